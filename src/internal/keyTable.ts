@@ -1,0 +1,44 @@
+import { integer } from "./options.ts"
+
+/** Policy names are few, and each costs state and metric series. This stops a key that is passed as a name. */
+export const MAX_NAMES = 1000
+
+export const DEFAULT_MAX_KEYS = 100_000
+// A Map holds at most 2^24 entries, deleted ones included until it is compacted.
+export const maxKeys = integer(1, 8_000_000)
+
+/** Whether an entry can go. With `needsRoom`, state that is only nice to have may go too. */
+export type Droppable<T> = (entry: T, now: number, needsRoom: boolean, key: string) => boolean
+
+/** State by key. Each new key pays for a look at two old ones, so idle keys go without a timer. */
+export class KeyTable<T> {
+  readonly entries = new Map<string, T>()
+  private readonly droppable: Droppable<T>
+  private cursor: Iterator<[string, T]> | undefined
+  private nextSearch = -Infinity
+
+  constructor(droppable: Droppable<T>) {
+    this.droppable = droppable
+  }
+
+  /** Whether one more key fits under `max`. */
+  makeRoom(now: number, max: number): boolean {
+    const size = this.entries.size
+    for (let looks = Math.min(2, size); looks > 0; looks--) this.look(now, size >= max)
+    if (this.entries.size < max) return true
+    if (now < this.nextSearch) return false
+    for (let looks = this.entries.size; looks > 0 && this.entries.size >= max; looks--) this.look(now, true)
+    if (this.entries.size < max) return true
+    // A flood of new keys must not cost a whole search each.
+    if (size > 256) this.nextSearch = now + size / 1000
+    return false
+  }
+
+  private look(now: number, needsRoom: boolean): void {
+    let next = this.cursor?.next()
+    if (next === undefined || next.done === true) next = (this.cursor = this.entries.entries()).next()
+    if (next.done === true) return
+    const [key, entry] = next.value
+    if (this.droppable(entry, now, needsRoom, key)) this.entries.delete(key)
+  }
+}

@@ -1,0 +1,53 @@
+import * as Cause from "effect/Cause"
+import * as Exit from "effect/Exit"
+import type { Env } from "./env.ts"
+import { cutBy, type Frame, frameOf } from "./frame.ts"
+import { predicate } from "./options.ts"
+
+/** Which outcomes count as failures. */
+export interface Judge<in A = unknown, in E = unknown> {
+  /** Chooses the errors that count. By default all do. */
+  readonly when?: ((error: E) => boolean) | undefined
+  /** Chooses results that count as failures, such as a 503 response. By default none does. */
+  readonly whenResult?: ((result: A) => boolean) | undefined
+}
+
+export const judgeFields = { when: predicate, whenResult: predicate }
+
+/** Marks the errors that our own policies make. It is registered so that two copies of the library agree. */
+export const RejectionId = Symbol.for("effect-resilience/Rejection")
+
+export const isRejection = (error: unknown): boolean =>
+  typeof error === "object" && error !== null && RejectionId in error
+
+/** The typed failure in `cause`, unless it holds a defect or nothing but interruptions. */
+export const failureOf = <E>(cause: Cause.Cause<E>): Cause.Fail<E> | undefined =>
+  Cause.hasDies(cause) ? undefined : cause.reasons.find(Cause.isFailReason)
+
+export const errorOf = (exit: Exit.Exit<unknown, unknown>): unknown =>
+  Exit.isSuccess(exit) || Cause.hasInterruptsOnly(exit.cause) ? undefined : Cause.squash(exit.cause)
+
+/** The frame behind each of our own `TimeoutError`s. */
+export const timeoutFrames = new WeakMap<object, Frame>()
+
+// The name also matches the DOMException of `AbortSignal.timeout`.
+export const isTimeout = (error: unknown): error is object =>
+  typeof error === "object" && error !== null && (error as { readonly name?: unknown }).name === "TimeoutError"
+
+export type Verdict = "success" | "failure" | "timeout" | "ignored"
+
+/** What an outcome says of the dependency, for a call that ran `ran` ms. Throws if a predicate does. */
+export const verdictOf = <A, E>(exit: Exit.Exit<A, E>, judge: Judge<A, E>, env: Env, ran: number): Verdict => {
+  if (Exit.isSuccess(exit)) return judge.whenResult?.(exit.value) ? "failure" : "success"
+  if (Cause.hasDies(exit.cause)) return "failure"
+  const failure = failureOf(exit.cause)
+  if (failure === undefined) {
+    const timeout = cutBy(frameOf(env))?.timeout ?? 0
+    return timeout > 0 && ran >= timeout / 2 ? "timeout" : "ignored"
+  }
+  const error = failure.error
+  if (isRejection(error) || (judge.when !== undefined && !judge.when(error))) return "ignored"
+  if (!isTimeout(error)) return "failure"
+  const source = timeoutFrames.get(error)
+  return source !== undefined && source.waited > source.timeout / 2 ? "ignored" : "timeout"
+}
