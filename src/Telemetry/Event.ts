@@ -1,0 +1,83 @@
+import type { Rejection, StoreError } from "../Errors.ts"
+
+/** How a call or an attempt ended. `"rejected"` means refused by one of our policies. */
+export type Outcome = "success" | "failure" | "timeout" | "rejected" | "interrupted"
+
+/** Why a circuit opened: the trip rule that was met, a failed probe, a manual `open`, another process or a snapshot. */
+export type TripReason =
+  | "consecutiveFailures"
+  | "failureRate"
+  | "failureCount"
+  | "timeoutCount"
+  | "slowCallRate"
+  | "probeFailed"
+  | "probeTimeout"
+  | "manual"
+  | "restored"
+
+/** The stages that keep state between calls. */
+export type StatefulStage = "circuitBreaker" | "bulkhead" | "rateLimit" | "throttle" | "lock" | "cache" | "singleFlight"
+
+interface Ended {
+  readonly outcome: Outcome
+  readonly durationMs: number
+  readonly error?: unknown
+}
+
+interface Census {
+  /** How many of the policy's circuits are now in each state. */
+  readonly circuits: { readonly open: number; readonly halfOpen: number; readonly isolated: number }
+}
+
+interface Payloads {
+  CallEnded: Ended
+  AttemptEnded: Ended & { readonly attempt: number }
+  RetryScheduled: { readonly attempt: number; readonly delayMs: number; readonly error?: unknown }
+  RetryGaveUp: {
+    readonly attempts: number
+    readonly reason: "exhausted" | "deadline" | "retry-after" | "budget"
+    readonly error?: unknown
+  }
+  PollScheduled: { readonly attempt: number; readonly delayMs: number }
+  BudgetDenied: { readonly stage: "retry" | "hedge" }
+  TimedOut: { readonly timeoutMs: number }
+  FallbackUsed: { readonly error?: unknown }
+  HedgeStarted: { readonly attempt: number }
+  HedgeWon: { readonly attempt: number }
+  Rejected: {
+    readonly stage: StatefulStage
+    readonly reason: Rejection["reason"]
+    readonly retryAfterMs?: number | undefined
+    /** False when a breaker in observe mode let the call through. */
+    readonly enforced: boolean
+  }
+  Waited: { readonly stage: StatefulStage; readonly waitedMs: number }
+  CircuitOpened: Census & { readonly reason: TripReason; readonly openForMs: number; readonly error?: unknown }
+  CircuitHalfOpened: Census
+  /** Also when a circuit that was not closed is forgotten after five idle minutes. */
+  CircuitClosed: Census
+  CircuitIsolated: Census
+  /** The counts are sums over the policy's keys. */
+  BulkheadChanged: { readonly running: number; readonly queued: number; readonly limit: number }
+  RateLimitPaused: { readonly pausedForMs: number }
+  CacheRead: { readonly result: "hit" | "miss" | "stale" | "stale-if-error" }
+  CacheRefreshFailed: { readonly error?: unknown }
+  FlightJoined: {}
+  LockAcquired: { readonly fencingToken: number }
+  LockReleased: {}
+  LeaseLost: { readonly stage: StatefulStage }
+  ChaosInjected: {}
+  StoreFailed: { readonly stage: StatefulStage; readonly error: StoreError }
+  StoreRecovered: { readonly stage: StatefulStage }
+  Reconfigured: {}
+}
+
+/** Every decision of every policy. Later releases may add members, so give a `switch` over it a default. */
+export type ResilienceEvent = {
+  [Tag in keyof Payloads]: {
+    readonly _tag: Tag
+    /** The policy's name. */
+    readonly name: string
+    readonly key?: string | undefined
+  } & Payloads[Tag]
+}[keyof Payloads]

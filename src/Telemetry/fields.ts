@@ -1,0 +1,16 @@
+import { describeError } from "../internal/json.ts"
+import type { ResilienceEvent } from "./Event.ts"
+
+export type Fields = Record<string, string | number | boolean>
+
+/** An event's fields as flat values, for a log line or a span event. */
+export const fieldsOf = ({ _tag, name, ...rest }: ResilienceEvent): Fields => {
+  const fields: Fields = { policy: name }
+  for (const [key, value] of Object.entries(rest) as Array<[string, unknown]>) {
+    if (key === "error" && value !== undefined) fields.error = describeError(value)
+    else if (typeof value === "string") fields[key] = value.slice(0, 200)
+    else if (typeof value === "number") fields[key] = Number.isFinite(value) ? value : String(value)
+    else if (typeof value === "boolean") fields[key] = value
+  }
+  return fields
+}

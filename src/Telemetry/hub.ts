@@ -1,0 +1,84 @@
+import * as Context from "effect/Context"
+import type * as Effect from "effect/Effect"
+import type { Env } from "../internal/env.ts"
+import type { ResilienceEvent } from "./Event.ts"
+
+/** Something whose state belongs in a health report. */
+export interface Source {
+  readonly name: string
+  readonly report: (env: Env) => Readonly<Record<string, object>>
+}
+
+/** Puts a span around a call, or around one of its attempts. */
+export type Spanner = <A, E, R>(self: Effect.Effect<A, E, R>, name: string, attempt?: number) => Effect.Effect<A, E, R>
+
+/** A receiver of our own making: quick, and it never throws. Users' listeners are wrapped to be one. */
+export interface Sink {
+  readonly receive: (event: ResilienceEvent, env: Env, source: Source | undefined) => void
+  /** Hears of each event that a slow listener lost. */
+  readonly dropped?: (event: ResilienceEvent, env: Env) => void
+  readonly span?: Spanner
+}
+
+const standIns = new WeakMap<object, unknown>()
+
+/** Has `standIn` appear in place of `error` in events, spans and state. The caller still gets `error`. */
+export const conceal = (error: unknown, standIn: unknown): void => {
+  if (typeof error === "object" && error !== null) standIns.set(error, standIn)
+}
+
+export const shown = (error: unknown): unknown => standIns.get(error as object) ?? error
+
+/** Where events go. They also reach the hubs around this one. */
+export class Hub {
+  dropped = 0
+  private readonly parent: Hub | undefined
+  private sinks: ReadonlyArray<Sink> = []
+
+  constructor(parent: Hub | undefined) {
+    this.parent = parent
+  }
+
+  get active(): boolean {
+    return this.sinks.length > 0 || this.parent?.active === true
+  }
+
+  find<T>(pick: (sink: Sink) => T | undefined): T | undefined {
+    for (const sink of this.sinks) {
+      const found = pick(sink)
+      if (found !== undefined) return found
+    }
+    return this.parent?.find(pick)
+  }
+
+  // The list is replaced, never changed, so a listener may unsubscribe while an event is being delivered.
+  add(sink: Sink): () => void {
+    this.sinks = [...this.sinks, sink]
+    return () => {
+      this.sinks = this.sinks.filter((other) => other !== sink)
+    }
+  }
+
+  emit(env: Env, event: ResilienceEvent, source?: Source): void {
+    const { error } = event as { readonly error?: unknown }
+    const safe =
+      error === undefined || shown(error) === error ? event : ({ ...event, error: shown(error) } as ResilienceEvent)
+    const sinks = this.sinks
+    for (let i = 0; i < sinks.length; i++) sinks[i]!.receive(safe, env, source)
+    this.parent?.emit(env, safe, source)
+  }
+
+  drop(event: ResilienceEvent, env: Env): void {
+    this.dropped++
+    for (const sink of this.sinks) sink.dropped?.(event, env)
+    this.parent?.drop(event, env)
+  }
+}
+
+export const CurrentHub = Context.Reference<Hub | undefined>("effect-resilience/Hub", { defaultValue: () => undefined })
+
+/** Undefined when nobody listens, so that `hubOf(env)?.emit(env, { ... })` does not even build the event. */
+export const hubOf = (env: Env): Hub | undefined => {
+  const hub = env.getRef(CurrentHub)
+  return hub !== undefined && hub.active ? hub : undefined
+}

@@ -1,0 +1,51 @@
+import type * as Layer from "effect/Layer"
+import * as O from "../internal/options.ts"
+import type { Sink } from "./hub.ts"
+import { type LogEntry, type LogOptions, logsSink } from "./logs.ts"
+import { metricsSink } from "./metrics.ts"
+import { Statistics } from "./statistics.ts"
+import { sinkLayer } from "./subscribe.ts"
+import { type OpenTelemetryApi, type TraceOptions, tracesSink } from "./traces.ts"
+
+/** Which telemetry is on. What is left out is off. */
+export interface TelemetryOptions {
+  readonly metrics?: boolean | undefined
+  readonly traces?: boolean | TraceOptions | undefined
+  readonly logs?: boolean | LogOptions | undefined
+  /** Adds recent traffic to health reports. */
+  readonly health?: boolean | undefined
+}
+
+const openTelemetry = O.code<OpenTelemetryApi>(
+  'the module "@opentelemetry/api"',
+  (value) => typeof (value as Partial<OpenTelemetryApi> | null)?.trace?.getTracer === "function"
+)
+
+export const telemetry: O.Kind<TelemetryOptions> = O.struct({
+  metrics: O.boolean,
+  traces: O.orBoolean(O.struct({ openTelemetry })),
+  logs: O.orBoolean(
+    O.struct({ logger: O.callback<(entry: LogEntry) => unknown>(), include: O.choice("changes", "decisions") })
+  ),
+  health: O.boolean
+})
+
+const everything: TelemetryOptions = { metrics: true, traces: true, logs: true, health: true }
+
+export const sinksOf = ({ health, logs, metrics, traces }: TelemetryOptions = everything): ReadonlyArray<Sink> => [
+  ...(metrics ? [metricsSink()] : []),
+  ...(traces ? [tracesSink(traces === true ? {} : traces)] : []),
+  ...(logs ? [logsSink(logs === true ? {} : logs)] : []),
+  ...(health ? [new Statistics()] : [])
+]
+
+/**
+ * Turns events into metrics, spans, logs and health. Without options, all four are on.
+ *
+ * @example
+ * program.pipe(Effect.provide(TelemetryLayer({ metrics: true, logs: true })))
+ */
+export const TelemetryLayer = (options: TelemetryOptions = everything): Layer.Layer<never> => {
+  const given = telemetry.read(options, "telemetry")
+  return sinkLayer(() => sinksOf(given))
+}

@@ -1,0 +1,65 @@
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { type Env, isThenable, lift, nowOf, retain, spawn } from "../internal/env.ts"
+import { detached } from "../internal/frame.ts"
+import { callback } from "../internal/options.ts"
+import type { ResilienceEvent } from "./Event.ts"
+import { CurrentHub, hubOf, type Sink } from "./hub.ts"
+
+/**
+ * Hears events as they happen. If it returns a promise or an Effect, no call waits for that: later events queue until
+ * it is done, and those past 1,024 are dropped and counted.
+ */
+export type Listener = (event: ResilienceEvent) => unknown
+
+export const BACKLOG = 1024
+
+export const listener = callback<Listener>()
+
+export const sinkOf = (listen: Listener): Sink => {
+  const backlog: Array<readonly [ResilienceEvent, Env]> = []
+  let busy = false
+  let quietUntil = -Infinity
+
+  const report = (env: Env, error: unknown): void => {
+    const now = nowOf(env)
+    if (now < quietUntil) return
+    quietUntil = now + 10_000
+    spawn(env.context, Effect.logError("An effect-resilience event listener failed", error))
+  }
+
+  /** Whether the listener is done with the event. */
+  const deliver = (event: ResilienceEvent, env: Env): boolean => {
+    let result: unknown
+    try {
+      result = listen(event)
+    } catch (error) {
+      report(env, error)
+    }
+    if (!isThenable(result) && !Effect.isEffect(result)) return true
+    const kept = detached(env)
+    // Without the hub, a listener that uses a policy cannot feed itself.
+    const fiber = spawn(kept.context, Effect.provideService(lift(result), CurrentHub, undefined))
+    const pending = fiber.pollUnsafe() === undefined
+    fiber.addObserver((exit) => {
+      if (Exit.isFailure(exit)) report(kept, exit.cause)
+      if (pending) drain()
+    })
+    return !pending
+  }
+
+  const drain = (): void => {
+    for (let next = backlog.shift(); next !== undefined; next = backlog.shift()) if (!deliver(...next)) return
+    busy = false
+  }
+
+  return {
+    receive: (event, env) => {
+      if (!busy) {
+        busy = true
+        if (deliver(event, env)) drain()
+      } else if (backlog.length < BACKLOG) backlog.push([event, retain(env)])
+      else hubOf(env)?.drop(event, env)
+    }
+  }
+}

@@ -1,0 +1,80 @@
+import * as Effect from "effect/Effect"
+import { nowOf } from "../internal/env.ts"
+import { MAX_NAMES } from "../internal/keyTable.ts"
+import type { ResilienceEvent } from "./Event.ts"
+import { fieldsOf } from "./fields.ts"
+import type { Sink } from "./hub.ts"
+import { sinkOf } from "./listener.ts"
+
+/** One line of the log. `fields` has the policy's name, the event's own fields, and `suppressed` if lines were left out. */
+export interface LogEntry {
+  readonly level: "info" | "warn"
+  readonly message: string
+  readonly fields: Readonly<Record<string, string | number | boolean>>
+}
+
+/** How `TelemetryLayer` logs. */
+export interface LogOptions {
+  /** In place of Effect's logger. It is treated as a listener, so it may be slow or fail. */
+  readonly logger?: ((entry: LogEntry) => unknown) | undefined
+  /** `"decisions"` also logs retries, timeouts, rejections, fallbacks and hedges. Default: `"changes"`. */
+  readonly include?: "changes" | "decisions" | undefined
+}
+
+type Lines = Partial<Record<ResilienceEvent["_tag"], readonly [LogEntry["level"], string]>>
+
+const changes: Lines = {
+  CircuitOpened: ["warn", "Circuit opened"],
+  CircuitHalfOpened: ["info", "Circuit half-opened"],
+  CircuitClosed: ["info", "Circuit closed"],
+  CircuitIsolated: ["warn", "Circuit isolated"],
+  RateLimitPaused: ["warn", "Rate limiter paused"],
+  StoreFailed: ["warn", "Store failed"],
+  StoreRecovered: ["info", "Store recovered"],
+  LeaseLost: ["warn", "Lease lost"],
+  CacheRefreshFailed: ["warn", "Cache refresh failed"],
+  Reconfigured: ["info", "Policy reconfigured"]
+}
+
+const decisions: Lines = {
+  ...changes,
+  RetryScheduled: ["info", "Retry scheduled"],
+  RetryGaveUp: ["warn", "Retry gave up"],
+  BudgetDenied: ["warn", "Budget spent"],
+  TimedOut: ["warn", "Timed out"],
+  Rejected: ["warn", "Call rejected"],
+  FallbackUsed: ["info", "Fallback used"],
+  HedgeStarted: ["info", "Hedge started"],
+  ChaosInjected: ["info", "Chaos injected"]
+}
+
+/** For each policy and kind of event. */
+const LINES_PER_PERIOD = 10
+const PERIOD_MS = 10_000
+
+export const logsSink = ({ include, logger }: LogOptions): Sink => {
+  const lines = include === "decisions" ? decisions : changes
+  const allowances = new Map<string, { until: number; used: number; suppressed: number }>()
+  const writer = sinkOf((event) => {
+    const [level, message] = lines[event._tag]!
+    const fields = { event: event._tag, ...fieldsOf(event) }
+    if (logger !== undefined) return logger({ level, message, fields })
+    return Effect.annotateLogs(level === "warn" ? Effect.logWarning(message) : Effect.logInfo(message), fields)
+  })
+  return {
+    receive: (event, env) => {
+      if (lines[event._tag] === undefined) return
+      const now = nowOf(env)
+      const own = `${event._tag} ${event.name}`
+      const key = allowances.has(own) || allowances.size < 10 * MAX_NAMES ? own : event._tag
+      let allowance = allowances.get(key)
+      if (allowance === undefined || now >= allowance.until) {
+        allowances.set(key, (allowance = { until: now + PERIOD_MS, used: 0, suppressed: allowance?.suppressed ?? 0 }))
+      }
+      if (++allowance.used > LINES_PER_PERIOD) return void allowance.suppressed++
+      const { suppressed } = allowance
+      allowance.suppressed = 0
+      writer.receive(suppressed === 0 ? event : Object.assign({ suppressed }, event), env, undefined)
+    }
+  }
+}

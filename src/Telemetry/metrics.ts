@@ -1,0 +1,155 @@
+import * as Context from "effect/Context"
+import * as Metric from "effect/Metric"
+import type { Env } from "../internal/env.ts"
+import { MAX_NAMES } from "../internal/keyTable.ts"
+import type { ResilienceEvent } from "./Event.ts"
+import type { Sink } from "./hub.ts"
+
+type Instrument = readonly [type: "counter" | "gauge" | "histogram", description: string, ...labels: Array<string>]
+
+/** Each is named `resilience.<key>`, and has the label `policy` besides its own. Histograms are in seconds. */
+export const instruments = {
+  calls: ["counter", "Calls that have ended", "outcome"],
+  "call.duration": ["histogram", "Seconds from the start of a call to its end"],
+  attempts: ["counter", "Tries that were started on the dependency and have ended", "outcome"],
+  "attempt.duration": ["histogram", "Seconds that a try took"],
+  retries: ["counter", "Retries that were scheduled"],
+  "retry.give_ups": ["counter", "Calls that were not retried any further", "reason"],
+  "budget.denials": ["counter", "Retries and hedges that the budget refused", "stage"],
+  timeouts: ["counter", "Timeouts that fired"],
+  fallbacks: ["counter", "Outcomes that a fallback replaced"],
+  hedges: ["counter", "Hedges that were started"],
+  "hedge.wins": ["counter", "Calls that a hedge answered"],
+  rejections: ["counter", "Calls that a policy refused", "stage", "reason"],
+  observed_rejections: ["counter", "Calls that a breaker in observe mode would have refused", "reason"],
+  "wait.duration": ["histogram", "Seconds that a call waited in a queue", "stage"],
+  "circuit.transitions": ["counter", "Changes of a circuit's state", "state"],
+  "circuit.state": ["gauge", "Circuits that are in a state other than closed", "state"],
+  "bulkhead.running": ["gauge", "Permits in use"],
+  "bulkhead.queued": ["gauge", "Calls that wait for a permit"],
+  "bulkhead.limit": ["gauge", "Permits in all"],
+  "cache.reads": ["counter", "Cache lookups", "result"],
+  "cache.refresh_failures": ["counter", "Background refreshes that failed"],
+  "lease.losses": ["counter", "Leases that lapsed while their work ran", "stage"],
+  "chaos.injections": ["counter", "Calls that chaos disturbed"],
+  "store.errors": ["counter", "Store operations that failed", "stage", "reason"],
+  "events.dropped": ["counter", "Events that a slow listener lost"]
+} as const satisfies Record<string, Instrument>
+
+type Name = keyof typeof instruments
+
+const boundaries = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, Infinity]
+
+type Series = Metric.Metric<number, unknown>
+
+const seriesOf = (name: Name, policy: string, values: ReadonlyArray<string>): Series => {
+  const [type, description, ...labels] = instruments[name] as Instrument
+  const attributes = { policy, ...Object.fromEntries(labels.map((label, index) => [label, values[index]!])) }
+  const id = `resilience.${name}`
+  if (type === "histogram")
+    return Metric.histogram(id, { description, attributes: { ...attributes, unit: "s" }, boundaries })
+  return type === "gauge"
+    ? Metric.gauge(id, { description, attributes })
+    : Metric.counter(id, { description, attributes, incremental: true })
+}
+
+/** The series of one policy. */
+class Meter {
+  private readonly policy: string
+  private readonly context: Context.Context<never>
+  private readonly series: Partial<Record<Name, Map<string, Series>>> = {}
+  bulkhead = { running: -1, queued: -1, limit: -1 }
+
+  constructor(policy: string, context: Context.Context<never>) {
+    this.policy = policy
+    this.context = context
+  }
+
+  record(name: Name, value: number, first: string = "", second?: string): void {
+    const byLabels = (this.series[name] ??= new Map())
+    const key = second === undefined ? first : `${first} ${second}`
+    let series = byLabels.get(key)
+    if (series === undefined) byLabels.set(key, (series = seriesOf(name, this.policy, [first, second ?? ""])))
+    series.updateUnsafe(value, this.context)
+  }
+}
+
+const stateLabels = {
+  CircuitOpened: "open",
+  CircuitHalfOpened: "half-open",
+  CircuitIsolated: "isolated",
+  CircuitClosed: "closed"
+}
+
+const record = (meter: Meter, event: ResilienceEvent): void => {
+  switch (event._tag) {
+    case "CallEnded":
+      meter.record("calls", 1, event.outcome)
+      return meter.record("call.duration", event.durationMs / 1000)
+    case "AttemptEnded":
+      meter.record("attempts", 1, event.outcome)
+      return meter.record("attempt.duration", event.durationMs / 1000)
+    case "BulkheadChanged":
+      if (event.running !== meter.bulkhead.running) meter.record("bulkhead.running", event.running)
+      if (event.queued !== meter.bulkhead.queued) meter.record("bulkhead.queued", event.queued)
+      if (event.limit !== meter.bulkhead.limit) meter.record("bulkhead.limit", event.limit)
+      meter.bulkhead = event
+      return
+    case "Rejected":
+      return event.enforced
+        ? meter.record("rejections", 1, event.stage, event.reason)
+        : meter.record("observed_rejections", 1, event.reason)
+    case "CircuitOpened":
+    case "CircuitHalfOpened":
+    case "CircuitIsolated":
+    case "CircuitClosed":
+      meter.record("circuit.transitions", 1, stateLabels[event._tag])
+      meter.record("circuit.state", event.circuits.open, "open")
+      meter.record("circuit.state", event.circuits.halfOpen, "half-open")
+      return meter.record("circuit.state", event.circuits.isolated, "isolated")
+    case "RetryScheduled":
+      return meter.record("retries", 1)
+    case "RetryGaveUp":
+      return meter.record("retry.give_ups", 1, event.reason)
+    case "BudgetDenied":
+      return meter.record("budget.denials", 1, event.stage)
+    case "TimedOut":
+      return meter.record("timeouts", 1)
+    case "FallbackUsed":
+      return meter.record("fallbacks", 1)
+    case "HedgeStarted":
+      return meter.record("hedges", 1)
+    case "HedgeWon":
+      return meter.record("hedge.wins", 1)
+    case "Waited":
+      return meter.record("wait.duration", event.waitedMs / 1000, event.stage)
+    case "CacheRead":
+      return meter.record("cache.reads", 1, event.result)
+    case "CacheRefreshFailed":
+      return meter.record("cache.refresh_failures", 1)
+    case "LeaseLost":
+      return meter.record("lease.losses", 1, event.stage)
+    case "ChaosInjected":
+      return meter.record("chaos.injections", 1)
+    case "StoreFailed":
+      return meter.record("store.errors", 1, event.stage, event.error.reason)
+    default:
+      return
+  }
+}
+
+export const metricsSink = (): Sink => {
+  const meters = new Map<string, Meter>()
+  const meterOf = (name: string, env: Env): Meter => {
+    let meter = meters.get(name)
+    if (meter !== undefined) return meter
+    if (meters.size >= MAX_NAMES && name !== "(other)") return meterOf("(other)", env)
+    // Only the registry is taken from the caller, whose own metric attributes must not become our labels.
+    meters.set(name, (meter = new Meter(name, Context.make(Metric.MetricRegistry, env.getRef(Metric.MetricRegistry)))))
+    return meter
+  }
+  return {
+    receive: (event, env) => record(meterOf(event.name, env), event),
+    dropped: (event, env) => meterOf(event.name, env).record("events.dropped", 1)
+  }
+}

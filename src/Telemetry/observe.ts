@@ -1,0 +1,52 @@
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { type AnyFiber, nowOf } from "../internal/env.ts"
+import { cutBy, frameOf } from "../internal/frame.ts"
+import { errorOf, isRejection, isTimeout } from "../internal/outcome.ts"
+import type { Outcome } from "./Event.ts"
+import type { Hub, Sink, Source, Spanner } from "./hub.ts"
+
+export interface Observed {
+  readonly name: string
+  readonly whenResult?: ((result: unknown) => boolean) | undefined
+  readonly source?: Source | undefined
+}
+
+const outcomeOf = (exit: Exit.Exit<unknown, unknown>, error: unknown, fiber: AnyFiber, policy: Observed): Outcome => {
+  if (Exit.isSuccess(exit)) {
+    try {
+      return policy.whenResult?.(exit.value) ? "failure" : "success"
+    } catch {
+      // The stage that owns the predicate raises the defect; listening must change nothing.
+      return "failure"
+    }
+  }
+  if (Cause.hasInterruptsOnly(exit.cause)) return (cutBy(frameOf(fiber))?.timeout ?? 0) > 0 ? "timeout" : "interrupted"
+  return isRejection(error) ? "rejected" : isTimeout(error) ? "timeout" : "failure"
+}
+
+const spannerOf = (sink: Sink): Spanner | undefined => sink.span
+
+/** Reports `self` as a whole call, or as the given attempt of one: an event at its end, and a span if traces are on. */
+export const observe = <A, E, R>(
+  self: Effect.Effect<A, E, R>,
+  fiber: AnyFiber,
+  hub: Hub,
+  policy: Observed,
+  key: string | undefined,
+  attempt?: number
+): Effect.Effect<A, E, R> => {
+  const start = nowOf(fiber)
+  const name = policy.name
+  const reported = Effect.onExitPrimitive(self, (exit) => {
+    const error = errorOf(exit)
+    const outcome = outcomeOf(exit, error, fiber, policy)
+    const durationMs = nowOf(fiber) - start
+    if (attempt === undefined)
+      hub.emit(fiber, { _tag: "CallEnded", name, key, outcome, durationMs, error }, policy.source)
+    else hub.emit(fiber, { _tag: "AttemptEnded", name, key, attempt, outcome, durationMs, error })
+    return undefined
+  })
+  return hub.find(spannerOf)?.(reported, name, attempt) ?? reported
+}

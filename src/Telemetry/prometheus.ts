@@ -1,0 +1,22 @@
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as PrometheusMetrics from "effect/observability/PrometheusMetrics"
+import { instruments } from "./metrics.ts"
+
+const suffixes = { counter: "_total", histogram: "_seconds", gauge: "" }
+
+const metricNameMapper = (id: string): string => {
+  const name = id.slice("resilience.".length)
+  return id.startsWith("resilience.") && Object.hasOwn(instruments, name)
+    ? id + suffixes[instruments[name as keyof typeof instruments][0]]
+    : id
+}
+
+/** The metrics of every client with `metrics` telemetry on, and any other Effect metrics, in Prometheus's text format. */
+export const prometheusText = (): string => PrometheusMetrics.formatUnsafe(Context.empty(), { metricNameMapper })
+
+/** `prometheusText`, from the `MetricRegistry` that the Effect runs with. */
+export const prometheusEffect: Effect.Effect<string> = PrometheusMetrics.format({ metricNameMapper })
+
+/** The `Content-Type` to serve that text with. */
+export const prometheusContentType = "text/plain; version=0.0.4; charset=utf-8"

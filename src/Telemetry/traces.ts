@@ -1,0 +1,120 @@
+import * as Cause from "effect/Cause"
+import * as Clock from "effect/Clock"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import * as Tracer from "effect/Tracer"
+import { guarded, spawn } from "../internal/env.ts"
+import { describeError } from "../internal/json.ts"
+import { errorOf } from "../internal/outcome.ts"
+import type { ResilienceEvent } from "./Event.ts"
+import { type Fields, fieldsOf } from "./fields.ts"
+import { shown, type Sink, type Spanner } from "./hub.ts"
+
+/** The parts of `@opentelemetry/api` that are used. Pass the module itself. */
+export interface OpenTelemetryApi {
+  readonly context: { active(): unknown; with<A>(context: never, fn: () => A): A }
+  readonly trace: {
+    getTracer(name: string): {
+      startSpan(name: string, options: { attributes: Record<string, string | number | boolean> }): OpenTelemetrySpan
+    }
+    setSpan(context: never, span: never): unknown
+  }
+}
+
+interface OpenTelemetrySpan {
+  addEvent(name: string, attributes: Record<string, string | number | boolean>): unknown
+  setAttribute(key: string, value: string): unknown
+  setStatus(status: { code: number; message: string }): unknown
+  end(): void
+}
+
+/** How `TelemetryLayer` traces. */
+export interface TraceOptions {
+  /** Makes the spans through the OpenTelemetry API, under its active span, in place of Effect's tracer. */
+  readonly openTelemetry?: OpenTelemetryApi | undefined
+}
+
+const titleOf = (attempt: number | undefined): string =>
+  attempt === undefined ? "resilience.call" : "resilience.attempt"
+
+const attributesOf = (name: string, attempt: number | undefined): Fields => ({
+  "resilience.policy": name,
+  ...(attempt !== undefined && { "resilience.attempt": attempt })
+})
+
+interface Recorder {
+  event(name: string, fields: Fields): void
+  outcome(outcome: string): void
+}
+
+const deliver = (event: ResilienceEvent, span: Recorder): void => {
+  if (event._tag === "CallEnded" || event._tag === "AttemptEnded") span.outcome(event.outcome)
+  else if (event._tag !== "BulkheadChanged") span.event(event._tag, fieldsOf(event))
+}
+
+const effectSpanner: Spanner = (self, name, attempt) =>
+  Effect.acquireUseRelease(
+    Effect.makeSpan(titleOf(attempt), { attributes: attributesOf(name, attempt) }),
+    (span) => Effect.withParentSpan(self, span, { captureStackTrace: false }),
+    (span, exit) =>
+      Effect.map(Clock.currentTimeNanos, (now) =>
+        span.end(now, Exit.isSuccess(exit) ? Exit.void : Exit.failCause(Cause.map(exit.cause, shown)))
+      )
+  )
+
+const effectTraces: Sink = {
+  span: effectSpanner,
+  receive: (event, env) => {
+    const span = Context.getOrUndefined(env.context, Tracer.ParentSpan)
+    if (span?._tag !== "Span") return
+    deliver(event, {
+      event: (name, fields) => span.event(name, env.getRef(Clock.Clock).currentTimeNanosUnsafe(), fields),
+      outcome: (outcome) => span.attribute("resilience.outcome", outcome)
+    })
+  }
+}
+
+const CurrentSpan = Context.Reference<OpenTelemetrySpan | undefined>("effect-resilience/OpenTelemetrySpan", {
+  defaultValue: () => undefined
+})
+
+const STATUS_ERROR = 2
+
+const openTelemetryTraces = ({ context, trace }: OpenTelemetryApi): Sink => ({
+  span: <A, E, R>(self: Effect.Effect<A, E, R>, name: string, attempt?: number) =>
+    Effect.withFiber((fiber) => {
+      let span: OpenTelemetrySpan | undefined
+      let child: Fiber.Fiber<A, E> | undefined
+      return guarded<A, E, never>(
+        () => {
+          const started = (span = trace
+            .getTracer("effect-resilience")
+            .startSpan(titleOf(attempt), { attributes: attributesOf(name, attempt) }))
+          // A fiber keeps the async context that it started in, so the user's own spans become children of this one.
+          child = context.with(trace.setSpan(context.active() as never, started as never) as never, () =>
+            spawn(Context.add(fiber.context, CurrentSpan, started), self)
+          )
+          return Effect.flatten(Fiber.await(child))
+        },
+        (exit) =>
+          Effect.map(child === undefined ? Effect.void : Fiber.interrupt(child), () => {
+            const error = errorOf(exit)
+            if (error !== undefined) span?.setStatus({ code: STATUS_ERROR, message: describeError(shown(error)) })
+            span?.end()
+          })
+      )
+    }),
+  receive: (event, env) => {
+    const span = env.getRef(CurrentSpan)
+    if (span === undefined) return
+    deliver(event, {
+      event: (name, fields) => span.addEvent(name, fields),
+      outcome: (outcome) => span.setAttribute("resilience.outcome", outcome)
+    })
+  }
+})
+
+export const tracesSink = ({ openTelemetry }: TraceOptions): Sink =>
+  openTelemetry === undefined ? effectTraces : openTelemetryTraces(openTelemetry)
