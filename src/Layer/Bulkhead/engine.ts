@@ -1,0 +1,313 @@
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { BulkheadFullError, type StoreError } from "../../Errors.ts"
+import { retryAfterOf } from "../../internal/duration.ts"
+import { type AnyFiber, type Env, guarded, nowOf } from "../../internal/env.ts"
+import { type Cancellable, frameOf, measured, ownWait } from "../../internal/frame.ts"
+import { KeyTable } from "../../internal/keyTable.ts"
+import { errorOf, verdictOf } from "../../internal/outcome.ts"
+import { rankOf } from "../../internal/priority.ts"
+import { setTimer, type Timer } from "../../internal/timers.ts"
+import { Waiter, WaitQueue } from "../../internal/waitQueue.ts"
+import { hubOf } from "../../Telemetry/hub.ts"
+import { Engine } from "../engine.ts"
+import { Lease } from "../Store/lease.ts"
+import { Turns } from "../Store/turns.ts"
+import { AdaptiveLimit } from "./adaptive.ts"
+import type { BulkheadCall, Settings } from "./options.ts"
+
+/** How long an idle key's adaptive limit is remembered. */
+const REMEMBER_MS = 300_000
+
+class Permit extends Waiter<BulkheadFullError> {
+  compartment: Compartment | undefined = undefined
+  held = false
+  timer: Timer | undefined = undefined
+}
+
+/** The permits of one key. */
+class Compartment extends WaitQueue<Permit> {
+  readonly key: string
+  running = 0
+  adaptive: AdaptiveLimit | undefined = undefined
+  sampledAt = -Infinity
+
+  constructor(key: string) {
+    super()
+    this.key = key
+  }
+}
+
+type Failure = BulkheadFullError | StoreError
+
+export class Permits extends Engine<Settings, BulkheadCall, Failure> {
+  readonly turns = new Turns()
+  // Sums over all keys.
+  private running = 0
+  private queued = 0
+  private adaptiveLimits = 0
+  private readonly table = new KeyTable<Compartment>((compartment, now, needsRoom) => {
+    if (compartment.running > 0 || compartment.size > 0) return false
+    if (!needsRoom && now - compartment.sampledAt < REMEMBER_MS) return false
+    this.adaptiveLimits -= compartment.adaptive?.limit ?? 0
+    return true
+  })
+
+  override configure(settings: Settings, env: Env): void {
+    this.settings = settings
+    this.adaptiveLimits = 0
+    for (const compartment of this.table.entries.values()) {
+      if (settings.concurrency !== "adaptive") compartment.adaptive = undefined
+      else (compartment.adaptive ??= new AdaptiveLimit(settings, nowOf(env))).set(compartment.adaptive.limit, settings)
+      this.adaptiveLimits += compartment.adaptive?.limit ?? 0
+      this.serve(compartment)
+    }
+    this.turns.nudgeAll()
+    this.changed(env)
+  }
+
+  report(): object {
+    return { keys: this.table.entries.size, running: this.running, queued: this.queued, limit: this.totalLimit() }
+  }
+
+  localState(key: string): {
+    readonly limit: number
+    readonly running: number
+    readonly queued: number
+    readonly queue: number
+  } {
+    const compartment = this.table.entries.get(key) ?? new Compartment(key)
+    const { concurrency } = this.settings
+    const limit =
+      concurrency === "adaptive" ? (compartment.adaptive ?? new AdaptiveLimit(this.settings, 0)).limit : concurrency
+    return {
+      limit,
+      running: compartment.running,
+      queued: compartment.size + this.turns.waiting(key),
+      queue: this.queueFor(limit)
+    }
+  }
+
+  /** Forgets what was learnt. Permits stay with their holders. */
+  reset(key: string, env: Env): void {
+    const compartment = this.table.entries.get(key)
+    if (compartment === undefined) return
+    compartment.adaptive = undefined
+    this.configure(this.settings, env)
+  }
+
+  protect<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    call: BulkheadCall,
+    fiber: AnyFiber
+  ): Effect.Effect<A, E | Failure, R> {
+    return this.settings.shared ? this.protectShared(self, call, fiber) : this.protectLocal(self, call, fiber)
+  }
+
+  private protectLocal<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    call: BulkheadCall,
+    fiber: AnyFiber
+  ): Effect.Effect<A, E | BulkheadFullError, R> {
+    const permit = new Permit(fiber)
+    return guarded(
+      () => {
+        const wait = this.enter(permit, call)
+        return wait === undefined
+          ? this.run(self, call, permit)
+          : Effect.flatMap(wait, () => this.run(self, call, permit))
+      },
+      () => this.leave(permit)
+    )
+  }
+
+  private limitOf(compartment: Compartment): number {
+    return compartment.adaptive?.limit ?? (this.settings.concurrency as number)
+  }
+
+  private queueFor(limit: number): number {
+    return this.settings.queue ?? Math.max(16, Math.ceil(limit / 2))
+  }
+
+  private totalLimit(): number {
+    const { concurrency } = this.settings
+    return concurrency === "adaptive" ? this.adaptiveLimits : concurrency * Math.max(1, this.table.entries.size)
+  }
+
+  private changed(env: Env): void {
+    hubOf(env)?.emit(env, {
+      _tag: "BulkheadChanged",
+      name: this.name,
+      running: this.running,
+      queued: this.queued,
+      limit: this.totalLimit()
+    })
+  }
+
+  private compartmentOf(key: string, env: Env): Compartment | undefined {
+    let compartment = this.table.entries.get(key)
+    if (compartment !== undefined || !this.table.makeRoom(nowOf(env), this.settings.maxKeys)) return compartment
+    this.table.entries.set(key, (compartment = new Compartment(key)))
+    if (this.settings.concurrency === "adaptive") {
+      compartment.adaptive = new AdaptiveLimit(this.settings, nowOf(env))
+      this.adaptiveLimits += compartment.adaptive.limit
+    }
+    return compartment
+  }
+
+  /** Undefined if the permit was free. */
+  private enter(
+    permit: Permit,
+    { key = "", priority }: BulkheadCall
+  ): Effect.Effect<void, BulkheadFullError> | undefined {
+    const { fiber } = permit
+    const compartment = this.compartmentOf(key, fiber)
+    if (compartment === undefined) return this.refuse(fiber, BulkheadFullError, key, "too-many-keys")
+    const limit = this.limitOf(compartment)
+    compartment.adaptive?.arrive(compartment.running)
+    permit.compartment = compartment
+    // Waiters are served the moment a permit is free, so there are none to overtake here.
+    if (compartment.running < limit) {
+      this.grant(permit, compartment)
+      this.changed(fiber)
+      return undefined
+    }
+
+    const { maxWait } = this.settings
+    const lane = rankOf(priority)
+    const full = compartment.size >= this.queueFor(limit)
+    const last = full ? compartment.last() : undefined
+    if (maxWait === 0 || (full && (last === undefined || last.lane >= lane)))
+      return this.refuse(fiber, BulkheadFullError, key, "full")
+    const now = nowOf(fiber)
+    if (this.tooLate(permit, compartment, now)) return this.refuse(fiber, BulkheadFullError, key, "deadline")
+    if (last !== undefined) this.expel(last, compartment, "shed")
+    compartment.push(permit, lane)
+    this.queued++
+    permit.timer = setTimer(fiber, now, now + maxWait, () => this.expel(permit, compartment, "max-wait"))
+    this.changed(fiber)
+    return Effect.map(permit.wait(), () => this.waited(fiber, key, nowOf(fiber) - now))
+  }
+
+  /** An adaptive bulkhead knows how long a call takes, and spends no permit on one that cannot end in time. */
+  private tooLate(permit: Permit, compartment: Compartment, now: number): boolean {
+    return frameOf(permit.fiber).deadline <= now + (compartment.adaptive?.latency ?? 0)
+  }
+
+  private grant(permit: Permit, compartment: Compartment): void {
+    permit.held = true
+    compartment.running++
+    this.running++
+  }
+
+  private dequeue(permit: Permit, compartment: Compartment): void {
+    permit.timer?.cancel()
+    if (compartment.remove(permit)) this.queued--
+  }
+
+  private expel(permit: Permit, compartment: Compartment, reason: BulkheadFullError["reason"]): void {
+    this.dequeue(permit, compartment)
+    permit.wake(
+      Effect.suspend(() => {
+        this.changed(permit.fiber)
+        return this.refuse(permit.fiber, BulkheadFullError, compartment.key, reason)
+      })
+    )
+  }
+
+  private serve(compartment: Compartment): void {
+    while (compartment.size > 0 && compartment.running < this.limitOf(compartment)) {
+      const permit = compartment.first()!
+      if (this.tooLate(permit, compartment, nowOf(permit.fiber))) this.expel(permit, compartment, "deadline")
+      else {
+        this.dequeue(permit, compartment)
+        this.grant(permit, compartment)
+        permit.wake(Effect.void)
+      }
+    }
+  }
+
+  private leave(permit: Permit): undefined {
+    const { compartment } = permit
+    if (compartment === undefined || (!permit.held && permit.lane < 0)) return
+    if (permit.held) {
+      compartment.running--
+      this.running--
+      this.serve(compartment)
+    } else this.dequeue(permit, compartment)
+    this.changed(permit.fiber)
+  }
+
+  private run<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    call: BulkheadCall,
+    { compartment, fiber }: Permit
+  ): Effect.Effect<A, E, R> {
+    if (compartment?.adaptive === undefined) return self
+    return measured(fiber, self, (exit, ran, now) => {
+      const { adaptive } = compartment
+      const verdict = verdictOf(exit, call, fiber, ran)
+      if (adaptive === undefined || verdict === "ignored") return
+      // Any other error says nothing about load, and its latency is not that of real work.
+      const isDrop = Exit.isSuccess(exit) || call.when !== undefined || retryAfterOf(errorOf(exit)) !== undefined
+      if (verdict === "failure" && !isDrop) return
+      this.adaptiveLimits -= adaptive.limit
+      adaptive.complete(now, ran, verdict !== "success", compartment.running - 1, this.settings)
+      this.adaptiveLimits += adaptive.limit
+      compartment.sampledAt = now
+    })
+  }
+
+  private protectShared<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    call: BulkheadCall,
+    fiber: AnyFiber
+  ): Effect.Effect<A, E | Failure, R> {
+    const { key = "", onStoreError } = call
+    const { maxWait, queue = 0, ttl } = this.settings
+    const lease = new Lease(fiber, this.link, { stage: "bulkhead", name: this.name, key }, ttl)
+    const permit = new Permit(fiber)
+    let renewal: Cancellable | undefined
+    const turn = (): Effect.Effect<void, Failure> =>
+      this.turns.contend<Failure>(fiber, {
+        key,
+        lane: rankOf(call.priority),
+        queue,
+        maxWait,
+        ask: Effect.suspend(() =>
+          ownWait(
+            fiber,
+            lease.ask(() => this.localState(key).limit, true)
+          )
+        ),
+        exact: false,
+        refuse: (reason) =>
+          this.refuse(fiber, BulkheadFullError, key, reason === "queue-full" || maxWait === 0 ? "full" : reason),
+        waited: (millis) => this.waited(fiber, key, millis)
+      })
+    return guarded(
+      () =>
+        Effect.matchEffect(turn(), {
+          onSuccess: (): Effect.Effect<A, E | Failure, R> => {
+            // The lease also counts locally, so that falling back to local state does not double the limit.
+            permit.compartment = this.compartmentOf(key, fiber)
+            if (permit.compartment === undefined) return this.refuse(fiber, BulkheadFullError, key, "too-many-keys")
+            this.grant(permit, permit.compartment)
+            renewal = lease.keep(() => {})
+            this.changed(fiber)
+            return self
+          },
+          onFailure: (error): Effect.Effect<A, E | Failure, R> => {
+            if (error._tag !== "StoreError" || onStoreError === "fail") return Effect.fail(error)
+            return onStoreError === "allow" ? self : this.protectLocal(self, call, fiber)
+          }
+        }),
+      (exit) => {
+        renewal?.cancel()
+        this.leave(permit)
+        const now = nowOf(fiber)
+        return lease.release(exit, () => this.turns.nudge(key, now))
+      }
+    )
+  }
+}

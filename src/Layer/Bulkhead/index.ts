@@ -1,0 +1,101 @@
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import type * as Layer from "effect/Layer"
+import type * as Scope from "effect/Scope"
+import type { BulkheadFullError, StoreError } from "../../Errors.ts"
+import type { Priority } from "../../internal/priority.ts"
+import { hold } from "../hold.ts"
+import {
+  type Definition,
+  type Exact,
+  layerOf,
+  makeService,
+  method,
+  type Reconfigurable,
+  type Target,
+  type WithOverrides
+} from "../service.ts"
+import type { OnStoreError, StoreErrorFor, StoreFor } from "../Store/index.ts"
+import { Permits } from "./engine.ts"
+import { type BulkheadCall, type BulkheadOptions, callFields, fields, settle } from "./options.ts"
+
+/** A bulkhead as it stands. When shared, `running` and `available` count all processes, and the queue is this one's. */
+export interface BulkheadState {
+  readonly limit: number
+  readonly running: number
+  /** Free permits. */
+  readonly available: number
+  readonly queued: number
+  /** Free places in the queue. */
+  readonly queueAvailable: number
+}
+
+/** Inspects and controls bulkheads. Only a shared one can fail with `StoreError`. */
+export interface BulkheadMethods {
+  readonly state: (target?: Target) => Effect.Effect<BulkheadState, StoreError>
+  /** Takes a permit, waiting as a call would, and holds it until the scope closes. */
+  readonly acquire: (
+    target?: Target & { readonly priority?: Priority | undefined }
+  ) => Effect.Effect<void, BulkheadFullError, Scope.Scope>
+  /** Makes an adaptive limit start over. Permits stay with their holders. */
+  readonly reset: (target?: Target) => Effect.Effect<void>
+}
+
+/** What `BulkheadLayer` provides. */
+export interface BulkheadService extends BulkheadMethods, Reconfigurable<WithOverrides<BulkheadOptions>> {
+  /** `Resilience.bulkhead`, on this service. */
+  readonly protect: <A, E, R, Choice extends OnStoreError = never>(
+    self: Effect.Effect<A, E, R>,
+    options?: BulkheadCall<NoInfer<A>, NoInfer<E>, Choice>
+  ) => Effect.Effect<A, E | BulkheadFullError | StoreErrorFor<Choice>, R>
+}
+
+export const bulkhead: Definition<Permits, BulkheadMethods> = {
+  stage: "bulkhead",
+  fields,
+  callFields,
+  settle,
+  create: (name, settings, store) => new Permits("bulkhead", name, settings, store),
+  methods: (engines) => ({
+    state: method(engines, "state", {}, (permits, key, env) => {
+      const { limit, queue, queued, running } = permits.localState(key)
+      // Asking with a limit of zero counts the leases and takes none.
+      const held = permits.settings.shared
+        ? permits.link.use(env, (store) =>
+            store.acquire({ stage: "bulkhead", name: permits.name, key, holder: "" }, 0, 1)
+          )
+        : Effect.succeed({ held: running })
+      return Effect.map(held, ({ held }) => ({
+        limit,
+        running: held,
+        available: Math.max(0, limit - held),
+        queued,
+        queueAvailable: Math.max(0, queue - queued)
+      }))
+    }),
+    acquire: method(engines, "acquire", { priority: callFields.priority }, (permits, _key, _env, call) =>
+      hold((inside) =>
+        Effect.withFiber((fiber) => permits.protect(inside, call, fiber) as Effect.Effect<never, BulkheadFullError>)
+      )
+    ),
+    reset: method(engines, "reset", {}, (permits, key, env) => Effect.sync(() => permits.reset(key, env)))
+  })
+}
+
+/** The service behind `Resilience.bulkhead`. */
+export class Bulkhead extends Context.Service<Bulkhead, BulkheadService>()("effect-resilience/Bulkhead") {
+  /** Makes the service without a layer. */
+  static readonly make = <const Options extends WithOverrides<BulkheadOptions>>(
+    options: Exact<Options, WithOverrides<BulkheadOptions>>
+  ): Effect.Effect<BulkheadService, never, StoreFor<Options>> => makeService(bulkhead, options)
+}
+
+/**
+ * Provides `Bulkhead`.
+ *
+ * @example
+ * BulkheadLayer({ concurrency: 20, queue: 100, maxWait: "1s" })
+ */
+export const BulkheadLayer = <const Options extends WithOverrides<BulkheadOptions>>(
+  options: Exact<Options, WithOverrides<BulkheadOptions>>
+): Layer.Layer<Bulkhead, never, StoreFor<Options>> => layerOf(Bulkhead, Bulkhead.make<Options>(options))

@@ -1,0 +1,182 @@
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type { StoreError } from "../../Errors.ts"
+import { type AnyFiber, type Env, randomOf } from "../../internal/env.ts"
+import { errorOf, failureOf, isRejection } from "../../internal/outcome.ts"
+import { hubOf } from "../../Telemetry/hub.ts"
+import { Engine } from "../engine.ts"
+import { type Flight, Flights } from "../SingleFlight/flights.ts"
+import type { StoreService } from "../Store/index.ts"
+import type { CacheCall, Settings } from "./options.ts"
+import { customShelf, type Found, MemoryShelf, sharedShelf, type Shelf } from "./shelves.ts"
+
+type Call = Partial<CacheCall>
+
+/** A refresh that nobody waits for is stopped when its stale result has expired, but gets at least and at most this long. */
+const MIN_GRACE_MS = 10_000
+const MAX_GRACE_MS = 300_000
+
+const nothing: Found = { entry: undefined, version: 0 }
+
+export class Cacher extends Engine<Settings, Call, StoreError> {
+  readonly flights: Flights
+  readonly memory: MemoryShelf
+  shelf: Shelf
+
+  constructor(name: string, settings: Settings, store: StoreService | undefined) {
+    super("cache", name, settings, store)
+    this.flights = new Flights(name)
+    this.memory = new MemoryShelf(settings.capacity)
+    this.shelf = this.shelfFor(settings)
+  }
+
+  override configure(settings: Settings): void {
+    if (settings.version !== this.settings.version) this.clear()
+    this.settings = settings
+    this.shelf = this.shelfFor(settings)
+    this.memory.capacity = settings.capacity
+    this.memory.trim()
+  }
+
+  override close(): void {
+    this.flights.close()
+  }
+
+  report(): { readonly size: number; readonly running: number } {
+    return { size: this.memory.entries.size, running: this.flights.size }
+  }
+
+  clear(): void {
+    this.flights.supersedeAll()
+    this.memory.entries.clear()
+  }
+
+  /** Sets or removes an entry by hand. Runs that began before the change is stored may not write their results. */
+  change(key: string, apply: () => Effect.Effect<unknown, StoreError>): Effect.Effect<void, StoreError> {
+    this.flights.supersede(key)
+    this.memory.entries.delete(key)
+    return Effect.map(apply(), () => this.flights.supersede(key))
+  }
+
+  put(
+    env: Env,
+    shelf: Shelf,
+    key: string,
+    ok: boolean,
+    value: unknown,
+    basedOn: number
+  ): Effect.Effect<unknown, StoreError> {
+    const { errorTtl, staleIfError, staleWhileRevalidate, ttl, ttlJitter } = this.settings
+    const fresh = (ok ? ttl : errorTtl) * (ttlJitter === 0 ? 1 : 1 - ttlJitter * randomOf(env))
+    const keepMs = fresh + (ok ? Math.max(staleIfError, staleWhileRevalidate) : 0)
+    return keepMs === 0
+      ? Effect.void
+      : shelf.write(env, key, { v: 1, ok, value, freshUntil: shelf.now(env) + fresh }, keepMs, basedOn)
+  }
+
+  protect<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | StoreError, R> {
+    const { key, onStoreError } = call
+    if (key === undefined) return self
+    const from = (shelf: Shelf): Effect.Effect<A, E | StoreError, R> =>
+      Effect.matchEffect(shelf.read(fiber, key), {
+        onSuccess: (found) => this.serve(self, call, key, fiber, shelf, found),
+        onFailure: (error) =>
+          onStoreError === "fail"
+            ? Effect.fail(error)
+            : onStoreError === "local"
+              ? from(this.memory)
+              : this.serve(self, call, key, fiber, undefined, nothing)
+      })
+    return from(this.shelf)
+  }
+
+  private shelfFor(settings: Settings): Shelf {
+    if (settings.store !== undefined) return customShelf(this.name, this.link, settings.store, settings)
+    return settings.shared ? sharedShelf(this.name, this.link, settings) : this.memory
+  }
+
+  private serve<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    call: Call,
+    key: string,
+    fiber: AnyFiber,
+    shelf: Shelf | undefined,
+    found: Found
+  ): Effect.Effect<A, E, R> {
+    const { name, settings } = this
+    const entry = call.refresh === true ? undefined : found.entry
+    const staleFor = (): number => (entry === undefined ? Infinity : shelf!.now(fiber) - entry.freshUntil)
+    const note = (result: "hit" | "miss" | "stale" | "stale-if-error"): void =>
+      hubOf(fiber)?.emit(fiber, { _tag: "CacheRead", name, result })
+    const run = (flight: Flight): Effect.Effect<A, E, R> =>
+      shelf === undefined
+        ? self
+        : Effect.onExitPrimitive(self, (exit) => this.keep(exit, call, key, flight, shelf, found.version), true)
+
+    const stale = staleFor()
+    if (stale < 0) {
+      note("hit")
+      return entry!.ok ? Effect.succeed(entry!.value as A) : Effect.fail(entry!.value as E)
+    }
+    if (entry?.ok === true && stale < settings.staleWhileRevalidate) {
+      note("stale")
+      const grace = Math.min(MAX_GRACE_MS, Math.max(MIN_GRACE_MS, settings.staleWhileRevalidate - stale))
+      if (this.flights.size < settings.maxKeys)
+        this.flights.launch(fiber, key, grace, (flight) => this.reportFailure(run(flight)))
+      return Effect.succeed(entry.value as A)
+    }
+    note("miss")
+    if (call.refresh === true) this.flights.supersede(key)
+    const fetched = this.flights.join(fiber, key, run)
+    if (entry?.ok !== true || stale >= settings.staleIfError) return fetched
+    return Effect.catchCause(fetched, (cause) => {
+      const failure = failureOf(cause)
+      // An error that is worth keeping is an answer, not an outage.
+      if (failure === undefined || staleFor() >= settings.staleIfError || this.keeps(call, failure.error))
+        return Effect.failCause(cause)
+      note("stale-if-error")
+      return Effect.succeed(entry.value as A)
+    })
+  }
+
+  private reportFailure<A, E, R>(refresh: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> {
+    return Effect.withFiber((env) =>
+      Effect.onExitPrimitive(refresh, (exit) => {
+        if (Exit.isFailure(exit))
+          hubOf(env)?.emit(env, { _tag: "CacheRefreshFailed", name: this.name, error: errorOf(exit) })
+        return undefined
+      })
+    )
+  }
+
+  private keeps(call: Call, error: unknown): boolean {
+    return !isRejection(error) && Boolean(call.when?.(error))
+  }
+
+  /** A write that fails is reported as an event, and never costs the caller its result. */
+  private keep(
+    exit: Exit.Exit<unknown, unknown>,
+    call: Call,
+    key: string,
+    flight: Flight,
+    shelf: Shelf,
+    basedOn: number
+  ): Effect.Effect<void> | undefined {
+    const ok = Exit.isSuccess(exit)
+    const failure = ok ? undefined : failureOf(exit.cause)
+    const value = ok ? exit.value : failure?.error
+    if (
+      !(ok ? call.whenResult === undefined || call.whenResult(value) : failure !== undefined && this.keeps(call, value))
+    )
+      return undefined
+    return Effect.withFiber((env) => {
+      if (flight.superseded) return Effect.void
+      const written = this.put(env, shelf, key, ok, value, call.refresh === true ? Infinity : basedOn)
+      if (this.settings.store === undefined) return Effect.ignore(written)
+      // The user's store has no versions, and a slow write may have landed after the change that superseded it.
+      return Effect.uninterruptible(
+        Effect.ignore(Effect.flatMap(written, () => (flight.superseded ? shelf.remove(env, key) : Effect.void)))
+      )
+    })
+  }
+}

@@ -1,0 +1,84 @@
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import type * as Layer from "effect/Layer"
+import type { StoreError } from "../../Errors.ts"
+import {
+  type Definition,
+  type Exact,
+  layerOf,
+  makeService,
+  method,
+  type Reconfigurable,
+  requireKey,
+  type Target,
+  type WithOverrides
+} from "../service.ts"
+import type { OnStoreError, StoreErrorFor, StoreFor } from "../Store/index.ts"
+import { storeFailure } from "../Store/link.ts"
+import { Cacher } from "./engine.ts"
+import { type CacheCall, type CacheOptions, callFields, fields, settle } from "./options.ts"
+
+type Keyed = Target & { readonly key: string }
+
+/** Inspects and controls caches. A run that is under way never undoes a change made here. */
+export interface CacheMethods {
+  /** How many entries are in memory, and how many runs are under way. */
+  readonly state: (target?: Pick<Target, "name">) => Effect.Effect<{ readonly size: number; readonly running: number }>
+  readonly invalidate: (target: Keyed) => Effect.Effect<void, StoreError>
+  /** Stores `value` as a fresh result. */
+  readonly set: (value: unknown, target: Keyed) => Effect.Effect<void, StoreError>
+  /** Empties a cache that is in memory. For any other it fails: change `version` instead. */
+  readonly reset: (target?: Pick<Target, "name">) => Effect.Effect<void, StoreError>
+}
+
+/** What `CacheLayer` provides. */
+export interface CacheService extends CacheMethods, Reconfigurable<WithOverrides<CacheOptions>> {
+  /** `Resilience.cache`, on this service. */
+  readonly protect: <A, E, R, Choice extends OnStoreError = never>(
+    self: Effect.Effect<A, E, R>,
+    options: CacheCall<NoInfer<A>, NoInfer<E>, Choice>
+  ) => Effect.Effect<A, E | StoreErrorFor<Choice>, R>
+}
+
+export const cache: Definition<Cacher, CacheMethods> = {
+  stage: "cache",
+  fields,
+  callFields,
+  needsKey: true,
+  settle,
+  create: (name, settings, store) => new Cacher(name, settings, store),
+  methods: (engines) => ({
+    state: method(engines, "state", {}, (cacher) => Effect.succeed(cacher.report())),
+    invalidate: (target) =>
+      method(engines, "invalidate", {}, (cacher, key, env) => cacher.change(key, () => cacher.shelf.remove(env, key)))(
+        requireKey(target, "invalidate")
+      ),
+    set: (value, target) =>
+      method(engines, "set", {}, (cacher, key, env) =>
+        cacher.change(key, () => cacher.put(env, cacher.shelf, key, true, value, Infinity))
+      )(requireKey(target, "set")),
+    reset: method(engines, "reset", {}, (cacher) =>
+      cacher.shelf === cacher.memory
+        ? Effect.sync(() => cacher.clear())
+        : Effect.fail(storeFailure("Only a cache in memory can be emptied; reconfigure its version instead"))
+    )
+  })
+}
+
+/** The service behind `Resilience.cache`. */
+export class Cache extends Context.Service<Cache, CacheService>()("effect-resilience/Cache") {
+  /** Makes the service without a layer. */
+  static readonly make = <const Options extends WithOverrides<CacheOptions>>(
+    options: Exact<Options, WithOverrides<CacheOptions>>
+  ): Effect.Effect<CacheService, never, StoreFor<Options>> => makeService(cache, options)
+}
+
+/**
+ * Provides `Cache`.
+ *
+ * @example
+ * CacheLayer({ ttl: "1 min", staleIfError: "1 hour" })
+ */
+export const CacheLayer = <const Options extends WithOverrides<CacheOptions>>(
+  options: Exact<Options, WithOverrides<CacheOptions>>
+): Layer.Layer<Cache, never, StoreFor<Options>> => layerOf(Cache, Cache.make<Options>(options))

@@ -1,0 +1,119 @@
+import type * as Effect from "effect/Effect"
+import * as Schema from "effect/Schema"
+import type { DurationInput } from "../../internal/duration.ts"
+import { invalid } from "../../internal/invalid.ts"
+import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/keyTable.ts"
+import * as O from "../../internal/options.ts"
+import { judgeFields } from "../../internal/outcome.ts"
+import type { Target } from "../service.ts"
+import type { OnStoreError } from "../Store/index.ts"
+import { onStoreError } from "../Store/link.ts"
+
+/** What a `CacheStore` holds. Times are milliseconds since 1970. */
+export interface CacheEntry {
+  /** The version of this format. */
+  readonly v: 1
+  /** False if `value` is an error that `when` chose to keep. */
+  readonly ok: boolean
+  readonly value: unknown
+  readonly freshUntil: number
+}
+
+type Answer<A> = A | PromiseLike<A> | Effect.Effect<A, unknown>
+
+/** A place of your own for cache entries. A `Map` fits. Each method may return a value, a promise or an Effect. */
+export interface CacheStore {
+  get(key: string): Answer<CacheEntry | null | undefined>
+  /** The entry is of no use after `keepMs`. */
+  set(key: string, entry: CacheEntry, keepMs: number): unknown
+  delete(key: string): unknown
+}
+
+export type Codec = Schema.Codec<unknown, unknown>
+
+/** The options of `CacheLayer`. */
+export interface CacheOptions {
+  /** How long a result is fresh. Required. */
+  readonly ttl?: DurationInput | undefined
+  /** Shortens each ttl by up to this share, so that entries made together do not expire together. Default: 0. */
+  readonly ttlJitter?: O.RateInput | undefined
+  /** How long a kept error is fresh. Default: `ttl`. */
+  readonly errorTtl?: DurationInput | undefined
+  /** How many entries memory holds. The least recently used goes first. Default: 1,000. */
+  readonly capacity?: number | undefined
+  /** For this long after the ttl, a call gets the stale result at once and refreshes it in the background. */
+  readonly staleWhileRevalidate?: DurationInput | undefined
+  /** For this long after the ttl, a call that fails gets the stale result. */
+  readonly staleIfError?: DurationInput | undefined
+  /** Part of every key. Changing it leaves all entries behind. */
+  readonly version?: string | undefined
+  readonly store?: CacheStore | undefined
+  /** How long `store` may take. Default: 1 s. */
+  readonly storeTimeout?: DurationInput | undefined
+  /** Keeps the entries in the `Store`. */
+  readonly shared?: boolean | undefined
+  /** Encodes shared results. Without it they must be plain JSON. */
+  readonly schema?: Codec | undefined
+  /** Encodes shared errors. Without it they are not kept. */
+  readonly errorSchema?: Codec | undefined
+  /** Default: 100,000. Past this many runs under way, stale results are not refreshed in the background. */
+  readonly maxKeys?: number | undefined
+}
+
+/** The options of `Resilience.cache`. */
+export interface CacheCall<A = unknown, E = unknown, Choice extends OnStoreError = OnStoreError> extends Target {
+  /** Calls with the same name and key must be interchangeable. */
+  readonly key: string
+  /** Chooses errors to keep, such as "not found". By default none is kept. */
+  readonly when?: ((error: E) => boolean) | undefined
+  /** Chooses results to keep. By default all are. */
+  readonly whenResult?: ((result: A) => boolean) | undefined
+  /** Runs the call even if there is a fresh entry, and replaces it. */
+  readonly refresh?: boolean | undefined
+  /** Default: `"allow"`, which makes a broken store a miss. */
+  readonly onStoreError?: Choice | undefined
+}
+
+const codec = O.code<Codec>("a Schema", Schema.isSchema)
+
+export const fields = {
+  ttl: O.wait,
+  ttlJitter: O.rate,
+  errorTtl: O.wait,
+  capacity: O.integer(1, 8_000_000),
+  staleWhileRevalidate: O.wait,
+  staleIfError: O.wait,
+  version: O.text,
+  store: O.code<CacheStore>("an object with get, set and delete", (value) =>
+    ["get", "set", "delete"].every((name) => typeof (value as Record<string, unknown> | null)?.[name] === "function")
+  ),
+  storeTimeout: O.limit,
+  shared: O.boolean,
+  schema: codec,
+  errorSchema: codec,
+  maxKeys
+}
+export const callFields = { ...judgeFields, refresh: O.boolean, onStoreError }
+
+type Given = O.Given<typeof fields>
+type Optional = "store" | "schema" | "errorSchema"
+export type Settings = Required<Omit<Given, Optional>> & Pick<Given, Optional>
+
+export const settle = (given: Given, path: string): Settings => {
+  const ttl = O.required(given.ttl, O.at(path, "ttl"), 'how long a result is fresh, such as "1 min"')
+  if (given.shared === true && given.store !== undefined)
+    throw invalid(O.at(path, "shared"), true, "either shared or a store, not both")
+  return {
+    ...given,
+    ttl,
+    ttlJitter: given.ttlJitter ?? 0,
+    errorTtl: given.errorTtl ?? ttl,
+    capacity: given.capacity ?? 1000,
+    staleWhileRevalidate: given.staleWhileRevalidate ?? 0,
+    staleIfError: given.staleIfError ?? 0,
+    version: given.version ?? "",
+    storeTimeout: given.storeTimeout ?? 1000,
+    shared: given.shared ?? false,
+    maxKeys: given.maxKeys ?? DEFAULT_MAX_KEYS
+  }
+}

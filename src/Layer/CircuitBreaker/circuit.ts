@@ -1,0 +1,155 @@
+import * as MutableRef from "effect/MutableRef"
+import * as Ref from "effect/Ref"
+import type { Env } from "../../internal/env.ts"
+import type { Verdict } from "../../internal/outcome.ts"
+import type { TripReason } from "../../Telemetry/Event.ts"
+import { hubOf, shown } from "../../Telemetry/hub.ts"
+import { openForOf } from "./openFor.ts"
+import type { Settings } from "./options.ts"
+import { advance, IDLE_MS, type State } from "./state.ts"
+import { type CircuitCounts, Tally } from "./trip.ts"
+
+export interface Owner {
+  readonly name: string
+  readonly settings: Settings
+  /** Hears that this process's own calls have opened the circuit. */
+  tripped(circuit: Circuit, env: Env, reason: TripReason, delay: number): void
+  /** The circuits that are not closed. */
+  readonly troubled: Set<Circuit>
+  /** How many circuits are in each state. That of `Closed` is not kept up. */
+  readonly census: Record<State["_tag"], number>
+}
+
+/** The circuit of one key: its state, and the events of each change. */
+export class Circuit {
+  readonly key: string
+  /** Rises with each change of state. An outcome counts only in the epoch that admitted its call. */
+  epoch = 0
+  /** Trips since it last closed. */
+  trips = 0
+  /** Isolations held in this process, and when those of other processes lapse. */
+  holders = 0
+  heldUntil = -Infinity
+  usedAt: number
+  dropped = false
+  lastFailure: unknown = undefined
+  tally: Tally
+  private readonly owner: Owner
+  private readonly ref: Ref.Ref<State>
+
+  constructor(owner: Owner, key: string, now: number) {
+    this.owner = owner
+    this.key = key
+    this.usedAt = now
+    this.tally = new Tally(owner.settings, now)
+    this.ref = Ref.makeUnsafe<State>({ _tag: "Closed", since: now, recovering: false })
+  }
+
+  get state(): State {
+    return Ref.getUnsafe(this.ref)
+  }
+
+  /** Changes the fields of the state, within the same epoch. */
+  set state(state: State) {
+    MutableRef.set(this.ref.ref, state)
+  }
+
+  droppable(now: number, needsRoom: boolean): boolean {
+    const { state } = this
+    if (state._tag === "Closed")
+      return needsRoom || now - this.usedAt > Math.max(IDLE_MS, this.owner.settings.window ?? 0)
+    if (state._tag === "Isolated") return this.holders === 0 && now - this.heldUntil > IDLE_MS
+    if (state._tag === "Open") return now - state.until > IDLE_MS
+    return state.running === 0 && now - state.lastProbeAt > IDLE_MS
+  }
+
+  /** Brings the state up to date. There is no timer: time takes effect when somebody looks. */
+  tick(env: Env, now: number): State {
+    const next = advance(this.state, this.owner.settings, now, this.holders > 0 || now < this.heldUntil)
+    if (next._tag === this.state._tag) this.state = next
+    else this.enter(env, next)
+    return this.state
+  }
+
+  open(env: Env, now: number, until: number, reason: TripReason): void {
+    const { state } = this
+    if (state._tag !== "Isolated")
+      this.enter(env, { _tag: "Open", since: state._tag === "Open" ? state.since : now, until, reason }, now)
+  }
+
+  /** Opens for the next of `openFor`'s delays, and gives that delay. */
+  trip(env: Env, now: number, reason: TripReason): number {
+    const delay = openForOf(this.owner.settings, ++this.trips, env)
+    this.open(env, now, now + delay, reason)
+    return delay
+  }
+
+  close(env: Env, now: number, gradually: boolean, counts?: CircuitCounts): void {
+    if (this.state._tag === "Isolated") return
+    this.enter(
+      env,
+      { _tag: "Closed", since: now, recovering: gradually && this.owner.settings.rampUp > 0 },
+      now,
+      counts
+    )
+  }
+
+  /** Ends a circuit that has been dropped from the table, so that listeners do not think it open for ever. */
+  forget(env: Env, now: number): void {
+    this.enter(env, { _tag: "Closed", since: now, recovering: false })
+  }
+
+  isSlow(ran: number): boolean {
+    return ran >= (this.owner.settings.slowCallDuration ?? Infinity)
+  }
+
+  /** Counts a call that the closed circuit admitted. */
+  record(env: Env, now: number, verdict: Exclude<Verdict, "ignored">, ran: number, failure: unknown): void {
+    this.usedAt = now
+    if (verdict !== "success") this.lastFailure = shown(failure)
+    const reason = this.tally.record(this.owner.settings, now, verdict, this.isSlow(ran))
+    if (reason !== undefined) this.owner.tripped(this, env, reason, this.trip(env, now, reason))
+  }
+
+  private enter(env: Env, next: State, now: number = next.since, counts?: CircuitCounts): void {
+    const { census, name, settings, troubled } = this.owner
+    const changed = next._tag !== this.state._tag
+    census[this.state._tag]--
+    census[next._tag]++
+    this.state = next
+    this.epoch++
+    if (next._tag === "Closed") {
+      this.trips = 0
+      this.usedAt = now
+      this.tally = new Tally(settings, now, counts)
+      troubled.delete(this)
+    } else troubled.add(this)
+    const key = this.key || undefined
+    if (!changed) return
+    const circuits = { open: census.Open, halfOpen: census.HalfOpen, isolated: census.Isolated }
+    hubOf(env)?.emit(
+      env,
+      next._tag === "Open"
+        ? {
+            _tag: "CircuitOpened",
+            name,
+            key,
+            circuits,
+            reason: next.reason,
+            openForMs: Math.round(next.until - now),
+            error: this.lastFailure
+          }
+        : {
+            _tag:
+              next._tag === "Closed"
+                ? "CircuitClosed"
+                : next._tag === "HalfOpen"
+                  ? "CircuitHalfOpened"
+                  : "CircuitIsolated",
+            name,
+            key,
+            circuits
+          }
+    )
+  }
+}

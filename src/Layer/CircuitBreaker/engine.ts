@@ -1,0 +1,271 @@
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { CircuitOpenError, type StoreError } from "../../Errors.ts"
+import { type AnyFiber, type Env, guarded, lift, nowOf, randomOf, retain, spawn } from "../../internal/env.ts"
+import { cutBy, detached, frameOf, measured, ownWait } from "../../internal/frame.ts"
+import { KeyTable } from "../../internal/keyTable.ts"
+import { type Judge, verdictOf } from "../../internal/outcome.ts"
+import { setTimer, type Timer } from "../../internal/timers.ts"
+import type { TripReason } from "../../Telemetry/Event.ts"
+import { shown } from "../../Telemetry/hub.ts"
+import { Engine } from "../engine.ts"
+import { ended } from "../Store/link.ts"
+import { Circuit } from "./circuit.ts"
+import { Fleet, type Member, type Slot } from "./fleet.ts"
+import type { CircuitBreakerCall, HealthCheck, Settings } from "./options.ts"
+import { admit, type HalfOpen, ruling, scored } from "./state.ts"
+import { Tally } from "./trip.ts"
+import { reportOf } from "./view.ts"
+
+type Failure = CircuitOpenError | StoreError
+
+const HEALTH_CHECK_TIMEOUT_MS = 10_000
+
+const failureIn = (exit: Exit.Exit<unknown, unknown>, env: Env): unknown =>
+  Exit.isSuccess(exit)
+    ? undefined
+    : Cause.hasInterruptsOnly(exit.cause)
+      ? cutBy(frameOf(env))?.cut?.reason
+      : Cause.squash(exit.cause)
+
+const isHealthy = (check: HealthCheck, circuit: Circuit): Effect.Effect<boolean> =>
+  Effect.matchCause(
+    Effect.isEffect(check)
+      ? check
+      : Effect.scoped(
+          Effect.flatMap(Effect.abortSignal, (signal) => lift(check({ key: circuit.key || undefined, signal })))
+        ),
+    {
+      onSuccess: (result) => result !== false,
+      onFailure: (cause) => {
+        circuit.lastFailure = shown(Cause.squash(cause))
+        return false
+      }
+    }
+  )
+
+/** Admits calls to the circuits of one policy, and counts their outcomes. */
+export class Breaker extends Engine<Settings, CircuitBreakerCall, Failure> implements Member {
+  readonly troubled = new Set<Circuit>()
+  readonly table = new KeyTable<Circuit>((circuit, now, needsRoom) => {
+    circuit.dropped = circuit.droppable(now, needsRoom)
+    if (circuit.dropped && this.troubled.has(circuit)) this.forgotten.push(circuit)
+    return circuit.dropped
+  })
+  readonly census = { Closed: 0, Open: 0, HalfOpen: 0, Isolated: 0 }
+  private readonly forgotten: Array<Circuit> = []
+  private readonly checks = new Map<Circuit, AnyFiber>()
+  private sharing: Fleet | undefined
+
+  get fleet(): Fleet | undefined {
+    return this.settings.shared ? (this.sharing ??= new Fleet(this)) : undefined
+  }
+
+  override configure(settings: Settings, env: Env): void {
+    const { window, windowCalls } = this.settings
+    this.settings = settings
+    if (!settings.shared) this.stopSharing()
+    if (window === settings.window && windowCalls === settings.windowCalls) return
+    const now = nowOf(env)
+    for (const circuit of this.table.entries.values())
+      circuit.tally = new Tally(settings, now, circuit.tally.counts(now))
+  }
+
+  override close(): void {
+    this.stopSharing()
+    for (const check of this.checks.values()) check.interruptUnsafe()
+  }
+
+  report(env: Env): object {
+    return reportOf(this.table.entries, this.troubled, env)
+  }
+
+  circuitOf(key: string, env: Env, now: number): Circuit | undefined {
+    let circuit = this.table.entries.get(key)
+    if (circuit === undefined && this.table.makeRoom(now, this.settings.maxKeys)) {
+      this.table.entries.set(key, (circuit = new Circuit(this, key, now)))
+    }
+    while (this.forgotten.length > 0) this.forgotten.pop()!.forget(env, now)
+    return circuit
+  }
+
+  tripped(circuit: Circuit, env: Env, reason: TripReason, delay: number): void {
+    this.fleet?.vote(env, circuit, reason, delay)
+  }
+
+  protect<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    call: CircuitBreakerCall,
+    fiber: AnyFiber
+  ): Effect.Effect<A, E | Failure, R> {
+    const { key = "" } = call
+    if (this.settings.shared) {
+      const reading = this.fleet!.ready(fiber)
+      if (reading !== undefined) return Effect.flatMap(reading, () => this.protect(self, call, fiber))
+      const { failure } = this.link
+      if (failure !== undefined && call.onStoreError === "allow") return self
+      if (failure !== undefined && call.onStoreError === "fail") return Effect.fail(failure)
+    }
+    const circuit = this.table.entries.get(key) ?? this.circuitOf(key, fiber, nowOf(fiber))
+    return circuit === undefined
+      ? this.deny(self, fiber, key, "too-many-keys")
+      : this.run(self, call, fiber, circuit, true)
+  }
+
+  /** Starts the health check if one is due and none is running, and gives its fiber. */
+  startCheck(circuit: Circuit, env: Env): AnyFiber | undefined {
+    const { healthCheck, probeTimeout = HEALTH_CHECK_TIMEOUT_MS } = this.settings
+    if (healthCheck === undefined || circuit.state._tag !== "HalfOpen" || this.checks.has(circuit)) return undefined
+    const { epoch } = circuit
+    const judge = { whenResult: (healthy: unknown) => healthy === false }
+    // It is no caller's own work: one who gave up sooner than the check can answer would keep the circuit open for good.
+    const checking = Effect.withFiber((fiber) => {
+      this.checks.set(circuit, fiber)
+      const unavailable = (): Effect.Effect<never> => Effect.interrupt
+      return Effect.whileLoop({
+        while: () => circuit.epoch === epoch && admit(circuit.state, this.settings, nowOf(fiber), () => 0) === "probe",
+        body: () =>
+          this.probe(isHealthy(healthCheck, circuit), judge, fiber, circuit, probeTimeout, unavailable, () =>
+            fiber.interruptUnsafe()
+          ),
+        step: () => {}
+      })
+    })
+    const check = spawn(detached(env).context, checking)
+    check.addObserver(() => this.checks.delete(circuit))
+    return check
+  }
+
+  private stopSharing(): void {
+    this.sharing?.close()
+    this.sharing = undefined
+  }
+
+  private deny<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    env: Env,
+    key: string,
+    reason: CircuitOpenError["reason"],
+    wait?: number
+  ): Effect.Effect<A, E | CircuitOpenError, R> {
+    const enforced = this.settings.mode !== "observe"
+    const error = this.rejected(env, CircuitOpenError, key, reason, wait, enforced)
+    return enforced ? Effect.fail(error) : self
+  }
+
+  private run<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    call: Judge,
+    fiber: AnyFiber,
+    circuit: Circuit,
+    mayCheck: boolean
+  ): Effect.Effect<A, E | Failure, R> {
+    const seen = circuit.state
+    if (seen._tag === "Closed" && !seen.recovering) return this.count(self, call, fiber, circuit)
+    const { settings } = this
+    const now = nowOf(fiber)
+    const state = circuit.tick(fiber, now)
+    const decision = admit(state, settings, now, () => randomOf(fiber))
+    if (decision === "pass") return this.count(self, call, fiber, circuit)
+    if (decision !== "probe")
+      return this.deny(self, fiber, circuit.key, decision, state._tag === "Open" ? state.until - now : undefined)
+
+    const busy = (): Effect.Effect<A, E | Failure, R> => this.deny(self, fiber, circuit.key, "half-open")
+    if (settings.healthCheck === undefined) return this.probe(self, call, fiber, circuit, settings.probeTimeout, busy)
+    const check = mayCheck ? this.startCheck(circuit, fiber) : undefined
+    if (check === undefined || settings.mode === "observe") return busy()
+    // The call that set off the check waits for it, or a rare caller would be refused by a healthy dependency's circuit.
+    return Effect.flatMap(ownWait(fiber, ended(check)), () => this.run(self, call, fiber, circuit, false))
+  }
+
+  private count<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    call: Judge,
+    fiber: AnyFiber,
+    circuit: Circuit
+  ): Effect.Effect<A, E, R> {
+    const { epoch } = circuit
+    return measured(fiber, self, (exit, ran, now) => {
+      const verdict = verdictOf(exit, call, fiber, ran)
+      if (verdict === "ignored" || circuit.epoch !== epoch) return
+      // A call can outlast its key's place in the table.
+      const current = circuit.dropped ? this.circuitOf(circuit.key, fiber, now) : circuit
+      if (current?.state._tag === "Closed")
+        current.record(fiber, now, verdict, ran, verdict === "success" ? undefined : failureIn(exit, fiber))
+    })
+  }
+
+  private probe<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    judge: Judge,
+    fiber: AnyFiber,
+    circuit: Circuit,
+    timeout: number | undefined,
+    busy: () => Effect.Effect<A, E | Failure, R>,
+    onTimeout?: () => void
+  ): Effect.Effect<A, E | Failure, R> {
+    const { epoch } = circuit
+    const env = retain(fiber)
+    let taken = false
+    let slot: Slot | undefined
+    let timer: Timer | undefined
+
+    const end = (outcome: "success" | "probeFailed" | "probeTimeout" | undefined): undefined => {
+      if (!taken) return
+      taken = false
+      timer?.cancel()
+      if (circuit.epoch === epoch) {
+        const freed = { ...(circuit.state as HalfOpen), running: (circuit.state as HalfOpen).running - 1 }
+        const next = (circuit.state = outcome === undefined ? freed : scored(freed, outcome === "success"))
+        const result = outcome === "probeTimeout" ? "reopen" : outcome && ruling(next, this.settings)
+        if (result === "close") {
+          circuit.close(env, nowOf(env), true)
+          this.fleet?.withdraw(env, circuit)
+        } else if (result === "reopen") {
+          const reason = outcome === "probeTimeout" ? outcome : "probeFailed"
+          const delay = circuit.trip(env, nowOf(env), reason)
+          if (slot === undefined) this.tripped(circuit, env, reason, delay)
+        }
+      }
+      slot?.end(outcome)
+    }
+
+    const attempt = (): Effect.Effect<A, E, R> => {
+      const now = nowOf(fiber)
+      timer = setTimer(fiber, now, now + (timeout ?? Infinity), () => {
+        end("probeTimeout")
+        onTimeout?.()
+      })
+      return measured(fiber, self, (exit, ran) => {
+        const verdict = verdictOf(exit, judge, fiber, ran)
+        if (verdict === "ignored") return
+        if (Exit.isFailure(exit) && circuit.epoch === epoch) circuit.lastFailure = shown(failureIn(exit, fiber))
+        end(verdict === "success" && !circuit.isSlow(ran) ? "success" : "probeFailed")
+      })
+    }
+
+    return guarded(
+      () => {
+        const { state } = circuit
+        const now = nowOf(fiber)
+        // Another fiber may have run since the decision.
+        if (
+          circuit.epoch !== epoch ||
+          state._tag !== "HalfOpen" ||
+          admit(state, this.settings, now, () => 0) !== "probe"
+        )
+          return busy()
+        circuit.state = { ...state, running: state.running + 1, lastProbeAt: now }
+        taken = true
+        slot = this.fleet?.slot(fiber, circuit)
+        if (slot === undefined) return attempt()
+        return Effect.flatMap(
+          Effect.orElseSucceed(slot.claim, () => true),
+          (won) => (won ? attempt() : (end(undefined), busy()))
+        )
+      },
+      () => end(undefined)
+    )
+  }
+}

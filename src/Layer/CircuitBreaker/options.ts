@@ -1,0 +1,145 @@
+import * as Effect from "effect/Effect"
+import * as Schedule from "effect/Schedule"
+import type { DurationInput } from "../../internal/duration.ts"
+import { invalid } from "../../internal/invalid.ts"
+import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/keyTable.ts"
+import * as O from "../../internal/options.ts"
+import { type Judge, judgeFields } from "../../internal/outcome.ts"
+import { type AnySchedule, type BackoffData, type Curve, scheduleOrCurve } from "../../Schedule/curves.ts"
+import type { Target } from "../service.ts"
+import type { OnStoreError } from "../Store/index.ts"
+import { onStoreError } from "../Store/link.ts"
+
+/** Tests the dependency. It is unhealthy if this fails, throws or gives `false`. */
+export type HealthCheck =
+  | Effect.Effect<unknown, unknown>
+  | ((context: { readonly key: string | undefined; readonly signal: AbortSignal }) => unknown)
+
+/** The options of `CircuitBreakerLayer`. It trips when any rule given is met; with none, at 50% failures. */
+export interface CircuitBreakerOptions {
+  /** Trips at this many failures in a row. */
+  readonly consecutiveFailures?: number | undefined
+  /** Trips when this share of the window's calls has failed. */
+  readonly failureRate?: O.RateInput | undefined
+  /** Trips at this many failures in the window. */
+  readonly failureCount?: number | undefined
+  /** Trips at this many timeouts in the window. */
+  readonly timeoutCount?: number | undefined
+  /** Trips when this share of the window's calls took `slowCallDuration` or longer. */
+  readonly slowCallRate?: O.RateInput | undefined
+  readonly slowCallDuration?: DurationInput | undefined
+  /** The window's length. Default: 30 s. */
+  readonly window?: DurationInput | undefined
+  /** Makes the window the last so many calls instead. */
+  readonly windowCalls?: number | undefined
+  /** The rates need this many calls in the window. Default: 10. */
+  readonly minimumCalls?: number | undefined
+  /** How long it stays open. A Schedule gives each trip in a row its own delay, and keeps the last. Default: 5 s. */
+  readonly openFor?: DurationInput | Schedule.Schedule<unknown> | BackoffData | undefined
+  /** How many calls are let through when half-open. Default: 1. */
+  readonly probes?: number | undefined
+  /** How many of them must succeed. Default: all. */
+  readonly successThreshold?: number | undefined
+  /** Reopens if a probe takes longer. Without it, a probe that hangs gives up its slot after a minute. */
+  readonly probeTimeout?: DurationInput | undefined
+  /** Probes in place of real calls, within `probeTimeout` or else 10 s. */
+  readonly healthCheck?: HealthCheck | undefined
+  /** After closing, lets traffic back from a tenth to all of it over this time. */
+  readonly rampUp?: DurationInput | undefined
+  /** `"observe"` counts and reports, but rejects nothing. Default: `"enforce"`. */
+  readonly mode?: "enforce" | "observe" | undefined
+  /** Default: 100,000. */
+  readonly maxKeys?: number | undefined
+  /** Shares the circuit's state through the `Store`. Each process still counts its own calls. */
+  readonly shared?: boolean | undefined
+  /** How many processes must trip before all do. Default: 1. */
+  readonly quorum?: number | undefined
+}
+
+/** The options of `Resilience.circuitBreaker`. An error that `when` leaves out counts neither way. */
+export interface CircuitBreakerCall<A = unknown, E = unknown, Choice extends OnStoreError = OnStoreError>
+  extends Target, Judge<A, E> {
+  /** Default: `"local"`. */
+  readonly onStoreError?: Choice | undefined
+}
+
+export const fields = {
+  consecutiveFailures: O.integer(1),
+  failureRate: O.positiveRate,
+  failureCount: O.integer(1),
+  timeoutCount: O.integer(1),
+  slowCallRate: O.positiveRate,
+  slowCallDuration: O.span,
+  window: O.span,
+  windowCalls: O.integer(1, 100_000),
+  minimumCalls: O.integer(1),
+  openFor: O.either(
+    (value) => Schedule.isSchedule(value) || (O.isRecord(value) && "type" in value),
+    scheduleOrCurve,
+    O.wait
+  ),
+  probes: O.integer(1),
+  successThreshold: O.integer(1),
+  probeTimeout: O.span,
+  healthCheck: O.code<HealthCheck>(
+    "a function or an Effect",
+    (value) => typeof value === "function" || Effect.isEffect(value)
+  ),
+  rampUp: O.delay,
+  mode: O.choice("enforce", "observe"),
+  maxKeys,
+  shared: O.boolean,
+  quorum: O.integer(1)
+}
+export const callFields = { ...judgeFields, onStoreError }
+
+type Given = O.Given<typeof fields>
+
+export interface Settings extends Omit<Given, "failureRate" | "window"> {
+  readonly failureRate: number | undefined
+  /** Undefined for a count window. */
+  readonly window: number | undefined
+  readonly minimumCalls: number
+  readonly openFor: number | AnySchedule | Curve
+  readonly probes: number
+  readonly successThreshold: number
+  readonly rampUp: number
+  readonly maxKeys: number
+  readonly shared: boolean
+  readonly quorum: number
+}
+
+export const settle = (given: Given, path: string): Settings => {
+  const { probes = 1, slowCallDuration, slowCallRate, windowCalls } = given
+  const atMost = (
+    key: "minimumCalls" | "failureCount" | "timeoutCount" | "successThreshold",
+    bound: string,
+    most: number | undefined
+  ): void => {
+    if ((given[key] ?? 0) > (most ?? Infinity)) throw invalid(O.at(path, key), given[key], `at most ${bound} (${most})`)
+  }
+  for (const key of ["minimumCalls", "failureCount", "timeoutCount"] as const) atMost(key, "windowCalls", windowCalls)
+  atMost("successThreshold", "probes", probes)
+  if (windowCalls !== undefined && given.window !== undefined) {
+    throw invalid(O.at(path, "windowCalls"), windowCalls, "either window or windowCalls, not both")
+  }
+  if (slowCallRate !== undefined)
+    O.required(slowCallDuration, O.at(path, "slowCallDuration"), "the duration from which a call is slow")
+  if (slowCallDuration !== undefined)
+    O.required(slowCallRate, O.at(path, "slowCallRate"), "the share of slow calls that trips the circuit")
+  const hasRule = (given.consecutiveFailures ?? given.failureCount ?? given.timeoutCount ?? slowCallRate) !== undefined
+  return {
+    ...given,
+    failureRate: given.failureRate ?? (hasRule ? undefined : 0.5),
+    window: windowCalls === undefined ? (given.window ?? 30_000) : undefined,
+    minimumCalls: given.minimumCalls ?? Math.min(10, windowCalls ?? 10),
+    openFor: given.openFor ?? 5000,
+    probes,
+    successThreshold: given.successThreshold ?? probes,
+    rampUp: given.rampUp ?? 0,
+    mode: given.mode ?? "enforce",
+    maxKeys: given.maxKeys ?? DEFAULT_MAX_KEYS,
+    shared: given.shared ?? false,
+    quorum: given.quorum ?? 1
+  }
+}

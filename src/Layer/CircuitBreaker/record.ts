@@ -1,0 +1,130 @@
+/** A shared circuit as it is stored, and the changes that a process can make to it. Times are the store's. */
+import * as Option from "effect/Option"
+import * as Schema from "effect/Schema"
+import type { TripReason } from "../../Telemetry/Event.ts"
+import type { Settings } from "./options.ts"
+import { IDLE_MS, ruling, scored } from "./state.ts"
+
+export const TripReasonSchema = Schema.Literals([
+  "consecutiveFailures",
+  "failureRate",
+  "failureCount",
+  "timeoutCount",
+  "slowCallRate",
+  "probeFailed",
+  "probeTimeout",
+  "manual",
+  "restored"
+])
+
+/** When each holder's claim lapses. */
+const Claims = Schema.Record(Schema.String, Schema.Finite)
+
+const Stored = Schema.Struct({
+  v: Schema.Literal(1),
+  /** When it last opened or closed. A probe counts only in the round that admitted it. */
+  round: Schema.Finite,
+  open: Schema.optionalKey(Schema.Struct({ until: Schema.Finite, reason: TripReasonSchema })),
+  trips: Schema.Int,
+  successes: Schema.Int,
+  failures: Schema.Int,
+  probes: Claims,
+  votes: Claims,
+  holds: Claims
+})
+
+export type CircuitRecord = typeof Stored.Type
+type Claims = typeof Claims.Type
+
+/** Gives the new record, or undefined to leave it as it is. */
+export type Change = (record: CircuitRecord, now: number) => CircuitRecord | undefined
+
+export const blank: CircuitRecord = {
+  v: 1,
+  round: 0,
+  trips: 0,
+  successes: 0,
+  failures: 0,
+  probes: {},
+  votes: {},
+  holds: {}
+}
+
+const decoder = Schema.decodeUnknownOption(Schema.fromJsonString(Stored))
+
+/** What cannot be read counts as a closed circuit, and the next change overwrites it. */
+export const decode = (text: string | undefined): CircuitRecord => Option.getOrElse(decoder(text), () => blank)
+
+/** Stands for Infinity, which JSON lacks. */
+export const NEVER = Number.MAX_SAFE_INTEGER
+
+export const keepFor = (record: CircuitRecord, now: number): number =>
+  Math.max(now, record.open?.until ?? 0, ...Object.values(record.votes), ...Object.values(record.holds)) - now + IDLE_MS
+
+const live = (claims: Claims, now: number, except?: string): Claims =>
+  Object.fromEntries(Object.entries(claims).filter(([holder, until]) => until > now && holder !== except))
+
+export const closed: Change = (record, now) => ({
+  ...blank,
+  round: Math.max(now, record.round + 1),
+  holds: live(record.holds, now)
+})
+
+export const opened =
+  (reason: TripReason, delay: number, trips: number): Change =>
+  (record, now) => ({ ...closed(record, now)!, trips, open: { until: Math.min(now + delay, NEVER), reason } })
+
+/** A vote outlasts its process's own wait, since a process that is still failing votes again with its next probe. */
+export const voted =
+  (voter: string, quorum: number, reason: TripReason, delay: number, trips: number): Change =>
+  (record, now) => {
+    if (record.open !== undefined && record.open.until > now) return undefined
+    const votes = { ...live(record.votes, now), [voter]: Math.min(now + delay + 5000, NEVER) }
+    return Object.keys(votes).length >= quorum ? opened(reason, delay, trips)(record, now) : { ...record, votes }
+  }
+
+export const claimed =
+  (holder: string, round: number, settings: Settings, ttl: number): Change =>
+  (record, now) => {
+    if (record.round !== round || record.open === undefined || record.open.until > now + 1) return undefined
+    const probes = live(record.probes, now, holder)
+    const running = Object.keys(probes).length
+    if (running > 0 && running + record.successes + record.failures >= settings.probes) return undefined
+    return { ...record, probes: { ...probes, [holder]: now + ttl } }
+  }
+
+export const probed =
+  (
+    holder: string,
+    round: number,
+    settings: Settings,
+    outcome: "success" | "probeFailed" | "probeTimeout" | undefined,
+    delayOf: (trips: number) => number
+  ): Change =>
+  (record, now) => {
+    if (record.round !== round || record.open === undefined) return undefined
+    const freed = { ...record, probes: live(record.probes, now, holder) }
+    if (outcome === undefined) return freed
+    const next = scored(freed, outcome === "success")
+    const result = outcome === "probeTimeout" ? "reopen" : ruling(next, settings)
+    if (result !== "reopen") return result === "close" ? closed(record, now) : next
+    return opened(
+      outcome === "probeTimeout" ? outcome : "probeFailed",
+      delayOf(record.trips + 1),
+      record.trips + 1
+    )(record, now)
+  }
+
+export const withdrawn =
+  (voter: string): Change =>
+  (record, now) =>
+    voter in record.votes ? { ...record, votes: live(record.votes, now, voter) } : undefined
+
+export const held =
+  (holder: string, ttl: number): Change =>
+  (record, now) => ({ ...record, holds: { ...live(record.holds, now), [holder]: now + ttl } })
+
+/** An isolation ends in a closed circuit, as it does in one process. */
+export const letGo =
+  (holder: string): Change =>
+  (record, now) => ({ ...closed(record, now)!, holds: live(record.holds, now, holder) })

@@ -1,0 +1,109 @@
+import * as Result from "effect/Result"
+import * as Schema from "effect/Schema"
+import { type Env, nowOf, wallOf } from "../../internal/env.ts"
+import { invalid } from "../../internal/invalid.ts"
+import { isRecord } from "../../internal/options.ts"
+import type { TripReason } from "../../Telemetry/Event.ts"
+import type { Engines } from "../service.ts"
+import type { Breaker } from "./engine.ts"
+import { TripReasonSchema } from "./record.ts"
+import { type CircuitCounts, Tally } from "./trip.ts"
+
+/** Every circuit of a service, as plain JSON. Isolations belong to their holders and are not part of it. */
+export interface CircuitSnapshot {
+  readonly version: 1
+  /** Milliseconds since 1970, as is `until`. */
+  readonly savedAt: number
+  readonly circuits: ReadonlyArray<{
+    readonly name: string
+    readonly key: string
+    readonly trips: number
+    readonly counts: CircuitCounts
+    /** Absent if closed. `until` is null if it stays open until reset. */
+    readonly open?: { readonly until: number | null; readonly reason: TripReason }
+  }>
+}
+
+const Count = Schema.Int.check(Schema.isGreaterThanOrEqualTo(0))
+
+const decode = Schema.decodeUnknownResult(
+  Schema.Struct({
+    savedAt: Schema.Finite,
+    circuits: Schema.Array(
+      Schema.Struct({
+        name: Schema.String,
+        key: Schema.String,
+        trips: Count,
+        counts: Schema.Struct({
+          calls: Count,
+          failures: Count,
+          timeouts: Count,
+          slowCalls: Count,
+          consecutiveFailures: Count
+        }).check(
+          Schema.makeFilter(
+            ({ calls, failures, slowCalls, timeouts }) =>
+              (failures <= calls && slowCalls <= calls && timeouts <= failures) || "counts that fit within calls"
+          )
+        ),
+        open: Schema.optionalKey(Schema.Struct({ until: Schema.NullOr(Schema.Finite), reason: TripReasonSchema }))
+      })
+    )
+  })
+)
+
+export const save = (engines: Engines<Breaker>, env: Env): CircuitSnapshot => {
+  const now = nowOf(env)
+  const savedAt = wallOf(env)
+  const circuits = engines.all().flatMap(({ name, table }) =>
+    [...table.entries.values()].map(({ key, state, tally, trips }): CircuitSnapshot["circuits"][number] => {
+      const saved = { name, key, trips, counts: tally.counts(now) }
+      if (state._tag === "HalfOpen") return { ...saved, open: { until: savedAt, reason: "restored" } }
+      if (state._tag !== "Open") return saved
+      return {
+        ...saved,
+        open: {
+          until: state.until === Infinity ? null : Math.ceil(savedAt + (state.until - now)),
+          reason: state.reason
+        }
+      }
+    })
+  )
+  return { version: 1, savedAt, circuits }
+}
+
+/** Checks all of the snapshot before it changes anything. */
+export const restore = (engines: Engines<Breaker>, env: Env, snapshot: unknown): void => {
+  if (!isRecord(snapshot))
+    throw invalid("snapshot", snapshot, "the object that snapshot() gave; parse it first if it is JSON text")
+  if (snapshot.version !== 1)
+    throw invalid("snapshot.version", snapshot.version, "1; a later version needs a later release")
+  const decoded = decode(snapshot)
+  if (Result.isFailure(decoded))
+    throw invalid("snapshot", snapshot, `a version 1 snapshot: ${decoded.failure.message.slice(0, 300)}`)
+  const { circuits, savedAt } = decoded.success
+  const breakers = circuits.map(({ name }) => engines.get(name))
+  const now = nowOf(env)
+  // If this machine's clock is behind the saver's, a circuit must not stay open for the difference too.
+  const wall = Math.max(wallOf(env), savedAt)
+
+  const needed = new Map<Breaker, Set<string>>()
+  circuits.forEach(({ key, open }, index) => {
+    const breaker = breakers[index]!
+    if (!needed.has(breaker)) needed.set(breaker, new Set([...breaker.troubled].map((circuit) => circuit.key)))
+    if (open !== undefined && needed.get(breaker)!.add(key).size > breaker.settings.maxKeys) {
+      throw invalid("snapshot", snapshot, `no more open circuits than maxKeys (${breaker.settings.maxKeys})`)
+    }
+  })
+
+  circuits.forEach(({ counts, key, open, trips }, index) => {
+    const breaker = breakers[index]!
+    const circuit = breaker.circuitOf(key, env, now)
+    if (circuit === undefined) return
+    const recent = wall - savedAt < (breaker.settings.window ?? Infinity) ? counts : undefined
+    if (open === undefined) return circuit.close(env, now, false, recent)
+    circuit.trips = trips
+    circuit.tally = new Tally(breaker.settings, now, recent)
+    circuit.open(env, now, open.until === null ? Infinity : now + Math.max(0, open.until - wall), open.reason)
+  })
+}

@@ -1,0 +1,59 @@
+import { type Env, nowOf, wallOf } from "../../internal/env.ts"
+import type { TripReason } from "../../Telemetry/Event.ts"
+import type { Circuit } from "./circuit.ts"
+import type { CircuitCounts } from "./trip.ts"
+
+/** A circuit as it stands, with its window's counts. */
+export type CircuitState = CircuitCounts & {
+  /** When it entered this state, in milliseconds since 1970. */
+  readonly since: number
+  /** The error of the latest failure that was counted. */
+  readonly lastFailure: unknown
+} & (
+    | { readonly _tag: "Closed"; readonly recovering: boolean }
+    | { readonly _tag: "Open"; readonly reason: TripReason; readonly retryAfterMs: number }
+    | { readonly _tag: "HalfOpen"; readonly probesRunning: number; readonly probesSucceeded: number }
+    | { readonly _tag: "Isolated"; readonly holders: number }
+  )
+
+export const viewOf = (circuit: Circuit, env: Env): CircuitState => {
+  const now = nowOf(env)
+  const state = circuit.tick(env, now)
+  const common = {
+    ...circuit.tally.counts(now),
+    since: Math.round(wallOf(env) - (now - state.since)),
+    lastFailure: circuit.lastFailure
+  }
+  switch (state._tag) {
+    case "Closed":
+      return { _tag: "Closed", recovering: state.recovering, ...common }
+    case "Open":
+      return { _tag: "Open", reason: state.reason, retryAfterMs: Math.ceil(state.until - now), ...common }
+    case "HalfOpen":
+      return { _tag: "HalfOpen", probesRunning: state.running, probesSucceeded: state.successes, ...common }
+    case "Isolated":
+      return { _tag: "Isolated", holders: circuit.holders, ...common }
+  }
+}
+
+const LISTED = 10
+
+/** The counts by state, with the circuit that has no key and the few that have been in trouble longest. */
+export const reportOf = (circuits: ReadonlyMap<string, Circuit>, troubled: ReadonlySet<Circuit>, env: Env): object => {
+  const now = nowOf(env)
+  const states = { Closed: 0, Open: 0, HalfOpen: 0, Isolated: 0 }
+  const listed = new Set<Circuit>(circuits.has("") ? [circuits.get("")!] : [])
+  for (const circuit of troubled) {
+    states[circuit.tick(env, now)._tag]++
+    if (listed.size < LISTED) listed.add(circuit)
+  }
+  states.Closed = circuits.size - troubled.size
+  return {
+    keys: circuits.size,
+    states,
+    circuits: [...listed].map((circuit) => {
+      const { _tag, ...rest } = viewOf(circuit, env)
+      return { key: circuit.key.slice(0, 200), state: _tag, ...rest }
+    })
+  }
+}

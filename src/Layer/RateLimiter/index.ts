@@ -1,0 +1,139 @@
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import type * as Layer from "effect/Layer"
+import { RateLimitError, type StoreError } from "../../Errors.ts"
+import type { DurationInput } from "../../internal/duration.ts"
+import { type Env, nowOf } from "../../internal/env.ts"
+import * as O from "../../internal/options.ts"
+import { hubOf } from "../../Telemetry/hub.ts"
+import {
+  type Definition,
+  type Exact,
+  layerOf,
+  makeService,
+  method,
+  type Reconfigurable,
+  type Target,
+  type WithOverrides
+} from "../service.ts"
+import type { OnStoreError, QuotaLimit, QuotaReply, StoreErrorFor, StoreFor } from "../Store/index.ts"
+import { Limiter } from "./engine.ts"
+import { callFields, checkCall, fields, type RateLimitCall, type RateLimiterOptions, settle } from "./options.ts"
+
+/** A quota as it stands. */
+export interface RateLimiterState {
+  /** The whole units left, in the tightest limit. */
+  readonly remaining: number
+  /** The time until every limit is unspent again. */
+  readonly resetAfterMs: number
+  readonly pausedForMs: number
+  /** The calls that wait in this process. */
+  readonly queued: number
+  readonly limits: ReadonlyArray<{
+    readonly limit: number
+    readonly perMs: number
+    readonly remaining: number
+    readonly resetAfterMs: number
+  }>
+}
+
+/** Inspects and controls rate limiters. Only a shared one can fail with `StoreError`. */
+export interface RateLimiterMethods {
+  readonly state: (target?: Target) => Effect.Effect<RateLimiterState, StoreError>
+  /** Whether a call would run at once, and if not, when. Spends nothing. A cost that can never fit waits Infinity. */
+  readonly check: (
+    target?: Target & { readonly cost?: number | undefined }
+  ) => Effect.Effect<{ readonly allowed: boolean; readonly retryAfterMs: number }, StoreError>
+  /** Gives back all that is spent, and ends a pause. */
+  readonly reset: (target?: Target) => Effect.Effect<void, StoreError>
+  /** Admits nothing for `duration`. It never shortens a pause. Fails with `RateLimitError` if `maxKeys` are in use. */
+  readonly pause: (duration: DurationInput, target?: Target) => Effect.Effect<void, StoreError | RateLimitError>
+}
+
+/** What `RateLimiterLayer` provides. */
+export interface RateLimiterService extends RateLimiterMethods, Reconfigurable<WithOverrides<RateLimiterOptions>> {
+  /** `Resilience.rateLimit`, on this service. */
+  readonly protect: <A, E, R, Choice extends OnStoreError = never>(
+    self: Effect.Effect<A, E, R>,
+    options?: RateLimitCall<NoInfer<A>, NoInfer<E>, Choice>
+  ) => Effect.Effect<A, E | RateLimitError | StoreErrorFor<Choice>, R>
+}
+
+export const stateOf = (limits: ReadonlyArray<QuotaLimit>, reply: QuotaReply, queued: number): RateLimiterState => {
+  const each = reply.limits.slice(0, limits.length).map(({ resetAfterMs, used }, index) => {
+    const { algorithm, burst, limit, per } = limits[index]!
+    const remaining = Math.max(0, Math.floor((algorithm === "leaky-bucket" ? 1 : burst) - used + 1e-6))
+    return { limit, perMs: per, remaining, resetAfterMs }
+  })
+  return {
+    remaining: reply.pausedForMs > 0 ? 0 : Math.min(...each.map((limit) => limit.remaining)),
+    resetAfterMs: Math.max(reply.pausedForMs, ...each.map((limit) => limit.resetAfterMs)),
+    pausedForMs: reply.pausedForMs,
+    queued,
+    limits: each
+  }
+}
+
+const look = (limiter: Limiter, key: string, env: Env, cost: number): Effect.Effect<QuotaReply, StoreError> =>
+  limiter.settings.shared
+    ? limiter.act(env, key, { _tag: "Check", cost })
+    : Effect.succeed(limiter.local.check(key, nowOf(env), cost))
+
+export const rateLimiter: Definition<Limiter, RateLimiterMethods> = {
+  stage: "rateLimit",
+  fields,
+  callFields,
+  settle,
+  checkCall,
+  create: (name, settings, store) => new Limiter(name, settings, store),
+  methods: (engines) => ({
+    state: method(engines, "state", {}, (limiter, key, env) =>
+      Effect.map(look(limiter, key, env, 0), (reply) =>
+        stateOf(limiter.settings.limits, reply, limiter.local.waiting(key) + limiter.turns.waiting(key))
+      )
+    ),
+    check: method(engines, "check", { cost: callFields.cost }, (limiter, key, env, { cost = 1 }) =>
+      cost > limiter.capacity
+        ? Effect.succeed({ allowed: false, retryAfterMs: Infinity })
+        : Effect.map(look(limiter, key, env, cost), ({ waitMs }) => ({
+            allowed: waitMs === 0,
+            retryAfterMs: Math.ceil(waitMs)
+          }))
+    ),
+    reset: method(engines, "reset", {}, (limiter, key, env) => {
+      limiter.local.reset(key, nowOf(env))
+      if (!limiter.settings.shared) return Effect.void
+      return Effect.map(limiter.act(env, key, { _tag: "Reset" }), () => limiter.turns.nudge(key))
+    }),
+    pause: (duration, target) => {
+      const forMs = O.delay.read(duration, "pause")
+      return method(engines, "pause", {}, (limiter, key, env): Effect.Effect<void, StoreError | RateLimitError> => {
+        const { name, settings } = limiter
+        if (!settings.shared && !limiter.local.pause(key, nowOf(env), forMs)) {
+          return limiter.refuse(env, RateLimitError, key, "too-many-keys")
+        }
+        return Effect.map(settings.shared ? limiter.act(env, key, { _tag: "Pause", forMs }) : Effect.void, () =>
+          hubOf(env)?.emit(env, { _tag: "RateLimitPaused", name, key: key || undefined, pausedForMs: forMs })
+        )
+      })(target)
+    }
+  })
+}
+
+/** The service behind `Resilience.rateLimit`. */
+export class RateLimiter extends Context.Service<RateLimiter, RateLimiterService>()("effect-resilience/RateLimiter") {
+  /** Makes the service without a layer. */
+  static readonly make = <const Options extends WithOverrides<RateLimiterOptions>>(
+    options: Exact<Options, WithOverrides<RateLimiterOptions>>
+  ): Effect.Effect<RateLimiterService, never, StoreFor<Options>> => makeService(rateLimiter, options)
+}
+
+/**
+ * Provides `RateLimiter`.
+ *
+ * @example
+ * RateLimiterLayer({ limit: 100, per: "1s", overrides: { search: { limit: 10, maxWait: "2s" } } })
+ */
+export const RateLimiterLayer = <const Options extends WithOverrides<RateLimiterOptions>>(
+  options: Exact<Options, WithOverrides<RateLimiterOptions>>
+): Layer.Layer<RateLimiter, never, StoreFor<Options>> => layerOf(RateLimiter, RateLimiter.make<Options>(options))

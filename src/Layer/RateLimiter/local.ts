@@ -1,0 +1,254 @@
+import * as Effect from "effect/Effect"
+import { RateLimitError } from "../../Errors.ts"
+import { type AnyFiber, type Env, EPSILON, nowOf } from "../../internal/env.ts"
+import { frameOf } from "../../internal/frame.ts"
+import { KeyTable } from "../../internal/keyTable.ts"
+import { setTimer, type Timer } from "../../internal/timers.ts"
+import { Waiter, WaitQueue } from "../../internal/waitQueue.ts"
+import type { Engine } from "../engine.ts"
+import type { QuotaLimit, QuotaReply } from "../Store/index.ts"
+import * as Meters from "./meters.ts"
+import type { Settings } from "./options.ts"
+
+/** A call's claim on a quota. */
+export class Ticket extends Waiter<RateLimitError> {
+  readonly key: string
+  readonly cost: number
+  /** Set once the cost is spent. */
+  refund: (() => void) | undefined = undefined
+  arrivedAt = 0
+  /** The latest that it may start. */
+  giveUpAt = 0
+
+  constructor(fiber: AnyFiber, key: string, cost: number) {
+    super(fiber)
+    this.key = key
+    this.cost = cost
+  }
+}
+
+/** The meters as they will be once every waiter has had its turn, and when that is. */
+interface Forecast {
+  readonly meter: Meters.Meter
+  at: number
+  /** Waiters that have left since, and that it still counts. */
+  departed: number
+}
+
+/** Only a key that is paused or has waiters has one. */
+class Line extends WaitQueue<Ticket> {
+  pausedUntil = -Infinity
+  timer: Timer | undefined
+  forecast: Forecast | undefined
+}
+
+/** Timers fire late. A bucket forgives this many milliseconds of it, or it could not keep rates near 1,000 a second. */
+const TIMER_SLACK = 4
+
+export const capacityOf = (limits: ReadonlyArray<QuotaLimit>): number => Math.min(...limits.map((limit) => limit.burst))
+
+/** Quotas in this process. A waiter spends when its turn comes, so one that leaves has spent nothing. */
+export class LocalQuotas {
+  private readonly engine: Engine<Settings, never, unknown>
+  private readonly lines = new Map<string, Line>()
+  private readonly table = new KeyTable<Meters.Meter>(
+    (meter, now, _, key) =>
+      Meters.isUnspent(meter, this.engine.settings.limits, now) && this.lineOf(key, now) === undefined
+  )
+
+  constructor(engine: Engine<Settings, never, unknown>) {
+    this.engine = engine
+  }
+
+  report(): { readonly keys: number; readonly queued: number } {
+    let queued = 0
+    for (const line of this.lines.values()) queued += line.size
+    return { keys: this.table.entries.size, queued }
+  }
+
+  waiting(key: string): number {
+    return this.lines.get(key)?.size ?? 0
+  }
+
+  /** Spends `cost` if that needs no wait. */
+  takeNow(key: string, now: number, cost: number): boolean {
+    const { limits } = this.engine.settings
+    const meter = this.meterOf(key, now)
+    if (meter === undefined || this.lineOf(key, now) !== undefined || Meters.wait(meter, limits, now, cost) > 0)
+      return false
+    Meters.spend(meter, limits, now, cost)
+    return true
+  }
+
+  /** Spends, queues or refuses. `leave` must follow. */
+  enter(ticket: Ticket): Effect.Effect<void, RateLimitError> {
+    const { cost, fiber, key } = ticket
+    const { limits, maxWait, queue } = this.engine.settings
+    const now = nowOf(fiber)
+    if (this.takeNow(key, now, cost)) {
+      this.granted(ticket, now)
+      return Effect.void
+    }
+    const meter = this.table.entries.get(key)
+    if (meter === undefined) return this.engine.refuse(fiber, RateLimitError, key, "too-many-keys")
+
+    const line = this.lineOf(key, now) ?? new Line()
+    const deadline = frameOf(fiber).deadline
+    ticket.arrivedAt = now
+    ticket.giveUpAt = Math.min(now + maxWait + EPSILON, deadline - EPSILON)
+    // A forecast that counts departed waiters errs late. Making a new one walks the queue, so it is done sparingly.
+    if (line.forecast !== undefined && line.forecast.departed * 64 >= line.size) line.forecast = undefined
+    const turn = this.turnOf(meter, line, now, cost)
+    if (turn > ticket.giveUpAt || line.size >= queue) {
+      const reason =
+        turn > now + maxWait + EPSILON
+          ? line.pausedUntil > now
+            ? "paused"
+            : "limit"
+          : turn > ticket.giveUpAt
+            ? "deadline"
+            : "queue-full"
+      return this.engine.refuse(fiber, RateLimitError, key, reason, turn - now)
+    }
+    if (line.forecast !== undefined) Meters.spend(line.forecast.meter, limits, (line.forecast.at = turn), cost)
+    this.lines.set(key, line)
+    line.push(ticket)
+    if (line.size === 1) this.serve(key, line, now)
+    return ticket.wait()
+  }
+
+  leave(ticket: Ticket): void {
+    const line = ticket.lane < 0 ? undefined : this.lines.get(ticket.key)
+    if (line === undefined) return
+    const wasFirst = line.first() === ticket
+    line.remove(ticket)
+    if (line.forecast !== undefined) line.forecast.departed++
+    if (wasFirst) this.serve(ticket.key, line, nowOf(ticket.fiber))
+  }
+
+  check(key: string, now: number, cost: number): QuotaReply {
+    const { limits } = this.engine.settings
+    const meter = this.table.entries.get(key) ?? Meters.make(limits, now)
+    const line = this.lineOf(key, now) ?? new Line()
+    const waitMs = this.turnOf(meter, line, now, cost) - now
+    return { now, waitMs, pausedForMs: Math.max(0, line.pausedUntil - now), limits: Meters.usage(meter, limits, now) }
+  }
+
+  reset(key: string, now: number): void {
+    if (!this.table.entries.has(key)) return
+    this.table.entries.set(key, Meters.make(this.engine.settings.limits, now))
+    const line = this.lines.get(key)
+    if (line === undefined) return
+    line.pausedUntil = -Infinity
+    line.forecast = undefined
+    this.serve(key, line, now)
+  }
+
+  /** False if there is no room for the key. */
+  pause(key: string, now: number, millis: number): boolean {
+    const meter = this.meterOf(key, now)
+    if (meter === undefined) return false
+    const line = this.lines.get(key) ?? new Line()
+    this.lines.set(key, line)
+    line.pausedUntil = Math.max(line.pausedUntil, now + millis)
+    const tooLate: Array<readonly [Ticket, number]> = []
+    line.forecast = this.forecast(meter, line, now, tooLate)
+    for (const [ticket] of tooLate) line.remove(ticket)
+    this.serve(key, line, now)
+    for (const [ticket, turn] of tooLate)
+      ticket.wake(this.engine.refuse(ticket.fiber, RateLimitError, key, "paused", turn - now))
+    return true
+  }
+
+  /** Called after the engine's limits have changed. Waiters keep their places, unless their cost can never fit. */
+  migrate(from: ReadonlyArray<QuotaLimit>, env: Env): void {
+    const { limits } = this.engine.settings
+    const now = nowOf(env)
+    for (const [key, meter] of this.table.entries) this.table.entries.set(key, Meters.migrate(meter, from, limits, now))
+    for (const [key, line] of this.lines) {
+      const tooCostly = line.toArray().filter((ticket) => ticket.cost > capacityOf(limits))
+      for (const ticket of tooCostly) line.remove(ticket)
+      line.forecast = undefined
+      this.serve(key, line, now)
+      for (const ticket of tooCostly)
+        ticket.wake(this.engine.refuse(ticket.fiber, RateLimitError, key, "cost-too-high"))
+    }
+  }
+
+  private meterOf(key: string, now: number): Meters.Meter | undefined {
+    let meter = this.table.entries.get(key)
+    if (meter === undefined && this.table.makeRoom(now, this.engine.settings.maxKeys)) {
+      this.table.entries.set(key, (meter = Meters.make(this.engine.settings.limits, now)))
+    }
+    return meter
+  }
+
+  private lineOf(key: string, now: number): Line | undefined {
+    const line = this.lines.size === 0 ? undefined : this.lines.get(key)
+    if (line === undefined || line.size > 0 || line.pausedUntil > now + EPSILON) return line
+    this.lines.delete(key)
+    return undefined
+  }
+
+  /** When a call that joined the line now would start. */
+  private turnOf(meter: Meters.Meter, line: Line, now: number, cost: number): number {
+    const { limits } = this.engine.settings
+    if (line.size === 0) {
+      line.forecast = undefined
+      return Math.max(line.pausedUntil, now + Meters.wait(meter, limits, now, cost))
+    }
+    const forecast = (line.forecast ??= this.forecast(meter, line, now))
+    const from = Math.max(forecast.at, now)
+    return from + Meters.wait(forecast.meter, limits, from, cost)
+  }
+
+  private forecast(meter: Meters.Meter, line: Line, now: number, tooLate?: Array<readonly [Ticket, number]>): Forecast {
+    const { limits } = this.engine.settings
+    const forecast = { meter: Meters.copy(meter), at: Math.max(now, line.pausedUntil), departed: 0 }
+    for (const ticket of line.toArray()) {
+      const turn = forecast.at + Meters.wait(forecast.meter, limits, forecast.at, ticket.cost)
+      if (tooLate !== undefined && turn > ticket.giveUpAt) tooLate.push([ticket, turn])
+      else Meters.spend(forecast.meter, limits, (forecast.at = turn), ticket.cost)
+    }
+    return forecast
+  }
+
+  private granted(ticket: Ticket, takenAt: number): void {
+    ticket.refund = () => {
+      const now = nowOf(ticket.fiber)
+      const meter = this.table.entries.get(ticket.key)
+      if (meter !== undefined) Meters.refund(meter, this.engine.settings.limits, now, ticket.cost, takenAt)
+      const line = this.lines.get(ticket.key)
+      if (line === undefined) return
+      if (line.forecast !== undefined) line.forecast.departed++
+      this.serve(ticket.key, line, now)
+    }
+  }
+
+  /** Starts the waiters whose turn has come, and sets the timer for the next. The first was `due` at or before `now`. */
+  private serve(key: string, line: Line, now: number, due: number = now): void {
+    const { limits } = this.engine.settings
+    const meter = this.table.entries.get(key)!
+    let late = Math.min(Math.max(0, now - due), TIMER_SLACK)
+    line.timer?.cancel()
+    for (let ticket = line.first(); ticket !== undefined; ticket = line.first()) {
+      const { cost, fiber } = ticket
+      const wait = Math.max(line.pausedUntil - now, Meters.wait(meter, limits, now, cost))
+      if (wait > EPSILON) {
+        line.timer = setTimer(fiber, now, now + wait, () => this.serve(key, line, nowOf(fiber), now + wait))
+        return
+      }
+      line.remove(ticket)
+      if (frameOf(fiber).deadline <= now) {
+        ticket.wake(Effect.suspend(() => this.engine.refuse(fiber, RateLimitError, key, "deadline")))
+        continue
+      }
+      Meters.spend(meter, limits, now, cost, late)
+      this.granted(ticket, now)
+      const waited = now - ticket.arrivedAt
+      ticket.wake(Effect.sync(() => this.engine.waited(fiber, key, waited)))
+      late = Math.min(late, line.size === 0 ? 0 : now - line.first()!.arrivedAt)
+    }
+    this.lineOf(key, now)
+  }
+}

@@ -1,0 +1,108 @@
+import type { DurationInput } from "../../internal/duration.ts"
+import { invalid } from "../../internal/invalid.ts"
+import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/keyTable.ts"
+import * as O from "../../internal/options.ts"
+import { type Judge, judgeFields } from "../../internal/outcome.ts"
+import type { Target } from "../service.ts"
+import type { Algorithm, OnStoreError, QuotaLimit } from "../Store/index.ts"
+import { onStoreError } from "../Store/link.ts"
+
+/** One limit: `limit` units of cost for each `per`. */
+export interface RateLimitRule {
+  readonly limit: number
+  readonly per: DurationInput
+  /** Default: `"token-bucket"`. */
+  readonly algorithm?: Algorithm | undefined
+  /** How much a token bucket can save up. Default: `limit`. */
+  readonly burst?: number | undefined
+}
+
+/** The options of `RateLimiterLayer`. Give `limit` and `per`, or `limits`. */
+export interface RateLimiterOptions extends Partial<RateLimitRule> {
+  /** Several limits. A call spends from all of them or from none. */
+  readonly limits?: ReadonlyArray<RateLimitRule> | undefined
+  /** How long a call may wait for its turn. Default: 0. */
+  readonly maxWait?: DurationInput | undefined
+  /** How many calls may wait, for each key. Default: 10,000. */
+  readonly queue?: number | undefined
+  /** Default: 100,000. */
+  readonly maxKeys?: number | undefined
+  /** Keeps the quota in the `Store`. */
+  readonly shared?: boolean | undefined
+}
+
+/** The options of `Resilience.rateLimit`. */
+export interface RateLimitCall<A = unknown, E = unknown, Choice extends OnStoreError = OnStoreError>
+  extends Target, Judge<A, E> {
+  /** Default: 1. */
+  readonly cost?: number | undefined
+  /** With `"failures"`, a call gets its cost back unless it fails as `when` and `whenResult` choose. Default: `"calls"`. */
+  readonly count?: "calls" | "failures" | undefined
+  /** Default: `"local"`. */
+  readonly onStoreError?: Choice | undefined
+}
+
+export interface Settings {
+  readonly limits: ReadonlyArray<QuotaLimit>
+  readonly maxWait: number
+  readonly queue: number
+  readonly maxKeys: number
+  readonly shared: boolean
+}
+
+const ruleFields = {
+  limit: O.integer(1),
+  per: O.span,
+  algorithm: O.choice("token-bucket", "leaky-bucket", "fixed-window", "sliding-window"),
+  burst: O.integer(1)
+}
+
+export const fields = {
+  ...ruleFields,
+  limits: O.list(O.struct(ruleFields)),
+  maxWait: O.wait,
+  queue: O.integer(0),
+  maxKeys,
+  shared: O.boolean
+}
+export const callFields = { ...judgeFields, cost: O.amount(0), count: O.choice("calls", "failures"), onStoreError }
+
+const settleRule = (rule: O.Given<typeof ruleFields>, path: string): QuotaLimit => {
+  const limit = O.required(rule.limit, O.at(path, "limit"), "how many calls to allow in each period")
+  const per = O.required(rule.per, O.at(path, "per"), 'the period, such as "1s"')
+  const algorithm = rule.algorithm ?? "token-bucket"
+  const burst = rule.burst ?? limit
+  if (burst !== limit && algorithm !== "token-bucket") {
+    throw invalid(O.at(path, "burst"), burst, `no burst with "${algorithm}": only a token bucket has one`)
+  }
+  return { algorithm, limit, per, burst }
+}
+
+export const settle = (given: O.Given<typeof fields>, path: string): Settings => {
+  if (
+    given.limits !== undefined &&
+    (given.limits.length === 0 || (given.limit ?? given.per ?? given.algorithm ?? given.burst) !== undefined)
+  ) {
+    throw invalid(
+      O.at(path, "limits"),
+      given.limits,
+      "at least one limit, and no limit, per, algorithm or burst beside them"
+    )
+  }
+  if ((given.queue ?? 0) > 0) O.required(given.maxWait, O.at(path, "maxWait"), "how long a call may wait in the queue")
+  return {
+    limits: given.limits?.map((rule, index) => settleRule(rule, `${path}.limits[${index}]`)) ?? [
+      settleRule(given, path)
+    ],
+    maxWait: given.maxWait ?? 0,
+    queue: given.queue ?? 10_000,
+    maxKeys: given.maxKeys ?? DEFAULT_MAX_KEYS,
+    shared: given.shared ?? false
+  }
+}
+
+export const checkCall = (call: O.Given<typeof callFields>, path: string): void => {
+  if ((call.when ?? call.whenResult) !== undefined && call.count !== "failures") {
+    throw invalid(O.at(path, "count"), call.count, '"failures", since when or whenResult is given')
+  }
+}

@@ -1,0 +1,127 @@
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import type * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import { type AnyFiber, type Env, guarded, nowOf, spawn } from "../../internal/env.ts"
+import { cutBy, Frame, frameOf, withFrame } from "../../internal/frame.ts"
+import { setTimer, type Timer } from "../../internal/timers.ts"
+import { hubOf } from "../../Telemetry/hub.ts"
+
+type Answer = (exit: Exit.Exit<unknown, unknown>) => void
+
+/** One run, and the callers who wait for it. */
+export class Flight {
+  /** Set when its result is out of date before it has arrived. */
+  superseded = false
+  readonly callers = new Set<Answer>()
+  /** No caller's frame, so that no caller's deadline applies. */
+  readonly frame = new Frame(undefined)
+  fiber: AnyFiber | undefined
+  /** While this is pending, a background run goes on without callers. */
+  grace: Timer | undefined
+}
+
+/** Runs that concurrent calls with one key share. */
+export class Flights {
+  private readonly name: string
+  private readonly current = new Map<string, Flight>()
+  private readonly background = new Set<Flight>()
+
+  constructor(name: string) {
+    this.name = name
+  }
+
+  get size(): number {
+    return this.current.size
+  }
+
+  /** Waits for the key's run, and starts it if there is none. The last caller to leave stops it. */
+  join<A, E, R>(fiber: AnyFiber, key: string, run: (flight: Flight) => Effect.Effect<A, E, R>): Effect.Effect<A, E, R> {
+    let joined: readonly [Flight, Answer] | undefined
+    return guarded(
+      () =>
+        Effect.callback<A, E, R>((resume) => {
+          const running = this.current.get(key)
+          const flight = running ?? new Flight()
+          joined = [flight, resume as Answer]
+          flight.callers.add(resume as Answer)
+          if (running === undefined) this.start(fiber.context, key, flight, run)
+          else hubOf(fiber)?.emit(fiber, { _tag: "FlightJoined", name: this.name })
+        }),
+      () => {
+        if (joined === undefined) return undefined
+        const [flight, answer] = joined
+        if (!flight.callers.delete(answer) || flight.callers.size > 0 || flight.grace !== undefined) return undefined
+        // The run learns why its last caller left, as it would have had it not been shared.
+        const cutter = cutBy(frameOf(fiber))
+        flight.frame.cut = cutter?.cut
+        flight.frame.timeout = cutter?.timeout ?? 0
+        this.land(key, flight)
+        return flight.fiber && Fiber.interrupt(flight.fiber)
+      }
+    )
+  }
+
+  /** Starts the key's run with no caller, unless there is one. It is stopped if it still has none after `graceMs`. */
+  launch(
+    env: Env,
+    key: string,
+    graceMs: number,
+    run: (flight: Flight) => Effect.Effect<unknown, unknown, unknown>
+  ): void {
+    if (this.current.has(key)) return
+    const flight = new Flight()
+    const now = nowOf(env)
+    flight.grace = setTimer(env, now, now + graceMs, () => this.endGrace(flight))
+    this.background.add(flight)
+    this.start(env.context, key, flight, run)
+  }
+
+  /** Lets the key's run finish for its callers, while later calls start anew. */
+  supersede(key: string): void {
+    const flight = this.current.get(key)
+    if (flight === undefined) return
+    flight.superseded = true
+    this.current.delete(key)
+    if (flight.grace !== undefined) this.endGrace(flight)
+  }
+
+  supersedeAll(): void {
+    for (const key of this.current.keys()) this.supersede(key)
+  }
+
+  close(): void {
+    for (const flight of this.background) this.endGrace(flight)
+  }
+
+  private start(
+    context: Context.Context<never>,
+    key: string,
+    flight: Flight,
+    run: (flight: Flight) => Effect.Effect<unknown, unknown, unknown>
+  ): void {
+    this.current.set(key, flight)
+    flight.fiber = spawn(
+      withFrame(context, flight.frame),
+      Effect.suspend(() => run(flight))
+    )
+    flight.fiber.addObserver((exit) => {
+      this.land(key, flight)
+      const callers = [...flight.callers]
+      flight.callers.clear()
+      for (const answer of callers) answer(exit)
+    })
+  }
+
+  private endGrace(flight: Flight): void {
+    flight.grace?.cancel()
+    flight.grace = undefined
+    if (flight.callers.size === 0) flight.fiber?.interruptUnsafe()
+  }
+
+  private land(key: string, flight: Flight): void {
+    flight.grace?.cancel()
+    this.background.delete(flight)
+    if (this.current.get(key) === flight) this.current.delete(key)
+  }
+}

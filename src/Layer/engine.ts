@@ -1,0 +1,78 @@
+import * as Effect from "effect/Effect"
+import { type Rejection, rejection } from "../Errors.ts"
+import type { AnyFiber, Env } from "../internal/env.ts"
+import type { StatefulStage } from "../Telemetry/Event.ts"
+import { hubOf } from "../Telemetry/hub.ts"
+import type { StoreService } from "./Store/index.ts"
+import { StoreLink } from "./Store/link.ts"
+
+/** The state of one stage of one named policy. Layers, specs and the Promise client all run on these. */
+export abstract class Engine<Settings, Call, Failure> {
+  readonly name: string
+  readonly stage: StatefulStage
+  readonly link: StoreLink
+  settings: Settings
+
+  constructor(stage: StatefulStage, name: string, settings: Settings, store: StoreService | undefined) {
+    this.name = name
+    this.stage = stage
+    this.settings = settings
+    this.link = new StoreLink(name, stage, store)
+  }
+
+  /** Called by the fiber that is about to run the result. */
+  abstract protect<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | Failure, R>
+
+  /** Its part of a health report, of bounded size. */
+  abstract report(env: Env): object
+
+  health(env: Env): object {
+    return { ...this.report(env), storeError: this.link.failure }
+  }
+
+  configure(settings: Settings, _env: Env): void {
+    this.settings = settings
+  }
+
+  /** Ends whatever runs in the background. */
+  close(): void {}
+
+  /** Reports a rejection and gives its error. */
+  rejected<T extends Rejection>(
+    env: Env,
+    type: { readonly prototype: T },
+    key: string,
+    reason: T["reason"],
+    wait?: number,
+    enforced: boolean = true
+  ): T {
+    const { name, stage } = this
+    const error = rejection(type, name, key || undefined, reason, wait)
+    hubOf(env)?.emit(env, {
+      _tag: "Rejected",
+      name,
+      key: error.key,
+      stage,
+      reason,
+      retryAfterMs: error.retryAfterMs,
+      enforced
+    })
+    return error
+  }
+
+  refuse<T extends Rejection>(
+    env: Env,
+    type: { readonly prototype: T },
+    key: string,
+    reason: T["reason"],
+    wait?: number
+  ): Effect.Effect<never, T> {
+    return Effect.fail(this.rejected(env, type, key, reason, wait))
+  }
+
+  waited(env: Env, key: string, waitedMs: number): void {
+    hubOf(env)?.emit(env, { _tag: "Waited", name: this.name, key: key || undefined, stage: this.stage, waitedMs })
+  }
+}
+
+export type AnyEngine = Engine<unknown, never, unknown>
