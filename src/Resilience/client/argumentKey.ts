@@ -1,0 +1,40 @@
+import { uniqueId } from "../../internal/env.ts"
+import { invalid } from "../../internal/invalid.ts"
+import { isRecord } from "../../internal/options.ts"
+
+const identities = new WeakMap<object, string>()
+
+/** Tells objects apart by identity, also from those of other processes. */
+export const identityOf = (value: object): string => {
+  let id = identities.get(value)
+  if (id === undefined) identities.set(value, (id = uniqueId()))
+  return id
+}
+
+/** Text that is equal only for equal data. What it cannot see all of, it refuses, since a wrong hit is far worse. */
+export const keyOf = (value: unknown, path: string, depth: number = 0): string => {
+  if (typeof value === "string") return JSON.stringify(value)
+  if (typeof value === "bigint") return `${value}n`
+  if (typeof value === "number") return Object.is(value, -0) ? "-0" : String(value)
+  if (value === null || value === undefined || typeof value === "boolean") return String(value)
+  if (typeof value === "object" && depth < 32) {
+    const list = (items: Iterable<unknown>): string =>
+      Array.from(items, (item, index) => keyOf(item, `${path}[${index}]`, depth + 1)).join(",")
+    const type: unknown = (Object.getPrototypeOf(value) as object | null)?.constructor
+    if (Array.isArray(value) && Object.keys(value).length === value.length) return `[${list(value)}]`
+    if (isRecord(value) && Reflect.ownKeys(value).length === Object.keys(value).length) {
+      const keys = Object.keys(value).sort()
+      return `{${keys.map((key) => `${JSON.stringify(key)}:${keyOf(value[key], `${path}.${key}`, depth + 1)}`).join(",")}}`
+    }
+    if (type === Date) return `Date(${(value as Date).getTime()})`
+    if (type === URL || type === URLSearchParams || type === RegExp)
+      return `${(type as Function).name}(${JSON.stringify((value as URL).toString())})`
+    if (type === Map || type === Set) return `${(type as Function).name}(${list(value as Iterable<unknown>)})`
+    if (value instanceof Uint8Array) return `${value.constructor.name}(${value.join(",")})`
+  }
+  throw invalid(
+    path,
+    `a ${typeof value === "object" ? (value.constructor?.name ?? "object") : typeof value}`,
+    "plain data without cycles, to make a cache key from; or pass a function that gives a cacheKey as the second argument of wrap"
+  )
+}

@@ -1,0 +1,85 @@
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { type Env, envOf, isThenable } from "../../internal/env.ts"
+import { cutBy, type Frame, frameOf } from "../../internal/frame.ts"
+import { FencingToken } from "../../Layer/Lock/index.ts"
+import { timeLeftOf } from "../current.ts"
+
+/** What a function is told about the try that it is making. Its properties are getters, so spreading it loses them. */
+export interface AttemptContext {
+  /** Aborted when the try is given up: by a timeout, the caller's signal, a winning hedge, a lost lease or `dispose`. */
+  readonly signal: AbortSignal
+  /** Counts retries and hedges together, from 1. */
+  readonly attempt: number
+  /** The time until the earliest timeout; Infinity if there is none. */
+  readonly timeLeftMs: number
+  /** Set inside a `lock` stage. */
+  readonly fencingToken: number | undefined
+}
+
+export class Attempt implements AttemptContext {
+  readonly #context: Env["context"]
+  // An AbortController costs as much as all the policies together, so it is made only if somebody asks.
+  #controller: AbortController | undefined = undefined
+
+  constructor(env: Env) {
+    this.#context = env.context
+  }
+
+  get signal(): AbortSignal {
+    return (this.#controller ??= new AbortController()).signal
+  }
+
+  get attempt(): number {
+    return frameOf(envOf(this.#context)).attempt
+  }
+
+  get timeLeftMs(): number {
+    return timeLeftOf(envOf(this.#context))
+  }
+
+  get fencingToken(): number | undefined {
+    return envOf(this.#context).getRef(FencingToken)
+  }
+
+  static abort(attempt: Attempt, reason: unknown): void {
+    ;(attempt.#controller ??= new AbortController()).abort(reason)
+  }
+}
+
+/** Waits for the function, unless something further out that is not cooperative stops the call too. */
+const settling = (pending: PromiseLike<unknown>, cutter: Frame): Effect.Effect<void> =>
+  Effect.callback((resume) => {
+    const outer: Array<Frame> = []
+    for (let frame = cutter.parent; frame !== undefined; frame = frame.parent) if (!frame.cooperative) outer.push(frame)
+    const done = (): void => {
+      for (const frame of outer) frame.hurry?.delete(done)
+      resume(Effect.void)
+    }
+    for (const frame of outer) (frame.hurry ??= new Set()).add(done)
+    pending.then(done, done)
+  })
+
+/** A function as an Effect. Whatever it throws or rejects with is a typed failure. */
+export const attemptOf = <A>(fn: (context: AttemptContext) => A): Effect.Effect<Awaited<A>, unknown> =>
+  Effect.withFiber((fiber) =>
+    Effect.callback<Awaited<A>, unknown>((resume) => {
+      const attempt = new Attempt(fiber)
+      let result: A
+      try {
+        result = fn(attempt)
+        if (!isThenable(result)) return resume(Exit.succeed(result as Awaited<A>))
+        result.then(
+          (value) => resume(Exit.succeed(value as Awaited<A>)),
+          (error: unknown) => resume(Exit.fail(error))
+        )
+      } catch (error) {
+        return resume(Exit.fail(error))
+      }
+      return Effect.suspend(() => {
+        const cutter = cutBy(frameOf(fiber))
+        Attempt.abort(attempt, cutter?.cut?.reason)
+        return cutter?.cooperative === true ? settling(result as PromiseLike<unknown>, cutter) : Effect.void
+      })
+    })
+  )

@@ -1,0 +1,127 @@
+import * as O from "../../internal/options.ts"
+import { invalid } from "../../internal/invalid.ts"
+import { onAbort } from "../../internal/signal.ts"
+import type { CallOptions } from "../policy.ts"
+
+/** How far a batch has come. `total` is known for an array, a Set or a Map. */
+export interface BatchProgress {
+  readonly completed: number
+  readonly failed: number
+  readonly total: number | undefined
+}
+
+/** The options of a client's `map` and `all`. */
+export interface BatchOptions<Item> {
+  /** How many items are under way at once. Default: 10. */
+  readonly concurrency?: number | undefined
+  /** Goes on past failures, and gives results as `Promise.allSettled` does. By default the first failure aborts the rest. */
+  readonly settle?: boolean | undefined
+  readonly signal?: AbortSignal | undefined
+  /** Called as each item ends. `completed` includes the failed. */
+  readonly onProgress?: ((progress: BatchProgress) => unknown) | undefined
+  /** Each item's key, cost and the like. */
+  readonly call?: ((item: Item, index: number) => CallOptions) | undefined
+}
+
+export const signal = O.code<AbortSignal>(
+  "an AbortSignal",
+  (value) => typeof (value as AbortSignal | null)?.addEventListener === "function"
+)
+
+export const batchOptions = O.struct({
+  concurrency: O.integer(1, Infinity),
+  settle: O.boolean,
+  signal,
+  onProgress: O.callback<(progress: BatchProgress) => unknown>(),
+  call: O.callback<(item: unknown, index: number) => CallOptions>()
+})
+
+export interface Batch<Item> {
+  readonly items: Iterable<Item> | AsyncIterable<Item>
+  readonly concurrency: number
+  readonly settle: boolean
+  /** Any of them ends the whole batch. */
+  readonly signals: ReadonlyArray<AbortSignal>
+  readonly start: (item: Item, index: number, signal: AbortSignal) => Promise<unknown>
+  readonly progress: (progress: BatchProgress) => void
+}
+
+/** Reads an item only when there is room to start it. */
+export const runBatch = <Item>({
+  concurrency,
+  items,
+  progress,
+  settle,
+  signals,
+  start
+}: Batch<Item>): Promise<Array<unknown>> =>
+  new Promise((resolve, reject) => {
+    for (const each of signals) each.throwIfAborted()
+    const source = Object(items) as Partial<Iterable<Item> & AsyncIterable<Item>>
+    const isAsync = source[Symbol.asyncIterator] !== undefined
+    const iterator = source[Symbol.asyncIterator]?.() ?? source[Symbol.iterator]?.()
+    if (iterator === undefined) throw invalid("items", items, "an iterable or an async iterable")
+    const total = Array.isArray(items)
+      ? items.length
+      : items instanceof Set || items instanceof Map
+        ? items.size
+        : undefined
+    const stopper = new AbortController()
+    const results: Array<unknown> = []
+    let failure: { readonly error: unknown } | undefined
+    let [active, completed, failed, reading, exhausted] = [0, 0, 0, false, false]
+
+    const finish = (): void => {
+      if (active > 0 || (failure === undefined && !exhausted)) return
+      for (const unwatch of watches) unwatch()
+      if (failure === undefined) resolve(results)
+      else reject(failure.error)
+    }
+    const stop = (error: unknown): void => {
+      if (failure !== undefined) return
+      failure = { error }
+      stopper.abort(error)
+      // As in a for-of loop, the error that ended it wins over one from closing the iterator.
+      if (!exhausted)
+        Promise.resolve()
+          .then(() => iterator.return?.())
+          .catch(() => {})
+      finish()
+    }
+    const watches = signals.map((each) => onAbort(each, () => stop(each.reason)))
+
+    const ended = (index: number, result: PromiseSettledResult<unknown>): void => {
+      active--
+      if (failure !== undefined) return finish()
+      results[index] = settle || result.status === "rejected" ? result : result.value
+      if (result.status === "rejected") failed++
+      progress({ completed: ++completed, failed, total })
+      if (result.status === "rejected" && !settle) stop(result.reason)
+      void fill()
+    }
+
+    const fill = async (): Promise<void> => {
+      if (reading) return finish()
+      reading = true
+      try {
+        while (failure === undefined && !exhausted && active < concurrency) {
+          const next = (isAsync ? await iterator.next() : iterator.next()) as IteratorResult<Item>
+          if (next.done === true) exhausted = true
+          else if (failure === undefined) {
+            const index = results.push(undefined) - 1
+            active++
+            start(next.value, index, stopper.signal).then(
+              (value) => ended(index, { status: "fulfilled", value }),
+              (reason: unknown) => ended(index, { status: "rejected", reason })
+            )
+          }
+        }
+      } catch (error) {
+        exhausted = true
+        stop(error)
+      }
+      reading = false
+      finish()
+    }
+    void fill()
+  })

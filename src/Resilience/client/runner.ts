@@ -1,0 +1,138 @@
+import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import * as Layer from "effect/Layer"
+import * as Scope from "effect/Scope"
+import { DisposedError } from "../../Errors.ts"
+import { type AnyFiber, spawn } from "../../internal/env.ts"
+import { Frame, withFrame } from "../../internal/frame.ts"
+import * as O from "../../internal/options.ts"
+import { onAbort } from "../../internal/signal.ts"
+import { CurrentHub, Hub } from "../../Telemetry/hub.ts"
+import { sinksOf, telemetry, type TelemetryOptions } from "../../Telemetry/index.ts"
+import { type Listener, listener, sinkOf } from "../../Telemetry/listener.ts"
+
+/** The options of `Resilience.toPromise`. */
+export interface ClientOptions<Provided = never> {
+  /** Services for the policy, such as `RedisStoreLayer`. It is built at the first call, and again if that fails. */
+  readonly layer?: Layer.Layer<Provided, unknown> | undefined
+  readonly onEvent?: Listener | undefined
+  /** `true` switches on metrics, traces, logs and health. */
+  readonly telemetry?: boolean | TelemetryOptions | undefined
+}
+
+export const clientFields = {
+  layer: O.code<Layer.Layer<never, unknown>>("a Layer", Layer.isLayer),
+  onEvent: listener,
+  telemetry: O.orBoolean(telemetry)
+}
+
+type Services = Context.Context<never>
+
+const resolved = Promise.resolve()
+
+/** Runs Effects behind promises, with services that last from one call to the next. */
+export class Runner {
+  readonly hub = new Hub(undefined)
+  readonly scope = Scope.makeUnsafe()
+  /** Aborted by `dispose`. */
+  readonly lifetime = new AbortController()
+  private readonly layer: Layer.Layer<never, unknown> | undefined
+  private readonly live = new Map<AnyFiber, Frame>()
+  private readonly base: Services
+  private services: Services | undefined
+  private building: Fiber.Fiber<Services, unknown> | undefined
+  private disposed: { readonly error: DisposedError; done?: Promise<void> } | undefined
+
+  constructor({ layer, onEvent, telemetry: wanted }: O.Given<typeof clientFields>) {
+    this.layer = layer
+    this.base = Context.make(CurrentHub, this.hub)
+    if (layer === undefined) this.services = this.base
+    if (onEvent !== undefined) this.hub.add(sinkOf(onEvent))
+    if (wanted) for (const sink of sinksOf(wanted === true ? undefined : wanted)) this.hub.add(sink)
+  }
+
+  run<A>(effect: Effect.Effect<A, unknown, unknown>, signal?: AbortSignal): Promise<A> {
+    return new Promise((resolve, reject) => {
+      if (signal?.aborted === true) return reject(signal.reason)
+      if (this.disposed !== undefined) return reject(this.disposed.error)
+      const frame = new Frame(undefined)
+      const fiber = spawn(
+        withFrame(this.services ?? this.base, frame),
+        this.services === undefined ? this.afterBuild(effect) : effect
+      )
+      const early = fiber.pollUnsafe()
+      if (early !== undefined) {
+        // A promise that is rejected before it has a handler takes the runtime's slow path.
+        return Exit.isSuccess(early)
+          ? resolve(early.value)
+          : void resolved.then(() => reject(Cause.squash(early.cause)))
+      }
+      this.live.set(fiber, frame)
+      const unwatch = signal === undefined ? undefined : onAbort(signal, () => frame.stop(fiber, signal.reason))
+      fiber.addObserver((exit) => {
+        this.live.delete(fiber)
+        unwatch?.()
+        if (Exit.isSuccess(exit)) resolve(exit.value)
+        else
+          reject(
+            frame.cut !== undefined && Cause.hasInterrupts(exit.cause) ? frame.cut.reason : Cause.squash(exit.cause)
+          )
+      })
+      // The function may have aborted or disposed before there was anything to listen.
+      if (signal?.aborted) frame.stop(fiber, signal.reason)
+      else if (this.lifetime.signal.aborted) frame.stop(fiber, this.lifetime.signal.reason)
+    })
+  }
+
+  /** Runs `effect` in a scope that the returned function closes, and `dispose` at the latest. */
+  async hold(effect: Effect.Effect<unknown, unknown, Scope.Scope>, signal?: AbortSignal): Promise<() => Promise<void>> {
+    const scope = Scope.forkUnsafe(this.scope)
+    const release = (): Promise<void> => Effect.runPromise(Scope.close(scope, Exit.void))
+    try {
+      await this.run(Scope.provide(effect, scope), signal)
+    } catch (error) {
+      await release()
+      throw error
+    }
+    return release
+  }
+
+  dispose(then: () => void): Promise<void> {
+    if (this.disposed !== undefined) return this.disposed.done ?? resolved
+    const disposed: NonNullable<Runner["disposed"]> = (this.disposed = {
+      error: new DisposedError({ message: "The resilience client was disposed" })
+    })
+    const calls = [...this.live].reverse()
+    for (const [fiber, frame] of calls) frame.stop(fiber, disposed.error)
+    this.lifetime.abort(disposed.error)
+    this.building?.interruptUnsafe()
+    const fibers = calls.map(([fiber]) => fiber).concat(this.building ?? [])
+    return (disposed.done = Effect.runPromise(
+      Fiber.awaitAll(fibers).pipe(Effect.andThen(Effect.sync(then)), Effect.andThen(Scope.close(this.scope, Exit.void)))
+    ))
+  }
+
+  private afterBuild<A>(effect: Effect.Effect<A, unknown, unknown>): Effect.Effect<A, unknown, unknown> {
+    const building = this.building ?? this.build()
+    return Effect.flatMap(Fiber.join(building), (services) => Effect.provideContext(effect, services))
+  }
+
+  private build(): Fiber.Fiber<Services, unknown> {
+    const scope = Scope.forkUnsafe(this.scope)
+    const built = Effect.onError(Layer.buildWithScope(this.layer!, scope), (cause) =>
+      Scope.close(scope, Exit.failCause(cause))
+    )
+    const building = (this.building = spawn(
+      this.base,
+      Effect.map(built, (services) => Context.merge(this.base, services))
+    ))
+    building.addObserver((exit) => {
+      this.building = undefined
+      if (Exit.isSuccess(exit)) this.services = exit.value
+    })
+    return building
+  }
+}

@@ -1,0 +1,67 @@
+/** The other shapes that a call can have, each in terms of `execute`. */
+import { invalid } from "../../internal/invalid.ts"
+import * as O from "../../internal/options.ts"
+import { identityOf, keyOf } from "./argumentKey.ts"
+import type { Client, ExecuteOptions } from "./types.ts"
+
+type AnyFunction = (this: unknown, ...args: Array<unknown>) => unknown
+type OptionsOf = ((...args: Array<unknown>) => ExecuteOptions) | undefined
+
+const aFunction = O.callback<AnyFunction>()
+
+const namedLike = (original: AnyFunction, wrapped: AnyFunction): AnyFunction =>
+  Object.defineProperties(wrapped, { name: { value: original.name }, length: { value: original.length } })
+
+export const shapesOf = (
+  execute: Client["execute"],
+  isCaching: () => boolean
+): Pick<Client, "wrap" | "wrapCallback" | "decorate"> => {
+  const wrap = (fn: AnyFunction, optionsOf?: OptionsOf): AnyFunction => {
+    aFunction.read(fn, "wrap")
+    if (optionsOf !== undefined) aFunction.read(optionsOf, "the second argument of wrap")
+    return namedLike(fn, function (...args) {
+      try {
+        let options = optionsOf?.(...args)
+        if (options?.cacheKey === undefined && isCaching()) {
+          const receiver = Object(this) === this ? identityOf(this as object) : keyOf(this, "this")
+          options = { ...options, cacheKey: `${identityOf(fn)} ${receiver} ${keyOf(args, "arguments")}` }
+        }
+        return execute(() => fn.apply(this, args), options)
+      } catch (error) {
+        return Promise.reject(error)
+      }
+    })
+  }
+
+  const wrapCallback = (fn: AnyFunction, optionsOf?: OptionsOf): AnyFunction => {
+    aFunction.read(fn, "wrapCallback")
+    const promised = wrap(function (...args) {
+      return new Promise((resolve, reject) =>
+        fn.call(this, ...args, (error: unknown, ...results: Array<unknown>) =>
+          error ? reject(error) : resolve(results[0])
+        )
+      )
+    }, optionsOf)
+    return namedLike(fn, function (...args) {
+      const callback = aFunction.read(args.pop(), "the last argument")
+      // Outside the promise, so that a callback that throws is an uncaught exception, as it would be without us.
+      ;(promised.apply(this, args) as Promise<unknown>).then(
+        (result) => queueMicrotask(() => callback(null, result)),
+        (error: unknown) =>
+          queueMicrotask(() => callback(error || new Error("The call failed without an error", { cause: error })))
+      )
+    })
+  }
+
+  const decorate =
+    (optionsOf?: OptionsOf) =>
+    (target: unknown, context: unknown, descriptor?: PropertyDescriptor): unknown => {
+      if (typeof context === "object" && (context as DecoratorContext).kind === "method")
+        return wrap(target as AnyFunction, optionsOf)
+      if (typeof descriptor?.value === "function")
+        return { ...descriptor, value: wrap(descriptor.value as AnyFunction, optionsOf) }
+      throw invalid("decorate", typeof context === "object" ? (context as DecoratorContext).kind : context, "a method")
+    }
+
+  return { wrap, wrapCallback, decorate } as unknown as Pick<Client, "wrap" | "wrapCallback" | "decorate">
+}

@@ -1,0 +1,112 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+import type * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { Listener } from "../../Telemetry/listener.ts"
+import type { Health } from "../health.ts"
+import type { CallOptions } from "../policy.ts"
+import type { Spec, SpecResult } from "../specTypes.ts"
+import type { Description } from "../stack.ts"
+import type { AllHandles, HandlesFor } from "../standard.ts"
+import type { WaitForOptions } from "../waitFor.ts"
+import type { AttemptContext } from "./attempt.ts"
+import type { BatchOptions } from "./batch.ts"
+
+/** The options of one call through the Promise client. */
+export interface ExecuteOptions extends CallOptions {
+  /** Aborting rejects the call with the signal's `reason`, wherever it is. */
+  readonly signal?: AbortSignal | undefined
+}
+
+type Items<Item> = Iterable<Item> | AsyncIterable<Item>
+type Task<A = unknown> = (context: AttemptContext) => A
+type Settling<Item> = BatchOptions<Item> & { readonly settle: true }
+type Stopping<Item> = BatchOptions<Item> & { readonly settle?: false | undefined }
+type ResultOf<T> = T extends Task<infer A> ? Awaited<A> : never
+type NodeCallback<A> = (error: Error | null, result: A) => void
+
+/** A decorator for methods that return promises, as a standard decorator or under `experimentalDecorators`. */
+export interface MethodDecorator<Args extends Array<unknown>> {
+  <Method extends (...args: Args) => Promise<unknown>>(method: Method, context: { readonly kind: "method" }): Method
+  <Method extends (...args: Args) => Promise<unknown>>(
+    target: object,
+    property: string | symbol,
+    descriptor: TypedPropertyDescriptor<Method>
+  ): TypedPropertyDescriptor<Method>
+}
+
+/** Runs functions under one policy, whose state lasts from call to call. `Extra` is what its fallback can give. */
+export interface Client<Extra = never, Provided = never> extends AsyncDisposable {
+  /** Calls `fn` once for each try. It rejects with what `fn` threw, with a policy's error, or with the signal's reason. */
+  readonly execute: <A>(fn: Task<A>, options?: ExecuteOptions) => Promise<Awaited<A> | Extra>
+  /** Runs an Effect under the policy. */
+  readonly run: <A, E>(effect: Effect.Effect<A, E, Provided>, options?: ExecuteOptions) => Promise<A | Extra>
+  /**
+   * Gives a function with the same arguments and `this`. `options` gives each call's options from its arguments. Unless
+   * it gives a `cacheKey`, a spec with a cache makes one from the function, `this` and the arguments.
+   */
+  readonly wrap: <This, Args extends Array<unknown>, A>(
+    fn: (this: This, ...args: Args) => A,
+    options?: (...args: NoInfer<Args>) => ExecuteOptions
+  ) => (this: This, ...args: Args) => Promise<Awaited<A> | Extra>
+  /** `wrap`, for a function whose last argument is a Node-style callback. The result takes a callback too. */
+  readonly wrapCallback: <This, Args extends Array<unknown>, A>(
+    fn: (this: This, ...args: [...Args, NodeCallback<A>]) => unknown,
+    options?: (...args: NoInfer<Args>) => ExecuteOptions
+  ) => (this: This, ...args: [...Args, NodeCallback<A | Extra>]) => void
+  /** `wrap`, as a decorator. All instances of the class share this client's state. */
+  readonly decorate: <Args extends Array<unknown> = Array<never>>(
+    options?: (...args: Args) => ExecuteOptions
+  ) => MethodDecorator<Args>
+  /** Calls `fn` for each item, each under the policy. The results keep the items' order. */
+  readonly map: {
+    <Item, A>(
+      items: Items<Item>,
+      fn: (item: Item, context: AttemptContext, index: number) => A,
+      options: Settling<Item>
+    ): Promise<Array<PromiseSettledResult<Awaited<A> | Extra>>>
+    <Item, A>(
+      items: Items<Item>,
+      fn: (item: Item, context: AttemptContext, index: number) => A,
+      options?: Stopping<Item>
+    ): Promise<Array<Awaited<A> | Extra>>
+  }
+  /** `map`, for a list of tasks. */
+  readonly all: {
+    <const Tasks extends ReadonlyArray<Task>>(
+      tasks: Tasks,
+      options: Settling<Task>
+    ): Promise<{ -readonly [K in keyof Tasks]: PromiseSettledResult<ResultOf<Tasks[K]> | Extra> }>
+    <const Tasks extends ReadonlyArray<Task>>(
+      tasks: Tasks,
+      options?: Stopping<Task>
+    ): Promise<{ -readonly [K in keyof Tasks]: ResultOf<Tasks[K]> | Extra }>
+    <A>(tasks: Items<Task<A>>, options: Settling<Task>): Promise<Array<PromiseSettledResult<Awaited<A> | Extra>>>
+    <A>(tasks: Items<Task<A>>, options?: Stopping<Task>): Promise<Array<Awaited<A> | Extra>>
+  }
+  /** Polls `fn`, each time under the policy, until its result is the one waited for. */
+  readonly waitFor: <A>(
+    fn: Task<A>,
+    options: WaitForOptions<NoInfer<Awaited<A> | Extra>> & Pick<ExecuteOptions, "signal" | "key" | "cost" | "priority">
+  ) => Promise<Awaited<A> | Extra>
+  /** Adds a listener, and gives the function that removes it. */
+  readonly onEvent: (listener: Listener) => () => void
+  readonly health: () => Promise<Health>
+  /** Rejects the calls under way, and all later ones, with `DisposedError`, and releases the layer. */
+  readonly dispose: () => Promise<void>
+}
+
+/** A service's methods, returning promises. One that holds something takes a `signal`, and gives a release function. */
+export type Promised<Methods> = {
+  readonly [K in keyof Methods]: Methods[K] extends (...args: infer Args) => Effect.Effect<infer A, infer _E, infer R>
+    ? Scope.Scope extends R
+      ? (target?: NonNullable<Args[0]> & { readonly signal?: AbortSignal | undefined }) => Promise<() => Promise<void>>
+      : (...args: Args) => Promise<A>
+    : never
+}
+
+/** A client made from a spec, with the methods of each stage that has state. */
+export type SpecClient<S = Spec, Provided = never> = Client<SpecResult<S>, Provided> & {
+  /** Replaces the whole spec, and keeps circuits, permits, waiters and spent quota. A bad spec changes nothing. */
+  readonly reconfigure: (spec: Spec) => Promise<void>
+  readonly describe: () => Description
+} & HandlesFor<S, { readonly [K in keyof AllHandles]: Promised<AllHandles[K]> }>

@@ -1,0 +1,16 @@
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import { type Env, nowOf, withEnv } from "../internal/env.ts"
+import { frameOf } from "../internal/frame.ts"
+import { FencingToken } from "../Layer/Lock/index.ts"
+
+export const timeLeftOf = (env: Env): number => Math.max(0, frameOf(env).deadline - nowOf(env))
+
+/** The number of the current try, from 1, as counted by the nearest `retry` or `hedge`. */
+export const attempt: Effect.Effect<number> = withEnv((env) => frameOf(env).attempt)
+
+/** The time until the earliest enclosing `Resilience.timeout`; infinite if there is none. */
+export const timeLeft: Effect.Effect<Duration.Duration> = withEnv((env) => Duration.millis(timeLeftOf(env)))
+
+/** Inside `lock`, a number that is higher for each later holder. Send it with writes, so that stale ones can be refused. */
+export const fencingToken: Effect.Effect<number | undefined> = withEnv((env) => env.getRef(FencingToken))

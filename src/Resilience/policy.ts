@@ -1,0 +1,84 @@
+import * as Effect from "effect/Effect"
+import * as O from "../internal/options.ts"
+import { type Priority, priority } from "../internal/priority.ts"
+
+/**
+ * A function that protects an Effect, adding the errors `E` and the services `R`. `OnA` and `OnE` are the results and
+ * errors that its predicates understand.
+ */
+export type Policy<E = never, R = never, OnA = unknown, OnE = unknown> = <A extends OnA, E0 extends OnE, R0>(
+  self: Input<A, E0, R0, OnA, OnE>
+) => Effect.Effect<A, E0 | E, R0 | R>
+
+/** The second half lets a predicate inside a `.pipe` take its types from the Effect, while the policy stays generic. */
+export type Input<A, E, R, OnA, OnE> = Effect.Effect<A, E, R> & Effect.Effect<OnA, OnE, unknown>
+
+export type AnyEffect = Effect.Effect<unknown, unknown, unknown>
+
+/** What can differ from one call through a policy to the next. */
+export interface CallOptions {
+  /** Partitions the breaker, the bulkhead, the rate limiter and the throttle. */
+  readonly key?: string | undefined
+  /** The whole identity of the result. Without it, a call is neither cached nor shared. */
+  readonly cacheKey?: string | undefined
+  /** What to lock. Default: `key`. */
+  readonly lockKey?: string | undefined
+  /** What the call spends of the rate limit. */
+  readonly cost?: number | undefined
+  readonly priority?: Priority | undefined
+  /** Skips a fresh cache entry, and replaces it. */
+  readonly refresh?: boolean | undefined
+}
+
+export const callFields = {
+  key: O.text,
+  cacheKey: O.text,
+  lockKey: O.text,
+  cost: O.amount(0),
+  priority,
+  refresh: O.boolean
+}
+
+/** With what the HTTP wrappers have to say about one request. */
+export interface Call extends CallOptions {
+  /** Present if the call is not safe to repeat: another try starts only after an error that this passes. */
+  readonly mayRepeat?: ((error: unknown) => boolean) | undefined
+  /** Gets a result or an error as soon as a retry has taken its place. */
+  readonly discard?: ((outcome: unknown) => void) | undefined
+  /** The key of each attempt, where attempts go to different places. */
+  readonly route?: ((attempt: number) => string) | undefined
+  /** Lets retries and hedges number their attempts from one count. */
+  readonly attempts?: { count: number } | undefined
+}
+
+export const noCall: Call = {}
+
+const callOptions = O.struct(callFields)
+
+export const readCall = (options: unknown): Call =>
+  options === undefined ? noCall : callOptions.read(options, "options")
+
+type Apply = (self: AnyEffect, call: Call) => AnyEffect
+
+const WithCall = Symbol.for("effect-resilience/WithCall")
+
+/** Marks a policy of ours as able to take each call's options from a pipeline or a client. */
+export const takingCalls = <P extends object>(policy: P, apply: Apply): P => {
+  ;(policy as { [WithCall]?: Apply })[WithCall] = apply
+  return policy
+}
+
+/** A user's own policy gets the Effect alone, since a second parameter could mean anything to it. */
+export const applyPolicy = (policy: (self: AnyEffect) => AnyEffect, self: AnyEffect, call: Call): AnyEffect =>
+  (policy as { [WithCall]?: Apply })[WithCall]?.(self, call) ?? policy(self)
+
+/** Gives a combinator both call forms. Its options are read once, when it is built. */
+export const combinator = <Form>(
+  build: (first: never, second: never) => Apply,
+  isDataFirst: (args: ReadonlyArray<unknown>) => boolean = (args) => Effect.isEffect(args[0])
+): Form =>
+  ((...args: Array<never>): unknown => {
+    if (isDataFirst(args)) return build(args[1]!, args[2]!)(args[0]!, noCall)
+    const apply = build(args[0]!, args[1]!)
+    return takingCalls((self: AnyEffect) => apply(self, noCall), apply)
+  }) as Form

@@ -1,0 +1,85 @@
+import * as Cause from "effect/Cause"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Pull from "effect/Pull"
+import * as Schedule from "effect/Schedule"
+import type { DurationInput } from "../internal/duration.ts"
+import { nowOf, wallOf } from "../internal/env.ts"
+import { asAttempt, frameOf, pause } from "../internal/frame.ts"
+import { invalid } from "../internal/invalid.ts"
+import * as O from "../internal/options.ts"
+import { DEFAULT_NAME } from "../Layer/service.ts"
+import { type BackoffData, scheduleOrCurve, toSchedule } from "../Schedule/curves.ts"
+import { hubOf } from "../Telemetry/hub.ts"
+import { type AnyEffect, combinator, type Policy } from "./policy.ts"
+import { timed } from "./timeout.ts"
+
+/** The options of `waitFor`. */
+export interface WaitForOptions<A = unknown> {
+  /** Labels events. */
+  readonly name?: string | undefined
+  /** Whether a result is the one waited for. Default: any truthy result. */
+  readonly until?: ((result: A) => boolean) | undefined
+  /** How long to keep polling, in all. */
+  readonly timeout: DurationInput
+  /** The pause after each poll. Default: 100 ms. */
+  readonly interval?: DurationInput | undefined
+  /** In place of `interval`. */
+  readonly backoff?: Schedule.Schedule<unknown, A> | BackoffData | undefined
+}
+
+const options = O.struct({
+  name: O.text,
+  until: O.predicate,
+  timeout: O.limit,
+  interval: O.delay,
+  backoff: scheduleOrCurve
+})
+
+/**
+ * Runs an Effect until its result is the one waited for. An error ends the wait at once. So does a pause that would end
+ * past the timeout, or the end of the Schedule, with `TimeoutError`.
+ *
+ * @example
+ * jobStatus(id).pipe(Resilience.waitFor({ until: (job) => job.done, interval: "1s", timeout: "5 min" }))
+ */
+export const waitFor: {
+  <OnA = unknown>(options: WaitForOptions<OnA>): Policy<Cause.TimeoutError, never, OnA>
+  <A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    options: WaitForOptions<NoInfer<A>>
+  ): Effect.Effect<A, E | Cause.TimeoutError, R>
+} = combinator((input: unknown) => {
+  const { backoff, interval, name = DEFAULT_NAME, timeout, until = Boolean } = options.read(input, "waitFor")
+  const duration = O.required(timeout, "waitFor.timeout", 'how long to keep polling, or "Infinity"')
+  if (interval !== undefined && backoff !== undefined)
+    throw invalid("waitFor.interval", interval, "either interval or backoff, not both")
+  const schedule = toSchedule(backoff ?? { type: "constant", delay: interval ?? 100 })
+
+  const polling = (self: AnyEffect): AnyEffect =>
+    Effect.flatMap(Schedule.toStep(schedule), (step) =>
+      Effect.withFiber((fiber) => {
+        const giveUp = (attempts: number, reason: "exhausted" | "deadline"): AnyEffect => {
+          hubOf(fiber)?.emit(fiber, { _tag: "RetryGaveUp", name, attempts, reason })
+          return Effect.fail(new Cause.TimeoutError(`Policy "${name}" gave up waiting after ${attempts} polls`))
+        }
+        const poll = (attempt: number): AnyEffect =>
+          Effect.flatMap(asAttempt(self, fiber, attempt), (result) => {
+            if (until(result)) return Effect.succeed(result)
+            return Pull.matchEffect(step(wallOf(fiber), result), {
+              onDone: () => giveUp(attempt, "exhausted"),
+              onFailure: Effect.failCause,
+              onSuccess: ([, delay]) => {
+                const delayMs = Duration.toMillis(delay)
+                if (nowOf(fiber) + delayMs >= frameOf(fiber).deadline) return giveUp(attempt, "deadline")
+                hubOf(fiber)?.emit(fiber, { _tag: "PollScheduled", name, attempt, delayMs })
+                return Effect.flatMap(pause(fiber, delayMs), () => poll(attempt + 1))
+              }
+            })
+          })
+        return poll(1)
+      })
+    )
+  return (self) =>
+    Effect.withFiber((fiber) => timed(polling(self), fiber, { duration, cooperative: false }, name, undefined))
+})

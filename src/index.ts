@@ -1,0 +1,91 @@
+/** Schedules that space out retries. */
+export * as Backoff from "./Schedule/Backoff.ts"
+/** The combinators, and the ways to put them together. */
+export * as Resilience from "./Resilience/index.ts"
+/** Predicates for `when`, `unless` and `whenResult`. */
+export * as When from "./Resilience/When.ts"
+
+export { type BackoffData, expBackoff } from "./Schedule/curves.ts"
+export type { Jitter } from "./Schedule/jitter.ts"
+
+export {
+  BulkheadFullError,
+  CircuitOpenError,
+  DisposedError,
+  InvalidOptionsError,
+  LockError,
+  RateLimitError,
+  type Rejection,
+  RetryError,
+  StoreError,
+  ThrottledError
+} from "./Errors.ts"
+
+export { Bulkhead, BulkheadLayer, type BulkheadService, type BulkheadState } from "./Layer/Bulkhead/index.ts"
+export type { BulkheadCall, BulkheadOptions } from "./Layer/Bulkhead/options.ts"
+export { Cache, CacheLayer, type CacheService } from "./Layer/Cache/index.ts"
+export type { CacheCall, CacheEntry, CacheOptions, CacheStore } from "./Layer/Cache/options.ts"
+export { CircuitBreaker, CircuitBreakerLayer, type CircuitBreakerService } from "./Layer/CircuitBreaker/index.ts"
+export type { CircuitBreakerCall, CircuitBreakerOptions } from "./Layer/CircuitBreaker/options.ts"
+export type { CircuitSnapshot } from "./Layer/CircuitBreaker/snapshot.ts"
+export type { CircuitState } from "./Layer/CircuitBreaker/view.ts"
+export { Lock, type LockCall, LockLayer, type LockOptions, type LockService } from "./Layer/Lock/index.ts"
+export {
+  RateLimiter,
+  RateLimiterLayer,
+  type RateLimiterService,
+  type RateLimiterState
+} from "./Layer/RateLimiter/index.ts"
+export type { RateLimitCall, RateLimiterOptions, RateLimitRule } from "./Layer/RateLimiter/options.ts"
+export {
+  SingleFlight,
+  type SingleFlightCall,
+  SingleFlightLayer,
+  type SingleFlightService
+} from "./Layer/SingleFlight/index.ts"
+export {
+  type CircuitUpdate,
+  type LeaseId,
+  type QuotaAction,
+  type QuotaLimit,
+  type QuotaReply,
+  Store,
+  type StoreId,
+  type StoreService,
+  type Versioned
+} from "./Layer/Store/index.ts"
+export { MemoryStoreLayer } from "./Layer/Store/memory.ts"
+export {
+  Throttle,
+  type ThrottleCall,
+  ThrottleLayer,
+  type ThrottleOptions,
+  type ThrottleService
+} from "./Layer/Throttle/index.ts"
+
+export type { Budget, BudgetOptions } from "./Resilience/budget.ts"
+export type { ChaosOptions } from "./Resilience/chaos.ts"
+export { Chaos } from "./Resilience/chaosSwitch.ts"
+export type { AttemptContext } from "./Resilience/client/attempt.ts"
+export type { BatchOptions, BatchProgress } from "./Resilience/client/batch.ts"
+export type { ClientOptions } from "./Resilience/client/runner.ts"
+export type { Client, ExecuteOptions, SpecClient } from "./Resilience/client/types.ts"
+export { PoliciesConfig, Spec } from "./Resilience/config/index.ts"
+export type { Health } from "./Resilience/health.ts"
+export type { HedgeOptions } from "./Resilience/hedge.ts"
+export { Policies, PoliciesLayer, type PoliciesService } from "./Resilience/policies.ts"
+export type { CallOptions, Policy } from "./Resilience/policy.ts"
+export type { RetryErrorOf, RetryOptions } from "./Resilience/retry.ts"
+export type { Description } from "./Resilience/stack.ts"
+export type { StandardPolicy } from "./Resilience/standard.ts"
+export type { TimeoutOptions } from "./Resilience/timeout.ts"
+export type { WaitForOptions } from "./Resilience/waitFor.ts"
+
+export type { Outcome, ResilienceEvent } from "./Telemetry/Event.ts"
+export { TelemetryLayer, type TelemetryOptions } from "./Telemetry/index.ts"
+export type { Listener } from "./Telemetry/listener.ts"
+export type { LogEntry } from "./Telemetry/logs.ts"
+export { EventsLayer } from "./Telemetry/subscribe.ts"
+
+export type { DurationInput } from "./internal/duration.ts"
+export type { Priority } from "./internal/priority.ts"
