@@ -1,0 +1,5 @@
+export { chart } from "./chart.ts"
+export { type ConformanceCase, storeConformance } from "./conformance.ts"
+export { type DependencyModel, SimulatedError } from "./dependency.ts"
+export type { Figures, Interval, SimulationReport } from "./report.ts"
+export { simulate, type Simulation } from "./simulate.ts"
