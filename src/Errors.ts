@@ -1,6 +1,7 @@
 import * as Duration from "effect/Duration"
 import * as Schema from "effect/Schema"
 import { RejectionId } from "./internal/outcome.ts"
+import { stackless } from "./internal/stackless.ts"
 
 export { InvalidOptionsError } from "./internal/invalid.ts"
 
@@ -98,13 +99,7 @@ const explanations: Readonly<Record<Rejection["reason"], string>> = {
   "too-many-keys": "maxKeys keys are in use"
 }
 
-const errorStatics = Error as { stackTraceLimit?: number }
-const canSkipStack = Object.getOwnPropertyDescriptor(Error, "stackTraceLimit")?.writable === true
-
-/**
- * Makes a rejection without the stack trace and the Schema check of its constructor, which cost ten times the rest.
- * Rejections come by the million just when a process has least to spare.
- */
+/** Makes a rejection without the Schema check of its constructor, which would cost more than the whole call. */
 export const rejection = <T extends Rejection>(
   type: { readonly prototype: T },
   policy: string,
@@ -112,14 +107,11 @@ export const rejection = <T extends Rejection>(
   reason: T["reason"],
   wait?: number
 ): T => {
-  const stackTraceLimit = errorStatics.stackTraceLimit
-  if (canSkipStack) errorStatics.stackTraceLimit = 0
   const message = `Policy "${policy}" stopped the call: ${explanations[reason]}`
-  const error = Reflect.construct(Error, [message], type as ErrorConstructor & typeof type) as unknown as Record<
-    string,
-    unknown
-  >
-  if (canSkipStack) errorStatics.stackTraceLimit = stackTraceLimit!
+  const error = stackless(
+    () =>
+      Reflect.construct(Error, [message], type as ErrorConstructor & typeof type) as unknown as Record<string, unknown>
+  )
   error._tag = type.prototype.name
   error.policy = policy
   error.reason = reason

@@ -93,12 +93,17 @@ export class Exchange<Response extends { readonly status: number }> {
             const outcome = Exit.isSuccess(exit) ? exit.value : failureOf(exit.cause)?.error
             const response = dialect.responseIn(outcome)
             if (Exit.isFailure(exit)) conceal(outcome, standInFor(outcome, response?.status))
-            if (response !== undefined) return this.received(response, unread.add(response) && key, env)
+            if (response !== undefined) {
+              unread.add(response)
+              return this.received(response, key, env)
+            }
             const sentTo = url === undefined ? target : new URL(url)
             if (repeatable || oneShot || !(sentTo instanceof URL) || !isNetworkError(outcome)) return undefined
             return Effect.map(
               Effect.promise(() => neverLeft(outcome, sentTo)),
-              (proven) => void (proven && this.unsent.add(outcome as object))
+              (proven) => {
+                if (proven) this.unsent.add(outcome as object)
+              }
             )
           },
           true

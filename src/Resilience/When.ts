@@ -1,14 +1,20 @@
 /** Predicates for `when`, `unless` and `whenResult`. Combine them with Effect's `Predicate.or`, `and` and `not`. */
+import type { Refinement } from "effect/Predicate"
 import type { Rejection, StoreError } from "../Errors.ts"
 import { isRejection } from "../internal/outcome.ts"
 
-/** Matches instances of any of the classes. */
-export const instanceOf =
-  <const Classes extends ReadonlyArray<abstract new (...args: never) => unknown>>(...classes: Classes) =>
-  (value: unknown): value is InstanceOf<Classes[number]> =>
-    classes.some((type) => value instanceof type)
+// TypeScript puts off a generic call that returns a plain function, and a fallback's parameter would not be narrowed.
+type Guard<T> = Refinement<unknown, T> & { readonly "~guard"?: never }
 
 type InstanceOf<Class> = Class extends abstract new (...args: never) => infer Instance ? Instance : never
+
+/** Matches instances of any of the classes. */
+export const instanceOf =
+  <const Classes extends ReadonlyArray<abstract new (...args: never) => unknown>>(
+    ...classes: Classes
+  ): Guard<InstanceOf<Classes[number]>> =>
+  (value): value is InstanceOf<Classes[number]> =>
+    classes.some((type) => value instanceof type)
 
 /**
  * Matches what has one of the values in the property.
@@ -17,14 +23,16 @@ type InstanceOf<Class> = Class extends abstract new (...args: never) => infer In
  * When.property("code", "ECONNRESET", "ETIMEDOUT")
  */
 export const property =
-  <const Key extends PropertyKey, const Value>(key: Key, ...values: ReadonlyArray<Value>) =>
-  (value: unknown): value is { readonly [K in Key]: Value } =>
+  <const Key extends PropertyKey, const Value>(
+    key: Key,
+    ...values: ReadonlyArray<Value>
+  ): Guard<{ readonly [K in Key]: Value }> =>
+  (value): value is { readonly [K in Key]: Value } =>
     value !== null && value !== undefined && values.includes((value as Record<Key, Value>)[key])
 
 /** Matches what has one of the `_tag`s. */
-export const tag = <const Tag extends string>(
-  ...tags: ReadonlyArray<Tag>
-): ((value: unknown) => value is { readonly _tag: Tag }) => property("_tag", ...tags)
+export const tag = <const Tag extends string>(...tags: ReadonlyArray<Tag>): Guard<{ readonly _tag: Tag }> =>
+  property("_tag", ...tags)
 
 /** Matches the errors that our own policies make, other than timeouts. */
 export const rejected = (value: unknown): value is Rejection | StoreError => isRejection(value)

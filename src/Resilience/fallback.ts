@@ -1,4 +1,5 @@
 import * as Effect from "effect/Effect"
+import type * as Predicate from "effect/Predicate"
 import { type AnyFiber, lift } from "../internal/env.ts"
 import * as O from "../internal/options.ts"
 import { failureOf, type Judge, judgeFields } from "../internal/outcome.ts"
@@ -39,33 +40,29 @@ type Replacement<Outcome, X> =
   | ((outcome: Outcome) => X)
   | (X & (X extends Function ? (X extends AnyEffect ? unknown : never) : unknown))
 
-interface Named {
+type Guarded<When> = When extends Predicate.Refinement<infer _In, infer Out> ? Out : never
+
+/** The errors that a `when` of this type lets through to the fallback, and those that it leaves. */
+type Chosen<E, When> = [Guarded<When>] extends [never] ? E : E extends Guarded<When> ? E : E & Guarded<When>
+export type Unchosen<E, When> = Exclude<E, Guarded<When>>
+
+interface OnErrors {
   readonly name?: string | undefined
-}
-
-interface OnErrors<E, Handled extends E> extends Named {
-  readonly when: (error: E) => error is Handled
-  readonly whenResult?: undefined
-}
-
-interface OnSomeErrors<E> extends Named {
-  readonly when: (error: E) => boolean
-  readonly whenResult?: undefined
-}
-
-interface OnResults<A> extends Named {
   readonly when?: undefined
+  readonly whenResult?: undefined
+}
+
+interface OnChosenErrors<When> extends Omit<OnErrors, "when"> {
+  readonly when: When
+}
+
+interface OnResults<A> extends Omit<OnErrors, "whenResult"> {
   readonly whenResult: (result: A) => boolean
 }
 
-interface OnBoth<A, E> extends Named {
-  readonly when: (error: E) => boolean
+interface OnBoth<A, When> extends Pick<OnErrors, "name"> {
+  readonly when: When
   readonly whenResult: (result: A) => boolean
-}
-
-interface OnAll extends Named {
-  readonly when?: undefined
-  readonly whenResult?: undefined
 }
 
 const options = O.struct({ name: O.text, ...judgeFields })
@@ -85,53 +82,44 @@ const isDataFirst = (args: ReadonlyArray<unknown>): boolean => {
  * fetchUser(id).pipe(Resilience.fallback(() => guest, { when: When.tag("CircuitOpenError") }))
  */
 export const fallback: {
-  <X, OnE = unknown, Handled extends OnE = never>(
-    replacement: Replacement<NoInfer<Handled>, X>,
-    options: OnErrors<OnE, Handled>
-  ): <A, E extends OnE, R>(self: Input<A, E, R, unknown, OnE>) => Replaced<A, Exclude<E, Handled>, R, X>
-  <X, OnE = unknown>(
-    replacement: Replacement<OnE, X>,
-    options: OnSomeErrors<OnE>
-  ): <A, E extends OnE, R>(self: Input<A, E, R, unknown, OnE>) => Replaced<A, E, R, X>
+  <X, When extends (error: OnE) => boolean, OnE = unknown>(
+    replacement: Replacement<NoInfer<Chosen<OnE, When>>, X>,
+    options: OnChosenErrors<When>
+  ): <A, E extends OnE, R>(self: Input<A, E, R, unknown, OnE>) => Replaced<A, Unchosen<E, When>, R, X>
   <X, OnA = unknown, OnE = unknown>(
     replacement: Replacement<NoInfer<OnA | OnE>, X>,
     options: OnResults<OnA>
   ): <A extends OnA, E extends OnE, R>(self: Input<A, E, R, OnA, OnE>) => Replaced<A, never, R, X>
-  <X, OnA = unknown, OnE = unknown>(
-    replacement: Replacement<NoInfer<OnA | OnE>, X>,
-    options: OnBoth<OnA, OnE>
-  ): <A extends OnA, E extends OnE, R>(self: Input<A, E, R, OnA, OnE>) => Replaced<A, E, R, X>
+  <X, When extends (error: OnE) => boolean, OnA = unknown, OnE = unknown>(
+    replacement: Replacement<NoInfer<OnA | Chosen<OnE, When>>, X>,
+    options: OnBoth<OnA, When>
+  ): <A extends OnA, E extends OnE, R>(self: Input<A, E, R, OnA, OnE>) => Replaced<A, Unchosen<E, When>, R, X>
   <A, E, R, X>(
     self: Effect.Effect<A, E, R>,
     replacement: Replacement<NoInfer<E>, X>,
-    options?: OnAll
+    options?: OnErrors
   ): Replaced<A, never, R, X>
   <X, OnE = unknown>(
     replacement: Replacement<OnE, X>,
-    options?: OnAll
+    options?: OnErrors
   ): <A, E extends OnE, R>(self: Input<A, E, R, unknown, OnE>) => Replaced<A, never, R, X>
-  <A, E, R, X, Handled extends E>(
+  <A, E, R, X, When extends (error: NoInfer<E>) => boolean>(
     self: Effect.Effect<A, E, R>,
-    replacement: Replacement<NoInfer<Handled>, X>,
-    options: OnErrors<NoInfer<E>, Handled>
-  ): Replaced<A, Exclude<E, Handled>, R, X>
-  <A, E, R, X>(
-    self: Effect.Effect<A, E, R>,
-    replacement: Replacement<NoInfer<E>, X>,
-    options: OnSomeErrors<NoInfer<E>>
-  ): Replaced<A, E, R, X>
+    replacement: Replacement<NoInfer<Chosen<E, When>>, X>,
+    options: OnChosenErrors<When>
+  ): Replaced<A, Unchosen<E, When>, R, X>
   <A, E, R, X>(
     self: Effect.Effect<A, E, R>,
     replacement: Replacement<NoInfer<A | E>, X>,
     options: OnResults<NoInfer<A>>
   ): Replaced<A, never, R, X>
-  <A, E, R, X>(
+  <A, E, R, X, When extends (error: NoInfer<E>) => boolean>(
     self: Effect.Effect<A, E, R>,
-    replacement: Replacement<NoInfer<A | E>, X>,
-    options: OnBoth<NoInfer<A>, NoInfer<E>>
-  ): Replaced<A, E, R, X>
-} = combinator((replacement: unknown, input: unknown = {}) => {
-  const given = options.read(input, "fallback")
+    replacement: Replacement<NoInfer<A | Chosen<E, When>>, X>,
+    options: OnBoth<NoInfer<A>, When>
+  ): Replaced<A, Unchosen<E, When>, R, X>
+} = combinator((replacement: unknown, input: unknown) => {
+  const given = options.read(input ?? {}, "fallback")
   return (self, call) =>
     Effect.withFiber((fiber) => fallingBack(self, call, fiber, given.name ?? DEFAULT_NAME, replacement, given))
 }, isDataFirst)

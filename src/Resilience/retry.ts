@@ -229,8 +229,8 @@ export const retry: {
     self: Effect.Effect<A, E, R>,
     options: Collecting<NoInfer<A>, NoInfer<E>>
   ): Effect.Effect<A, RetryErrorOf<E>, R>
-} = combinator((input: unknown = {}) => {
-  const given = options.read(input, "retry")
+} = combinator((input: unknown) => {
+  const given = options.read(input ?? {}, "retry")
   const name = given.name ?? DEFAULT_NAME
   const retrier = new Retrier(name, given, namedKeeper(name))
   return (self, call) =>

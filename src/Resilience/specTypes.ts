@@ -19,7 +19,7 @@ import type { Store } from "../Layer/Store/index.ts"
 import type { ThrottleCall, ThrottleOptions } from "../Layer/Throttle/index.ts"
 import type { BackoffData } from "../Schedule/curves.ts"
 import type { ChaosOptions } from "./chaos.ts"
-import type { ErrorOf, ServicesOf, ValueOf } from "./fallback.ts"
+import type { ErrorOf, ServicesOf, Unchosen, ValueOf } from "./fallback.ts"
 import type { HedgeOptions } from "./hedge.ts"
 import type { RetryErrorOf, RetryOptions } from "./retry.ts"
 import type { TimeoutOptions } from "./timeout.ts"
@@ -101,7 +101,7 @@ type Produced<X> =
 type Sharable = "circuitBreaker" | "bulkhead" | "rateLimit" | "cache" | "lock"
 
 // A spec that was loaded at run time says nothing of its fallback or chaos. They are trusted to give the call's type.
-type Known<X> = unknown extends X ? never : [Value] extends [X] ? never : X
+type Known<X> = unknown extends X ? never : [string | number | object] extends [X] ? never : X
 type FallbackOf<S> =
   Known<On<S, "fallback">> extends infer F ? Produced<F extends { readonly with: infer With } ? With : F> : never
 type Injected<S, Name> = Produced<Exclude<Known<Option<S, "chaos", Name>>, undefined>>
@@ -136,9 +136,7 @@ type Unhandled<S, E> =
 type AfterFallback<Fallback, E> = Fallback extends false | undefined
   ? E
   : Fallback extends { readonly when: (error: never) => boolean }
-    ? Fallback["when"] extends ((error: unknown) => error is infer Handled)
-      ? Exclude<E, Handled>
-      : E
+    ? Unchosen<E, Fallback["when"]>
     : never
 
 /** What a spec can give besides the call's own result. */
@@ -158,5 +156,5 @@ export type SpecServices<S> =
     }[Sharable]
   | ServicesOf<FallbackOf<S>>
 
-/** `T` if the spec may have the stage. */
-export type IfStage<S, K, T> = [On<S, K>] extends [never] ? unknown : T
+/** `T` if the spec may have the stage, and otherwise the words for a type error to show. */
+export type IfStage<S, K extends string, T> = [On<S, K>] extends [never] ? `This spec has no ${K} stage` : T

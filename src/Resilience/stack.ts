@@ -79,7 +79,9 @@ export class Stack implements Source {
     return this.plan.spec
   }
 
+  /** A stage that needs a `Store` from its callers. */
   get sharedStage(): StageName | undefined {
+    if (this.store !== undefined) return undefined
     return this.plan.stages.find(({ settings }) => settings !== undefined && isShared(settings))?.stage
   }
 

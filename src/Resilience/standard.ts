@@ -27,17 +27,15 @@ export interface AllHandles {
   readonly lock: LockMethods & Reconfigurable<LockOptions>
 }
 
-/** Those of `All` whose stage the spec has. */
-export type HandlesFor<S, All extends Record<keyof AllHandles, unknown>> = IfStage<
-  S,
-  "circuitBreaker",
-  Pick<All, "circuitBreaker">
-> &
-  IfStage<S, "bulkhead", Pick<All, "bulkhead">> &
-  IfStage<S, "rateLimit", Pick<All, "rateLimiter">> &
-  IfStage<S, "throttle", Pick<All, "throttle">> &
-  IfStage<S, "cache", Pick<All, "cache">> &
-  IfStage<S, "lock", Pick<All, "lock">>
+/** The methods of each stage that has state. */
+export interface HandlesFor<S, All extends Record<keyof AllHandles, unknown>> {
+  readonly circuitBreaker: IfStage<S, "circuitBreaker", All["circuitBreaker"]>
+  readonly bulkhead: IfStage<S, "bulkhead", All["bulkhead"]>
+  readonly rateLimiter: IfStage<S, "rateLimit", All["rateLimiter"]>
+  readonly throttle: IfStage<S, "throttle", All["throttle"]>
+  readonly cache: IfStage<S, "cache", All["cache"]>
+  readonly lock: IfStage<S, "lock", All["lock"]>
+}
 
 export const handleStages: Readonly<Record<keyof AllHandles, StatefulName>> = {
   circuitBreaker: "circuitBreaker",
@@ -48,7 +46,8 @@ export const handleStages: Readonly<Record<keyof AllHandles, StatefulName>> = {
   lock: "lock"
 }
 
-export interface Applies<S> {
+/** A policy with state of its own, and the methods of each stage that has state. */
+export interface StandardPolicy<S = Spec> extends HandlesFor<S, AllHandles> {
   <A, E, R>(
     self: Effect.Effect<A, E, R>,
     options?: CallOptions
@@ -59,9 +58,6 @@ export interface Applies<S> {
   /** Never set: it carries the spec's type. */
   readonly "~spec"?: S
 }
-
-/** A policy with state of its own, and the methods of each stage that has state. */
-export type StandardPolicy<S = Spec> = Applies<S> & HandlesFor<S, AllHandles>
 
 export const stacks = new WeakMap<object, Stack>()
 

@@ -5,6 +5,7 @@ import { type AnyFiber, nowOf } from "../internal/env.ts"
 import { cuttable, Frame, frameOf } from "../internal/frame.ts"
 import * as O from "../internal/options.ts"
 import { timeoutFrames } from "../internal/outcome.ts"
+import { stackless } from "../internal/stackless.ts"
 import { setTimer } from "../internal/timers.ts"
 import { DEFAULT_NAME } from "../Layer/service.ts"
 import { hubOf } from "../Telemetry/hub.ts"
@@ -52,7 +53,7 @@ export const timed = <A, E, R>(
   frame.deadline = Math.min(frame.deadline, now + duration)
   return cuttable<A, E, R, Cause.TimeoutError>(fiber, self, frame, (cut) =>
     setTimer(fiber, now, now + duration, () => {
-      const error = new Cause.TimeoutError(`Policy "${name}" timed out after ${duration} ms`)
+      const error = stackless(() => new Cause.TimeoutError(`Policy "${name}" timed out after ${duration} ms`))
       timeoutFrames.set(error, frame)
       hubOf(fiber)?.emit(fiber, { _tag: "TimedOut", name, key, timeoutMs: duration })
       cut(error)

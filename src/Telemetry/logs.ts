@@ -71,7 +71,10 @@ export const logsSink = ({ include, logger }: LogOptions): Sink => {
       if (allowance === undefined || now >= allowance.until) {
         allowances.set(key, (allowance = { until: now + PERIOD_MS, used: 0, suppressed: allowance?.suppressed ?? 0 }))
       }
-      if (++allowance.used > LINES_PER_PERIOD) return void allowance.suppressed++
+      if (++allowance.used > LINES_PER_PERIOD) {
+        allowance.suppressed++
+        return
+      }
       const { suppressed } = allowance
       allowance.suppressed = 0
       writer.receive(suppressed === 0 ? event : Object.assign({ suppressed }, event), env, undefined)

@@ -28,8 +28,7 @@ const outcomeOf = (exit: Exit.Exit<unknown, unknown>, error: unknown, fiber: Any
 
 const spannerOf = (sink: Sink): Spanner | undefined => sink.span
 
-/** Reports `self` as a whole call, or as the given attempt of one: an event at its end, and a span if traces are on. */
-export const observe = <A, E, R>(
+const reported = <A, E, R>(
   self: Effect.Effect<A, E, R>,
   fiber: AnyFiber,
   hub: Hub,
@@ -39,7 +38,7 @@ export const observe = <A, E, R>(
 ): Effect.Effect<A, E, R> => {
   const start = nowOf(fiber)
   const name = policy.name
-  const reported = Effect.onExitPrimitive(self, (exit) => {
+  return Effect.onExitPrimitive(self, (exit) => {
     const error = errorOf(exit)
     const outcome = outcomeOf(exit, error, fiber, policy)
     const durationMs = nowOf(fiber) - start
@@ -48,5 +47,15 @@ export const observe = <A, E, R>(
     else hub.emit(fiber, { _tag: "AttemptEnded", name, key, attempt, outcome, durationMs, error })
     return undefined
   })
-  return hub.find(spannerOf)?.(reported, name, attempt) ?? reported
+}
+
+/** Reports `self` as a whole call, or as the given attempt of one: an event at its end, and a span if traces are on. */
+export const observe: typeof reported = (self, fiber, hub, policy, key, attempt) => {
+  const span = hub.find(spannerOf)
+  if (span === undefined) return reported(self, fiber, hub, policy, key, attempt)
+  return span(
+    Effect.withFiber((inner) => reported(self, inner, hub, policy, key, attempt)),
+    policy.name,
+    attempt
+  )
 }

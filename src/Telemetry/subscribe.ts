@@ -51,7 +51,11 @@ export const events: Stream.Stream<ResilienceEvent> = Stream.unwrap(
   Effect.gen(function* () {
     const queue = yield* Queue.dropping<ResilienceEvent>(BACKLOG)
     yield* attach(() => [
-      { receive: (event, env) => void (Queue.offerUnsafe(queue, event) || hubOf(env)?.drop(event, env)) }
+      {
+        receive: (event, env) => {
+          if (!Queue.offerUnsafe(queue, event)) hubOf(env)?.drop(event, env)
+        }
+      }
     ])
     return Stream.fromQueue(queue)
   })

@@ -99,7 +99,7 @@ export const simulate = async <Provided = never>(options: Simulation<Provided>):
   const { deadline = Infinity, interval = 1000, priorities: shares = {} } = given
   const duration = O.required(given.duration, "duration", "for how long calls arrive")
   let rate = O.required(given.arrivalRate, "arrivalRate", "calls a second")
-  if (Object.values(shares).reduce((sum, share = 0) => sum + share, 0) > 1)
+  if (Object.values(shares).reduce((sum, share) => sum + (share ?? 0), 0) > 1)
     throw invalid("priorities", shares, "shares that add up to at most 1")
   if (duration / interval > 100_000) throw invalid("interval", interval, "at least a 100,000th of the duration")
 
@@ -201,7 +201,7 @@ export const simulate = async <Provided = never>(options: Simulation<Provided>):
   nextArrival(stream)
 
   // The awaits let a policy's own promises, such as an async fallback's, settle.
-  while (defect === undefined && world.step(running.size > 0 ? duration + DRAIN_MS : duration)) await undefined
+  while (defect === undefined && world.step(running.size > 0 ? duration + DRAIN_MS : duration)) await Promise.resolve()
   for (let turn = 0; turn < 100 && running.size > 0; turn++) await Promise.resolve(world.flush())
   const unfinished = [...running]
   running.clear()

@@ -4,7 +4,7 @@
  * and holds it once throughput does not.
  *
  * B cannot be seen under overload, where an average drifts up and a minimum goes stale. So now and then the limit is
- * halved until latency stops falling, and B is measured there.
+ * halved until throughput falls, and B is measured there.
  */
 
 export interface Bounds {
@@ -43,8 +43,8 @@ interface Probe {
   readonly start: number
   /** The latency before the last halving. */
   latency: number
-  /** The throughput before the first. */
-  readonly throughput: number
+  /** The best throughput since just before the first. */
+  throughput: number
 }
 
 export class AdaptiveLimit {
@@ -55,6 +55,8 @@ export class AdaptiveLimit {
   private round: Round
   private probe: Probe | undefined
   private nextProbe = -Infinity
+  /** At first the limit doubles with each turnover of calls, for as long as throughput follows. */
+  private starting: { readonly throughput: number } | undefined = { throughput: 0 }
 
   constructor(bounds: Bounds, now: number) {
     this.limit = INITIAL
@@ -93,11 +95,15 @@ export class AdaptiveLimit {
     const enough =
       calls >= Math.max(MIN_CALLS, Math.min(this.limit, round.peak)) ||
       (elapsed >= LONG_ROUND_MS && calls >= Math.max(10, round.peak))
-    if (elapsed < MIN_ROUND_MS || !(failing || enough)) return
+    const turnedOver = this.starting !== undefined && calls >= this.limit && round.blocked > 0
+    if (elapsed < MIN_ROUND_MS || !(failing || enough || turnedOver)) return
     const before = this.limit
     this.set(this.next(round, now, running, bounds), bounds)
     const turnover = Math.max(running, Math.min(this.limit, 2 * running))
-    this.round = new Round(now, Math.abs(this.limit - before) > before / 10 ? turnover : 0)
+    this.round = new Round(
+      now,
+      this.starting === undefined && Math.abs(this.limit - before) > before / 10 ? turnover : 0
+    )
   }
 
   private next(round: Round, now: number, running: number, bounds: Bounds): number {
@@ -105,39 +111,55 @@ export class AdaptiveLimit {
     const peak = Math.min(limit, Math.max(round.peak, running + 1))
     if (round.dropped > round.good) {
       this.probe = undefined
-      return peak / 2
+      this.starting = undefined
+      // No lower than the number of calls that the dependency was serving well all along.
+      return Math.max(peak / 2, Math.round(round.latency / (now - round.start)))
     }
     const latency = (this.latency = Math.max(round.latency / round.good, 1e-3))
     const throughput = round.good / (now - round.start)
     const known = (this.baseline ??= latency)
 
-    if (probe !== undefined) {
-      const asKnown = latency > 0.85 * known && latency < 1.2 * known
-      if (!asKnown && latency < 0.8 * probe.latency && limit > bounds.minConcurrency) {
-        probe.latency = latency
-        return limit / 2
-      }
-      this.probe = undefined
-      this.baseline = asKnown ? (known + latency) / 2 : latency
-      // Probing costs throughput, so it takes at most a tenth of the time.
-      this.nextProbe = now + Math.max(MIN_PROBE_GAP_MS, 10 * (now - probe.start))
-      return HEADROOM * Math.max(throughput, probe.throughput) * this.baseline + 2
+    if (probe !== undefined) return this.probed(probe, latency, throughput, now, bounds)
+
+    // Callers that wait in the queue for the whole round never arrive in it.
+    const saturated = round.arrivals === 0 || round.blocked > round.arrivals / 4
+    if (this.starting !== undefined && saturated) {
+      const rising =
+        throughput > 1.25 * this.starting.throughput && latency < 2 * known && round.dropped < round.good / 10
+      this.starting = rising ? { throughput } : undefined
+      return rising ? 2 * limit : this.startProbe(latency, throughput, now)
     }
+    this.starting = undefined
 
     if (latency < known) this.baseline = known + (latency - known) / 4
     const target = HEADROOM * throughput * known + 2
-    // Callers that wait in the queue for the whole round never arrive in it.
-    const saturated = round.arrivals === 0 || round.blocked > round.arrivals / 4
     if (!saturated) {
       if (round.dropped > round.good / 4) return Math.min(limit, target)
       return latency < HEADROOM * known ? Math.max(limit, 2 * peak) : limit
     }
     const slowed = target < 0.7 * limit && latency > HEADROOM * known
-    if (slowed || (latency > 1.2 * known && now >= this.nextProbe)) {
-      this.probe = { start: now, latency, throughput }
-      return limit / 2
-    }
+    if (slowed || (latency > 1.2 * known && now >= this.nextProbe)) return this.startProbe(latency, throughput, now)
     // Up at once, and down by halves of the gap, since one noisy round should not idle the dependency.
     return target > limit ? Math.min(target, 2 * limit) : (limit + target) / 2
+  }
+
+  private startProbe(latency: number, throughput: number, now: number): number {
+    this.probe = { start: now, latency, throughput }
+    return this.limit / 2
+  }
+
+  private probed(probe: Probe, latency: number, throughput: number, now: number, bounds: Bounds): number {
+    const known = this.baseline!
+    const asKnown = latency > 0.8 * known && latency < 1.25 * known
+    // Calls still queue if half the limit has cost no throughput. If it has cut latency, they may.
+    const queueing = throughput > 0.88 * probe.throughput || (!asKnown && latency < 0.7 * probe.latency)
+    probe.latency = latency
+    probe.throughput = Math.max(throughput, probe.throughput)
+    if (queueing && this.limit > bounds.minConcurrency) return this.limit / 2
+    this.probe = undefined
+    this.baseline = asKnown ? (known + latency) / 2 : latency
+    // Probing costs throughput, so it takes a small part of the time. A surprise is checked again sooner.
+    this.nextProbe = now + Math.max(MIN_PROBE_GAP_MS, (asKnown ? 10 : 3) * (now - probe.start))
+    return HEADROOM * probe.throughput * this.baseline + 2
   }
 }

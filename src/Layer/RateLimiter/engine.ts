@@ -75,9 +75,8 @@ export class Limiter extends Engine<Settings, Call, RateLimitError | StoreError>
   private enterLocal(ticket: Ticket, { onReply }: Call): Effect.Effect<void, RateLimitError> {
     const entered = this.local.enter(ticket)
     if (onReply === undefined) return entered
-    return Effect.onExitPrimitive(
-      entered,
-      () => void onReply(this.local.check(ticket.key, nowOf(ticket.fiber), ticket.cost))
+    return Effect.onExitPrimitive(entered, () =>
+      Effect.sync(() => onReply(this.local.check(ticket.key, nowOf(ticket.fiber), ticket.cost)))
     )
   }
 

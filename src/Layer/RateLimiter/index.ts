@@ -112,9 +112,10 @@ export const rateLimiter: Definition<Limiter, RateLimiterMethods> = {
         if (!settings.shared && !limiter.local.pause(key, nowOf(env), forMs)) {
           return limiter.refuse(env, RateLimitError, key, "too-many-keys")
         }
-        return Effect.map(settings.shared ? limiter.act(env, key, { _tag: "Pause", forMs }) : Effect.void, () =>
+        return Effect.map(settings.shared ? limiter.act(env, key, { _tag: "Pause", forMs }) : Effect.void, () => {
+          limiter.turns.nudge(key)
           hubOf(env)?.emit(env, { _tag: "RateLimitPaused", name, key: key || undefined, pausedForMs: forMs })
-        )
+        })
       })(target)
     }
   })

@@ -9,7 +9,7 @@ import { type AnyEffect, applyPolicy, type Call, callFields, noCall } from "../p
 import { specKind } from "../spec.ts"
 import type { ExactSpec, Spec } from "../specTypes.ts"
 import { Stack } from "../stack.ts"
-import { type Applies, handlesOf, stacks } from "../standard.ts"
+import { handlesOf, stacks, type StandardPolicy } from "../standard.ts"
 import { waitFor } from "../waitFor.ts"
 import { type AttemptContext, attemptOf } from "./attempt.ts"
 import { batchOptions, type BatchProgress, runBatch, signal } from "./batch.ts"
@@ -61,7 +61,7 @@ export const runnerFor = (stack: Stack | undefined, given: O.Given<typeof client
 const make = (source: unknown, options: unknown = {}): object => {
   const owned = typeof source !== "function"
   const stack = owned ? new Stack(specKind.read(source, "")) : stacks.get(source)
-  const runner = runnerFor(owned ? stack : undefined, clientOptions.read(options, "options"))
+  const runner = runnerFor(stack, clientOptions.read(options, "options"))
   const protect = (self: AnyEffect, call: Call): AnyEffect =>
     stack === undefined
       ? Effect.suspend(() => applyPolicy(source as (self: AnyEffect) => AnyEffect, self, call))
@@ -141,7 +141,7 @@ const make = (source: unknown, options: unknown = {}): object => {
  */
 export const toPromise: {
   <S, Provided = never>(
-    policy: Applies<S> & { readonly describe: unknown },
+    policy: Pick<StandardPolicy<S>, "~spec" | "describe">,
     options?: ClientOptions<Provided>
   ): SpecClient<S, Provided>
   <Extra, Provided = never>(

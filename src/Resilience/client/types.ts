@@ -105,8 +105,11 @@ export type Promised<Methods> = {
 }
 
 /** A client made from a spec, with the methods of each stage that has state. */
-export type SpecClient<S = Spec, Provided = never> = Client<SpecResult<S>, Provided> & {
+export interface SpecClient<S = Spec, Provided = never>
+  extends
+    Client<SpecResult<S>, Provided>,
+    HandlesFor<S, { readonly [K in keyof AllHandles]: Promised<AllHandles[K]> }> {
   /** Replaces the whole spec, and keeps circuits, permits, waiters and spent quota. A bad spec changes nothing. */
   readonly reconfigure: (spec: Spec) => Promise<void>
   readonly describe: () => Description
-} & HandlesFor<S, { readonly [K in keyof AllHandles]: Promised<AllHandles[K]> }>
+}

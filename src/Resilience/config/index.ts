@@ -31,7 +31,7 @@ export interface Loader<T> {
 const loaderOf = <T, Read>(
   kind: O.Kind<Read>,
   merge: (base: Read, changes: Read) => Read,
-  check: (value: Read) => void
+  check: (value: Read) => unknown
 ): Loader<T> => {
   const decode = (input: unknown, defaults?: T): T => {
     const read = kind.read(
@@ -93,7 +93,7 @@ export type Spec<A = unknown> = SpecType<A>
 export const Spec: Loader<Spec> = /* @__PURE__ */ loaderOf<Spec, ReadSpec>(
   specKind,
   mergeSpecs,
-  (spec) => void new Stack(spec)
+  (spec) => new Stack(spec)
 )
 
 /** Default stages, and the named policies that build on them. */

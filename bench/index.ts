@@ -1,0 +1,10 @@
+/** `npm run bench`, or `npm run bench -- speed` for one part. */
+import { scale } from "./scale.ts"
+import { size } from "./size.ts"
+import { speed } from "./speed.ts"
+import { printRows, type Row } from "./table.ts"
+
+const rows: Array<Row> = []
+for (const [name, part] of Object.entries({ speed, size, scale }))
+  if ((process.argv[2] ?? name) === name) rows.push(...(await part()))
+printRows(rows)

@@ -1,0 +1,61 @@
+/** Decisions a second with 64 concurrent callers, beside rate-limiter-flexible on the same Redis and client. */
+import { Resilience } from "effect-resilience"
+import { RedisStoreLayer } from "effect-resilience/redis"
+import { Redis } from "ioredis"
+import { RateLimiterRedis } from "rate-limiter-flexible"
+import { createClient } from "redis"
+import { startRedis } from "../scripts/redis-server.ts"
+import { median, printRows, type Row, whole } from "./table.ts"
+
+const CALLERS = 64
+const DECISIONS = 300
+
+const rate = async (decide: (key: string) => Promise<unknown>): Promise<number> => {
+  const start = performance.now()
+  await Promise.all(
+    Array.from({ length: CALLERS }, async (_, caller) => {
+      for (let i = 0; i < DECISIONS; i++) await decide(`user-${caller}`)
+    })
+  )
+  return (CALLERS * DECISIONS * 1000) / (performance.now() - start)
+}
+
+const server = await startRedis()
+const ioredis = new Redis(server.port, "127.0.0.1")
+const nodeRedis = await createClient({ socket: { host: "127.0.0.1", port: server.port } }).connect()
+const rows: Array<Row> = []
+
+for (const [library, client] of [
+  ["ioredis", ioredis],
+  ["node-redis", nodeRedis]
+] as const) {
+  for (const algorithm of ["token-bucket", "fixed-window"] as const) {
+    const ours = Resilience.toPromise(
+      { rateLimit: { algorithm, limit: 1e9, per: "1 day", shared: true, onStoreError: "fail" } },
+      { layer: RedisStoreLayer({ client, commandTimeout: "10s" }) }
+    )
+    const theirs = new RateLimiterRedis({
+      storeClient: client,
+      points: 1e9,
+      duration: 86_400,
+      useRedisPackage: client === nodeRedis
+    })
+    const rounds: Array<readonly [number, number]> = []
+    for (let round = 0; round < 13; round++)
+      rounds.push([await rate((key) => ours.execute(() => 1, { key })), await rate((key) => theirs.consume(key))])
+    const [mine, other] = [0, 1].map((side) => median(rounds.slice(2).map((round) => round[side]!))) as [number, number]
+    rows.push({
+      what: `Shared ${algorithm}, ${library}`,
+      ours: `${whole(mine)}/s`,
+      peer: "rate-limiter-flexible",
+      theirs: `${whole(other)}/s`,
+      ratio: mine / other,
+      target: 0.9
+    })
+    await ours.dispose()
+  }
+}
+ioredis.disconnect()
+nodeRedis.destroy()
+await server.stop()
+printRows(rows)

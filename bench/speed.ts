@@ -1,0 +1,180 @@
+/** The cost of a call around an `async` function that resolves at once. All cases run in turn, round after round. */
+import * as cockatiel from "cockatiel"
+import { Effect, Layer, Schedule, Scope } from "effect"
+import { CircuitBreaker as EffectBreaker, RateLimiter as EffectLimiter } from "effect/persistence"
+import { BulkheadLayer, CircuitBreakerLayer, RateLimiterLayer, Resilience, TelemetryLayer } from "effect-resilience"
+import Opossum from "opossum"
+import { RateLimiterMemory } from "rate-limiter-flexible"
+import { median, type Row, whole } from "./table.ts"
+
+const ROUNDS = 21
+const CALLS = 20_000
+
+const work = async (): Promise<number> => 1
+const call = Effect.promise(() => work())
+
+type Case = (count: number) => Promise<unknown>
+
+const promises =
+  (once: () => Promise<unknown>): Case =>
+  async (count) => {
+    for (let i = 0; i < count; i++) await once()
+  }
+
+const rejections =
+  (once: () => Promise<unknown>): Case =>
+  async (count) => {
+    for (let i = 0; i < count; i++) {
+      try {
+        await once()
+      } catch {
+        continue
+      }
+      throw new Error("The circuit should be open")
+    }
+  }
+
+const scope = Scope.makeUnsafe()
+
+const effects = async <R>(
+  effect: Effect.Effect<unknown, unknown, R>,
+  layer: Layer.Layer<R> = Layer.empty as Layer.Layer<R>
+): Promise<Case> => {
+  const run = Effect.runPromiseWith(await Effect.runPromise(Layer.buildWithScope(layer, scope)))
+  return (count) => {
+    let left = count
+    return run(Effect.whileLoop({ while: () => left-- > 0, body: () => effect, step: () => {} }))
+  }
+}
+
+const { bulkhead, circuitBreaker, ConsecutiveBreaker, handleAll, retry, timeout, TimeoutStrategy, wrap } = cockatiel
+const theirBreaker = (): cockatiel.CircuitBreakerPolicy =>
+  circuitBreaker(handleAll, { halfOpenAfter: 3_600_000, breaker: new ConsecutiveBreaker(5) })
+const theirTimeout = (abortOnReturn = true): cockatiel.TimeoutPolicy =>
+  timeout(10_000, { strategy: TimeoutStrategy.Aggressive, abortOnReturn })
+const theirStack = (abortOnReturn: boolean): cockatiel.IPolicy =>
+  wrap(retry(handleAll, { maxAttempts: 3 }), theirBreaker(), bulkhead(100), theirTimeout(abortOnReturn))
+const executing = (policy: { execute(fn: typeof work): Promise<unknown> }): Case => promises(() => policy.execute(work))
+
+const breaker = { consecutiveFailures: 5, openFor: "1h" }
+const bucket = { limit: 1e12, per: "1s" }
+const stack = { retry: { retries: 3 }, circuitBreaker: breaker, bulkhead: { concurrency: 100 }, timeout: "10s" }
+const stackLayer = Layer.mergeAll(CircuitBreakerLayer(breaker), BulkheadLayer({ concurrency: 100 }))
+const piped = (): Effect.Effect<unknown, unknown, Layer.Success<typeof stackLayer>> =>
+  call.pipe(
+    Resilience.timeout("10s"),
+    Resilience.bulkhead(),
+    Resilience.circuitBreaker(),
+    Resilience.retry({ retries: 3 })
+  )
+
+const [ourOpen, theirOpen] = [Resilience.toPromise({ circuitBreaker: breaker }), theirBreaker()]
+await ourOpen.circuitBreaker.open()
+for (let failure = 0; failure < 5; failure++)
+  await theirOpen.execute(() => Promise.reject(new Error("down"))).catch(() => {})
+
+const opossum = new Opossum(work, { timeout: false })
+const flexible = new RateLimiterMemory({ points: 1e12, duration: 60 })
+const ownBreaker = await Effect.runPromise(
+  EffectBreaker.make({ tripPolicy: EffectBreaker.consecutive(5), openDuration: "1 hour" }).pipe(
+    Effect.provideContext(await Effect.runPromise(Layer.buildWithScope(EffectBreaker.layerStoreMemory(), scope))),
+    Scope.provide(scope)
+  )
+)
+const ownLimiter = await Effect.runPromise(
+  Effect.provideContext(
+    EffectLimiter.make,
+    await Effect.runPromise(Layer.buildWithScope(EffectLimiter.layerStoreMemory, scope))
+  )
+)
+
+const cases = {
+  stack: await effects(piped(), stackLayer),
+  stackRebuilt: await effects(Effect.suspend(piped), stackLayer),
+  standard: await effects(Resilience.standard(stack)(call)),
+  stackMetrics: await effects(piped(), Layer.merge(stackLayer, TelemetryLayer({ metrics: true }))),
+  client: executing(Resilience.toPromise(stack)),
+  clientSignal: promises(
+    (
+      (client) => () =>
+        client.execute(({ signal }) => signal && work())
+    )(Resilience.toPromise(stack))
+  ),
+  clientMetrics: executing(Resilience.toPromise(stack, { telemetry: { metrics: true } })),
+  cockatiel: executing(theirStack(true)),
+  cockatielNoAbort: executing(theirStack(false)),
+  breaker: await effects(Resilience.circuitBreaker(call), CircuitBreakerLayer(breaker)),
+  effectBreaker: await effects(ownBreaker.execute(call, { key: "key" })),
+  bucket: await effects(Resilience.rateLimit(call), RateLimiterLayer(bucket)),
+  effectBucket: await effects(
+    Effect.andThen(
+      Effect.suspend(() => ownLimiter.consume({ algorithm: "token-bucket", key: "key", limit: 1e12, window: 1000 })),
+      call
+    )
+  ),
+  retry: await effects(Resilience.retry(call, { retries: 3 })),
+  effectRetry: await effects(Effect.retry(call, { times: 3, schedule: Schedule.exponential(100) })),
+  timeout: await effects(Resilience.timeout(call, "10s")),
+  effectTimeout: await effects(Effect.timeout(call, 10_000)),
+  open: rejections(() => ourOpen.execute(work)),
+  cockatielOpen: rejections(() => theirOpen.execute(work)),
+  clientBreaker: executing(Resilience.toPromise({ circuitBreaker: breaker })),
+  cockatielBreaker: executing(theirBreaker()),
+  opossum: promises(() => opossum.fire()),
+  clientRetry: executing(Resilience.toPromise({ retry: true })),
+  cockatielRetry: executing(retry(handleAll, { maxAttempts: 3 })),
+  clientBulkhead: executing(Resilience.toPromise({ bulkhead: { concurrency: 100 } })),
+  cockatielBulkhead: executing(bulkhead(100)),
+  clientTimeout: executing(Resilience.toPromise({ timeout: "10s" })),
+  cockatielTimeout: executing(theirTimeout()),
+  clientFallback: executing(Resilience.toPromise({ fallback: () => 0 })),
+  cockatielFallback: executing(cockatiel.fallback(handleAll, () => 0)),
+  clientBucket: executing(Resilience.toPromise({ rateLimit: bucket })),
+  flexible: promises(() => flexible.consume("key").then(work)),
+  bare: await effects(call)
+}
+
+type Name = keyof typeof cases
+
+const comparisons: ReadonlyArray<readonly [what: string, ours: Name, peer: string, theirs: Name, target?: number]> = [
+  ["Four-policy stack, in Effect", "stack", "cockatiel", "cockatiel", 2.5],
+  ["The same, as `standard`", "standard", "cockatiel", "cockatiel"],
+  ["The same, piped anew for each call", "stackRebuilt", "cockatiel", "cockatiel"],
+  ["Four-policy stack, `toPromise`", "client", "cockatiel", "cockatiel", 2],
+  ["The same, reading `signal`", "clientSignal", "cockatiel", "cockatiel"],
+  ["The same, not reading it", "client", "cockatiel, `abortOnReturn: false`", "cockatielNoAbort"],
+  ["Breaker, in Effect", "breaker", "Effect's own", "effectBreaker", 5],
+  ["Token bucket, in Effect", "bucket", "Effect's own", "effectBucket", 2.5],
+  ["Retry, first try succeeds", "retry", "`Effect.retry`", "effectRetry", 2.5],
+  ["Timeout, in Effect", "timeout", "`Effect.timeout`", "effectTimeout"],
+  ["Open circuit's rejection, `toPromise`", "open", "cockatiel", "cockatielOpen", 3],
+  ["Stack with metrics, in Effect", "stackMetrics", "itself without", "stack", 1 / 1.5],
+  ["Stack with metrics, `toPromise`", "clientMetrics", "itself without", "client", 1 / 1.5],
+  ["Breaker alone, `toPromise`", "clientBreaker", "cockatiel", "cockatielBreaker"],
+  ["Breaker alone, `toPromise`", "clientBreaker", "opossum", "opossum"],
+  ["Retry alone, `toPromise`", "clientRetry", "cockatiel", "cockatielRetry"],
+  ["Bulkhead alone, `toPromise`", "clientBulkhead", "cockatiel", "cockatielBulkhead"],
+  ["Timeout alone, `toPromise`", "clientTimeout", "cockatiel", "cockatielTimeout"],
+  ["Fallback alone, `toPromise`", "clientFallback", "cockatiel", "cockatielFallback"],
+  ["Token bucket alone, `toPromise`", "clientBucket", "rate-limiter-flexible", "flexible"],
+  ["Retry, first try succeeds", "retry", "no policy at all", "bare"]
+]
+
+export const speed = async (): Promise<Array<Row>> => {
+  const names = Object.keys(cases) as Array<Name>
+  const samples = new Map(names.map((name) => [name, [] as Array<number>]))
+  // The first three rounds warm up.
+  for (let round = -3; round < ROUNDS; round++) {
+    for (const name of round % 2 === 0 ? names : names.toReversed()) {
+      await new Promise(setImmediate)
+      const start = performance.now()
+      await cases[name](CALLS)
+      if (round >= 0) samples.get(name)!.push(((performance.now() - start) * 1e6) / CALLS)
+    }
+  }
+  opossum.shutdown()
+  return comparisons.map(([what, ours, peer, theirs, target]) => {
+    const [mine, other] = [median(samples.get(ours)!), median(samples.get(theirs)!)]
+    return { what, ours: `${whole(mine)} ns`, peer, theirs: `${whole(other)} ns`, ratio: other / mine, target }
+  })
+}

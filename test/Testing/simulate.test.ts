@@ -1,0 +1,138 @@
+import { describe, expect, it } from "@effect/vitest"
+import { CircuitBreakerLayer, Resilience } from "../../src/index.ts"
+import { chart, simulate } from "../../src/Testing/index.ts"
+import { caught } from "../support/index.ts"
+
+const mean = (intervals, of) => intervals.reduce((sum, each) => sum + of(each), 0) / intervals.length
+
+describe("simulate", () => {
+  const busy = {
+    duration: "5s",
+    arrivalRate: 300,
+    dependency: { workers: 4, sigma: 0.5, errorRate: "10%" },
+    policy: { retry: true, timeout: 30, hedge: { delay: "p90" } }
+  } as const
+
+  it("the same seed gives the same report, and another seed another", async () => {
+    expect(await simulate({ ...busy, seed: 1 })).toEqual(await simulate({ ...busy, seed: 1 }))
+    expect(await simulate({ ...busy, seed: 2 })).not.toEqual(await simulate({ ...busy, seed: 1 }))
+  })
+
+  it("its model agrees with queueing theory", async () => {
+    // In an M/D/1 queue at 40% load, 60% of calls do not wait at all.
+    const { total } = await simulate({ duration: "400s", arrivalRate: 40, dependency: { workers: 1, latency: 10 } })
+    expect([total.goodput, total.latencyMs!.p50]).toEqual([expect.closeTo(40, -0.4), expect.closeTo(10, 5)])
+    // Erlang's loss formula for 2 workers and a load of 2 gives 0.4, whatever the latency's distribution.
+    const loss = (
+      await simulate({ duration: "100s", arrivalRate: 200, dependency: { workers: 2, queue: 0, sigma: 0.8 } })
+    ).total
+    expect(loss.failed / loss.offered).toBeCloseTo(0.4, 1.5)
+  })
+
+  it("takes combinators with their layer, follows changes, and accounts for every call", async () => {
+    const policy = Resilience.pipeline(
+      Resilience.timeout(100),
+      Resilience.circuitBreaker(),
+      Resilience.fallback(async () => "stale")
+    )
+    const { intervals, total } = await simulate({
+      policy,
+      layer: CircuitBreakerLayer({ consecutiveFailures: 5, openFor: "1s" }),
+      duration: "12s",
+      arrivalRate: 100,
+      changes: [
+        { at: "3s", outage: "hung" },
+        { at: "6s", outage: "none" },
+        { at: "10s", arrivalRate: 0 }
+      ]
+    })
+    expect([2, 4, 9].map((second) => intervals[second]!.circuit)).toEqual(["Closed", "Open", "Closed"])
+    expect([
+      total.succeeded + total.substituted,
+      total.unfinished,
+      intervals[4]!.goodput,
+      intervals[11]!.offered
+    ]).toEqual([total.offered, 0, 0, 0])
+  })
+
+  it("leaves a standard policy's own state alone, counts calls that never end, and reports faults", async () => {
+    const policy = Resilience.standard({ circuitBreaker: { consecutiveFailures: 1, openFor: "1h" } })
+    const short = { duration: "1s", arrivalRate: 50 }
+    expect((await simulate({ ...short, policy, dependency: { outage: "down" } })).total.circuitOpenings).toBe(1)
+    expect(await Resilience.toPromise(policy).execute(() => "closed")).toBe("closed")
+    const { total } = await simulate({ ...short, dependency: { outage: "hung" } })
+    expect(total.unfinished).toBe(total.offered)
+    expect((await caught(simulate({ ...short, policy: Resilience.bulkhead() as any }))).message).toContain("Bulkhead")
+    expect((await caught(simulate({ ...short, dependency: { worker: 1 } as any }))).message).toContain(
+      'Did you mean "workers"'
+    )
+  })
+
+  it("draws a chart in which labels stay text", async () => {
+    const svg = chart(
+      { "<script>&": await simulate(busy), idle: await simulate({ duration: "2s", arrivalRate: 0 }) },
+      { title: '"</title>' }
+    )
+    expect(svg).toMatch(/^<svg[^]*&#60;script&#62;&#38;[^]*<\/svg>\n$/)
+    expect(svg).not.toMatch(/<script|NaN|Infinity/)
+  })
+})
+
+describe("an adaptive limit", () => {
+  const run = (more) =>
+    simulate({
+      policy: { timeout: "1s", bulkhead: { concurrency: "adaptive" } },
+      deadline: "1s",
+      duration: "60s",
+      arrivalRate: 1200,
+      dependency: { workers: 8, latency: 20, sigma: 0.5 },
+      ...more
+    })
+
+  it("keeps goodput near capacity, and does not drift up in ten minutes of overload", async () => {
+    const { intervals, total } = await run({
+      duration: "10 min",
+      arrivalRate: 300,
+      dependency: { workers: 4, latency: 40, sigma: 0.5 }
+    })
+    expect(total.goodput).toBeGreaterThan(90)
+    expect(mean(intervals.slice(500), (each) => each.limit)).toBeLessThan(10)
+  })
+
+  it.each([
+    ["capacity halves", { workers: 4 }, 200],
+    ["capacity triples", { workers: 24, arrivalRate: 2400 }, 1200],
+    ["base latency triples", { latency: 60, workers: 24 }, 400],
+    ["base latency falls", { latency: 5, workers: 2 }, 400]
+  ])("follows when %s", async (_, change, capacity) => {
+    const late = (await run({ changes: [{ at: "20s", ...change }] })).intervals.slice(35)
+    expect(mean(late, (each) => each.goodput)).toBeGreaterThan(0.9 * capacity)
+    expect(mean(late, (each) => each.limit)).toBeLessThan(2 * change.workers + 4)
+  })
+
+  it("goes down to 1 in an outage, and comes back", async () => {
+    const { intervals } = await run({
+      changes: [
+        { at: "5s", outage: "hung" },
+        { at: "40s", outage: "none" }
+      ]
+    })
+    expect(intervals[39]!.limit).toBe(1)
+    expect(mean(intervals.slice(50), (each) => each.goodput)).toBeGreaterThan(360)
+  })
+
+  it("finds the limit from refusals, when latency shows nothing", async () => {
+    const { intervals } = await run({
+      dependency: { workers: 8, latency: 20, queue: 0 },
+      policy: { bulkhead: { concurrency: "adaptive", when: () => true } }
+    })
+    expect(mean(intervals.slice(10), (each) => each.goodput)).toBeGreaterThan(320)
+    expect(mean(intervals.slice(10), (each) => each.attempts)).toBeLessThan(1200)
+  })
+
+  it("rejects nothing at half of capacity, and serves high priority at three times", async () => {
+    expect((await run({ arrivalRate: 200 })).total.rejected).toBe(0)
+    const { high } = (await run({ priorities: { high: "10%" } })).byPriority
+    expect(high!.succeeded / high!.offered).toBeGreaterThan(0.99)
+  })
+})
