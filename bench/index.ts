@@ -8,3 +8,5 @@ const rows: Array<Row> = []
 for (const [name, part] of Object.entries({ speed, size, scale }))
   if ((process.argv[2] ?? name) === name) rows.push(...(await part()))
 printRows(rows)
+// The peers' own timers would keep the process alive.
+process.exit()

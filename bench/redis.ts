@@ -41,7 +41,7 @@ for (const [library, client] of [
       useRedisPackage: client === nodeRedis
     })
     const rounds: Array<readonly [number, number]> = []
-    for (let round = 0; round < 13; round++)
+    for (let round = 0; round < 33; round++)
       rounds.push([await rate((key) => ours.execute(() => 1, { key })), await rate((key) => theirs.consume(key))])
     const [mine, other] = [0, 1].map((side) => median(rounds.slice(2).map((round) => round[side]!))) as [number, number]
     rows.push({

@@ -172,7 +172,7 @@ export const speed = async (): Promise<Array<Row>> => {
       if (round >= 0) samples.get(name)!.push(((performance.now() - start) * 1e6) / CALLS)
     }
   }
-  opossum.shutdown()
+
   return comparisons.map(([what, ours, peer, theirs, target]) => {
     const [mine, other] = [median(samples.get(ours)!), median(samples.get(theirs)!)]
     return { what, ours: `${whole(mine)} ns`, peer, theirs: `${whole(other)} ns`, ratio: other / mine, target }

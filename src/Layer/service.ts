@@ -78,9 +78,12 @@ export const requireKey = (target: Target | undefined, path: string): Target => 
   return target!
 }
 
+const noOptions: Target = {}
+
 export const callReader = (definition: Definition<AnyEngine, unknown>): ((options: unknown) => Target) => {
   const kind = O.struct({ ...targetFields, ...definition.callFields })
   return (options) => {
+    if (options === undefined && definition.needsKey !== true) return noOptions
     const call = kind.read(options ?? {}, definition.stage) as Target
     definition.checkCall?.(call, definition.stage)
     return definition.needsKey === true ? requireKey(call, definition.stage) : call

@@ -46,37 +46,47 @@ export class Connection {
     args: Array<string>,
     read: (reply: string) => A
   ): Effect.Effect<A, StoreError> {
-    return Effect.callback((resume) => {
-      if (this.outage !== undefined) return resume(Exit.fail(this.outage))
-      const now = nowOf(this.env)
-      // An interruption leaves the timer running: callers who all give up sooner would otherwise hide an outage.
-      const timer = setTimer(this.env, now, now + this.timeout, () => {
-        const error = new StoreError({ reason: "timeout", message: `Redis did not answer within ${this.timeout} ms` })
-        this.fail(keys[0]!, error)
-        resume(Exit.fail(error))
-      })
-      const failed = (cause: unknown, refused: boolean = isRefusal(cause)): void => {
-        if (timer !== undefined && timer.index < 0) return
-        timer?.cancel()
-        const error = new StoreError({
-          reason: refused ? "failed" : "unavailable",
-          message: `Redis failed: ${describeError(cause)}`,
-          cause
-        })
-        if (!refused) this.fail(keys[0]!, error)
-        resume(Exit.fail(error))
-      }
-      this.post(script, keys, args).then((reply) => {
-        let value: A
-        try {
-          value = read(String(reply))
-        } catch (error) {
-          return failed(error, true)
-        }
-        timer?.cancel()
-        resume(Exit.succeed(value))
-      }, failed)
+    return Effect.callback((resume) => this.call(script, keys, args, read, resume))
+  }
+
+  /** Calls `resume` exactly once. */
+  call<A>(
+    script: ScriptName,
+    keys: Array<string>,
+    args: Array<string>,
+    read: (reply: string) => A,
+    resume: (exit: Exit.Exit<A, StoreError>) => void
+  ): void {
+    if (this.outage !== undefined) return resume(Exit.fail(this.outage))
+    const now = nowOf(this.env)
+    // An interruption leaves the timer running: callers who all give up sooner would otherwise hide an outage.
+    const timer = setTimer(this.env, now, now + this.timeout, () => {
+      const error = new StoreError({ reason: "timeout", message: `Redis did not answer within ${this.timeout} ms` })
+      this.fail(keys[0]!, error)
+      resume(Exit.fail(error))
     })
+    const failed = (cause: unknown, refused: boolean = isRefusal(cause)): void => {
+      if (timer!.index < 0) return
+      timer?.cancel()
+      const error = new StoreError({
+        reason: refused ? "failed" : "unavailable",
+        message: `Redis failed: ${describeError(cause)}`,
+        cause
+      })
+      if (!refused) this.fail(keys[0]!, error)
+      resume(Exit.fail(error))
+    }
+    this.post(script, keys, args).then((reply) => {
+      if (timer!.index < 0) return
+      let value: A
+      try {
+        value = read(String(reply))
+      } catch (error) {
+        return failed(error, true)
+      }
+      timer?.cancel()
+      resume(Exit.succeed(value))
+    }, failed)
   }
 
   /** Sends a command whatever the state of the connection. */

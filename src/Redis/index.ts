@@ -6,8 +6,9 @@ import { retain, withEnv } from "../internal/env.ts"
 import * as O from "../internal/options.ts"
 import { Store } from "../Layer/Store/index.ts"
 import { Connection } from "./connection.ts"
+import { Quotas } from "./quotas.ts"
 import { makeRedisStore } from "./store.ts"
-import { client, type RedisClient, senderOf, viaClient, viaService } from "./transport.ts"
+import { client, isCluster, type RedisClient, senderOf, viaClient, viaService } from "./transport.ts"
 
 export type { RedisClient }
 
@@ -19,9 +20,11 @@ export interface RedisStoreOptions {
   readonly prefix?: string | undefined
   /** How long Redis may take before it counts as down. Default: 500 ms. */
   readonly commandTimeout?: DurationInput | undefined
+  /** Lets one command decide on several keys' quotas. Turn it off behind a proxy that shards by key. Default: on, except in a cluster. */
+  readonly batch?: boolean | undefined
 }
 
-const redisOptions = O.struct({ client, prefix: O.text, commandTimeout: O.span })
+const redisOptions = O.struct({ client, prefix: O.text, commandTimeout: O.span, batch: O.boolean })
 
 /**
  * Provides the `Store` that policies with `shared: true` need.
@@ -33,7 +36,7 @@ export const RedisStoreLayer: {
   (options: RedisStoreOptions & { readonly client: RedisClient }): Layer.Layer<Store>
   (options?: RedisStoreOptions): Layer.Layer<Store, never, Redis.Redis>
 } = ((options: unknown = {}) => {
-  const { client: own, commandTimeout = 500, prefix = "resilience" } = redisOptions.read(options, "redis")
+  const { client: own, batch = true, commandTimeout = 500, prefix = "resilience" } = redisOptions.read(options, "redis")
   return Layer.effect(
     Store,
     Effect.gen(function* () {
@@ -41,7 +44,7 @@ export const RedisStoreLayer: {
       const evaluate = own === undefined ? viaService(yield* Redis.Redis, env) : viaClient(own)
       const connection = new Connection(yield* Effect.promise(() => senderOf(evaluate)), env, commandTimeout)
       return yield* Effect.acquireRelease(
-        Effect.sync(() => makeRedisStore(connection, prefix, env)),
+        Effect.sync(() => makeRedisStore(connection, new Quotas(connection, batch && !isCluster(own)), prefix, env)),
         ({ close }) => Effect.sync(close)
       )
     })

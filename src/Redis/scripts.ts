@@ -3,10 +3,7 @@
  * Redis's own clock, which a double holds exactly. `docs/redis.md` describes what they store.
  */
 
-const NOW = `
-local clock = redis.call('TIME')
-local now = clock[1] * 1000000 + clock[2]
-`
+import { NOW, quota } from "./quotaScript.ts"
 
 const HELPERS = `${NOW}
 local function whole(number) return string.format('%.0f', number) end
@@ -14,117 +11,6 @@ local function keep(key, micros)
   local millis = math.ceil(micros / 1000)
   if redis.call('PTTL', key) < millis then redis.call('PEXPIRE', key, whole(millis)) end
 end
-`
-
-/**
- * The arithmetic of Layer/RateLimiter/meters.ts.
- * ARGV: action, cost or pause, time of the take to refund; then algorithm, limit, period and burst of each limit.
- */
-const quota = `${NOW}
-local key, action, cost = KEYS[1], ARGV[1], tonumber(ARGV[2])
-local CRUMB = 1e-9
-if action == 'Reset' then redis.call('DEL', key) end
-
-local limits, fields = {}, { 'pause' }
-for at = 4, #ARGV, 4 do
-  local algorithm = ARGV[at]
-  local id = ((algorithm == 't' or algorithm == 'l') and 'b' or algorithm) .. (#limits + 1)
-  limits[#limits + 1] = { algorithm = algorithm, id = id, limit = tonumber(ARGV[at + 1]), per = tonumber(ARGV[at + 2]), burst = tonumber(ARGV[at + 3]) }
-  fields[#fields + 1] = id
-end
-local stored = redis.call('HMGET', key, unpack(fields))
-local paused = math.max(0, (tonumber(stored[1]) or 0) - now)
-local changed = false
-
-local function logged(m, n)
-  local time, spent = string.match(redis.call('HGET', key, m.id .. ':' .. n), '(%S+) (%S+)')
-  return tonumber(time), tonumber(spent)
-end
-
-local wait = 0
-local asks = action == 'Take' or action == 'Check'
-for i, m in ipairs(limits) do
-  local used, at, head, tail = string.match(stored[i + 1] or '0 0', '(%S+) (%S+) ?(%S*) ?(%S*)')
-  m.used, m.at = tonumber(used), tonumber(at)
-  local needed = 0
-  if m.algorithm == 's' then
-    m.head, m.tail = tonumber(head) or 0, tonumber(tail) or 0
-    while m.head < m.tail do
-      local time, spent = logged(m, m.head)
-      if time + m.per > now then break end
-      redis.call('HDEL', key, m.id .. ':' .. m.head)
-      m.head, m.used, changed = m.head + 1, m.used - spent, true
-    end
-    if m.head == m.tail then m.used = 0 end
-    local over, n = asks and m.used + cost - m.limit or 0, m.head
-    while over > CRUMB and n < m.tail do
-      local time, spent = logged(m, n)
-      needed, over, n = time + m.per - now, over - spent, n + 1
-    end
-  elseif m.algorithm == 'f' then
-    if now >= m.at + m.per then m.used = 0 end
-    if m.used + cost > m.limit + CRUMB and m.used > 0 then needed = m.at + m.per - now end
-  else
-    if m.used > m.burst then m.used, changed = m.burst, true end
-    m.used = math.max(0, m.used - math.max(0, now - m.at) * m.limit / m.per)
-    m.at = now
-    local over = m.used - (m.algorithm == 'l' and 0 or m.burst - cost)
-    if over > CRUMB then needed = over * m.per / m.limit end
-  end
-  if asks then wait = math.max(wait, paused, needed) end
-end
-
-if action == 'Take' and wait == 0 and cost > 0 then
-  changed = true
-  for _, m in ipairs(limits) do
-    if m.algorithm == 's' then
-      redis.call('HSET', key, m.id .. ':' .. m.tail, string.format('%.0f %.17g', now, cost))
-      m.tail, m.at = m.tail + 1, now
-    elseif m.used == 0 then
-      m.at = now
-    end
-    m.used = m.used + cost
-  end
-elseif action == 'Refund' then
-  changed = true
-  local takenAt = tonumber(ARGV[3])
-  for _, m in ipairs(limits) do
-    if m.algorithm == 's' then
-      for n = m.tail - 1, m.head, -1 do
-        local time, spent = logged(m, n)
-        if time < takenAt then break end
-        if time == takenAt and spent == cost then
-          redis.call('HSET', key, m.id .. ':' .. n, string.format('%.0f 0', time))
-          m.used = math.max(0, m.used - cost)
-          break
-        end
-      end
-    elseif m.algorithm ~= 'f' or takenAt >= m.at then
-      m.used = math.max(0, m.used - cost)
-    end
-  end
-elseif action == 'Pause' and cost > paused then
-  changed, paused = true, cost
-  redis.call('HSET', key, 'pause', string.format('%.0f', now + cost))
-end
-
-local reply, writes, longest = string.format('%d %d %d', now, math.ceil(wait), paused), {}, paused
-for _, m in ipairs(limits) do
-  local reset = 0
-  if m.used > CRUMB then
-    reset = (m.algorithm == 's' or m.algorithm == 'f') and m.at + m.per - now or m.used * m.per / m.limit
-  end
-  longest = math.max(longest, reset)
-  local used = string.format('%.15g', m.used)
-  reply = string.format('%s %s %d', reply, used, math.ceil(reset))
-  writes[#writes + 1] = m.id
-  writes[#writes + 1] = m.head and string.format('%s %d %d %d', used, m.at, m.head, m.tail) or string.format('%s %d', used, m.at)
-end
-if changed then
-  redis.call('HSET', key, unpack(writes))
-  redis.call('PEXPIRE', key, string.format('%d', math.ceil(longest / 1000) + 1000))
-end
-return reply
 `
 
 /** KEYS: holders, token. ARGV: holder, limit, ttl. The token follows the clock, so it also rises past a flush. */

@@ -1,45 +1,16 @@
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
-import { spawn } from "../internal/env.ts"
-import type { Env } from "../internal/env.ts"
+import { type Env, spawn } from "../internal/env.ts"
 import { unrefTimeout } from "../internal/unref.ts"
-import type { CircuitUpdate, QuotaLimit, QuotaReply, StoreService, Versioned } from "../Layer/Store/index.ts"
+import type { CircuitUpdate, StoreService, Versioned } from "../Layer/Store/index.ts"
 import type { Connection } from "./connection.ts"
 import { decode, encode, keysFor } from "./keys.ts"
+import { micros, type Quotas } from "./quotas.ts"
 import { PAGE } from "./scripts.ts"
 
 const POLL_MS = 250
-/** Every key expires: what is to be kept for good is kept for a hundred years. */
-const LONGEST_MS = 100 * 365 * 864e5
 
-const micros = (millis: number): string => String(Math.max(1, Math.round(Math.min(millis, LONGEST_MS) * 1000)))
 const version = (basedOn: number): string => String(Math.min(basedOn, Number.MAX_SAFE_INTEGER))
-
-const limitArguments = new WeakMap<ReadonlyArray<QuotaLimit>, Array<string>>()
-
-const argumentsOf = (limits: ReadonlyArray<QuotaLimit>): Array<string> => {
-  let args = limitArguments.get(limits)
-  if (args === undefined) {
-    limitArguments.set(
-      limits,
-      (args = limits.flatMap(({ algorithm, burst, limit, per }) => [
-        algorithm[0]!,
-        String(limit),
-        micros(per),
-        String(burst)
-      ]))
-    )
-  }
-  return args
-}
-
-const readQuota = (reply: string): QuotaReply => {
-  const parts = reply.split(" ")
-  const limits: Array<QuotaReply["limits"][number]> = []
-  for (let i = 3; i < parts.length; i += 2)
-    limits.push({ used: Number(parts[i]), resetAfterMs: Number(parts[i + 1]) / 1000 })
-  return { now: Number(parts[0]) / 1000, waitMs: Number(parts[1]) / 1000, pausedForMs: Number(parts[2]) / 1000, limits }
-}
 
 const readEntry = (reply: string): Versioned => {
   const [prefix = "", digits = "0", space] = /^(\d*)( )?/.exec(reply)!
@@ -56,6 +27,7 @@ const readCircuits = (reply: string): CircuitUpdate => {
 
 export const makeRedisStore = (
   connection: Connection,
+  quotas: Quotas,
   prefix: string,
   env: Env
 ): StoreService & { readonly close: () => void } => {
@@ -71,17 +43,7 @@ export const makeRedisStore = (
       connection.close()
       for (const stop of watchers) stop()
     },
-    quota: (id, limits, action) => {
-      const amount =
-        action._tag === "Reset" ? "0" : action._tag === "Pause" ? micros(action.forMs) : String(action.cost)
-      const takenAt = action._tag === "Refund" ? String(Math.round(action.takenAt * 1000)) : "0"
-      return connection.run(
-        "quota",
-        [keyOf("quota", id)],
-        [action._tag, amount, takenAt, ...argumentsOf(limits)],
-        readQuota
-      )
-    },
+    quota: (id, limits, action) => quotas.run(keyOf("quota", id), limits, action),
     acquire: (id, limit, ttlMs) =>
       Effect.suspend(() => {
         const key = keyOf(id.stage, id)

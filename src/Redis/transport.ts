@@ -20,6 +20,9 @@ export const client = O.code<Loose>("a node-redis or ioredis client", (value) =>
   return typeof (given?.evalSha ?? given?.evalsha) === "function"
 })
 
+export const isCluster = (given: object | undefined): boolean =>
+  given !== undefined && ((given as { readonly isCluster?: boolean }).isCluster === true || "masters" in given)
+
 export const viaClient = (given: Loose): Evaluate =>
   typeof given.evalSha === "function"
     ? (bySha, script, keys, args) => given[bySha ? "evalSha" : "eval"](script, { keys, arguments: args })

@@ -21,15 +21,21 @@ import { type Call, combinator, noCall, type Policy } from "./policy.ts"
 /** A stage's own options, with those that this call gives. */
 export const forCall = (stage: string, options: Target, call: Call): never => {
   if (call === noCall) return options as never
-  const own = options as Target & Call
+  const own = options as Call & RateLimitCall & LockCall
   const key =
     stage === "cache" || stage === "singleFlight"
       ? call.cacheKey
       : stage === "lock"
         ? (call.lockKey ?? call.key)
         : call.key
+  // Spelt out, so that every engine sees one shape.
   return {
-    ...own,
+    when: own.when,
+    whenResult: own.whenResult,
+    count: own.count,
+    onStoreError: own.onStoreError,
+    ttl: own.ttl,
+    maxWait: own.maxWait,
     key: key ?? own.key,
     cost: call.cost ?? own.cost,
     priority: call.priority ?? own.priority,

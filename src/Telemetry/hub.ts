@@ -34,6 +34,7 @@ export class Hub {
   dropped = 0
   private readonly parent: Hub | undefined
   private sinks: ReadonlyArray<Sink> = []
+  private ownSpanner: Spanner | undefined
 
   constructor(parent: Hub | undefined) {
     this.parent = parent
@@ -41,6 +42,10 @@ export class Hub {
 
   get active(): boolean {
     return this.sinks.length > 0 || this.parent?.active === true
+  }
+
+  get spanner(): Spanner | undefined {
+    return this.ownSpanner ?? this.parent?.spanner
   }
 
   find<T>(pick: (sink: Sink) => T | undefined): T | undefined {
@@ -53,19 +58,29 @@ export class Hub {
 
   // The list is replaced, never changed, so a listener may unsubscribe while an event is being delivered.
   add(sink: Sink): () => void {
-    this.sinks = [...this.sinks, sink]
-    return () => {
-      this.sinks = this.sinks.filter((other) => other !== sink)
-    }
+    this.replace([...this.sinks, sink])
+    return () => this.replace(this.sinks.filter((other) => other !== sink))
+  }
+
+  private replace(sinks: ReadonlyArray<Sink>): void {
+    this.sinks = sinks
+    this.ownSpanner = sinks.find((sink) => sink.span !== undefined)?.span
   }
 
   emit(env: Env, event: ResilienceEvent, source?: Source): void {
     const { error } = event as { readonly error?: unknown }
-    const safe =
-      error === undefined || shown(error) === error ? event : ({ ...event, error: shown(error) } as ResilienceEvent)
+    this.deliver(
+      env,
+      error === undefined || shown(error) === error ? event : ({ ...event, error: shown(error) } as ResilienceEvent),
+      source
+    )
+  }
+
+  /** `emit`, for an event whose error has already been through `shown`. */
+  deliver(env: Env, event: ResilienceEvent, source?: Source): void {
     const sinks = this.sinks
-    for (let i = 0; i < sinks.length; i++) sinks[i]!.receive(safe, env, source)
-    this.parent?.emit(env, safe, source)
+    for (let i = 0; i < sinks.length; i++) sinks[i]!.receive(event, env, source)
+    this.parent?.deliver(env, event, source)
   }
 
   drop(event: ResilienceEvent, env: Env): void {

@@ -2,7 +2,7 @@ import * as Context from "effect/Context"
 import * as Metric from "effect/Metric"
 import type { Env } from "../internal/env.ts"
 import { MAX_NAMES } from "../internal/keyTable.ts"
-import type { ResilienceEvent } from "./Event.ts"
+import type { Outcome, ResilienceEvent } from "./Event.ts"
 import type { Sink } from "./hub.ts"
 
 type Instrument = readonly [type: "counter" | "gauge" | "histogram", description: string, ...labels: Array<string>]
@@ -40,9 +40,7 @@ type Name = keyof typeof instruments
 
 const boundaries = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, Infinity]
 
-type Series = Metric.Metric<number, unknown>
-
-const seriesOf = (name: Name, policy: string, values: ReadonlyArray<string>): Series => {
+const metricOf = (name: Name, policy: string, values: ReadonlyArray<string>): Metric.Metric<number, unknown> => {
   const [type, description, ...labels] = instruments[name] as Instrument
   const attributes = { policy, ...Object.fromEntries(labels.map((label, index) => [label, values[index]!])) }
   const id = `resilience.${name}`
@@ -53,24 +51,80 @@ const seriesOf = (name: Name, policy: string, values: ReadonlyArray<string>): Se
     : Metric.counter(id, { description, attributes, incremental: true })
 }
 
-/** The series of one policy. */
-class Meter {
-  private readonly policy: string
-  private readonly context: Context.Context<never>
-  private readonly series: Partial<Record<Name, Map<string, Series>>> = {}
-  bulkhead = { running: -1, queued: -1, limit: -1 }
+// Only the registry is taken from the caller, whose own metric attributes must not become our labels.
+const contextOf = (registry: Metric.MetricRegistry): Context.Context<never> =>
+  Context.make(Metric.MetricRegistry, registry)
 
-  constructor(policy: string, context: Context.Context<never>) {
-    this.policy = policy
-    this.context = context
+/** One metric with one set of labels. It goes straight to its entry in the registry, which is a third of the work. */
+class Series {
+  private readonly metric: Metric.Metric<number, unknown>
+  private readonly registry: Metric.MetricRegistry
+  private readonly context: Context.Context<never>
+  private readonly key: string
+
+  constructor(metric: Metric.Metric<number, unknown>, registry: Metric.MetricRegistry) {
+    const scratch: Metric.MetricRegistry = new Map()
+    metric.valueUnsafe(contextOf(scratch))
+    this.key = [...scratch.keys()][0]!
+    this.metric = metric
+    this.registry = registry
+    this.context = contextOf(registry)
   }
 
-  record(name: Name, value: number, first: string = "", second?: string): void {
-    const byLabels = (this.series[name] ??= new Map())
-    const key = second === undefined ? first : `${first} ${second}`
-    let series = byLabels.get(key)
-    if (series === undefined) byLabels.set(key, (series = seriesOf(name, this.policy, [first, second ?? ""])))
-    series.updateUnsafe(value, this.context)
+  update(value: number): void {
+    const entry = this.registry.get(this.key)
+    if (entry === undefined) this.metric.updateUnsafe(value, this.context)
+    else entry.hooks.update(value, this.context)
+  }
+}
+
+/** The series of one policy. Those that every call touches are kept at hand. */
+class Meter {
+  private readonly policy: string
+  private readonly registry: Metric.MetricRegistry
+  private readonly series = new Map<string, Series>()
+  private readonly usual: Readonly<Record<"calls" | "call" | "attempts" | "attempt" | "running", Series>>
+  private queued = -1
+  private limit = -1
+
+  constructor(policy: string, registry: Metric.MetricRegistry) {
+    this.policy = policy
+    this.registry = registry
+    this.usual = {
+      calls: this.of("calls", "success"),
+      call: this.of("call.duration"),
+      attempts: this.of("attempts", "success"),
+      attempt: this.of("attempt.duration"),
+      running: this.of("bulkhead.running")
+    }
+  }
+
+  record(name: Name, value: number, ...labels: Array<string>): void {
+    this.of(name, ...labels).update(value)
+  }
+
+  callEnded(outcome: Outcome, millis: number): void {
+    ;(outcome === "success" ? this.usual.calls : this.of("calls", outcome)).update(1)
+    this.usual.call.update(millis / 1000)
+  }
+
+  attemptEnded(outcome: Outcome, millis: number): void {
+    ;(outcome === "success" ? this.usual.attempts : this.of("attempts", outcome)).update(1)
+    this.usual.attempt.update(millis / 1000)
+  }
+
+  bulkheadChanged(running: number, queued: number, limit: number): void {
+    this.usual.running.update(running)
+    if (queued !== this.queued) this.record("bulkhead.queued", (this.queued = queued))
+    if (limit !== this.limit) this.record("bulkhead.limit", (this.limit = limit))
+  }
+
+  private of(name: Name, ...labels: Array<string>): Series {
+    const key = `${name} ${labels.join(" ")}`
+    let series = this.series.get(key)
+    if (series === undefined)
+      this.series.set(key, (series = new Series(metricOf(name, this.policy, labels), this.registry)))
+    return series
   }
 }
 
@@ -84,17 +138,11 @@ const stateLabels = {
 const record = (meter: Meter, event: ResilienceEvent): void => {
   switch (event._tag) {
     case "CallEnded":
-      meter.record("calls", 1, event.outcome)
-      return meter.record("call.duration", event.durationMs / 1000)
+      return meter.callEnded(event.outcome, event.durationMs)
     case "AttemptEnded":
-      meter.record("attempts", 1, event.outcome)
-      return meter.record("attempt.duration", event.durationMs / 1000)
+      return meter.attemptEnded(event.outcome, event.durationMs)
     case "BulkheadChanged":
-      if (event.running !== meter.bulkhead.running) meter.record("bulkhead.running", event.running)
-      if (event.queued !== meter.bulkhead.queued) meter.record("bulkhead.queued", event.queued)
-      if (event.limit !== meter.bulkhead.limit) meter.record("bulkhead.limit", event.limit)
-      meter.bulkhead = event
-      return
+      return meter.bulkheadChanged(event.running, event.queued, event.limit)
     case "Rejected":
       return event.enforced
         ? meter.record("rejections", 1, event.stage, event.reason)
@@ -144,8 +192,7 @@ export const metricsSink = (): Sink => {
     let meter = meters.get(name)
     if (meter !== undefined) return meter
     if (meters.size >= MAX_NAMES && name !== "(other)") return meterOf("(other)", env)
-    // Only the registry is taken from the caller, whose own metric attributes must not become our labels.
-    meters.set(name, (meter = new Meter(name, Context.make(Metric.MetricRegistry, env.getRef(Metric.MetricRegistry)))))
+    meters.set(name, (meter = new Meter(name, env.getRef(Metric.MetricRegistry))))
     return meter
   }
   return {

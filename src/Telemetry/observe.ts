@@ -5,7 +5,7 @@ import { type AnyFiber, nowOf } from "../internal/env.ts"
 import { cutBy, frameOf } from "../internal/frame.ts"
 import { errorOf, isRejection, isTimeout } from "../internal/outcome.ts"
 import type { Outcome } from "./Event.ts"
-import type { Hub, Sink, Source, Spanner } from "./hub.ts"
+import { type Hub, shown, type Source } from "./hub.ts"
 
 export interface Observed {
   readonly name: string
@@ -26,8 +26,6 @@ const outcomeOf = (exit: Exit.Exit<unknown, unknown>, error: unknown, fiber: Any
   return isRejection(error) ? "rejected" : isTimeout(error) ? "timeout" : "failure"
 }
 
-const spannerOf = (sink: Sink): Spanner | undefined => sink.span
-
 const reported = <A, E, R>(
   self: Effect.Effect<A, E, R>,
   fiber: AnyFiber,
@@ -39,19 +37,20 @@ const reported = <A, E, R>(
   const start = nowOf(fiber)
   const name = policy.name
   return Effect.onExitPrimitive(self, (exit) => {
-    const error = errorOf(exit)
-    const outcome = outcomeOf(exit, error, fiber, policy)
+    const own = errorOf(exit)
+    const outcome = outcomeOf(exit, own, fiber, policy)
+    const error = own === undefined ? own : shown(own)
     const durationMs = nowOf(fiber) - start
     if (attempt === undefined)
-      hub.emit(fiber, { _tag: "CallEnded", name, key, outcome, durationMs, error }, policy.source)
-    else hub.emit(fiber, { _tag: "AttemptEnded", name, key, attempt, outcome, durationMs, error })
+      hub.deliver(fiber, { _tag: "CallEnded", name, key, outcome, durationMs, error }, policy.source)
+    else hub.deliver(fiber, { _tag: "AttemptEnded", name, key, attempt, outcome, durationMs, error })
     return undefined
   })
 }
 
 /** Reports `self` as a whole call, or as the given attempt of one: an event at its end, and a span if traces are on. */
 export const observe: typeof reported = (self, fiber, hub, policy, key, attempt) => {
-  const span = hub.find(spannerOf)
+  const span = hub.spanner
   if (span === undefined) return reported(self, fiber, hub, policy, key, attempt)
   return span(
     Effect.withFiber((inner) => reported(self, inner, hub, policy, key, attempt)),

@@ -55,13 +55,16 @@ export const cutBy = (frame: Frame | undefined): Frame | undefined => {
   return current
 }
 
+export const addWait = (innermost: Frame, millis: number): void => {
+  for (let frame: Frame | undefined = innermost; frame !== undefined; frame = frame.parent) frame.waited += millis
+}
+
 /** Runs a wait of our own making, which the policies around it leave out of the dependency's latency. */
 export const ownWait = <A, E, R>(fiber: AnyFiber, wait: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> => {
   const start = nowOf(fiber)
   const innermost = frameOf(fiber)
   return Effect.onExitPrimitive(wait, () => {
-    const waited = nowOf(fiber) - start
-    for (let frame: Frame | undefined = innermost; frame !== undefined; frame = frame.parent) frame.waited += waited
+    addWait(innermost, nowOf(fiber) - start)
     return undefined
   })
 }

@@ -118,9 +118,9 @@ export const predicate = callback<(value: unknown) => boolean>()
 
 export const isRecord = (value: unknown): value is Readonly<Record<string, unknown>> => {
   if (typeof value !== "object" || value === null) return false
-  // Not a comparison with Object.prototype: objects from another realm are records too.
   const prototype: unknown = Object.getPrototypeOf(value)
-  return prototype === null || Object.getPrototypeOf(prototype) === null
+  // The last test is for objects from another realm.
+  return prototype === Object.prototype || prototype === null || Object.getPrototypeOf(prototype) === null
 }
 
 export const struct = <F extends Fields>(fields: F): Kind<Given<F>> => {

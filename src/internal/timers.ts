@@ -34,17 +34,16 @@ class Timers {
   private readonly heap = new Heap<Timer>()
   private readonly clock: Clock.Clock
   private readonly context: Context.Context<never>
-  private readonly endOfTurn: Scheduler.SchedulerDispatcher | undefined
+  private readonly live: boolean
   private sleeper: AnyFiber | undefined
   private wakeAt = Infinity
-  private armRequestedAt: number | undefined
+  private armRequestedAt = -Infinity
   private firing = false
 
   constructor(clock: Clock.Clock, env: Env) {
-    const live = clock === Context.get(Context.empty(), Clock.Clock)
+    this.live = clock === Context.get(Context.empty(), Clock.Clock)
     this.clock = clock
-    this.endOfTurn = live ? new Scheduler.MixedScheduler().makeDispatcher() : undefined
-    this.context = live
+    this.context = this.live
       ? Context.empty()
       : Context.add(Context.make(Clock.Clock, clock), Scheduler.Scheduler, env.getRef(Scheduler.Scheduler))
   }
@@ -53,11 +52,11 @@ class Timers {
     const timer = new Timer(this, at, fire)
     this.heap.add(timer)
     if (this.firing || (at >= this.wakeAt && now < this.wakeAt + LOST_AFTER)) return timer
-    if (this.endOfTurn === undefined) this.arm()
-    else if (this.armRequestedAt === undefined) {
+    if (!this.live) this.arm()
+    else if (Math.abs(now - this.armRequestedAt) > LOST_AFTER) {
       this.armRequestedAt = now
-      this.endOfTurn.scheduleTask(this.armRequested, 0)
-    } else if (Math.abs(now - this.armRequestedAt) > LOST_AFTER) this.arm()
+      new Scheduler.MixedScheduler().makeDispatcher().scheduleTask(this.armRequested, 0)
+    }
     return timer
   }
 
@@ -67,7 +66,7 @@ class Timers {
   }
 
   private readonly armRequested = (): void => {
-    this.armRequestedAt = undefined
+    this.armRequestedAt = -Infinity
     this.arm()
   }
 
@@ -83,7 +82,7 @@ class Timers {
     const first = this.heap.first()
     if (first === undefined) return
     const millis = Math.max(first.at - monotonic(this.clock), 0.001)
-    const sleep = this.clock.sleep(Duration.millis(this.endOfTurn === undefined ? millis : Math.ceil(millis)))
+    const sleep = this.clock.sleep(Duration.millis(this.live ? Math.ceil(millis) : millis))
     const sleeper = (this.sleeper = spawn(this.context, sleep))
     this.wakeAt = first.at
     sleeper.addObserver(() => {

@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import type { AnyFiber } from "./env.ts"
 import { ownWait } from "./frame.ts"
 
-class Place {
+export class Place {
   previous: Place | undefined = undefined
   next: Place | undefined = undefined
   /** Its lane while it is queued, and -1 otherwise. */

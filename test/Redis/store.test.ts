@@ -20,6 +20,20 @@ const conforms = (layerOf) => {
 }
 
 withRedis("a cluster", 3, ({ ports }) => {
+  it("a client that does not look like a cluster's still gets each key decided", async () => {
+    const real = await clientOf("ioredis", ports())
+    const client = { evalsha: (...args) => real.evalsha(...args), eval: (...args) => real.eval(...args) }
+    const policy = Resilience.toPromise(
+      { rateLimit: { shared: true, limit: 1, per: "1h", onStoreError: "fail" } },
+      { layer: RedisStoreLayer({ client, commandTimeout: "10s" }) }
+    )
+    await policy.health()
+    expect(
+      await Promise.all(
+        ["a", "b", "c", "a"].map((key) => policy.execute(() => key, { key }).catch((error) => error.reason))
+      )
+    ).toEqual(["a", "b", "c", "limit"])
+  })
   describe.each(["node-redis", "ioredis"])("conforms through %s", (library) =>
     conforms(async () =>
       RedisStoreLayer({ client: await clientOf(library, ports()), prefix: "{}", commandTimeout: "10s" })
@@ -84,7 +98,21 @@ withRedis("one Redis", 1, ({ ports, servers }) => {
   it("state that is stored in the version 1 format opens whole", async () => {
     const now = Number((await redis("TIME"))[0]) * 1e6
     const hour = 3.6e9
-    await redis("HSET", "v:v1:quota:{p:}", "b1", `4 ${now}`, "f2", `5 ${now}`, "s3", `6 ${now} 0 1`, "s3:0", `${now} 6`)
+    const doubles = (...values) => Buffer.from(Float64Array.from(values).buffer)
+    await redis(
+      "HSET",
+      "v:v1:quota:{p:}",
+      "times",
+      doubles(now + hour, now + 2 * hour),
+      "b1",
+      doubles(4, now, 0, 0),
+      "f2",
+      doubles(5, now, 0, 0),
+      "s3",
+      doubles(6, now, 0, 1),
+      "s3:0",
+      doubles(now, 6)
+    )
     await redis(
       "SET",
       "v:v1:cache:{p:0%003ak}",
@@ -125,7 +153,9 @@ withRedis("one Redis", 1, ({ ports, servers }) => {
       },
       { prefix: "v" }
     )
-    expect((await policy.rateLimiter.state()).limits.map(({ remaining }) => remaining)).toEqual([6, 5, 4])
+    const quota = await policy.rateLimiter.state()
+    expect([quota.limits.map(({ remaining }) => remaining), quota.pausedForMs > 3e6]).toEqual([[6, 5, 4], true])
+    await policy.rateLimiter.reset()
     expect([await policy.execute(never, { cacheKey: "k" }), (await policy.lock.state({ key: "held" })).held]).toEqual([
       { id: 7 },
       true
@@ -156,6 +186,26 @@ withRedis("one Redis", 1, ({ ports, servers }) => {
       sent.mock.calls.filter(([, , key]: any) => key.includes(`:${kind}:`))
     )
     expect([quota!.length, polls!.length < 10]).toEqual([20, true])
+  })
+
+  it("decisions made together share commands, each with its own answer", async () => {
+    const client = await clientOf("ioredis", ports())
+    const sent = vi.spyOn(client, "evalsha")
+    const policy = await policyOf(
+      { name: "together", rateLimit: { shared: true, limit: 3, per: "1h", onStoreError: "fail" } },
+      { client }
+    )
+    await redis("SET", "resilience:v1:quota:{together:3}", "not a hash")
+    await policy.health()
+    const results = await Promise.all(
+      Array.from({ length: 32 }, (_, index) =>
+        policy.execute(() => "ok", { key: String(index % 4) }).catch((error) => error._tag)
+      )
+    )
+    expect(results).toEqual(
+      results.map((_, index) => (index % 4 === 3 ? "StoreError" : index < 12 ? "ok" : "RateLimitError"))
+    )
+    expect(sent).toHaveBeenCalledTimes(1)
   })
 
   it("a silent server costs one commandTimeout, is never a quota error, and recovery needs no restart", async () => {

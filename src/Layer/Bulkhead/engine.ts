@@ -135,7 +135,7 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
   }
 
   private changed(env: Env): void {
-    hubOf(env)?.emit(env, {
+    hubOf(env)?.deliver(env, {
       _tag: "BulkheadChanged",
       name: this.name,
       running: this.running,

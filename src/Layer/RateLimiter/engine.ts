@@ -1,15 +1,13 @@
 import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
-import * as Fiber from "effect/Fiber"
 import { RateLimitError, type StoreError } from "../../Errors.ts"
-import { type AnyFiber, type Env, guarded, nowOf, retain } from "../../internal/env.ts"
-import { ownWait } from "../../internal/frame.ts"
+import { type AnyFiber, type Env, guarded, nowOf } from "../../internal/env.ts"
 import { verdictOf } from "../../internal/outcome.ts"
 import { Engine } from "../engine.ts"
 import type { QuotaAction, QuotaReply, StoreService } from "../Store/index.ts"
 import { Turns } from "../Store/turns.ts"
 import { capacityOf, LocalQuotas, Ticket } from "./local.ts"
 import type { RateLimitCall, Settings } from "./options.ts"
+import { SharedTake } from "./shared.ts"
 
 export interface Call extends RateLimitCall {
   /** Hears the state of the quota as the call is admitted or refused, at no further round trip. */
@@ -81,48 +79,11 @@ export class Limiter extends Engine<Settings, Call, RateLimitError | StoreError>
   }
 
   private enterShared(ticket: Ticket, call: Call): Effect.Effect<void, RateLimitError | StoreError> {
-    const { cost, fiber, key } = ticket
-    const env = retain(fiber)
-    const id = { name: this.name, key }
-    let paused = false
-    const ask = Effect.suspend((): Effect.Effect<number, RateLimitError | StoreError> => {
-      if (cost > this.capacity) return this.refuse(fiber, RateLimitError, key, "cost-too-high")
-      const { limits } = this.settings
-      // The request outlives an interruption, so that what it took can be given back.
-      const take = this.link.start(env, (store) => store.quota(id, limits, { _tag: "Take", cost }))
-      ticket.refund = () =>
-        take.addObserver((exit) => {
-          if (Exit.isFailure(exit) || exit.value.waitMs > 0) return
-          this.link
-            .start(env, (store) => store.quota(id, limits, { _tag: "Refund", cost, takenAt: exit.value.now }))
-            .addObserver(() => this.turns.nudge(key))
-        })
-      return Effect.map(ownWait(fiber, Fiber.join(take)), (reply) => {
-        call.onReply?.(reply)
-        paused = reply.pausedForMs > 0
-        return reply.waitMs
-      })
-    })
-    const turn = this.turns.contend(fiber, {
-      key,
-      lane: 0,
-      queue: this.settings.queue,
-      maxWait: this.settings.maxWait,
-      ask,
-      exact: true,
-      refuse: (reason, wait) =>
-        this.refuse(
-          fiber,
-          RateLimitError,
-          key,
-          reason === "deadline" || reason === "queue-full" ? reason : paused ? "paused" : "limit",
-          wait
-        ),
-      waited: (millis) => this.waited(fiber, key, millis)
-    })
+    const turn = this.turns.contend(ticket.fiber, new SharedTake(this, ticket, call.onReply))
     if (call.onStoreError === "fail") return turn
-    return Effect.catchTag(turn, "StoreError", () =>
-      call.onStoreError === "allow" ? Effect.void : this.enterLocal(ticket, call)
-    )
+    return Effect.catch(turn, (error) => {
+      if (error._tag !== "StoreError") return Effect.fail(error)
+      return call.onStoreError === "allow" ? Effect.void : this.enterLocal(ticket, call)
+    })
   }
 }

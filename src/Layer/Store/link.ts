@@ -49,11 +49,12 @@ export class StoreLink {
   }
 
   watch<A>(env: Env, operation: Effect.Effect<A, StoreError>): Effect.Effect<A, StoreError> {
-    return Effect.onExitPrimitive(operation, (exit) => {
-      const error = Exit.isSuccess(exit) ? undefined : failureOf(exit.cause)?.error
-      if (Exit.isSuccess(exit) || error !== undefined) this.note(env, error)
-      return undefined
-    })
+    return Effect.onExitPrimitive(operation, (exit) => this.noteExit(env, exit))
+  }
+
+  noteExit(env: Env, exit: Exit.Exit<unknown, StoreError>): undefined {
+    const error = Exit.isSuccess(exit) ? undefined : failureOf(exit.cause)?.error
+    if (Exit.isSuccess(exit) || error !== undefined) this.note(env, error)
   }
 
   use<A>(env: Env, operation: (store: StoreService) => Effect.Effect<A, StoreError>): Effect.Effect<A, StoreError> {

@@ -56,7 +56,8 @@ export class Turns {
     start: number,
     firstWait: number | undefined
   ): Effect.Effect<void, E> {
-    const { ask, exact, key, lane, refuse } = contest
+    const { ask, exact, key, lane } = contest
+    const refuse: Contest<E>["refuse"] = (reason, wait) => contest.refuse(reason, wait)
     const deadline = frameOf(fiber).deadline
     const giveUpAt = start + contest.maxWait
     const waiter = new Waiter<never>(fiber)

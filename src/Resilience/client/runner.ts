@@ -10,6 +10,7 @@ import { type AnyFiber, spawn } from "../../internal/env.ts"
 import { Frame, withFrame } from "../../internal/frame.ts"
 import * as O from "../../internal/options.ts"
 import { onAbort } from "../../internal/signal.ts"
+import { Place, WaitQueue } from "../../internal/waitQueue.ts"
 import { CurrentHub, Hub } from "../../Telemetry/hub.ts"
 import { sinksOf, telemetry, type TelemetryOptions } from "../../Telemetry/index.ts"
 import { type Listener, listener, sinkOf } from "../../Telemetry/listener.ts"
@@ -33,6 +34,17 @@ type Services = Context.Context<never>
 
 const resolved = Promise.resolve()
 
+class Live extends Place {
+  readonly fiber: AnyFiber
+  readonly frame: Frame
+
+  constructor(fiber: AnyFiber, frame: Frame) {
+    super()
+    this.fiber = fiber
+    this.frame = frame
+  }
+}
+
 /** Runs Effects behind promises, with services that last from one call to the next. */
 export class Runner {
   readonly hub = new Hub(undefined)
@@ -40,7 +52,9 @@ export class Runner {
   /** Aborted by `dispose`. */
   readonly lifetime = new AbortController()
   private readonly layer: Layer.Layer<never, unknown> | undefined
-  private readonly live = new Map<AnyFiber, Frame>()
+  private readonly live = new WaitQueue<Live>()
+  /** The frame of all calls that have no signal, since only `dispose` can stop them. */
+  private readonly frame = new Frame(undefined)
   private readonly base: Services
   private services: Services | undefined
   private building: Fiber.Fiber<Services, unknown> | undefined
@@ -49,7 +63,7 @@ export class Runner {
   constructor({ layer, onEvent, telemetry: wanted }: O.Given<typeof clientFields>) {
     this.layer = layer
     this.base = Context.make(CurrentHub, this.hub)
-    if (layer === undefined) this.services = this.base
+    if (layer === undefined) this.services = withFrame(this.base, this.frame)
     if (onEvent !== undefined) this.hub.add(sinkOf(onEvent))
     if (wanted) for (const sink of sinksOf(wanted === true ? undefined : wanted)) this.hub.add(sink)
   }
@@ -58,11 +72,11 @@ export class Runner {
     return new Promise((resolve, reject) => {
       if (signal?.aborted === true) return reject(signal.reason)
       if (this.disposed !== undefined) return reject(this.disposed.error)
-      const frame = new Frame(undefined)
-      const fiber = spawn(
-        withFrame(this.services ?? this.base, frame),
-        this.services === undefined ? this.afterBuild(effect) : effect
-      )
+      const { services } = this
+      const frame = signal === undefined ? this.frame : new Frame(undefined)
+      const context =
+        services !== undefined && signal === undefined ? services : withFrame(services ?? this.base, frame)
+      const fiber = spawn(context, services === undefined ? this.afterBuild(effect) : effect)
       const early = fiber.pollUnsafe()
       if (early !== undefined) {
         // A promise that is rejected before it has a handler takes the runtime's slow path.
@@ -70,10 +84,11 @@ export class Runner {
           ? resolve(early.value)
           : void resolved.then(() => reject(Cause.squash(early.cause)))
       }
-      this.live.set(fiber, frame)
+      const live = new Live(fiber, frame)
+      this.live.push(live)
       const unwatch = signal === undefined ? undefined : onAbort(signal, () => frame.stop(fiber, signal.reason))
       fiber.addObserver((exit) => {
-        this.live.delete(fiber)
+        this.live.remove(live)
         unwatch?.()
         if (Exit.isSuccess(exit)) resolve(exit.value)
         else
@@ -83,7 +98,7 @@ export class Runner {
       })
       // The function may have aborted or disposed before there was anything to listen.
       if (signal?.aborted) frame.stop(fiber, signal.reason)
-      else if (this.lifetime.signal.aborted) frame.stop(fiber, this.lifetime.signal.reason)
+      else if (this.isDisposed()) frame.stop(fiber, this.lifetime.signal.reason)
     })
   }
 
@@ -105,14 +120,18 @@ export class Runner {
     const disposed: NonNullable<Runner["disposed"]> = (this.disposed = {
       error: new DisposedError({ message: "The resilience client was disposed" })
     })
-    const calls = [...this.live].reverse()
-    for (const [fiber, frame] of calls) frame.stop(fiber, disposed.error)
+    const calls = this.live.toArray().reverse()
+    for (const { fiber, frame } of calls) frame.stop(fiber, disposed.error)
     this.lifetime.abort(disposed.error)
     this.building?.interruptUnsafe()
-    const fibers = calls.map(([fiber]) => fiber).concat(this.building ?? [])
+    const fibers = calls.map(({ fiber }) => fiber).concat(this.building ?? [])
     return (disposed.done = Effect.runPromise(
       Fiber.awaitAll(fibers).pipe(Effect.andThen(Effect.sync(then)), Effect.andThen(Scope.close(this.scope, Exit.void)))
     ))
+  }
+
+  private isDisposed(): boolean {
+    return this.disposed !== undefined
   }
 
   private afterBuild<A>(effect: Effect.Effect<A, unknown, unknown>): Effect.Effect<A, unknown, unknown> {
@@ -131,7 +150,7 @@ export class Runner {
     ))
     building.addObserver((exit) => {
       this.building = undefined
-      if (Exit.isSuccess(exit)) this.services = exit.value
+      if (Exit.isSuccess(exit)) this.services = withFrame(exit.value, this.frame)
     })
     return building
   }
