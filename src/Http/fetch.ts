@@ -3,7 +3,7 @@ import { uniqueId, withEnv } from "../internal/env.ts"
 import * as O from "../internal/options.ts"
 import { unrefTimeout } from "../internal/unref.ts"
 import { attemptOf } from "../Resilience/client/attempt.ts"
-import { controlsOf, lifecycleOf, runnerFor } from "../Resilience/client/index.ts"
+import { controlsOf, lifecycleOf, runnerFor } from "../Resilience/client/controls.ts"
 import { clientFields, type ClientOptions } from "../Resilience/client/runner.ts"
 import type { SpecClient } from "../Resilience/client/types.ts"
 import { type Endpoint, pathWithin, type Route, routesOf } from "./endpoints.ts"
@@ -68,7 +68,7 @@ const make = (spec: unknown, options: unknown, routes: ReadonlyArray<Route> | un
   const send = custom ?? globalThis.fetch
   const exchange = new Exchange(dialect, spec, routes)
   const { stack } = exchange
-  const runner = runnerFor(stack, given)
+  const runner = runnerFor([stack], given)
 
   const wrapper = async (input: RequestInfo | URL, own?: RequestInit): Promise<Response> => {
     const signal = (own?.signal === undefined && isRequest(input) ? input.signal : own?.signal) ?? undefined
@@ -107,7 +107,7 @@ const make = (spec: unknown, options: unknown, routes: ReadonlyArray<Route> | un
     return result as Response
   }
 
-  return Object.assign(wrapper, controlsOf(stack, runner), lifecycleOf(runner, stack, true), {
+  return Object.assign(wrapper, controlsOf(stack, runner), lifecycleOf(runner, () => [stack]), {
     reconfigure: (next: unknown) => runner.run(withEnv((env) => exchange.reconfigure(next, env)))
   }) as unknown as ResilientFetch
 }

@@ -3,8 +3,8 @@ import * as Result from "effect/Result"
 import { invalid } from "../internal/invalid.ts"
 import * as O from "../internal/options.ts"
 import { attemptOf } from "../Resilience/client/attempt.ts"
-import { controlsOf, lifecycleOf, runnerFor } from "../Resilience/client/index.ts"
-import { clientFields, type ClientOptions, type Runner } from "../Resilience/client/runner.ts"
+import { controlsOf, lifecycleOf, runnerFor } from "../Resilience/client/controls.ts"
+import type { ClientOptions, Runner } from "../Resilience/client/runner.ts"
 import type { SpecClient } from "../Resilience/client/types.ts"
 import { Gate, type HeaderFields, limitFields, type LimitSpec } from "./gate.ts"
 
@@ -16,15 +16,14 @@ export type LimitControls = Pick<
   "rateLimiter" | "bulkhead" | "describe" | "health" | "onEvent" | "dispose" | typeof Symbol.asyncDispose
 >
 
-const clientOptions = O.struct(clientFields)
 
 const withControls = <F extends object>(
   gate: Gate,
   options: unknown,
   make: (runner: Runner) => F
 ): F & LimitControls => {
-  const runner = runnerFor(gate.stack, clientOptions.read(options ?? {}, "options"))
-  return Object.assign(make(runner), controlsOf(gate.stack, runner), lifecycleOf(runner, gate.stack, true)) as F &
+  const runner = runnerFor([gate.stack], options)
+  return Object.assign(make(runner), controlsOf(gate.stack, runner), lifecycleOf(runner, () => [gate.stack])) as F &
     LimitControls
 }
 

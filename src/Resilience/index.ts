@@ -1,6 +1,7 @@
 export { makeBudget } from "./budget.ts"
 export { chaos } from "./chaos.ts"
 export { toPromise } from "./client/index.ts"
+export { namedClients } from "./client/named.ts"
 export { attempt, fencingToken, timeLeft } from "./current.ts"
 export { fallback } from "./fallback.ts"
 export { health } from "./health.ts"

@@ -8,7 +8,7 @@ import * as O from "../internal/options.ts"
 import { Store, type StoreService } from "../Layer/Store/index.ts"
 import { type AnyEffect, type CallOptions, combinator, readCall } from "./policy.ts"
 import { mergeSpecs, type ReadSpec, stageFields, stageNames } from "./spec.ts"
-import type { Spec, SpecError, StageName } from "./specTypes.ts"
+import type { Spec, SpecError, SpecServices, StageName } from "./specTypes.ts"
 import { Stack } from "./stack.ts"
 import { policyOf, stacks, type StandardPolicy } from "./standard.ts"
 
@@ -42,7 +42,7 @@ export const specsOf = (config: unknown): ReadonlyArray<readonly [string, ReadSp
   )
 }
 
-const registryOf = (config: unknown, store: StoreService | undefined): PoliciesService => {
+export const registryOf = (config: unknown, store: StoreService | undefined): PoliciesService => {
   let policies = new Map<string, StandardPolicy>()
   const adopt = (next: unknown, env: Env | undefined): void => {
     const prepared = specsOf(next).map(([name, spec]) => {
@@ -50,7 +50,7 @@ const registryOf = (config: unknown, store: StoreService | undefined): PoliciesS
       const path = `policies.${name}`
       return known === undefined
         ? { name, policy: policyOf(new Stack(spec, path, store)) }
-        : { name, policy: known, plan: stacks.get(known)!.prepare(spec, path) }
+        : { name, policy: known, plan: stacks.get(known)!.prepare(spec, path, env) }
     })
     const before = policies
     policies = new Map(prepared.map(({ name, policy }) => [name, policy]))
@@ -82,13 +82,15 @@ export class Policies extends Context.Service<Policies, PoliciesService>()("effe
   }
 }
 
+type Sharing<S> = S extends object ? Extract<SpecServices<S>, Store> : never
+
 /**
  * Provides `Policies`.
  *
  * @example
  * PoliciesLayer({ defaults: { timeout: "2s", retry: true }, policies: { users: {}, payments: { retry: false } } })
  */
-export const PoliciesLayer = (config: PoliciesConfig): Layer.Layer<Policies> =>
+export const PoliciesLayer = <const Config extends PoliciesConfig>(config: Config): Layer.Layer<Policies, never, Sharing<Config["defaults"] | Config["policies"][keyof Config["policies"]]>> =>
   Layer.effect(
     Policies,
     Effect.acquireRelease(Policies.make(config), (service) =>

@@ -1,3 +1,4 @@
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type { AnyFiber, Env } from "../internal/env.ts"
 import { frameOf } from "../internal/frame.ts"
@@ -6,7 +7,8 @@ import * as O from "../internal/options.ts"
 import { type Json, toJson } from "../internal/json.ts"
 import type { AnyEngine } from "../Layer/engine.ts"
 import { DEFAULT_NAME, type Definition, type Engines, isShared, type Target } from "../Layer/service.ts"
-import type { StoreService } from "../Layer/Store/index.ts"
+import { Store, type StoreService } from "../Layer/Store/index.ts"
+import { noStore } from "../Layer/Store/link.ts"
 import { hubOf, type Source } from "../Telemetry/hub.ts"
 import { type Observed, observe } from "../Telemetry/observe.ts"
 import { type Keeper, ownKeeper } from "./keeper.ts"
@@ -40,6 +42,8 @@ export interface Plan {
   readonly spec: ReadSpec
   readonly stages: ReadonlyArray<Stage>
 }
+
+const sharedIn = (stages: ReadonlyArray<Stage>): StageName | undefined => stages.find(({ settings }) => settings !== undefined && isShared(settings))?.stage
 
 const pick = (given: Readonly<Record<string, unknown>>, keys: ReadonlyArray<string>): Record<string, unknown> =>
   Object.fromEntries(Object.entries(given).filter(([key]) => keys.includes(key)))
@@ -81,8 +85,7 @@ export class Stack implements Source {
 
   /** A stage that needs a `Store` from its callers. */
   get sharedStage(): StageName | undefined {
-    if (this.store !== undefined) return undefined
-    return this.plan.stages.find(({ settings }) => settings !== undefined && isShared(settings))?.stage
+    return this.store === undefined ? sharedIn(this.plan.stages) : undefined
   }
 
   apply(self: AnyEffect, call: Call): AnyEffect {
@@ -100,8 +103,8 @@ export class Stack implements Source {
     })
   }
 
-  /** Checks the whole spec, and changes nothing. */
-  prepare(spec: ReadSpec, path: string = ""): Plan {
+  /** Checks the whole spec, and changes nothing. With `env`, a policy that starts to share must find a `Store` there. */
+  prepare(spec: ReadSpec, path: string = "", env?: Env): Plan {
     if (spec.name !== undefined && spec.name !== this.name)
       throw invalid(O.at(path, "name"), spec.name, `"${this.name}": a policy keeps its name`)
     const { timeout, totalTimeout } = spec
@@ -113,10 +116,12 @@ export class Stack implements Source {
       if (each > total && each < Infinity)
         throw invalid(O.at(path, "timeout"), each, `at most totalTimeout (${total} ms)`)
     }
-    return {
-      spec,
-      stages: stageNames.filter((stage) => spec[stage]).map((stage) => this.stageOf(stage, spec, O.at(path, stage)))
+    const stages = stageNames.filter((stage) => spec[stage]).map((stage) => this.stageOf(stage, spec, O.at(path, stage)))
+    const shared = sharedIn(stages)
+    if (env !== undefined && shared !== undefined && this.sharedStage === undefined) {
+      if ((this.store ?? Context.getOrUndefined(env.context, Store)) === undefined) throw noStore(O.at(path, shared))
     }
+    return { spec, stages }
   }
 
   adopt(plan: Plan, env: Env | undefined): void {
@@ -164,7 +169,7 @@ export class Stack implements Source {
   }
 
   reconfigure(spec: unknown, env: Env): void {
-    this.adopt(this.prepare(specKind.read(spec, "")), env)
+    this.adopt(this.prepare(specKind.read(spec, ""), "", env), env)
   }
 
   engine(stage: StatefulName): AnyEngine | undefined {
@@ -189,7 +194,7 @@ export class Stack implements Source {
           this.prepare({
             ...this.spec,
             [stage]: O.isRecord(before) && O.isRecord(given) ? O.overlay(before, given) : given
-          }),
+          }, "", env),
           env
         )
       }

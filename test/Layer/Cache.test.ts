@@ -220,6 +220,16 @@ describe("cache", () => {
     }
   )
 
+  scenario("a run, forced or not, does not undo another process's invalidation", { shared: true }, function* () {
+    const other = yield* Cache.make({ ttl: "1s", shared: true })
+    for (const key of ["missed", "forced"]) {
+      yield* start(call(after(100, Effect.succeed("old")), { key, refresh: key === "forced" }))
+      yield* other.invalidate({ key })
+      yield* advance(100)
+      expect(yield* call(ok, { key })).toBe("ok")
+    }
+  })
+
   scenario("without a schema, what JSON would change is not kept", { shared: true }, function* (_cache, events) {
     for (const value of [{ at: new Date(5) }, [undefined], NaN, new Map(), 1n])
       expect(yield* call(Effect.succeed(value))).toBe(value)

@@ -184,6 +184,19 @@ describe("named policies", () => {
     expect(await client.execute(({ attempt }) => (attempt < 6 ? Promise.reject(new Error("again")) : attempt))).toBe(6)
   })
 
+  it("have a client each, with one health report and one reconfigure", async () => {
+    const clients = Resilience.namedClients(config)
+    const users = clients.get("users")
+    await expect(users.execute(() => Promise.reject(new Error("down")))).rejects.toThrow("down")
+    await expect(clients.reconfigure({ policies: { users: { lock: { shared: true } } } })).rejects.toThrow("policies.users.lock.shared")
+    await clients.reconfigure({ ...config, policies: { users: { fallback: "guest" }, extra: {} } })
+    expect([await users.execute(() => "live"), await clients.get("extra").execute(() => "live")]).toEqual(["guest", "live"])
+    expect(await clients.health()).toMatchObject({ status: "degraded", policies: [{ name: "users" }, { name: "extra" }] })
+    expect(() => clients.get("search")).toThrow("one of users, extra")
+    await clients.dispose()
+    await expect(users.execute(() => 1)).rejects.toThrow("disposed")
+  })
+
   it("come from the environment", () => {
     const env = {
       R_DEFAULTS_TIMEOUT: "1s",
@@ -254,7 +267,7 @@ describe("configuration", () => {
 
   it("lays the environment over defaults in code", () => {
     const when = () => true
-    expect(Spec.fromEnv("A", { A_RETRY_RETRIES: "1" }, { timeout: "1s", retry: { retries: 9, when } })).toEqual({
+    expect(Spec.fromEnv("A", { "\ufeffA_RETRY_RETRIES": "1" }, { timeout: "1s", retry: { retries: 9, when } })).toEqual({
       timeout: 1000,
       retry: { retries: 1, when }
     })

@@ -19,7 +19,7 @@ import {
   type CircuitOpenError,
   expBackoff,
   type LockError,
-  type Policies,
+  type Policies, PoliciesLayer,
   type RateLimiter,
   RateLimiterLayer,
   type RateLimitError,
@@ -178,6 +178,9 @@ exactly<Layer.Layer<CircuitBreaker, never, Store>>()(CircuitBreakerLayer({ overr
 exactly<Layer.Layer<Store, never, Redis.Redis>>()(RedisStoreLayer())
 for (const client of [createClient(), createCluster({ rootNodes: [] }), new IORedis(), new Cluster([])])
   exactly<Layer.Layer<Store>>()(RedisStoreLayer({ client }))
+
+exactly<Layer.Layer<Policies>>()(PoliciesLayer({ defaults: { retry: true }, policies: { a: {} } }))
+exactly<Layer.Layer<Policies, never, Store>>()(PoliciesLayer({ policies: { a: {}, b: { lock: { shared: true } } } }))
 
 // The Promise client.
 const users = Resilience.toPromise(

@@ -171,7 +171,7 @@ export class Cacher extends Engine<Settings, Call, StoreError> {
       return undefined
     return Effect.withFiber((env) => {
       if (flight.superseded) return Effect.void
-      const written = this.put(env, shelf, key, ok, value, call.refresh === true ? Infinity : basedOn)
+      const written = this.put(env, shelf, key, ok, value, basedOn)
       if (this.settings.store === undefined) return Effect.ignore(written)
       // The user's store has no versions, and a slow write may have landed after the change that superseded it.
       return Effect.uninterruptible(

@@ -1,4 +1,5 @@
 import { type Env, nowOf, wallOf } from "../../internal/env.ts"
+import { describeError } from "../../internal/json.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Circuit } from "./circuit.ts"
 import type { CircuitCounts } from "./trip.ts"
@@ -52,8 +53,8 @@ export const reportOf = (circuits: ReadonlyMap<string, Circuit>, troubled: Reado
     keys: circuits.size,
     states,
     circuits: [...listed].map((circuit) => {
-      const { _tag, ...rest } = viewOf(circuit, env)
-      return { key: circuit.key.slice(0, 200), state: _tag, ...rest }
+      const { _tag, lastFailure, ...rest } = viewOf(circuit, env)
+      return { key: circuit.key.slice(0, 200), state: _tag, ...rest, lastFailure: lastFailure === undefined ? undefined : describeError(lastFailure) }
     })
   }
 }

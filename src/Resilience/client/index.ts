@@ -1,67 +1,26 @@
 import * as Effect from "effect/Effect"
-import type * as Scope from "effect/Scope"
 import { withEnv } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
-import { noStore } from "../../Layer/Store/link.ts"
-import { listener, sinkOf } from "../../Telemetry/listener.ts"
-import { healthOf } from "../health.ts"
 import { type AnyEffect, applyPolicy, type Call, callFields, noCall } from "../policy.ts"
 import { specKind } from "../spec.ts"
 import type { ExactSpec, Spec } from "../specTypes.ts"
 import { Stack } from "../stack.ts"
-import { handlesOf, stacks, type StandardPolicy } from "../standard.ts"
+import { stacks, type StandardPolicy } from "../standard.ts"
 import { waitFor } from "../waitFor.ts"
 import { type AttemptContext, attemptOf } from "./attempt.ts"
 import { batchOptions, type BatchProgress, runBatch, signal } from "./batch.ts"
-import { clientFields, type ClientOptions, Runner } from "./runner.ts"
+import { controlsOf, lifecycleOf, runnerFor } from "./controls.ts"
+import type { ClientOptions, Runner } from "./runner.ts"
 import { shapesOf } from "./shapes.ts"
 import type { Client, SpecClient } from "./types.ts"
 
-const clientOptions = O.struct(clientFields)
 const executeOptions = O.struct({ ...callFields, signal })
 const task = O.callback<(context: AttemptContext) => unknown>()
 const anEffect = O.code<AnyEffect>("an Effect", Effect.isEffect)
 
-/** What a spec adds to a client: each service's methods, returning promises. */
-export const controlsOf = (stack: Stack, runner: Runner): object => {
-  const promised = (name: string, method: (...args: Array<unknown>) => AnyEffect): unknown =>
-    name === "acquire" || name === "isolate"
-      ? async ({ signal: given, ...target }: { readonly signal?: AbortSignal } = {}) =>
-          runner.hold(method(target) as Effect.Effect<unknown, unknown, Scope.Scope>, given)
-      : async (...args: Array<unknown>) => runner.run(method(...args))
-  const handles = Object.entries(handlesOf(stack)).map(([handle, methods]) => [
-    handle,
-    Object.fromEntries(
-      Object.entries(methods as Record<string, () => AnyEffect>).map(([name, method]) => [name, promised(name, method)])
-    )
-  ])
-  return { ...Object.fromEntries(handles), describe: () => stack.describe() }
-}
-
-/** What every wrapper that owns a runner can do. */
-export const lifecycleOf = (
-  runner: Runner,
-  stack: Stack | undefined,
-  owned: boolean
-): Pick<Client, "onEvent" | "health" | "dispose" | typeof Symbol.asyncDispose> => {
-  const dispose = (): Promise<void> => runner.dispose(() => (owned ? stack?.close() : undefined))
-  return {
-    onEvent: (listen) => runner.hub.add(sinkOf(listener.read(listen, "onEvent"))),
-    health: () => runner.run(withEnv((env) => healthOf(env, stack === undefined ? [] : [stack]))),
-    dispose,
-    [Symbol.asyncDispose ?? Symbol.for("Symbol.asyncDispose")]: dispose
-  } as ReturnType<typeof lifecycleOf>
-}
-
-export const runnerFor = (stack: Stack | undefined, given: O.Given<typeof clientFields>): Runner => {
-  if (stack?.sharedStage !== undefined && given.layer === undefined) throw noStore(stack.sharedStage)
-  return new Runner(given)
-}
-
-const make = (source: unknown, options: unknown = {}): object => {
-  const owned = typeof source !== "function"
-  const stack = owned ? new Stack(specKind.read(source, "")) : stacks.get(source)
-  const runner = runnerFor(stack, clientOptions.read(options, "options"))
+/** The ways to make a call under `source`, which is a stack or any policy. */
+export const callsOf = (runner: Runner, source: Stack | ((self: AnyEffect) => AnyEffect)): object => {
+  const stack = source instanceof Stack ? source : undefined
   const protect = (self: AnyEffect, call: Call): AnyEffect =>
     stack === undefined
       ? Effect.suspend(() => applyPolicy(source as (self: AnyEffect) => AnyEffect, self, call))
@@ -124,11 +83,19 @@ const make = (source: unknown, options: unknown = {}): object => {
         call.signal
       )
     },
-    ...lifecycleOf(runner, stack, owned),
-    ...(stack && {
-      ...controlsOf(stack, runner),
-      reconfigure: (spec: unknown) => runner.run(withEnv((env) => stack.reconfigure(spec, env)))
-    })
+    ...(stack && controlsOf(stack, runner))
+  }
+}
+
+const make = (source: unknown, options?: unknown): object => {
+  const owned = typeof source !== "function"
+  const stack = owned ? new Stack(specKind.read(source, "")) : stacks.get(source)
+  const own = stack === undefined ? [] : [stack]
+  const runner = runnerFor(own, options)
+  return {
+    ...callsOf(runner, stack ?? (source as (self: AnyEffect) => AnyEffect)),
+    ...lifecycleOf(runner, () => own, owned),
+    ...(stack && { reconfigure: (spec: unknown) => runner.run(withEnv((env) => stack.reconfigure(spec, env))) })
   }
 }
 

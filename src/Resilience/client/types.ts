@@ -34,8 +34,17 @@ export interface MethodDecorator<Args extends Array<unknown>> {
   ): TypedPropertyDescriptor<Method>
 }
 
+/** What every client and wrapper can do. */
+export interface Lifecycle extends AsyncDisposable {
+  /** Adds a listener, and gives the function that removes it. */
+  readonly onEvent: (listener: Listener) => () => void
+  readonly health: () => Promise<Health>
+  /** Rejects the calls under way, and all later ones, with `DisposedError`, and releases the layer. */
+  readonly dispose: () => Promise<void>
+}
+
 /** Runs functions under one policy, whose state lasts from call to call. `Extra` is what its fallback can give. */
-export interface Client<Extra = never, Provided = never> extends AsyncDisposable {
+export interface Client<Extra = never, Provided = never> extends Lifecycle {
   /** Calls `fn` once for each try. It rejects with what `fn` threw, with a policy's error, or with the signal's reason. */
   readonly execute: <A>(fn: Task<A>, options?: ExecuteOptions) => Promise<Awaited<A> | Extra>
   /** Runs an Effect under the policy. */
@@ -88,11 +97,6 @@ export interface Client<Extra = never, Provided = never> extends AsyncDisposable
     fn: Task<A>,
     options: WaitForOptions<NoInfer<Awaited<A> | Extra>> & Pick<ExecuteOptions, "signal" | "key" | "cost" | "priority">
   ) => Promise<Awaited<A> | Extra>
-  /** Adds a listener, and gives the function that removes it. */
-  readonly onEvent: (listener: Listener) => () => void
-  readonly health: () => Promise<Health>
-  /** Rejects the calls under way, and all later ones, with `DisposedError`, and releases the layer. */
-  readonly dispose: () => Promise<void>
 }
 
 /** A service's methods, returning promises. One that holds something takes a `signal`, and gives a release function. */

@@ -1,0 +1,48 @@
+import type * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { withEnv } from "../../internal/env.ts"
+import * as O from "../../internal/options.ts"
+import { noStore } from "../../Layer/Store/link.ts"
+import { listener, sinkOf } from "../../Telemetry/listener.ts"
+import { healthOf } from "../health.ts"
+import type { AnyEffect } from "../policy.ts"
+import type { Stack } from "../stack.ts"
+import { handlesOf } from "../standard.ts"
+import { clientFields, Runner } from "./runner.ts"
+import type { Lifecycle } from "./types.ts"
+
+/** What a spec adds to a client: each service's methods, returning promises. */
+export const controlsOf = (stack: Stack, runner: Runner): object => {
+  const promised = (name: string, method: (...args: Array<unknown>) => AnyEffect): unknown =>
+    name === "acquire" || name === "isolate"
+      ? async ({ signal: given, ...target }: { readonly signal?: AbortSignal } = {}) =>
+          runner.hold(method(target) as Effect.Effect<unknown, unknown, Scope.Scope>, given)
+      : async (...args: Array<unknown>) => runner.run(method(...args))
+  const handles = Object.entries(handlesOf(stack)).map(([handle, methods]) => [
+    handle,
+    Object.fromEntries(
+      Object.entries(methods as Record<string, () => AnyEffect>).map(([name, method]) => [name, promised(name, method)])
+    )
+  ])
+  return { ...Object.fromEntries(handles), describe: () => stack.describe() }
+}
+
+/** With `owned`, disposing also ends the stacks' background work. */
+export const lifecycleOf = (runner: Runner, stacks: () => ReadonlyArray<Stack>, owned: boolean = true): Lifecycle => {
+  const dispose = (): Promise<void> => runner.dispose(() => (owned ? stacks() : []).forEach((stack) => stack.close()))
+  return {
+    onEvent: (listen) => runner.hub.add(sinkOf(listener.read(listen, "onEvent"))),
+    health: () => runner.run(withEnv((env) => healthOf(env, stacks()))),
+    dispose,
+    [Symbol.asyncDispose ?? Symbol.for("Symbol.asyncDispose")]: dispose
+  } as Lifecycle
+}
+
+const clientOptions = O.struct(clientFields)
+
+export const runnerFor = (stacks: ReadonlyArray<Stack>, options: unknown): Runner => {
+  const given = clientOptions.read(options ?? {}, "options")
+  const shared = stacks.find((stack) => stack.sharedStage !== undefined)?.sharedStage
+  if (shared !== undefined && given.layer === undefined) throw noStore(shared)
+  return new Runner(given)
+}
