@@ -8,7 +8,7 @@ import { serve } from "../examples/serve.ts"
 
 const contents = `
 import { resilientFetch } from "effect-resilience/fetch"
-const quick = resilientFetch({ timeout: "1s", totalTimeout: "3s", retry: { backoff: { type: "immediate" } } })
+const quick = resilientFetch({ timeout: "1s", totalTimeout: "3s", circuitBreaker: false, retry: { backoff: { type: "immediate" } } })
 const read = (pending) => pending.then(async (response) => response.status + " " + (await response.text())).catch((error) => error.name ?? error)
 const strict = resilientFetch({ retry: false, circuitBreaker: { consecutiveFailures: 1 } })
 const aborted = async () => {

@@ -5,7 +5,7 @@ import * as O from "../internal/options.ts"
 import { failureOf, type Judge, judgeFields } from "../internal/outcome.ts"
 import { DEFAULT_NAME } from "../Layer/service.ts"
 import { hubOf } from "../Telemetry/hub.ts"
-import { type AnyEffect, type Call, combinator, type Input } from "./policy.ts"
+import { type AnyEffect, type Call, combinator, type PolicyInput } from "./policy.ts"
 
 export const fallingBack = (
   self: AnyEffect,
@@ -85,15 +85,15 @@ export const fallback: {
   <X, When extends (error: OnE) => boolean, OnE = unknown>(
     replacement: Replacement<NoInfer<Chosen<OnE, When>>, X>,
     options: OnChosenErrors<When>
-  ): <A, E extends OnE, R>(self: Input<A, E, R, unknown, OnE>) => Replaced<A, Unchosen<E, When>, R, X>
+  ): <A, E extends OnE, R>(self: PolicyInput<A, E, R, unknown, OnE>) => Replaced<A, Unchosen<E, When>, R, X>
   <X, OnA = unknown, OnE = unknown>(
     replacement: Replacement<NoInfer<OnA | OnE>, X>,
     options: OnResults<OnA>
-  ): <A extends OnA, E extends OnE, R>(self: Input<A, E, R, OnA, OnE>) => Replaced<A, never, R, X>
+  ): <A extends OnA, E extends OnE, R>(self: PolicyInput<A, E, R, OnA, OnE>) => Replaced<A, never, R, X>
   <X, When extends (error: OnE) => boolean, OnA = unknown, OnE = unknown>(
     replacement: Replacement<NoInfer<OnA | Chosen<OnE, When>>, X>,
     options: OnBoth<OnA, When>
-  ): <A extends OnA, E extends OnE, R>(self: Input<A, E, R, OnA, OnE>) => Replaced<A, Unchosen<E, When>, R, X>
+  ): <A extends OnA, E extends OnE, R>(self: PolicyInput<A, E, R, OnA, OnE>) => Replaced<A, Unchosen<E, When>, R, X>
   <A, E, R, X>(
     self: Effect.Effect<A, E, R>,
     replacement: Replacement<NoInfer<E>, X>,
@@ -102,7 +102,7 @@ export const fallback: {
   <X, OnE = unknown>(
     replacement: Replacement<OnE, X>,
     options?: OnErrors
-  ): <A, E extends OnE, R>(self: Input<A, E, R, unknown, OnE>) => Replaced<A, never, R, X>
+  ): <A, E extends OnE, R>(self: PolicyInput<A, E, R, unknown, OnE>) => Replaced<A, never, R, X>
   <A, E, R, X, When extends (error: NoInfer<E>) => boolean>(
     self: Effect.Effect<A, E, R>,
     replacement: Replacement<NoInfer<Chosen<E, When>>, X>,

@@ -7,11 +7,14 @@ import { type Priority, priority } from "../internal/priority.ts"
  * errors that its predicates understand.
  */
 export type Policy<E = never, R = never, OnA = unknown, OnE = unknown> = <A extends OnA, E0 extends OnE, R0>(
-  self: Input<A, E0, R0, OnA, OnE>
+  self: PolicyInput<A, E0, R0, OnA, OnE>
 ) => Effect.Effect<A, E0 | E, R0 | R>
 
-/** The second half lets a predicate inside a `.pipe` take its types from the Effect, while the policy stays generic. */
-export type Input<A, E, R, OnA, OnE> = Effect.Effect<A, E, R> & Effect.Effect<OnA, OnE, unknown>
+/**
+ * The Effect that a policy takes. The second half lets a predicate inside a `.pipe` take its types from the Effect, while
+ * the policy stays generic.
+ */
+export type PolicyInput<A, E, R, OnA, OnE> = Effect.Effect<A, E, R> & Effect.Effect<OnA, OnE, unknown>
 
 export type AnyEffect = Effect.Effect<unknown, unknown, unknown>
 

@@ -23,7 +23,7 @@ import { hubOf } from "../Telemetry/hub.ts"
 import { observe } from "../Telemetry/observe.ts"
 import { budget, type BudgetInput, type Spender, spenderOf } from "./budget.ts"
 import { type Keeper, namedKeeper } from "./keeper.ts"
-import { type AnyEffect, type Call, combinator, type Input, type Policy } from "./policy.ts"
+import { type AnyEffect, type Call, combinator, type PolicyInput, type Policy } from "./policy.ts"
 
 /** The options of `Resilience.retry`. */
 export interface RetryOptions<A = unknown, E = unknown> extends Judge<A, E> {
@@ -223,7 +223,7 @@ export const retry: {
   <OnA = unknown, OnE = unknown>(options?: Plain<OnA, OnE>): Policy<never, never, OnA, OnE>
   <OnA = unknown, OnE = unknown>(
     options: Collecting<OnA, OnE>
-  ): <A extends OnA, E extends OnE, R>(self: Input<A, E, R, OnA, OnE>) => Effect.Effect<A, RetryErrorOf<E>, R>
+  ): <A extends OnA, E extends OnE, R>(self: PolicyInput<A, E, R, OnA, OnE>) => Effect.Effect<A, RetryErrorOf<E>, R>
   <A, E, R>(self: Effect.Effect<A, E, R>, options?: Plain<NoInfer<A>, NoInfer<E>>): Effect.Effect<A, E, R>
   <A, E, R>(
     self: Effect.Effect<A, E, R>,
