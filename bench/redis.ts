@@ -55,6 +55,22 @@ for (const [library, client] of [
     await ours.dispose()
   }
 }
+const [first, second] = [ioredis, nodeRedis].map((client) =>
+  Resilience.toPromise({ circuitBreaker: { shared: true } }, { layer: RedisStoreLayer({ client }) })
+)
+await second!.circuitBreaker.state()
+let slowest = 0
+for (let change = 0; change < 20; change++) {
+  const heard = Promise.withResolvers<unknown>()
+  const stop = second!.onEvent(heard.resolve)
+  const start = performance.now()
+  await (change % 2 === 0 ? first!.circuitBreaker.open() : first!.circuitBreaker.reset())
+  await heard.promise
+  stop()
+  slowest = Math.max(slowest, performance.now() - start)
+}
+console.log(`The slowest of 20 changes to a circuit reached another client in ${whole(slowest)} ms.`)
+await Promise.all([first!.dispose(), second!.dispose()])
 ioredis.disconnect()
 nodeRedis.destroy()
 await server.stop()

@@ -212,4 +212,15 @@ for (const { chart: file, checks, name, policies, simulation } of scenarios.filt
     )
   }
 }
+const start = performance.now()
+const { total } = await simulate({
+  duration: "100s",
+  arrivalRate: 1000,
+  dependency: { workers: 8, sigma: 0.5 },
+  policy: { ...overload.ours, retry: true, circuitBreaker: true }
+})
+console.log(
+  `\nSimulating ${total.offered} calls through four policies took ${((performance.now() - start) / 1000).toFixed(1)} s.`
+)
+
 printTable(["Scenario", "Measure (worst of 5 seeds)", "Unprotected", "Fixed", "Self-tuning", "Target"], rows)

@@ -18,7 +18,7 @@ const source = generator(`soak ${SEED}`)
 const random = (): number => source.nextDoubleUnsafe()
 const chance = (share: number): boolean => random() < share
 const upTo = (most: number): number => 1 + Math.floor(random() * most)
-const pick = <const T>(...items: Array<T>): T => items[upTo(items.length) - 1]!
+const pick = <const Items extends Array<unknown>>(...items: Items): Items[number] => items[upTo(items.length) - 1]
 
 interface Limits {
   readonly concurrency: number | undefined

@@ -29,12 +29,22 @@ const load = (file: string): Module => {
   statements.forEach((statement, index) => {
     const documented = statements[index - 1]?.startsWith("/**") ?? false
     const text = statement.replace(/^\s*\/\*\*[^]*?\*\/\n/gm, "").trim()
-    const [, verb, list, namespace, path] = /^(import|export) (?:type )?(?:\{([^}]*)\}|\* as (\w+))(?: from "([^"]+)")?;/.exec(text) ?? []
-    const names = namespace === undefined ? (list?.split(",") ?? []).map((item) => item.replace(/^\s*type /, "").trim().split(" as ")) : [["*", namespace]]
+    const [, verb, list, namespace, path] =
+      /^(import|export) (?:type )?(?:\{([^}]*)\}|\* as (\w+))(?: from "([^"]+)")?;/.exec(text) ?? []
+    const names =
+      namespace === undefined
+        ? (list?.split(",") ?? []).map((item) =>
+            item
+              .replace(/^\s*type /, "")
+              .trim()
+              .split(" as ")
+          )
+        : [["*", namespace]]
     for (const [original, name = original!] of names.filter(([first]) => first !== "")) {
       if (verb === "export") module.exported.add(name)
       if (verb === "export" && original === "*" && !documented) undocumented.push(name)
-      if (path?.startsWith(".")) module.links.set(name, [posix.join(posix.dirname(file), path.replace(/\.[jt]s$/, ".d.ts")), original!])
+      if (path?.startsWith("."))
+        module.links.set(name, [posix.join(posix.dirname(file), path.replace(/\.[jt]s$/, ".d.ts")), original!])
     }
     const declared = /^(export )?(?:declare )?(?:abstract )?(?:const|class|interface|type|function) (\w+)/.exec(text)
     if (declared === null) return
@@ -57,17 +67,23 @@ const namesOf = (file: string, prefix: string): Array<string> =>
     const link = load(file).links.get(name)
     if (link?.[1] === "*") return namesOf(link[0], `${name}.`)
     const declarations = resolve(file, name)
-    if (declarations.length === 0 || !declarations.every(({ documented }) => documented)) undocumented.push(prefix + name)
+    if (declarations.length === 0 || !declarations.every(({ documented }) => documented))
+      undocumented.push(prefix + name)
     for (const declaration of declarations) reached.add(declaration)
     return [prefix + name]
   })
 
 const { exports } = JSON.parse(readFileSync("package.json", "utf8")) as { exports: Record<string, { types?: string }> }
-const entries = Object.entries(exports).flatMap(([path, { types }]) => (types === undefined ? [] : [`# effect-resilience${path.slice(1)}\n\n${namesOf(posix.normalize(types), "").join("\n")}`]))
+const entries = Object.entries(exports).flatMap(([path, { types }]) =>
+  types === undefined
+    ? []
+    : [`# effect-resilience${path.slice(1)}\n\n${namesOf(posix.normalize(types), "").join("\n")}`]
+)
 
 for (const { file, text } of reached) {
   const code = text.replace(/"[^"]*"/g, "")
-  for (const [word] of code.matchAll(/(?<![.\w])[A-Z]\w*|\w+_base\b/g)) for (const declaration of resolve(file, word)) reached.add(declaration)
+  for (const [word] of code.matchAll(/(?<![.\w])[A-Z]\w*|\w+_base\b/g))
+    for (const declaration of resolve(file, word)) reached.add(declaration)
   for (const [, namespace, name] of code.matchAll(/\b(\w+)\.(\w+)/g)) {
     const link = load(file).links.get(namespace!)
     if (link?.[1] === "*") for (const declaration of resolve(link[0], name!)) reached.add(declaration)
@@ -78,9 +94,12 @@ const declarations = [...reached].map(({ text }) => text.replace(/^(?:export )?(
 const listing = `${[...entries, "# Declarations", ...declarations].join("\n\n")}\n`
 const problems = [
   ...undocumented.map((name) => `${name} has no doc comment`),
-  ...declarations.filter((text) => /\bany\b/.test(text)).map((text) => `A public type has an any: ${text.split("\n")[0]}`)
+  ...declarations
+    .filter((text) => /\bany\b/.test(text))
+    .map((text) => `A public type has an any: ${text.split("\n")[0]}`)
 ]
 if (process.argv.includes("--write")) writeFileSync("api.txt", listing)
-else if (readFileSync("api.txt", "utf8") !== listing) problems.push("The public API differs from api.txt. Run `npm run api`, and check that the change breaks no user.")
+else if (readFileSync("api.txt", "utf8") !== listing)
+  problems.push("The public API differs from api.txt. Run `npm run api`, and check that the change breaks no user.")
 if (problems.length > 0) throw new Error(problems.join("\n"))
 console.log(`api.txt matches the build: ${declarations.length} declarations`)

@@ -27,7 +27,13 @@ globalThis.run = async () => ({
   aborted: await read(aborted()),
   breaker: [await read(strict("/flaky?breaker")), await read(strict("/flaky?breaker"))]
 })`
-const { outputFiles, warnings } = buildSync({ stdin: { contents, resolveDir: "." }, bundle: true, minify: true, platform: "browser", write: false })
+const { outputFiles, warnings } = buildSync({
+  stdin: { contents, resolveDir: "." },
+  bundle: true,
+  minify: true,
+  platform: "browser",
+  write: false
+})
 assert.deepEqual(warnings, [])
 
 const counts = new Map<string, number>()
@@ -38,20 +44,39 @@ const server = await serve((request, response) => {
   // On a reused connection, Chromium would repeat a reset request by itself.
   response.setHeader("connection", "close").setHeader("cache-control", "no-store")
   if (path === "/") response.setHeader("content-type", "text/html").end('<script src="/bundle.js"></script>')
-  else if (path === "/bundle.js") response.setHeader("content-type", "text/javascript; charset=utf-8").end(outputFiles[0]!.text)
+  else if (path === "/bundle.js")
+    response.setHeader("content-type", "text/javascript; charset=utf-8").end(outputFiles[0]!.text)
   else if (path === "/stall") response.setHeader("content-type", "application/json").write("[")
   else if (path === "/reset" && count < 3) request.socket.destroy()
-  else if (path !== "/hung" || count > 1) void text(request).then((body) => response.writeHead(path.startsWith("/flaky") && count < 3 ? 503 : 200).end(`${count}${body}`))
+  else if (path !== "/hung" || count > 1)
+    void text(request).then((body) =>
+      response.writeHead(path.startsWith("/flaky") && count < 3 ? 503 : 200).end(`${count}${body}`)
+    )
 })
 
 const browser = await chromium.launch({
   executablePath: process.env.CHROMIUM ?? execFileSync("which", ["chromium"], { encoding: "utf8" }).trim(),
-  args: ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
+  args: [
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync"
+  ]
 })
 try {
   const page = await browser.newPage()
   await page.goto(server.url)
-  assert.deepEqual(await page.evaluate("run()"), { flaky: "200 3", reset: "200 3", hung: "200 2", put: "200 3bytes", post: "503 1once", stalled: true, aborted: "AbortError", breaker: ["503 1", "CircuitOpenError"] })
+  assert.deepEqual(await page.evaluate("run()"), {
+    flaky: "200 3",
+    reset: "200 3",
+    hung: "200 2",
+    put: "200 3bytes",
+    post: "503 1once",
+    stalled: true,
+    aborted: "AbortError",
+    breaker: ["503 1", "CircuitOpenError"]
+  })
   console.log(`The fetch wrapper works in Chromium ${browser.version()}`)
 } finally {
   await browser.close()

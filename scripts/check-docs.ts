@@ -19,7 +19,14 @@ const dir = ".docs-check"
 rmSync(dir, { recursive: true, force: true })
 mkdirSync(dir)
 writeFileSync(join(dir, "scenery.d.ts"), scenery)
-writeFileSync(join(dir, "tsconfig.json"), JSON.stringify({ extends: "../tsconfig.json", compilerOptions: { noUnusedLocals: false, moduleDetection: "force" }, include: ["."] }))
+writeFileSync(
+  join(dir, "tsconfig.json"),
+  JSON.stringify({
+    extends: "../tsconfig.json",
+    compilerOptions: { noUnusedLocals: false, moduleDetection: "force" },
+    include: ["*.ts"]
+  })
+)
 
 const problems: Array<string> = []
 let blocks = 0
@@ -29,8 +36,10 @@ for (const page of ["README.md", ...globSync("docs/*.md")]) {
     const line = text.slice(0, index).split("\n").length
     if (language === "json") JSON.parse(code!)
     // Padded, so that an error's line is the page's.
-    else if (language === "ts") writeFileSync(join(dir, `${page.replace(/\W/g, "_")}_${++blocks}.ts`), "\n".repeat(line) + code!)
-    else if (!["sh", "text", "mermaid", "yaml"].includes(language!)) problems.push(`${page}:${line}: a block in "${language}" would go unchecked`)
+    else if (language === "ts")
+      writeFileSync(join(dir, `${page.replace(/\W/g, "_")}_${++blocks}.ts`), "\n".repeat(line) + code!)
+    else if (!["sh", "text", "mermaid", "yaml"].includes(language!))
+      problems.push(`${page}:${line}: a block in "${language}" would go unchecked`)
   }
   for (const [, target] of text.matchAll(/\]\((?!https?:|#)([^)#\s]+)[^)]*\)/g)) {
     if (!existsSync(join(dirname(page), target!))) problems.push(`${page}: no such file ${target}`)
@@ -38,5 +47,6 @@ for (const page of ["README.md", ...globSync("docs/*.md")]) {
 }
 const { status } = spawnSync("node_modules/.bin/tsc", ["-p", dir], { stdio: "inherit" })
 rmSync(dir, { recursive: true })
-if (status !== 0 || blocks === 0 || problems.length > 0) throw new Error(["The docs do not check", ...problems].join("\n"))
+if (status !== 0 || blocks === 0 || problems.length > 0)
+  throw new Error(["The docs do not check", ...problems].join("\n"))
 console.log(`${blocks} code blocks compile`)

@@ -12,7 +12,13 @@ const scratch = mkdtempSync(join(tmpdir(), "resilience-package-"))
 process.on("exit", () => rmSync(scratch, { recursive: true, force: true }))
 
 // Without the checkout's own tools, "node" is the host's.
-const env = { ...process.env, PATH: process.env.PATH!.split(delimiter).filter((dir) => !dir.includes("node_modules")).join(delimiter) }
+const env = {
+  ...process.env,
+  PATH: process.env
+    .PATH!.split(delimiter)
+    .filter((dir) => !dir.includes("node_modules"))
+    .join(delimiter)
+}
 const run = (cwd: string, command: string, ...args: Array<string>): string => {
   try {
     return execFileSync(command, args, { cwd, env, encoding: "utf8", stdio: "pipe", timeout: 600_000 })
@@ -25,13 +31,18 @@ const run = (cwd: string, command: string, ...args: Array<string>): string => {
 const project = (name: string, ...packages: Array<string>): string => {
   const dir = join(scratch, name)
   mkdirSync(dir)
-  writeFileSync(join(dir, "package.json"), JSON.stringify({ name, type: "module", private: true, allowScripts: { bun: true, node: true } }))
+  writeFileSync(
+    join(dir, "package.json"),
+    JSON.stringify({ name, type: "module", private: true, allowScripts: { bun: true, node: true } })
+  )
   run(dir, "npm", "install", "--no-audit", "--no-fund", ...packages)
   return dir
 }
 
 const manifest = JSON.parse(readFileSync("package.json", "utf8")) as { exports: object; version: string }
-const entries = Object.keys(manifest.exports).filter((path) => !path.endsWith(".json")).map((path) => `effect-resilience${path.slice(1)}`)
+const entries = Object.keys(manifest.exports)
+  .filter((path) => !path.endsWith(".json"))
+  .map((path) => `effect-resilience${path.slice(1)}`)
 const everything = entries.map((entry, index) => `export * as entry${index} from "${entry}"`).join("\n")
 
 run(root, "npm", "pack", "--pack-destination", scratch)
@@ -42,12 +53,21 @@ const app = project("app", tarball)
 const runtimes = join(project("runtimes", "node@20", "bun@1"), "node_modules/.bin")
 writeFileSync(join(app, "entries.js"), everything)
 writeFileSync(join(app, "main.js"), transformSync(readFileSync("examples/outage.ts", "utf8"), { loader: "ts" }).code)
-const byVersion = new Map(["node", join(runtimes, "node"), process.execPath, join(runtimes, "bun")].map((runtime) => [run(app, runtime, "--version").trim(), runtime]))
+const byVersion = new Map(
+  ["node", join(runtimes, "node"), process.execPath, join(runtimes, "bun")].map((runtime) => [
+    run(app, runtime, "--version").trim(),
+    runtime
+  ])
+)
 for (const [version, runtime] of byVersion) {
   run(app, runtime, "entries.js")
   const output = run(app, runtime, "main.js")
   assert.match(output, /retry 1[^]*CIRCUIT OPEN[^]*fallback[^]*CIRCUIT CLOSED[^]*p99 ms/)
-  assert.deepEqual([...output.matchAll(/^ +protected +\d+ +\d+ +\d+ +(\d+)/gm)].map(([, failed]) => failed), ["0", "0", "0", "0", "0"], output)
+  assert.deepEqual(
+    [...output.matchAll(/^ +protected +\d+ +\d+ +\d+ +(\d+)/gm)].map(([, failed]) => failed),
+    ["0", "0", "0", "0", "0"],
+    output
+  )
   console.log(`The main job runs on ${version.startsWith("v") ? "Node" : "Bun"} ${version}`)
 }
 
@@ -72,17 +92,39 @@ export const program = Effect.succeed(1).pipe(Resilience.circuitBreaker(), polic
 export const wrappers = [resilientFetch(), resilientClient(), limitMiddleware({ bulkhead: { concurrency: 1 } }), limitHandler(() => new Response(), {})] as const
 `
 )
-for (const [module, moduleResolution] of [["node16", "node16"], ["nodenext", "nodenext"], ["esnext", "bundler"]]) {
-  const compilerOptions = { module, moduleResolution, target: "es2022", strict: true, declaration: true, outDir: "out", skipLibCheck: false, types: [] }
+for (const [module, moduleResolution] of [
+  ["node16", "node16"],
+  ["nodenext", "nodenext"],
+  ["esnext", "bundler"]
+]) {
+  const compilerOptions = {
+    module,
+    moduleResolution,
+    target: "es2022",
+    strict: true,
+    declaration: true,
+    outDir: "out",
+    skipLibCheck: false,
+    types: []
+  }
   writeFileSync(join(app, "tsconfig.json"), JSON.stringify({ compilerOptions, files: ["use.ts"] }))
   run(app, process.execPath, join(root, "node_modules/.bin/tsc"))
   console.log(`The types compile under ${moduleResolution}`)
 }
 
 const bundle = (contents: string): Array<string> => {
-  const { metafile, warnings } = buildSync({ stdin: { contents, resolveDir: app }, bundle: true, platform: "browser", format: "esm", write: false, metafile: true })
+  const { metafile, warnings } = buildSync({
+    stdin: { contents, resolveDir: app },
+    bundle: true,
+    platform: "browser",
+    format: "esm",
+    write: false,
+    metafile: true
+  })
   assert.deepEqual(warnings, [])
-  return Object.entries(Object.values(metafile.outputs)[0]!.inputs).flatMap(([file, { bytesInOutput }]) => (bytesInOutput > 0 ? (file.split("effect-resilience/dist/")[1] ?? []) : []))
+  return Object.entries(Object.values(metafile.outputs)[0]!.inputs).flatMap(([file, { bytesInOutput }]) =>
+    bytesInOutput > 0 ? (file.split("effect-resilience/dist/")[1] ?? []) : []
+  )
 }
 const isPolicy = (file: string): boolean => !/^(?:Schedule|internal)\//.test(file)
 assert.ok(bundle('export * from "effect-resilience"').some(isPolicy))

@@ -107,9 +107,14 @@ const make = (spec: unknown, options: unknown, routes: ReadonlyArray<Route> | un
     return result as Response
   }
 
-  return Object.assign(wrapper, controlsOf(stack, runner), lifecycleOf(runner, () => [stack]), {
-    reconfigure: (next: unknown) => runner.run(withEnv((env) => exchange.reconfigure(next, env)))
-  }) as unknown as ResilientFetch
+  return Object.assign(
+    wrapper,
+    controlsOf(stack, runner),
+    lifecycleOf(runner, () => [stack]),
+    {
+      reconfigure: (next: unknown) => runner.run(withEnv((env) => exchange.reconfigure(next, env)))
+    }
+  ) as unknown as ResilientFetch
 }
 
 /**

@@ -16,15 +16,17 @@ export type LimitControls = Pick<
   "rateLimiter" | "bulkhead" | "describe" | "health" | "onEvent" | "dispose" | typeof Symbol.asyncDispose
 >
 
-
 const withControls = <F extends object>(
   gate: Gate,
   options: unknown,
   make: (runner: Runner) => F
 ): F & LimitControls => {
   const runner = runnerFor([gate.stack], options)
-  return Object.assign(make(runner), controlsOf(gate.stack, runner), lifecycleOf(runner, () => [gate.stack])) as F &
-    LimitControls
+  return Object.assign(
+    make(runner),
+    controlsOf(gate.stack, runner),
+    lifecycleOf(runner, () => [gate.stack])
+  ) as F & LimitControls
 }
 
 const withHeaders = (response: Response, headers: HeaderFields): Response => {
@@ -53,7 +55,7 @@ export const limitHandler = <Req extends Request, Rest extends Array<unknown>>(
   handler: (request: Req, ...rest: Rest) => Response | PromiseLike<Response>,
   spec: LimitSpec<NoInfer<Req>, Response> & {
     /** The address of the connection's other end, from the handler's arguments. */
-    readonly address?: ((request: NoInfer<Req>, ...rest: NoInfer<Rest>) => string | undefined) | undefined
+    readonly address?: NoInfer<(request: Req, ...rest: Rest) => string | undefined> | undefined
   },
   options?: ClientOptions
 ): ((request: Req, ...rest: Rest) => Promise<Response>) & LimitControls => {

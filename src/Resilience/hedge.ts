@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
-import { type DurationInput, retryAfterOf, toMillis } from "../internal/duration.ts"
+import { type DurationInput, retryAfterOf } from "../internal/duration.ts"
 import { type AnyFiber, guarded, nowOf, spawn } from "../internal/env.ts"
 import { Frame, frameOf, withFrame } from "../internal/frame.ts"
 import * as O from "../internal/options.ts"
@@ -12,7 +12,7 @@ import { DEFAULT_NAME } from "../Layer/service.ts"
 import { hubOf } from "../Telemetry/hub.ts"
 import { budget, type BudgetInput, type Spender, spenderOf } from "./budget.ts"
 import { type Keeper, namedKeeper } from "./keeper.ts"
-import { type AnyEffect, type Call, combinator, type Policy } from "./policy.ts"
+import { type AnyEffect, type Call, combinator, type PolicyFor } from "./policy.ts"
 
 /** The options of `Resilience.hedge`. `when` and `whenResult` choose the outcomes that are not an answer. */
 export interface HedgeOptions<A = unknown, E = unknown> extends Judge<A, E> {
@@ -145,9 +145,8 @@ export class Hedger {
         // What the dependency said tells the caller more than our own refusal of a hedge.
         if (best === undefined || !isRejection(outcome)) best = exit
         if (call.mayRepeat !== undefined && (Exit.isSuccess(exit) || !call.mayRepeat(outcome))) left = 0
-        const asked = options.retryAfter?.(outcome)
-        if (call.route === undefined && ((asked === undefined ? retryAfterOf(outcome) : toMillis(asked)) ?? 0) > 0)
-          left = 0
+
+        if (call.route === undefined && (retryAfterOf(outcome, options.retryAfter) ?? 0) > 0) left = 0
         hedge()
       }
       if (running.size === 0) return best!
@@ -192,7 +191,7 @@ const options = O.struct({ name: O.text, ...hedgeFields })
  * search(query).pipe(Resilience.hedge({ name: "search", delay: "p95", budget: true }))
  */
 export const hedge: {
-  <OnA = unknown, OnE = unknown>(options: HedgeOptions<OnA, OnE>): Policy<never, never, OnA, OnE>
+  <OnA = unknown, OnE = unknown>(options: HedgeOptions<OnA, OnE>): PolicyFor<never, never, OnA, OnE>
   <A, E, R>(self: Effect.Effect<A, E, R>, options: HedgeOptions<NoInfer<A>, NoInfer<E>>): Effect.Effect<A, E, R>
 } = combinator((input: unknown) => {
   const given = options.read(input, "hedge")

@@ -90,7 +90,9 @@ type Sharing<S> = S extends object ? Extract<SpecServices<S>, Store> : never
  * @example
  * PoliciesLayer({ defaults: { timeout: "2s", retry: true }, policies: { users: {}, payments: { retry: false } } })
  */
-export const PoliciesLayer = <const Config extends PoliciesConfig>(config: Config): Layer.Layer<Policies, never, Sharing<Config["defaults"] | Config["policies"][keyof Config["policies"]]>> =>
+export const PoliciesLayer = <const Config extends PoliciesConfig>(
+  config: Config
+): Layer.Layer<Policies, never, Sharing<Config["defaults"] | Config["policies"][keyof Config["policies"]]>> =>
   Layer.effect(
     Policies,
     Effect.acquireRelease(Policies.make(config), (service) =>

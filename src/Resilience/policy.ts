@@ -2,11 +2,13 @@ import * as Effect from "effect/Effect"
 import * as O from "../internal/options.ts"
 import { type Priority, priority } from "../internal/priority.ts"
 
-/**
- * A function that protects an Effect, adding the errors `E` and the services `R`. `OnA` and `OnE` are the results and
- * errors that its predicates understand.
- */
-export type Policy<E = never, R = never, OnA = unknown, OnE = unknown> = <A extends OnA, E0 extends OnE, R0>(
+/** A function that protects any Effect, adding the errors `E` and the services `R`. */
+export type Policy<E = never, R = never> = <A, E0, R0>(
+  self: Effect.Effect<A, E0, R0>
+) => Effect.Effect<A, E0 | E, R0 | R>
+
+/** A `Policy` for the results `OnA` and the errors `OnE` that its predicates understand. */
+export type PolicyFor<E = never, R = never, OnA = unknown, OnE = unknown> = <A extends OnA, E0 extends OnE, R0>(
   self: PolicyInput<A, E0, R0, OnA, OnE>
 ) => Effect.Effect<A, E0 | E, R0 | R>
 

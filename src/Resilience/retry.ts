@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Pull from "effect/Pull"
 import * as Schedule from "effect/Schedule"
 import { RetryError } from "../Errors.ts"
-import { type DurationInput, retryAfterOf, toMillis } from "../internal/duration.ts"
+import { type DurationInput, retryAfterOf } from "../internal/duration.ts"
 import { type AnyFiber, nowOf, wallOf } from "../internal/env.ts"
 import { asAttempt, frameOf, pause } from "../internal/frame.ts"
 import * as O from "../internal/options.ts"
@@ -23,7 +23,7 @@ import { hubOf } from "../Telemetry/hub.ts"
 import { observe } from "../Telemetry/observe.ts"
 import { budget, type BudgetInput, type Spender, spenderOf } from "./budget.ts"
 import { type Keeper, namedKeeper } from "./keeper.ts"
-import { type AnyEffect, type Call, combinator, type PolicyInput, type Policy } from "./policy.ts"
+import { type AnyEffect, type Call, combinator, type PolicyInput, type PolicyFor } from "./policy.ts"
 
 /** The options of `Resilience.retry`. */
 export interface RetryOptions<A = unknown, E = unknown> extends Judge<A, E> {
@@ -180,8 +180,7 @@ export class Retrier {
       return done
     }
     if (attempts > retriesOf(options)) return giveUp("exhausted")
-    const asked = options.retryAfter?.(outcome)
-    const hint = (asked === undefined ? retryAfterOf(outcome) : toMillis(asked)) ?? 0
+    const hint = retryAfterOf(outcome, options.retryAfter) ?? 0
     if (hint > (options.maxRetryAfter ?? 60_000)) return giveUp("retry-after")
 
     const schedule = (): AnySchedule => (options.backoff === undefined ? defaultBackoff : toSchedule(options.backoff))
@@ -220,7 +219,7 @@ const options = O.struct({ name: O.text, ...retryFields })
  * fetchUser(id).pipe(Resilience.retry({ retries: 5, when: (error) => error._tag === "Unavailable" }))
  */
 export const retry: {
-  <OnA = unknown, OnE = unknown>(options?: Plain<OnA, OnE>): Policy<never, never, OnA, OnE>
+  <OnA = unknown, OnE = unknown>(options?: Plain<OnA, OnE>): PolicyFor<never, never, OnA, OnE>
   <OnA = unknown, OnE = unknown>(
     options: Collecting<OnA, OnE>
   ): <A extends OnA, E extends OnE, R>(self: PolicyInput<A, E, R, OnA, OnE>) => Effect.Effect<A, RetryErrorOf<E>, R>

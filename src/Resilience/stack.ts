@@ -43,7 +43,8 @@ export interface Plan {
   readonly stages: ReadonlyArray<Stage>
 }
 
-const sharedIn = (stages: ReadonlyArray<Stage>): StageName | undefined => stages.find(({ settings }) => settings !== undefined && isShared(settings))?.stage
+const sharedIn = (stages: ReadonlyArray<Stage>): StageName | undefined =>
+  stages.find(({ settings }) => settings !== undefined && isShared(settings))?.stage
 
 const pick = (given: Readonly<Record<string, unknown>>, keys: ReadonlyArray<string>): Record<string, unknown> =>
   Object.fromEntries(Object.entries(given).filter(([key]) => keys.includes(key)))
@@ -116,7 +117,9 @@ export class Stack implements Source {
       if (each > total && each < Infinity)
         throw invalid(O.at(path, "timeout"), each, `at most totalTimeout (${total} ms)`)
     }
-    const stages = stageNames.filter((stage) => spec[stage]).map((stage) => this.stageOf(stage, spec, O.at(path, stage)))
+    const stages = stageNames
+      .filter((stage) => spec[stage])
+      .map((stage) => this.stageOf(stage, spec, O.at(path, stage)))
     const shared = sharedIn(stages)
     if (env !== undefined && shared !== undefined && this.sharedStage === undefined) {
       if ((this.store ?? Context.getOrUndefined(env.context, Store)) === undefined) throw noStore(O.at(path, shared))
@@ -191,10 +194,14 @@ export class Stack implements Source {
         const given = stageFields[stage].read(changes, stage)
         const before = this.spec[stage]
         this.adopt(
-          this.prepare({
-            ...this.spec,
-            [stage]: O.isRecord(before) && O.isRecord(given) ? O.overlay(before, given) : given
-          }, "", env),
+          this.prepare(
+            {
+              ...this.spec,
+              [stage]: O.isRecord(before) && O.isRecord(given) ? O.overlay(before, given) : given
+            },
+            "",
+            env
+          ),
           env
         )
       }

@@ -16,7 +16,7 @@ import { callReader, type Definition, enginesOf, type Target } from "../Layer/se
 import { SingleFlight, singleFlight as flightStage, type SingleFlightCall } from "../Layer/SingleFlight/index.ts"
 import type { OnStoreError, StoreErrorFor } from "../Layer/Store/index.ts"
 import { Throttle, throttle as throttleStage, type ThrottleCall } from "../Layer/Throttle/index.ts"
-import { type Call, combinator, noCall, type Policy } from "./policy.ts"
+import { type Call, combinator, noCall, type Policy, type PolicyFor } from "./policy.ts"
 
 /** A stage's own options, with those that this call gives. */
 export const forCall = (stage: string, options: Target, call: Call): never => {
@@ -68,7 +68,7 @@ const fromService = <Form, Id, Service extends object>(
 export const circuitBreaker: {
   <OnA = unknown, OnE = unknown, Choice extends OnStoreError = never>(
     options?: CircuitBreakerCall<OnA, OnE, Choice>
-  ): Policy<CircuitOpenError | StoreErrorFor<Choice>, CircuitBreaker, OnA, OnE>
+  ): PolicyFor<CircuitOpenError | StoreErrorFor<Choice>, CircuitBreaker, OnA, OnE>
   <A, E, R, Choice extends OnStoreError = never>(
     self: Effect.Effect<A, E, R>,
     options?: CircuitBreakerCall<NoInfer<A>, NoInfer<E>, Choice>
@@ -84,7 +84,7 @@ export const circuitBreaker: {
 export const bulkhead: {
   <OnA = unknown, OnE = unknown, Choice extends OnStoreError = never>(
     options?: BulkheadCall<OnA, OnE, Choice>
-  ): Policy<BulkheadFullError | StoreErrorFor<Choice>, Bulkhead, OnA, OnE>
+  ): PolicyFor<BulkheadFullError | StoreErrorFor<Choice>, Bulkhead, OnA, OnE>
   <A, E, R, Choice extends OnStoreError = never>(
     self: Effect.Effect<A, E, R>,
     options?: BulkheadCall<NoInfer<A>, NoInfer<E>, Choice>
@@ -100,7 +100,7 @@ export const bulkhead: {
 export const rateLimit: {
   <OnA = unknown, OnE = unknown, Choice extends OnStoreError = never>(
     options?: RateLimitCall<OnA, OnE, Choice>
-  ): Policy<RateLimitError | StoreErrorFor<Choice>, RateLimiter, OnA, OnE>
+  ): PolicyFor<RateLimitError | StoreErrorFor<Choice>, RateLimiter, OnA, OnE>
   <A, E, R, Choice extends OnStoreError = never>(
     self: Effect.Effect<A, E, R>,
     options?: RateLimitCall<NoInfer<A>, NoInfer<E>, Choice>
@@ -109,7 +109,7 @@ export const rateLimit: {
 
 /** Holds calls back in proportion to how many the dependency refuses. Needs `ThrottleLayer`. */
 export const throttle: {
-  <OnA = unknown, OnE = unknown>(options?: ThrottleCall<OnA, OnE>): Policy<ThrottledError, Throttle, OnA, OnE>
+  <OnA = unknown, OnE = unknown>(options?: ThrottleCall<OnA, OnE>): PolicyFor<ThrottledError, Throttle, OnA, OnE>
   <A, E, R>(
     self: Effect.Effect<A, E, R>,
     options?: ThrottleCall<NoInfer<A>, NoInfer<E>>
@@ -125,7 +125,7 @@ export const throttle: {
 export const cache: {
   <OnA = unknown, OnE = unknown, Choice extends OnStoreError = never>(
     options: CacheCall<OnA, OnE, Choice>
-  ): Policy<StoreErrorFor<Choice>, Cache, OnA, OnE>
+  ): PolicyFor<StoreErrorFor<Choice>, Cache, OnA, OnE>
   <A, E, R, Choice extends OnStoreError = never>(
     self: Effect.Effect<A, E, R>,
     options: CacheCall<NoInfer<A>, NoInfer<E>, Choice>

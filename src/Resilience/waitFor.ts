@@ -11,7 +11,7 @@ import * as O from "../internal/options.ts"
 import { DEFAULT_NAME } from "../Layer/service.ts"
 import { type BackoffData, scheduleOrCurve, toSchedule } from "../Schedule/curves.ts"
 import { hubOf } from "../Telemetry/hub.ts"
-import { type AnyEffect, combinator, type Policy } from "./policy.ts"
+import { type AnyEffect, combinator, type PolicyFor } from "./policy.ts"
 import { timed } from "./timeout.ts"
 
 /** The options of `waitFor`. */
@@ -44,7 +44,7 @@ const options = O.struct({
  * jobStatus(id).pipe(Resilience.waitFor({ until: (job) => job.done, interval: "1s", timeout: "5 min" }))
  */
 export const waitFor: {
-  <OnA = unknown>(options: WaitForOptions<OnA>): Policy<Cause.TimeoutError, never, OnA>
+  <OnA = unknown>(options: WaitForOptions<OnA>): PolicyFor<Cause.TimeoutError, never, OnA>
   <A, E, R>(
     self: Effect.Effect<A, E, R>,
     options: WaitForOptions<NoInfer<A>>

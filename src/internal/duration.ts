@@ -63,8 +63,10 @@ export const toMillis = (input: unknown): number | undefined => {
   return wellFormed && parts.every(([, amount]) => isAmount(amount)) ? Duration.toMillis(input) : undefined
 }
 
-/** The wait that an error or a result asks for, in its `retryAfterMs` or `retryAfter` property. */
-export const retryAfterOf = (outcome: unknown): number | undefined => {
+/** The wait that an error or a result asks for: what `read` finds, or else its `retryAfterMs` or `retryAfter`. */
+export const retryAfterOf = (outcome: unknown, read?: (outcome: unknown) => unknown): number | undefined => {
+  const asked = read?.(outcome)
+  if (asked !== undefined) return toMillis(asked)
   if (typeof outcome !== "object" || outcome === null) return undefined
   const hint = outcome as { readonly retryAfterMs?: unknown; readonly retryAfter?: unknown }
   return toMillis(hint.retryAfterMs) ?? toMillis(hint.retryAfter)

@@ -2,7 +2,7 @@ import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Scheduler from "effect/Scheduler"
-import { type AnyFiber, type Env, EPSILON, monotonic, spawn } from "./env.ts"
+import { type AnyFiber, type Env, EPSILON, liveClock, monotonic, spawn } from "./env.ts"
 import { Heap, type Timed } from "./heap.ts"
 
 export class Timer implements Timed {
@@ -41,7 +41,7 @@ class Timers {
   private firing = false
 
   constructor(clock: Clock.Clock, env: Env) {
-    this.live = clock === Context.get(Context.empty(), Clock.Clock)
+    this.live = clock === liveClock
     this.clock = clock
     this.context = this.live
       ? Context.empty()

@@ -213,6 +213,24 @@ describe("execute", () => {
     expect([tags(events), logged.length]).toEqual([["AttemptEnded", "CallEnded"], 1])
   })
 
+  it("follows a test runner's fake timers, and real ones again after those are discarded", async () => {
+    const client = Resilience.toPromise({
+      timeout: 50,
+      retry: { retries: 1, backoff: { type: "constant", delay: 10 } }
+    })
+    onTestFinished(() => void vi.useRealTimers())
+    vi.useFakeTimers()
+    const call = watch(client.execute(never))
+    await vi.advanceTimersByTimeAsync(109)
+    expect(call.state).toBe("pending")
+    await vi.advanceTimersByTimeAsync(1)
+    expect(call.error.name).toBe("TimeoutError")
+    watch(client.execute(never))
+    await vi.advanceTimersByTimeAsync(1)
+    vi.useRealTimers()
+    expect((await caught(client.execute(never))).name).toBe("TimeoutError")
+  })
+
   it("says what is wrong with a call", async () => {
     const client: any = Resilience.toPromise({})
     expect((await caught(client.execute(Promise.resolve(1)))).message).toContain("expected a function")
@@ -254,7 +272,10 @@ describe("wrap", () => {
   it("never takes different arguments, functions or receivers for the same", async () => {
     const client = Resilience.toPromise({ cache: { ttl: "1h" } })
     let runs = 0
-    const [f, g] = [client.wrap((..._: Array<unknown>) => ++runs), client.wrap((..._: Array<unknown>) => ++runs)]
+    const [f, g] = [
+      client.wrap((..._args: Array<unknown>) => ++runs),
+      client.wrap((..._args: Array<unknown>) => ++runs)
+    ]
     const make = () => [
       [],
       [undefined],

@@ -188,10 +188,18 @@ describe("named policies", () => {
     const clients = Resilience.namedClients(config)
     const users = clients.get("users")
     await expect(users.execute(() => Promise.reject(new Error("down")))).rejects.toThrow("down")
-    await expect(clients.reconfigure({ policies: { users: { lock: { shared: true } } } })).rejects.toThrow("policies.users.lock.shared")
+    await expect(clients.reconfigure({ policies: { users: { lock: { shared: true } } } })).rejects.toThrow(
+      "policies.users.lock.shared"
+    )
     await clients.reconfigure({ ...config, policies: { users: { fallback: "guest" }, extra: {} } })
-    expect([await users.execute(() => "live"), await clients.get("extra").execute(() => "live")]).toEqual(["guest", "live"])
-    expect(await clients.health()).toMatchObject({ status: "degraded", policies: [{ name: "users" }, { name: "extra" }] })
+    expect([await users.execute(() => "live"), await clients.get("extra").execute(() => "live")]).toEqual([
+      "guest",
+      "live"
+    ])
+    expect(await clients.health()).toMatchObject({
+      status: "degraded",
+      policies: [{ name: "users" }, { name: "extra" }]
+    })
     expect(() => clients.get("search")).toThrow("one of users, extra")
     await clients.dispose()
     await expect(users.execute(() => 1)).rejects.toThrow("disposed")
@@ -267,10 +275,12 @@ describe("configuration", () => {
 
   it("lays the environment over defaults in code", () => {
     const when = () => true
-    expect(Spec.fromEnv("A", { "\ufeffA_RETRY_RETRIES": "1" }, { timeout: "1s", retry: { retries: 9, when } })).toEqual({
-      timeout: 1000,
-      retry: { retries: 1, when }
-    })
+    expect(Spec.fromEnv("A", { "\ufeffA_RETRY_RETRIES": "1" }, { timeout: "1s", retry: { retries: 9, when } })).toEqual(
+      {
+        timeout: 1000,
+        retry: { retries: 1, when }
+      }
+    )
   })
 
   it("a stored spec that uses every stage opens whole, and reading it twice changes nothing", () => {

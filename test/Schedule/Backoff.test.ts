@@ -3,7 +3,7 @@ import { Duration, Effect, Random, Schedule } from "effect"
 import { Backoff, expBackoff, InvalidOptionsError } from "../../src/index.ts"
 import { advance, failing, now, peek, start, startMany } from "../support/index.ts"
 
-const delays = (schedule, count, input: unknown = undefined, seed = 1): Array<number> =>
+const delays = (schedule, count, input?: unknown, seed = 1): Array<number> =>
   Effect.runSync(
     Effect.gen(function* () {
       const step = yield* Schedule.toStep(schedule)

@@ -1,3 +1,4 @@
+import { readFileSync } from "node:fs"
 import { describe, expect, it, onTestFinished } from "@effect/vitest"
 import * as api from "@opentelemetry/api"
 import { AsyncLocalStorageContextManager } from "@opentelemetry/context-async-hooks"
@@ -8,6 +9,7 @@ import { Otlp } from "effect/observability"
 import parsePrometheus from "parse-prometheus-text-format"
 import { resilientFetch } from "../../src/Http/fetch.ts"
 import { CircuitBreakerLayer, EventsLayer, Resilience, TelemetryLayer } from "../../src/index.ts"
+import { instruments } from "../../src/Telemetry/metrics.ts"
 import { prometheusEffect, prometheusText } from "../../src/Telemetry/prometheus.ts"
 import { serve, statuses } from "../support/http.ts"
 import {
@@ -35,12 +37,21 @@ const samples = (text, policy) =>
     parsePrometheus(text).flatMap(({ metrics, name }) =>
       metrics
         .filter(({ labels }) => labels?.policy === policy)
-        .map(({ labels: { policy: _, ...labels }, value }) => [
+        .map(({ labels: { policy: _name, ...labels }, value }) => [
           [name.replace("resilience_", ""), ...Object.values(labels)].join(" "),
           Number(value)
         ])
     )
   )
+
+it("the docs list every event and every metric", () => {
+  const read = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), "utf8")
+  const events = [...read("src/Telemetry/Event.ts").matchAll(/^ {2}([A-Z]\w+):/gm)].map(([, name]) => name)
+  expect(events).toContain("Reconfigured")
+  expect(
+    [...events, ...Object.keys(instruments)].filter((name) => !read("docs/telemetry.md").includes(`\`${name}\``))
+  ).toEqual([])
+})
 
 describe("metrics", () => {
   it("Prometheus text parses independently, with any text in a name, and counts what the server saw", async () => {

@@ -59,7 +59,8 @@ export class MemoryShelf implements Shelf {
 
   private touch(key: string, entry: CacheEntry): void {
     // An iterator that is not advanced keeps every outgrown table of its Map alive.
-    if (this.entries.delete(key) && ++this.touches > this.capacity) [this.oldest, this.touches] = [undefined, 0]
+    if (++this.touches > this.capacity) [this.oldest, this.touches] = [undefined, 0]
+    this.entries.delete(key)
     this.entries.set(key, entry)
   }
 }

@@ -54,7 +54,12 @@ export const reportOf = (circuits: ReadonlyMap<string, Circuit>, troubled: Reado
     states,
     circuits: [...listed].map((circuit) => {
       const { _tag, lastFailure, ...rest } = viewOf(circuit, env)
-      return { key: circuit.key.slice(0, 200), state: _tag, ...rest, lastFailure: lastFailure === undefined ? undefined : describeError(lastFailure) }
+      return {
+        key: circuit.key.slice(0, 200),
+        state: _tag,
+        ...rest,
+        lastFailure: lastFailure === undefined ? undefined : describeError(lastFailure)
+      }
     })
   }
 }

@@ -25,7 +25,10 @@ export interface NamedClients<Provided = never> extends Lifecycle {
  * const clients = Resilience.namedClients({ defaults: { timeout: "2s" }, policies: { users: { retry: true } } })
  * await clients.get("users").execute(({ signal }) => loadUser(id, signal))
  */
-export const namedClients = <Provided = never>(config: PoliciesConfig, options?: ClientOptions<Provided>): NamedClients<Provided> => {
+export const namedClients = <Provided = never>(
+  config: PoliciesConfig,
+  options?: ClientOptions<Provided>
+): NamedClients<Provided> => {
   const policies = registryOf(config, undefined)
   const runner = runnerFor(stacksIn(policies), options)
   const clients = new WeakMap<Stack, object>()

@@ -55,12 +55,12 @@ export interface Client<Extra = never, Provided = never> extends Lifecycle {
    */
   readonly wrap: <This, Args extends Array<unknown>, A>(
     fn: (this: This, ...args: Args) => A,
-    options?: (...args: NoInfer<Args>) => ExecuteOptions
+    options?: NoInfer<(...args: Args) => ExecuteOptions>
   ) => (this: This, ...args: Args) => Promise<Awaited<A> | Extra>
   /** `wrap`, for a function whose last argument is a Node-style callback. The result takes a callback too. */
   readonly wrapCallback: <This, Args extends Array<unknown>, A>(
     fn: (this: This, ...args: [...Args, NodeCallback<A>]) => unknown,
-    options?: (...args: NoInfer<Args>) => ExecuteOptions
+    options?: NoInfer<(...args: Args) => ExecuteOptions>
   ) => (this: This, ...args: [...Args, NodeCallback<A | Extra>]) => void
   /** `wrap`, as a decorator. All instances of the class share this client's state. */
   readonly decorate: <Args extends Array<unknown> = Array<never>>(

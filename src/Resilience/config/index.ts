@@ -58,8 +58,13 @@ const loaderOf = <T, Read>(
     load,
     fromEnv: (prefix, env, defaults) =>
       Effect.runSync(
-        Effect.provideService(load(prefix, defaults), ConfigProvider.ConfigProvider, // A byte-order mark stays on the first name with some .env parsers, which would hide that setting.
-ConfigProvider.fromEnvRecord(Object.fromEntries(Object.entries(env).map(([name, value]) => [name.trim(), value]))))
+        Effect.provideService(
+          load(prefix, defaults),
+          ConfigProvider.ConfigProvider, // A byte-order mark stays on the first name with some .env parsers, which would hide that setting.
+          ConfigProvider.fromEnvRecord(
+            Object.fromEntries(Object.entries(env).map(([name, value]) => [name.trim(), value]))
+          )
+        )
       ),
     schema: Schema.Unknown.pipe(
       Schema.decodeTo(Schema.Unknown, {
