@@ -68,6 +68,11 @@ export class DisposedError extends Schema.TaggedError<DisposedError>()("Disposed
 /** Any refusal by one of our policies. */
 export type Rejection = CircuitOpenError | BulkheadFullError | RateLimitError | ThrottledError | LockError
 
+// Effect prints an error through toJSON, which would find no message on one that `rejection` has made.
+function withMessage(this: Error): object {
+  return Object.assign({ message: this.message, ...(this.cause !== undefined && { cause: this.cause }) }, this)
+}
+
 for (const { prototype } of [
   CircuitOpenError,
   BulkheadFullError,
@@ -76,7 +81,7 @@ for (const { prototype } of [
   LockError,
   StoreError
 ]) {
-  Object.defineProperty(prototype, RejectionId, { value: true })
+  Object.defineProperties(prototype, { [RejectionId]: { value: true }, toJSON: { value: withMessage, writable: true } })
 }
 
 const explanations: Readonly<Record<Rejection["reason"], string>> = {

@@ -33,7 +33,7 @@ export const invalid = (option: string, value: unknown, allowed: string): Invali
     allowed,
     message:
       value === undefined
-        ? `Missing option ${option}: expected ${allowed}`
+        ? `Missing option ${option || "(top level)"}: expected ${allowed}`
         : `Invalid option ${option || "(top level)"} = ${show(value)}: expected ${allowed}`
   })
 

@@ -114,7 +114,12 @@ export const code = <T>(allowed: string, is: (value: unknown) => boolean): Kind<
   scalar({ _tag: "Code" }, allowed, (value) => (is(value) ? (value as T) : undefined))
 
 export const callback = <T>(): Kind<T> => code("a function", (value) => typeof value === "function")
-export const predicate = callback<(value: unknown) => boolean>()
+// A promise is always truthy, so an async predicate would choose everything.
+export const predicate = code<(value: unknown) => boolean>(
+  "a function that gives true or false, and is not async",
+  (value) =>
+    typeof value === "function" && (value as { [Symbol.toStringTag]?: string })[Symbol.toStringTag] !== "AsyncFunction"
+)
 
 export const isRecord = (value: unknown): value is Readonly<Record<string, unknown>> => {
   if (typeof value !== "object" || value === null) return false

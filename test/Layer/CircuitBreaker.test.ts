@@ -1,4 +1,5 @@
 import { readFileSync } from "node:fs"
+import { inspect } from "node:util"
 import { describe, expect, it } from "@effect/vitest"
 import { Cause, Effect, Exit, Fiber, Random, Schedule, Scope } from "effect"
 import { TestClock } from "effect/testing"
@@ -86,6 +87,8 @@ describe("tripping", () => {
     yield* advance(2000)
     const error = yield* Effect.flip(call(ok, { name: "users", key: "eu" }))
     expect(error).toBeInstanceOf(CircuitOpenError)
+    for (const text of [JSON.stringify(error), inspect(error), error.stack])
+      expect(text).toContain("the circuit is open")
     expect(error).toMatchObject({
       _tag: "CircuitOpenError",
       name: "CircuitOpenError",

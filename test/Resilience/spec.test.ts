@@ -36,6 +36,7 @@ describe("bad options fail where they are written", () => {
     [() => Resilience.retry({ retrys: 3 } as any), 'Did you mean "retries"?'],
     [() => Resilience.retry({ retries: NaN }), "retry.retries = NaN: expected a whole number of 0 or more"],
     [() => Resilience.timeout("5 parsecs"), 'timeout = "5 parsecs"'],
+    [() => Resilience.retry({ when: async () => false } as any), "is not async"],
     [() => Resilience.timeout(-1), "a duration above zero"],
     [() => Resilience.timeout({ secs: 5 } as any), '{"secs":5}'],
     [() => Resilience.rateLimit({ when: () => true }), "rateLimit.count"],
@@ -212,6 +213,9 @@ describe("named policies", () => {
       R_POLICIES_SEARCH_CIRCUIT_BREAKER_PROBE_TIMEOUT: "3s",
       R_POLICIES_SEARCH_REPLACE: "retry, circuit-breaker"
     }
+    expect(
+      PoliciesConfig.fromEnv("R", env, { policies: { userService: { retry: true } } }).policies.userService
+    ).toEqual({ retry: true, totalTimeout: 5000 })
     expect(PoliciesConfig.fromEnv("R", env, config)).toMatchObject({
       defaults: { timeout: 1000, retry: { retries: 1 } },
       policies: {

@@ -5,7 +5,7 @@ import * as Schema from "effect/Schema"
 import * as SchemaGetter from "effect/SchemaGetter"
 import * as SchemaIssue from "effect/SchemaIssue"
 import type { InvalidOptionsError } from "../../Errors.ts"
-import { invalid } from "../../internal/invalid.ts"
+import { fold, invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { configKind, type PoliciesConfig as Policies, specsOf } from "../policies.ts"
 import { mergeSpecs, type ReadSpec, specKind } from "../spec.ts"
@@ -110,8 +110,12 @@ export const PoliciesConfig: Loader<PoliciesConfig> = /* @__PURE__ */ loaderOf(
   configKind,
   (base, changes) => {
     const policies = new Map(Object.entries(base.policies ?? {}))
-    for (const [name, spec] of Object.entries(changes.policies ?? {}))
+    const known = [...policies.keys()]
+    for (const [given, spec] of Object.entries(changes.policies ?? {})) {
+      // The environment cannot spell "userService" or "user-service" any other way than USER_SERVICE.
+      const name = known.includes(given) ? given : (known.find((each) => fold(each) === fold(given)) ?? given)
       policies.set(name, mergeSpecs(policies.get(name) ?? {}, spec))
+    }
     return { defaults: mergeSpecs(base.defaults ?? {}, changes.defaults ?? {}), policies: Object.fromEntries(policies) }
   },
   (config) => specsOf(config).forEach(([name, spec]) => new Stack(spec, `policies.${name}`))
