@@ -85,7 +85,7 @@ const scenarios: ReadonlyArray<Scenario> = [
     servers.map(({ capacity, dependency, name }): Scenario => ({
       name: `${times} times capacity, ${name}`,
       ...(times === 3 && dependency.workers === 4 && dependency.sigma > 0 && { chart: "overload" }),
-      simulation: { duration: "60s", arrivalRate: times * capacity, dependency, deadline: "1s" },
+      simulation: { duration: "30s", arrivalRate: times * capacity, dependency, deadline: "1s" },
       policies: overload,
       checks: [{ what: "goodput, whole run", of: (report) => utilisation(report.intervals), unit: "%", atLeast: 90 }]
     }))

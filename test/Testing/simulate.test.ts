@@ -110,6 +110,15 @@ describe("an adaptive limit", () => {
     expect(mean(late, (each) => each.limit)).toBeLessThan(2 * change.workers + 4)
   })
 
+  it("makes room for bursts that the dependency can take", async () => {
+    const changes = Array.from({ length: 20 }, (_, burst) => [
+      { at: 3000 * burst, arrivalRate: 2000 },
+      { at: 3000 * burst + 200, arrivalRate: 10 }
+    ]).flat()
+    const late = (await run({ changes, dependency: { workers: 500, latency: 50, sigma: 0.5 } })).intervals.slice(15)
+    expect(mean(late, (each) => each.rejected) / mean(late, (each) => each.offered)).toBeLessThan(0.01)
+  })
+
   it("goes down to 1 in an outage, and comes back", async () => {
     const { intervals } = await run({
       changes: [

@@ -29,6 +29,8 @@ class Round {
   good = 0
   dropped = 0
   latency = 0
+  /** The time in which less than half of the limit was in use. */
+  slack = 0
   start: number
   /** Calls admitted under the last limit that have yet to end. They say nothing of this one. */
   settling: number
@@ -55,12 +57,14 @@ export class AdaptiveLimit {
   private round: Round
   private probe: Probe | undefined
   private nextProbe = -Infinity
+  private seenAt: number
   /** At first the limit doubles with each turnover of calls, for as long as throughput follows. */
   private starting: { readonly throughput: number } | undefined = { throughput: 0 }
 
   constructor(bounds: Bounds, now: number) {
     this.limit = INITIAL
     this.round = new Round(now, 0)
+    this.seenAt = now
     this.set(INITIAL, bounds)
   }
 
@@ -69,8 +73,8 @@ export class AdaptiveLimit {
   }
 
   /** Notes a call that has found `running` others. */
-  arrive(running: number): void {
-    const round = this.round
+  arrive(now: number, running: number): void {
+    const round = this.passed(now, running)
     round.arrivals++
     if (running >= this.limit) round.blocked++
     round.peak = Math.max(round.peak, running + 1)
@@ -78,9 +82,10 @@ export class AdaptiveLimit {
 
   /** Notes a call that has ended, leaving `running` others. */
   complete(now: number, latency: number, dropped: boolean, running: number, bounds: Bounds): void {
-    const round = this.round
+    const round = this.passed(now, running + 1)
     if (round.settling > 0) {
       round.settling--
+      round.slack = 0
       round.start = now
       return
     }
@@ -106,6 +111,13 @@ export class AdaptiveLimit {
     )
   }
 
+  /** Accounts for the time since the last arrival or end, in which `running` calls ran. */
+  private passed(now: number, running: number): Round {
+    if (running < this.limit / 2) this.round.slack += now - this.seenAt
+    this.seenAt = now
+    return this.round
+  }
+
   private next(round: Round, now: number, running: number, bounds: Bounds): number {
     const { limit, probe } = this
     const peak = Math.min(limit, Math.max(round.peak, running + 1))
@@ -116,7 +128,10 @@ export class AdaptiveLimit {
       return Math.max(peak / 2, Math.round(round.latency / (now - round.start)))
     }
     const latency = (this.latency = Math.max(round.latency / round.good, 1e-3))
-    const throughput = round.good / (now - round.start)
+    const measured = round.good / (now - round.start)
+    // Between bursts the permits stand idle, which says nothing of what the dependency can do during one.
+    const bursty = round.slack > 0.4 * (now - round.start) && round.dropped < round.good / 10
+    const throughput = bursty ? peak / latency : measured
     const known = (this.baseline ??= latency)
 
     if (probe !== undefined) return this.probed(probe, latency, throughput, now, bounds)
@@ -138,7 +153,8 @@ export class AdaptiveLimit {
       return latency < HEADROOM * known ? Math.max(limit, 2 * peak) : limit
     }
     const slowed = target < 0.7 * limit && latency > HEADROOM * known
-    if (slowed || (latency > 1.2 * known && now >= this.nextProbe)) return this.startProbe(latency, throughput, now)
+    if (slowed || (latency > (bursty ? HEADROOM : 1.2) * known && now >= this.nextProbe))
+      return this.startProbe(latency, throughput, now)
     // Up at once, and down by halves of the gap, since one noisy round should not idle the dependency.
     return target > limit ? Math.min(target, 2 * limit) : (limit + target) / 2
   }

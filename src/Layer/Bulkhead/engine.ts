@@ -126,7 +126,7 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
   }
 
   private queueFor(limit: number): number {
-    return this.settings.queue ?? Math.max(16, Math.ceil(limit / 2))
+    return this.settings.queue ?? Math.max(Math.min(16, limit + 1), Math.ceil(limit / 2))
   }
 
   private totalLimit(): number {
@@ -164,7 +164,7 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
     const compartment = this.compartmentOf(key, fiber)
     if (compartment === undefined) return this.refuse(fiber, BulkheadFullError, key, "too-many-keys")
     const limit = this.limitOf(compartment)
-    compartment.adaptive?.arrive(compartment.running)
+    compartment.adaptive?.arrive(nowOf(fiber), compartment.running)
     permit.compartment = compartment
     // Waiters are served the moment a permit is free, so there are none to overtake here.
     if (compartment.running < limit) {

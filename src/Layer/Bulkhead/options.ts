@@ -12,7 +12,7 @@ import { onStoreError } from "../Store/link.ts"
 export interface BulkheadOptions {
   /** How many calls may run at once, for each key. `"adaptive"` finds that out from latency and drops. Required. */
   readonly concurrency?: number | "adaptive" | undefined
-  /** How many calls may wait. Default: 0; when adaptive, half the current limit and at least 16. */
+  /** How many calls may wait. Default: 0; when adaptive, it follows the limit. */
   readonly queue?: number | undefined
   /** How long a call may wait. Default: no limit. */
   readonly maxWait?: DurationInput | undefined
