@@ -119,6 +119,19 @@ describe("an adaptive limit", () => {
     expect(mean(late, (each) => each.rejected) / mean(late, (each) => each.offered)).toBeLessThan(0.01)
   })
 
+  it("does not drift up under bursts that overload", async () => {
+    const changes = Array.from({ length: 60 }, (_, burst) => [
+      { at: 3000 * burst, arrivalRate: 4000 },
+      { at: 3000 * burst + 300, arrivalRate: 10 }
+    ]).flat()
+    const { intervals, total } = await run({
+      duration: "3 min",
+      changes,
+      dependency: { workers: 20, latency: 50, sigma: 0.5 }
+    })
+    expect([total.timedOut, mean(intervals.slice(120), (each) => each.limit) < 80]).toEqual([0, true])
+  })
+
   it("goes down to 1 in an outage, and comes back", async () => {
     const { intervals } = await run({
       changes: [

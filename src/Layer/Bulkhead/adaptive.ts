@@ -134,7 +134,7 @@ export class AdaptiveLimit {
     const throughput = bursty ? peak / latency : measured
     const known = (this.baseline ??= latency)
 
-    if (probe !== undefined) return this.probed(probe, latency, throughput, now, bounds)
+    if (probe !== undefined) return this.probed(probe, latency, throughput, bursty, now, bounds)
 
     // Callers that wait in the queue for the whole round never arrive in it.
     const saturated = round.arrivals === 0 || round.blocked > round.arrivals / 4
@@ -146,15 +146,17 @@ export class AdaptiveLimit {
     }
     this.starting = undefined
 
+    const roomy = latency < HEADROOM * known ? Math.max(limit, 2 * peak) : limit
+    // The quick calls of a burst end first and the slow ones last, so its rounds differ this much with no queue at all.
+    if (bursty && latency > known / 2 && latency < 2 * known) return roomy
     if (latency < known) this.baseline = known + (latency - known) / 4
     const target = HEADROOM * throughput * known + 2
     if (!saturated) {
       if (round.dropped > round.good / 4) return Math.min(limit, target)
-      return latency < HEADROOM * known ? Math.max(limit, 2 * peak) : limit
+      return roomy
     }
     const slowed = target < 0.7 * limit && latency > HEADROOM * known
-    if (slowed || (latency > (bursty ? HEADROOM : 1.2) * known && now >= this.nextProbe))
-      return this.startProbe(latency, throughput, now)
+    if (slowed || (latency > 1.2 * known && now >= this.nextProbe)) return this.startProbe(latency, throughput, now)
     // Up at once, and down by halves of the gap, since one noisy round should not idle the dependency.
     return target > limit ? Math.min(target, 2 * limit) : (limit + target) / 2
   }
@@ -164,14 +166,23 @@ export class AdaptiveLimit {
     return this.limit / 2
   }
 
-  private probed(probe: Probe, latency: number, throughput: number, now: number, bounds: Bounds): number {
+  private probed(
+    probe: Probe,
+    latency: number,
+    throughput: number,
+    bursty: boolean,
+    now: number,
+    bounds: Bounds
+  ): number {
     const known = this.baseline!
     const asKnown = latency > 0.8 * known && latency < 1.25 * known
     // Calls still queue if half the limit has cost no throughput. If it has cut latency, they may.
     const queueing = throughput > 0.88 * probe.throughput || (!asKnown && latency < 0.7 * probe.latency)
+    // Under bursts, a higher baseline needs two rounds that agree. One alone may be the tail of a burst.
+    const unconfirmed = bursty && latency >= 1.25 * known && Math.abs(latency - probe.latency) > 0.15 * latency
     probe.latency = latency
     probe.throughput = Math.max(throughput, probe.throughput)
-    if (queueing && this.limit > bounds.minConcurrency) return this.limit / 2
+    if ((queueing || unconfirmed) && this.limit > bounds.minConcurrency) return this.limit / 2
     this.probe = undefined
     this.baseline = asKnown ? (known + latency) / 2 : latency
     // Probing costs throughput, so it takes a small part of the time. A surprise is checked again sooner.
