@@ -68,11 +68,6 @@ export class DisposedError extends Schema.TaggedError<DisposedError>()("Disposed
 /** Any refusal by one of our policies. */
 export type Rejection = CircuitOpenError | BulkheadFullError | RateLimitError | ThrottledError | LockError
 
-// Effect prints an error through toJSON, which would find no message on one that `rejection` has made.
-function withMessage(this: Error): object {
-  return Object.assign({ message: this.message, ...(this.cause !== undefined && { cause: this.cause }) }, this)
-}
-
 for (const { prototype } of [
   CircuitOpenError,
   BulkheadFullError,
@@ -81,7 +76,7 @@ for (const { prototype } of [
   LockError,
   StoreError
 ]) {
-  Object.defineProperties(prototype, { [RejectionId]: { value: true }, toJSON: { value: withMessage, writable: true } })
+  Object.defineProperty(prototype, RejectionId, { value: true })
 }
 
 const explanations: Readonly<Record<Rejection["reason"], string>> = {
@@ -112,12 +107,12 @@ export const rejection = <T extends Rejection>(
   reason: T["reason"],
   wait?: number
 ): T => {
-  const message = `Policy "${policy}" stopped the call: ${explanations[reason]}`
   const error = stackless(
-    () =>
-      Reflect.construct(Error, [message], type as ErrorConstructor & typeof type) as unknown as Record<string, unknown>
+    () => Reflect.construct(Error, [], type as ErrorConstructor & typeof type) as unknown as Record<string, unknown>
   )
   error._tag = type.prototype.name
+  // Assigned, which makes it enumerable: Effect prints an error through toJSON, which would leave it out otherwise.
+  error.message = `Policy "${policy}" stopped the call: ${explanations[reason]}`
   error.policy = policy
   error.reason = reason
   if (key !== undefined) error.key = key

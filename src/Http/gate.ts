@@ -158,7 +158,9 @@ export class Gate {
     })
     const observed = Effect.withFiber((fiber) => {
       const hub = hubOf(fiber)
-      return hub === undefined ? limited : observe(limited, fiber, hub, { name: stack.name, source: stack }, undefined)
+      return hub === undefined
+        ? limited
+        : observe(() => limited, fiber, hub, { name: stack.name, source: stack }, undefined)
     })
     return Effect.matchEffect(observed, {
       onSuccess: (response) => Effect.succeed(Result.succeed(response)),

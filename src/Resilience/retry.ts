@@ -237,13 +237,9 @@ export const retry: {
       const hub = hubOf(fiber)
       if (hub === undefined) return retrier.run(self, call, fiber)
       const observed = { name, whenResult: given.whenResult }
-      const attempt = Effect.withFiber((inner) => observe(self, inner, hub, observed, call.key, frameOf(inner).attempt))
-      return observe(
-        Effect.suspend(() => retrier.run(attempt, call, fiber)),
-        fiber,
-        hub,
-        observed,
-        call.key
+      const attempt = Effect.withFiber((inner) =>
+        observe(() => self, inner, hub, observed, call.key, frameOf(inner).attempt)
       )
+      return observe((current) => retrier.run(attempt, call, current), fiber, hub, observed, call.key)
     })
 })

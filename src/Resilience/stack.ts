@@ -49,18 +49,22 @@ const sharedIn = (stages: ReadonlyArray<Stage>): StageName | undefined =>
 const pick = (given: Readonly<Record<string, unknown>>, keys: ReadonlyArray<string>): Record<string, unknown> =>
   Object.fromEntries(Object.entries(given).filter(([key]) => keys.includes(key)))
 
+const bare: Run = (self) => self
+
 /** Runs `runs`, outermost first, around the call. Each starts only when the one around it gets that far. */
 const nest = (runs: ReadonlyArray<Run>): Run =>
-  runs.length === 0
-    ? (self) => self
-    : runs.reduceRight(
-        (inner, outer) => (self, call, fiber) =>
-          outer(
-            Effect.withFiber((current) => inner(self, call, current)),
-            call,
-            fiber
-          )
-      )
+  runs.reduceRight(
+    (inner, outer) =>
+      inner === bare
+        ? outer
+        : (self, call, fiber) =>
+            outer(
+              Effect.withFiber((current) => inner(self, call, current)),
+              call,
+              fiber
+            ),
+    bare
+  )
 
 /** The stages of one spec in the standard order, and their state. */
 export class Stack implements Source {
@@ -94,13 +98,7 @@ export class Stack implements Source {
       const hub = hubOf(fiber)
       if (hub === undefined) return this.quiet(self, call, fiber)
       const { observed, watched } = this
-      return observe(
-        Effect.withFiber((current) => watched(self, call, current)),
-        fiber,
-        hub,
-        observed,
-        call.key
-      )
+      return observe((current) => watched(self, call, current), fiber, hub, observed, call.key)
     })
   }
 
@@ -152,22 +150,22 @@ export class Stack implements Source {
             stageNames.indexOf(stage) <= stageNames.indexOf(last)
         )
         .map(({ run }) => run)
-    const compose = (attempt: ReadonlyArray<Run>): Run => {
-      const inner = nest([...between("throttle", "rateLimit"), ...attempt, ...between("timeout", "chaos")])
+    const compose = (attempt: Run): Run => {
+      const inner = nest([...between("throttle", "rateLimit"), attempt])
       const routed: Run = (self, call, fiber) =>
         inner(self, call.route === undefined ? call : { ...call, key: call.route(frameOf(fiber).attempt) }, fiber)
-      const whole = nest([...between("fallback", "hedge"), routed])
+      const whole = nest([...between("fallback", "hedge"), inner === bare ? bare : routed])
       return spec.retry && spec.hedge
         ? (self, call, fiber) => whole(self, { ...call, attempts: { count: 0 } }, fiber)
         : whole
     }
-    this.quiet = compose([])
-    this.watched = compose([
-      (self, call, fiber) => {
-        const hub = hubOf(fiber)
-        return hub === undefined ? self : observe(self, fiber, hub, observed, call.key, frameOf(fiber).attempt)
-      }
-    ])
+    const attempt = nest(between("timeout", "chaos"))
+    this.quiet = compose(attempt)
+    this.watched = compose((self, call, fiber) => {
+      const run = (current: AnyFiber): AnyEffect => attempt(self, call, current)
+      const hub = hubOf(fiber)
+      return hub === undefined ? run(fiber) : observe(run, fiber, hub, observed, call.key, frameOf(fiber).attempt)
+    })
     if (env !== undefined) hubOf(env)?.emit(env, { _tag: "Reconfigured", name: this.name })
   }
 

@@ -27,7 +27,7 @@ const outcomeOf = (exit: Exit.Exit<unknown, unknown>, error: unknown, fiber: Any
 }
 
 const reported = <A, E, R>(
-  self: Effect.Effect<A, E, R>,
+  run: (fiber: AnyFiber) => Effect.Effect<A, E, R>,
   fiber: AnyFiber,
   hub: Hub,
   policy: Observed,
@@ -35,8 +35,8 @@ const reported = <A, E, R>(
   attempt?: number
 ): Effect.Effect<A, E, R> => {
   const start = nowOf(fiber)
-  const name = policy.name
-  return Effect.onExitPrimitive(self, (exit) => {
+  return Effect.onExitPrimitive(run(fiber), (exit) => {
+    const { name } = policy
     const own = errorOf(exit)
     const outcome = outcomeOf(exit, own, fiber, policy)
     const error = own === undefined ? own : shown(own)
@@ -48,12 +48,12 @@ const reported = <A, E, R>(
   })
 }
 
-/** Reports `self` as a whole call, or as the given attempt of one: an event at its end, and a span if traces are on. */
-export const observe: typeof reported = (self, fiber, hub, policy, key, attempt) => {
+/** Reports `run` as a whole call, or as the given attempt of one: an event at its end, and a span if traces are on. */
+export const observe: typeof reported = (run, fiber, hub, policy, key, attempt) => {
   const span = hub.spanner
-  if (span === undefined) return reported(self, fiber, hub, policy, key, attempt)
+  if (span === undefined) return reported(run, fiber, hub, policy, key, attempt)
   return span(
-    Effect.withFiber((inner) => reported(self, inner, hub, policy, key, attempt)),
+    Effect.withFiber((inner) => reported(run, inner, hub, policy, key, attempt)),
     policy.name,
     attempt
   )

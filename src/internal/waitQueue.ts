@@ -33,12 +33,15 @@ export class Waiter<E> extends Place {
     )
   }
 
-  /** The call goes on from the scheduler, so that its code never runs inside the one that woke it. */
-  wake(answer: Effect.Effect<void, E>): void {
+  /**
+   * The call goes on from the scheduler, so that its code never runs inside the one that woke it. Waiters that are woken
+   * together can all go `via` one of their fibers, in a single task.
+   */
+  wake(answer: Effect.Effect<void, E>, via: AnyFiber = this.fiber): void {
     const resume = this.resume
     this.resume = undefined
     if (resume === undefined) this.answer = answer
-    else this.fiber.currentDispatcher.scheduleTask(() => resume(answer), 0)
+    else via.currentDispatcher.scheduleTask(() => resume(answer), 0)
   }
 }
 

@@ -53,6 +53,7 @@ export class Limiter extends Engine<Settings, Call, RateLimitError | StoreError>
       () =>
         Effect.flatMap(shared ? this.enterShared(ticket, call) : this.enterLocal(ticket, call), () => {
           started = true
+          if (ticket.waited !== undefined) this.waited(fiber, key, ticket.waited)
           return self
         }),
       (exit) => {

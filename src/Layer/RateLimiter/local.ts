@@ -17,6 +17,8 @@ export class Ticket extends Waiter<RateLimitError> {
   /** Set once the cost is spent. */
   refund: (() => void) | undefined = undefined
   arrivedAt = 0
+  /** Set if its turn came after a wait. */
+  waited: number | undefined = undefined
   /** The latest that it may start. */
   giveUpAt = 0
 
@@ -230,6 +232,7 @@ export class LocalQuotas {
     const { limits } = this.engine.settings
     const meter = this.table.entries.get(key)!
     let late = Math.min(Math.max(0, now - due), TIMER_SLACK)
+    let via: AnyFiber | undefined
     line.timer?.cancel()
     for (let ticket = line.first(); ticket !== undefined; ticket = line.first()) {
       const { cost, fiber } = ticket
@@ -245,8 +248,8 @@ export class LocalQuotas {
       }
       Meters.spend(meter, limits, now, cost, late)
       this.granted(ticket, now)
-      const waited = now - ticket.arrivedAt
-      ticket.wake(Effect.sync(() => this.engine.waited(fiber, key, waited)))
+      ticket.waited = now - ticket.arrivedAt
+      ticket.wake(Effect.void, (via ??= fiber))
       late = Math.min(late, line.size === 0 ? 0 : now - line.first()!.arrivedAt)
     }
     this.lineOf(key, now)

@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
 import { type Env, envOf, isThenable } from "../../internal/env.ts"
 import { cutBy, type Frame, frameOf } from "../../internal/frame.ts"
 import { FencingToken } from "../../Layer/Lock/index.ts"
@@ -62,24 +63,23 @@ const settling = (pending: PromiseLike<unknown>, cutter: Frame): Effect.Effect<v
 
 /** A function as an Effect. Whatever it throws or rejects with is a typed failure. */
 export const attemptOf = <A>(fn: (context: AttemptContext) => A): Effect.Effect<Awaited<A>, unknown> =>
-  Effect.withFiber((fiber) =>
-    Effect.callback<Awaited<A>, unknown>((resume) => {
-      const attempt = new Attempt(fiber)
-      let result: A
-      try {
-        result = fn(attempt)
-        if (!isThenable(result)) return resume(Exit.succeed(result as Awaited<A>))
-        result.then(
-          (value) => resume(Exit.succeed(value as Awaited<A>)),
-          (error: unknown) => resume(Exit.fail(error))
-        )
-      } catch (error) {
-        return resume(Exit.fail(error))
-      }
-      return Effect.suspend(() => {
-        const cutter = cutBy(frameOf(fiber))
-        Attempt.abort(attempt, cutter?.cut?.reason)
-        return cutter?.cooperative === true ? settling(result as PromiseLike<unknown>, cutter) : Effect.void
-      })
+  Effect.callback<Awaited<A>, unknown>((resume) => {
+    const fiber = Fiber.getCurrent()!
+    const attempt = new Attempt(fiber)
+    let result: A
+    try {
+      result = fn(attempt)
+      if (!isThenable(result)) return resume(Exit.succeed(result as Awaited<A>))
+      result.then(
+        (value) => resume(Exit.succeed(value as Awaited<A>)),
+        (error: unknown) => resume(Exit.fail(error))
+      )
+    } catch (error) {
+      return resume(Exit.fail(error))
+    }
+    return Effect.suspend(() => {
+      const cutter = cutBy(frameOf(fiber))
+      Attempt.abort(attempt, cutter?.cut?.reason)
+      return cutter?.cooperative === true ? settling(result as PromiseLike<unknown>, cutter) : Effect.void
     })
-  )
+  })
