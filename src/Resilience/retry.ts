@@ -19,8 +19,8 @@ import {
   scheduleOrCurve,
   toSchedule
 } from "../Schedule/curves.ts"
-import { hubOf } from "../Telemetry/hub.ts"
-import { observe } from "../Telemetry/observe.ts"
+import { type Hub, hubOf } from "../Telemetry/hub.ts"
+import { observe, type Observed } from "../Telemetry/observe.ts"
 import { budget, type BudgetInput, type Spender, spenderOf } from "./budget.ts"
 import { type Keeper, namedKeeper } from "./keeper.ts"
 import { type AnyEffect, type Call, combinator, type PolicyInput, type PolicyFor } from "./policy.ts"
@@ -95,20 +95,35 @@ export class Retrier {
   private readonly options: Given
   private readonly budget: Spender | undefined
 
-  constructor(name: string, options: Given, keep: Keeper) {
+  /** Set if it reports its attempts itself. In a spec, the stack does that further in. */
+  private readonly observed: Observed | undefined
+
+  constructor(name: string, options: Given, keep: Keeper, observed?: Observed) {
+    this.observed = observed
     this.name = name
     this.options = options
     this.budget = spenderOf(options.budget, name, "retry", keep)
   }
 
-  run(self: AnyEffect, call: Call, fiber: AnyFiber): AnyEffect {
+  run(self: AnyEffect, call: Call, fiber: AnyFiber, hub?: Hub): AnyEffect {
     this.budget?.earn(fiber, call.key)
-    return this.attempt(self, call, fiber, undefined)
+    return this.attempt(self, call, fiber, undefined, hub)
   }
 
-  private attempt(self: AnyEffect, call: Call, fiber: AnyFiber, progress: Progress | undefined): AnyEffect {
+  private attempt(
+    self: AnyEffect,
+    call: Call,
+    fiber: AnyFiber,
+    progress: Progress | undefined,
+    hub: Hub | undefined
+  ): AnyEffect {
     const { whenResult } = this.options
-    const numbered = asAttempt(self, fiber, progress === undefined ? 1 : ++progress.attempts)
+    const number = progress === undefined ? 1 : ++progress.attempts
+    const plain = asAttempt(self, fiber, number)
+    const numbered =
+      hub === undefined || this.observed === undefined
+        ? plain
+        : observe(() => plain, fiber, hub, this.observed, call.key, number)
     const onFailure = (cause: Cause.Cause<unknown>): AnyEffect =>
       this.failed(self, call, fiber, progress ?? { attempts: 1, step: undefined, errors: [] }, cause)
     if (whenResult === undefined) return Effect.catchCause(numbered, onFailure)
@@ -196,7 +211,7 @@ export class Retrier {
           if (this.budget?.spend(fiber, key) === false) return giveUp("budget")
           call.discard?.(outcome)
           hubOf(fiber)?.emit(fiber, { _tag: "RetryScheduled", name, key, attempt: attempts, delayMs, error })
-          return Effect.flatMap(pause(fiber, delayMs), () => this.attempt(self, call, fiber, progress))
+          return Effect.flatMap(pause(fiber, delayMs), () => this.attempt(self, call, fiber, progress, hubOf(fiber)))
         }
       }
     )
@@ -231,15 +246,12 @@ export const retry: {
 } = combinator((input: unknown) => {
   const given = options.read(input ?? {}, "retry")
   const name = given.name ?? DEFAULT_NAME
-  const retrier = new Retrier(name, given, namedKeeper(name))
+  const observed = { name, whenResult: given.whenResult }
+  const retrier = new Retrier(name, given, namedKeeper(name), observed)
   return (self, call) =>
     Effect.withFiber((fiber) => {
       const hub = hubOf(fiber)
       if (hub === undefined) return retrier.run(self, call, fiber)
-      const observed = { name, whenResult: given.whenResult }
-      const attempt = Effect.withFiber((inner) =>
-        observe(() => self, inner, hub, observed, call.key, frameOf(inner).attempt)
-      )
-      return observe((current) => retrier.run(attempt, call, current), fiber, hub, observed, call.key)
+      return observe((current) => retrier.run(self, call, current, hub), fiber, hub, observed, call.key)
     })
 })

@@ -55,7 +55,7 @@ const metricOf = (name: Name, policy: string, values: ReadonlyArray<string>): Me
 const contextOf = (registry: Metric.MetricRegistry): Context.Context<never> =>
   Context.make(Metric.MetricRegistry, registry)
 
-/** One metric with one set of labels. It goes straight to its entry in the registry, which is a third of the work. */
+/** One metric with one set of labels. It goes straight to its entry in the registry, which is much cheaper. */
 class Series {
   private readonly metric: Metric.Metric<number, unknown>
   private readonly registry: Metric.MetricRegistry
@@ -73,6 +73,7 @@ class Series {
 
   update(value: number): void {
     const entry = this.registry.get(this.key)
+    // It is missing at first, and again if the user has cleared the registry.
     if (entry === undefined) this.metric.updateUnsafe(value, this.context)
     else entry.hooks.update(value, this.context)
   }
