@@ -21,6 +21,11 @@ const bytesPerKey = async (touch: (key: string) => Promise<unknown>): Promise<nu
 
 /** Each prepares for `size`, and gives the part to time, which makes `size` calls. */
 const loads: Record<string, (size: number) => Promise<() => Promise<unknown>>> = {
+  // The control: what it costs just to keep so many calls alive.
+  "Calls pending under no policy": async (size) => {
+    const client = Resilience.toPromise({})
+    return () => Promise.all(Array.from({ length: size }, () => client.execute(work)))
+  },
   "Bulkhead waiters": async (size) => {
     const client = Resilience.toPromise({ bulkhead: { concurrency: 10, queue: size, maxWait: "1h" } })
     return () => Promise.all(Array.from({ length: size }, () => client.execute(work)))
@@ -69,7 +74,7 @@ export const scale = async (): Promise<Array<Row>> => {
       peer: "itself at 10,000",
       theirs: `${whole(small)} ns`,
       ratio: small / large,
-      target: 1 / 1.5
+      target: what.includes("no policy") ? undefined : 1 / 1.5
     })
   }
   const client = Resilience.toPromise({ rateLimit: { limit: 10, per: "1 day", maxKeys: 2e6 } })

@@ -65,7 +65,8 @@ class Series {
   constructor(metric: Metric.Metric<number, unknown>, registry: Metric.MetricRegistry) {
     const scratch: Metric.MetricRegistry = new Map()
     metric.valueUnsafe(contextOf(scratch))
-    this.key = [...scratch.keys()][0]!
+    // A property name is interned, so that looking it up compares no characters, whoever made the entry.
+    this.key = Object.keys(Object.fromEntries(scratch))[0]!
     this.metric = metric
     this.registry = registry
     this.context = contextOf(registry)

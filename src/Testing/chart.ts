@@ -87,6 +87,7 @@ export const chart = (
         values: valuesOf(runs[0]!.report, reference),
         style: 'stroke="#333" stroke-dasharray="4 4"'
       })
+    if (!lines.some(({ values }) => values.some((value) => value > 0))) continue
     const highest = lines
       .flatMap(({ values }) => values.filter(Number.isFinite))
       .reduce((a, b) => Math.max(a, b), logarithmic ? 10 : 1)

@@ -199,6 +199,24 @@ describe("when the store fails", () => {
     }
   }
 
+  for (const [onStoreError, expected] of [
+    ["allow", "ok"],
+    ["fail", "StoreError:unavailable"],
+    ["local", "CircuitOpenError:open"]
+  ] as const) {
+    withFaults(`an open circuit that cannot be watched, with onStoreError ${onStoreError}`, function* () {
+      const store = yield* Store
+      let tell
+      const watched = { ...store, watchCircuits: (name, listener) => store.watchCircuits(name, (tell = listener)) }
+      const [policy] = replicas(1, { circuitBreaker: { shared: true, onStoreError } })
+      yield* Effect.provideService(policy.circuitBreaker.open(), Store, watched)
+      tell(yield* Effect.flip(down()))
+      expect(yield* outcome(policy(ok))).toBe(expected)
+      tell({ now: 0, circuits: [] })
+      expect(yield* outcome(policy(ok))).toBe("CircuitOpenError:open")
+    })
+  }
+
   withFaults("a breaker goes on alone", function* (faults) {
     const [policy] = replicas(1, { circuitBreaker: { shared: true, consecutiveFailures: 1 } })
     faults.all = down

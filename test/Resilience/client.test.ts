@@ -43,6 +43,25 @@ describe("execute", () => {
     expect((await caught((client as any).cache.state())).message).toContain("a cache stage")
   })
 
+  it("a health check function gets the key, and a signal that its timeout aborts", async () => {
+    const time = await virtualTime()
+    const answers = [never, throwing, async () => {}]
+    const healthCheck = vi.fn((_context) => answers.shift()!())
+    const client = Resilience.toPromise(
+      { circuitBreaker: { healthCheck, openFor: 0, probeTimeout: 100 } },
+      { layer: time.layer }
+    )
+    await client.circuitBreaker.open({ key: "eu" })
+    const first = watch(client.execute(() => "ran", { key: "eu" }))
+    await time.advance(100)
+    expect([first.error._tag, healthCheck.mock.calls[0]![0]]).toMatchObject([
+      "CircuitOpenError",
+      { key: "eu", signal: { aborted: true } }
+    ])
+    await caught(client.execute(() => "ran", { key: "eu" }))
+    expect(await client.execute(() => "ran", { key: "eu" })).toBe("ran")
+  })
+
   it("never starts with a signal that is already aborted", async () => {
     const fn = vi.fn()
     expect(await caught(Resilience.toPromise({ fallback: 1 }).execute(fn, { signal: AbortSignal.abort("why") }))).toBe(

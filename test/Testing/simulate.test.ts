@@ -74,7 +74,7 @@ describe("simulate", () => {
       { title: '"</title>' }
     )
     expect(svg).toMatch(/^<svg[^]*&#60;script&#62;&#38;[^]*<\/svg>\n$/)
-    expect(svg).not.toMatch(/<script|NaN|Infinity/)
+    expect(svg).not.toMatch(/<script|NaN|Infinity|Calls rejected/)
   })
 })
 
