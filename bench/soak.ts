@@ -7,14 +7,15 @@ import { getEventListeners } from "node:events"
 import { Effect, Layer } from "effect"
 import { Resilience, type Spec, type SpecClient, Store, StoreError, type StoreService } from "../src/index.ts"
 import { makeMemoryStore } from "../src/Layer/Store/memory.ts"
-import { generator, World } from "../src/Testing/world.ts"
+import { seeded } from "../src/internal/env.ts"
+import { World } from "../src/Testing/world.ts"
 
 const CALLS = Number(process.argv[2] ?? 1_000_000)
 const SEED = process.argv[3] ?? "1"
 const CALLS_PER_STACK = 1000
 const QUOTA_MS = 100
 
-const source = generator(`soak ${SEED}`)
+const source = seeded(`soak ${SEED}`)
 const random = (): number => source.nextDoubleUnsafe()
 const chance = (share: number): boolean => random() < share
 const upTo = (most: number): number => 1 + Math.floor(random() * most)

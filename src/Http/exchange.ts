@@ -56,7 +56,7 @@ export class Exchange<Response extends { readonly status: number }> {
 
   reconfigure(spec: unknown, env: Env): void {
     const settings = this.read({ name: this.stack.name, ...(spec as object) })
-    this.stack.adopt(this.stack.prepare(settings.spec, "", env), env)
+    this.stack.change(settings.spec, env)
     this.settings = settings
   }
 

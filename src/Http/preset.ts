@@ -1,3 +1,4 @@
+import { DEFAULT_MAX_RETRY_AFTER } from "../internal/duration.ts"
 import { invalid } from "../internal/invalid.ts"
 import * as O from "../internal/options.ts"
 import { isRejection, isTimeout } from "../internal/outcome.ts"
@@ -88,6 +89,6 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     idempotencyKey,
     pauseOn429,
     totalTimeout: spec.totalTimeout ? limitOf(spec.totalTimeout, "totalTimeout").duration : Infinity,
-    maxRetryAfter: (typeof spec.retry === "object" ? spec.retry.maxRetryAfter : undefined) ?? 60_000
+    maxRetryAfter: (typeof spec.retry === "object" ? spec.retry.maxRetryAfter : undefined) ?? DEFAULT_MAX_RETRY_AFTER
   }
 }

@@ -66,7 +66,7 @@ export class Connection {
       resume(Exit.fail(error))
     })
     const failed = (cause: unknown, refused: boolean = isRefusal(cause)): void => {
-      if (timer!.index < 0) return
+      if (!timer!.pending) return
       timer?.cancel()
       const error = new StoreError({
         reason: refused ? "failed" : "unavailable",
@@ -77,7 +77,7 @@ export class Connection {
       resume(Exit.fail(error))
     }
     this.post(script, keys, args).then((reply) => {
-      if (timer!.index < 0) return
+      if (!timer!.pending) return
       let value: A
       try {
         value = read(String(reply))

@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import type * as Redis from "effect/persistence/Redis"
-import type { Env } from "../internal/env.ts"
+import { type Env, hex } from "../internal/env.ts"
 import * as O from "../internal/options.ts"
 import { type ScriptName, scripts } from "./scripts.ts"
 
@@ -39,9 +39,7 @@ export const viaService =
     )
 
 const sha1 = async (text: string): Promise<string> =>
-  Array.from(new Uint8Array(await crypto.subtle.digest("SHA-1", new TextEncoder().encode(text))), (byte) =>
-    byte.toString(16).padStart(2, "0")
-  ).join("")
+  hex(new Uint8Array(await crypto.subtle.digest("SHA-1", new TextEncoder().encode(text))))
 
 /**
  * Sends a script by its hash, and in full if the server lacks it. A release always goes in full, so that it cannot fall

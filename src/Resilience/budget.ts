@@ -47,11 +47,10 @@ export class Accounts implements Budget {
   of(env: Env, key: string, { perKey, window = 10_000 }: Terms): RollingWindow | undefined {
     const now = nowOf(env)
     const id = perKey === true ? key : ""
-    let account = this.table.entries.get(id)
-    if (account === undefined && this.table.makeRoom(now, DEFAULT_MAX_KEYS)) {
-      // One bucket more than the window, so that a repeat is never forgotten before the window has passed.
-      this.table.entries.set(id, (account = new RollingWindow(2, window * 1.05, now, 21)))
-    }
+    // One bucket more than the window, so that a repeat is never forgotten before the window has passed.
+    const account =
+      this.table.entries.get(id) ??
+      this.table.add(id, now, DEFAULT_MAX_KEYS, () => new RollingWindow(2, window * 1.05, now, 21))
     return account?.advance(now)
   }
 }

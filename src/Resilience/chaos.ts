@@ -2,7 +2,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Random from "effect/Random"
 import type { DurationInput } from "../internal/duration.ts"
-import { type AnyFiber, lift } from "../internal/env.ts"
+import { type AnyFiber, lift, seeded } from "../internal/env.ts"
 import { invalid } from "../internal/invalid.ts"
 import * as O from "../internal/options.ts"
 import { DEFAULT_NAME } from "../Layer/service.ts"
@@ -66,10 +66,7 @@ export const disturber = (
   }
   return (self, call, fiber) => {
     if (!(switches.named.get(name) ?? switches.all ?? options.enabled ?? false)) return self
-    const random =
-      seed === undefined
-        ? fiber.getRef(Random.Random)
-        : keep(fiber, `chaos ${seed}`, () => Effect.runSync(Random.withSeed(Random.Random, seed)))
+    const random = seed === undefined ? fiber.getRef(Random.Random) : keep(fiber, `chaos ${seed}`, () => seeded(seed))
     if (random.nextDoubleUnsafe() >= rate) return self
     hubOf(fiber)?.emit(fiber, { _tag: "ChaosInjected", name, key: call.key })
     let effect =

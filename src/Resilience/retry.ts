@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Pull from "effect/Pull"
 import * as Schedule from "effect/Schedule"
 import { RetryError } from "../Errors.ts"
-import { type DurationInput, retryAfterOf } from "../internal/duration.ts"
+import { DEFAULT_MAX_RETRY_AFTER, type DurationInput, retryAfterOf } from "../internal/duration.ts"
 import { type AnyFiber, nowOf, wallOf } from "../internal/env.ts"
 import { asAttempt, frameOf, pause } from "../internal/frame.ts"
 import * as O from "../internal/options.ts"
@@ -14,6 +14,7 @@ import {
   type AnySchedule,
   type BackoffData,
   type Curve,
+  defaultCurve,
   fromCurve,
   retries,
   scheduleOrCurve,
@@ -57,7 +58,6 @@ export const retryFields = {
 
 type Given = O.Given<typeof retryFields>
 
-export const defaultCurve: Curve = { type: "exponential", base: 100, jitter: "full" }
 const defaultBackoff = fromCurve(defaultCurve)
 
 export const retriesOf = ({ backoff, retries }: Given): number => {
@@ -89,6 +89,8 @@ interface Progress {
   step: Step | undefined
   readonly errors: Array<unknown>
 }
+
+const afterFirstTry = (): Progress => ({ attempts: 1, step: undefined, errors: [] })
 
 export class Retrier {
   private readonly name: string
@@ -125,22 +127,14 @@ export class Retrier {
         ? plain
         : observe(() => plain, fiber, hub, this.observed, call.key, number)
     const onFailure = (cause: Cause.Cause<unknown>): AnyEffect =>
-      this.failed(self, call, fiber, progress ?? { attempts: 1, step: undefined, errors: [] }, cause)
+      this.failed(self, call, fiber, progress ?? afterFirstTry(), cause)
     if (whenResult === undefined) return Effect.catchCause(numbered, onFailure)
     return Effect.matchCauseEffect(numbered, {
       onFailure,
       onSuccess: (result) => {
         const done = Effect.succeed(result)
         if (call.mayRepeat !== undefined || !whenResult(result)) return done
-        return this.again(
-          self,
-          call,
-          fiber,
-          progress ?? { attempts: 1, step: undefined, errors: [] },
-          result,
-          false,
-          done
-        )
+        return this.again(self, call, fiber, progress ?? afterFirstTry(), result, false, done)
       }
     })
   }
@@ -196,7 +190,7 @@ export class Retrier {
     }
     if (attempts > retriesOf(options)) return giveUp("exhausted")
     const hint = retryAfterOf(outcome, options.retryAfter) ?? 0
-    if (hint > (options.maxRetryAfter ?? 60_000)) return giveUp("retry-after")
+    if (hint > (options.maxRetryAfter ?? DEFAULT_MAX_RETRY_AFTER)) return giveUp("retry-after")
 
     const schedule = (): AnySchedule => (options.backoff === undefined ? defaultBackoff : toSchedule(options.backoff))
     const step = progress.step === undefined ? Schedule.toStep(schedule()) : Effect.succeed(progress.step)

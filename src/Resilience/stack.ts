@@ -1,5 +1,6 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
+import { DEFAULT_MAX_RETRY_AFTER } from "../internal/duration.ts"
 import type { AnyFiber, Env } from "../internal/env.ts"
 import { frameOf } from "../internal/frame.ts"
 import { invalid } from "../internal/invalid.ts"
@@ -9,6 +10,7 @@ import type { AnyEngine } from "../Layer/engine.ts"
 import { DEFAULT_NAME, type Definition, type Engines, isShared, type Target } from "../Layer/service.ts"
 import { Store, type StoreService } from "../Layer/Store/index.ts"
 import { noStore } from "../Layer/Store/link.ts"
+import { defaultCurve } from "../Schedule/curves.ts"
 import { hubOf, type Source } from "../Telemetry/hub.ts"
 import { type Observed, observe } from "../Telemetry/observe.ts"
 import { type Keeper, ownKeeper } from "./keeper.ts"
@@ -16,7 +18,7 @@ import { disturber } from "./chaos.ts"
 import { fallingBack } from "./fallback.ts"
 import { Hedger } from "./hedge.ts"
 import { type AnyEffect, type Call } from "./policy.ts"
-import { defaultCurve, Retrier, retriesOf } from "./retry.ts"
+import { Retrier, retriesOf } from "./retry.ts"
 import { definitions, type ReadSpec, specKind, stageFields, stageNames, type StatefulName } from "./spec.ts"
 import type { StageName } from "./specTypes.ts"
 import { forCall } from "./stateful.ts"
@@ -170,7 +172,11 @@ export class Stack implements Source {
   }
 
   reconfigure(spec: unknown, env: Env): void {
-    this.adopt(this.prepare(specKind.read(spec, ""), "", env), env)
+    this.change(specKind.read(spec, ""), env)
+  }
+
+  change(spec: ReadSpec, env: Env): void {
+    this.adopt(this.prepare(spec, "", env), env)
   }
 
   engine(stage: StatefulName): AnyEngine | undefined {
@@ -191,17 +197,8 @@ export class Stack implements Source {
       reconfigure: (changes, env) => {
         const given = stageFields[stage].read(changes, stage)
         const before = this.spec[stage]
-        this.adopt(
-          this.prepare(
-            {
-              ...this.spec,
-              [stage]: O.isRecord(before) && O.isRecord(given) ? O.overlay(before, given) : given
-            },
-            "",
-            env
-          ),
-          env
-        )
+        const options = O.isRecord(before) && O.isRecord(given) ? O.overlay(before, given) : given
+        this.change({ ...this.spec, [stage]: options }, env)
       }
     }
   }
@@ -247,7 +244,7 @@ export class Stack implements Source {
           ...given,
           retries: retriesOf(given),
           backoff: given.backoff ?? defaultCurve,
-          maxRetryAfter: given.maxRetryAfter ?? 60_000
+          maxRetryAfter: given.maxRetryAfter ?? DEFAULT_MAX_RETRY_AFTER
         }
         return { stage, options, run: (self, call, fiber) => retrier.run(self, call, fiber) }
       }

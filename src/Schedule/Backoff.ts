@@ -3,7 +3,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Schedule from "effect/Schedule"
 import { dual } from "effect/Function"
-import { type DurationInput, retryAfterOf } from "../internal/duration.ts"
+import { DEFAULT_MAX_RETRY_AFTER, type DurationInput, retryAfterOf } from "../internal/duration.ts"
 import { nowOf } from "../internal/env.ts"
 import * as O from "../internal/options.ts"
 import {
@@ -99,7 +99,7 @@ export const respectRetryAfter: {
 } = dual(
   (args) => Schedule.isSchedule(args[0]),
   <Out, In, E, R>(self: Schedule.Schedule<Out, In, E, R>, options: RetryAfterOptions = {}) => {
-    const longest = retryAfterOptions.read(options, "respectRetryAfter").maxRetryAfter ?? 60_000
+    const longest = retryAfterOptions.read(options, "respectRetryAfter").maxRetryAfter ?? DEFAULT_MAX_RETRY_AFTER
     return adjust(self, () => (delay, error) => {
       const hint = retryAfterOf(error) ?? 0
       return hint > longest ? undefined : Math.max(delay, hint)

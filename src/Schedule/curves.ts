@@ -141,5 +141,7 @@ export const scheduleOrCurve = O.either(
 export const toSchedule = (given: AnySchedule | Curve): AnySchedule =>
   Schedule.isSchedule(given) ? (given as AnySchedule) : fromCurve(given as Curve)
 
+export const defaultCurve: Curve = { type: "exponential", base: 100, jitter: "full" }
+
 /** 100 ms, doubling, with full jitter, for 3 retries. */
-export const expBackoff: Backoff = fromCurve({ type: "exponential", base: 100, jitter: "full", retries: 3 })
+export const expBackoff: Backoff = fromCurve({ ...defaultCurve, retries: 3 })

@@ -67,12 +67,11 @@ export class Hub {
     this.ownSpanner = sinks.find((sink) => sink.span !== undefined)?.span
   }
 
-  emit(env: Env, event: ResilienceEvent, source?: Source): void {
+  emit(env: Env, event: ResilienceEvent): void {
     const { error } = event as { readonly error?: unknown }
     this.deliver(
       env,
-      error === undefined || shown(error) === error ? event : ({ ...event, error: shown(error) } as ResilienceEvent),
-      source
+      error === undefined || shown(error) === error ? event : ({ ...event, error: shown(error) } as ResilienceEvent)
     )
   }
 

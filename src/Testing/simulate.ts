@@ -4,7 +4,7 @@ import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
 import type { DurationInput } from "../internal/duration.ts"
-import { type AnyFiber, spawn } from "../internal/env.ts"
+import { type AnyFiber, seeded, spawn } from "../internal/env.ts"
 import { invalid } from "../internal/invalid.ts"
 import * as O from "../internal/options.ts"
 import { errorOf, isRejection, isTimeout } from "../internal/outcome.ts"
@@ -18,7 +18,7 @@ import { stacks } from "../Resilience/standard.ts"
 import { CurrentHub, Hub } from "../Telemetry/hub.ts"
 import { Dependency, type DependencyModel, modelFields } from "./dependency.ts"
 import { type Ending, type Interval, Ledger, type SimulationReport } from "./report.ts"
-import { generator, World } from "./world.ts"
+import { World } from "./world.ts"
 
 /** What `simulate` runs. */
 export interface Simulation<Provided = never> {
@@ -106,8 +106,8 @@ export const simulate = async <Provided = never>(options: Simulation<Provided>):
   // Each source of chance has its own stream, so that two policies meet the same arrivals.
   const seed = JSON.stringify(given.seed ?? 1)
   const world = new World(`policy ${seed}`)
-  const arrivals = generator(`arrivals ${seed}`)
-  const dependency = new Dependency(world, generator(`dependency ${seed}`))
+  const arrivals = seeded(`arrivals ${seed}`)
+  const dependency = new Dependency(world, seeded(`dependency ${seed}`))
   const protect = protectorOf(given.policy)
   dependency.change(given.dependency ?? {})
 

@@ -4,13 +4,12 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Random from "effect/Random"
 import * as Scheduler from "effect/Scheduler"
+import { seeded } from "../internal/env.ts"
 import { Heap, type Timed } from "../internal/heap.ts"
 
 interface Happening extends Timed {
   readonly run: () => void
 }
-
-export const generator = (seed: string): Random.Random => Effect.runSync(Random.withSeed(Random.Random, seed))
 
 /** A clock and a scheduler that jump from one event to the next. `TestClock` does that too, but yields between events. */
 export class World {
@@ -46,7 +45,7 @@ export class World {
     }
     this.context = Context.make(Clock.Clock, clock).pipe(
       Context.add(Scheduler.Scheduler, scheduler),
-      Context.add(Random.Random, generator(seed))
+      Context.add(Random.Random, seeded(seed))
     )
   }
 

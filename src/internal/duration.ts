@@ -63,6 +63,8 @@ export const toMillis = (input: unknown): number | undefined => {
   return wellFormed && parts.every(([, amount]) => isAmount(amount)) ? Duration.toMillis(input) : undefined
 }
 
+export const DEFAULT_MAX_RETRY_AFTER = 60_000
+
 /** The wait that an error or a result asks for: what `read` finds, or else its `retryAfterMs` or `retryAfter`. */
 export const retryAfterOf = (outcome: unknown, read?: (outcome: unknown) => unknown): number | undefined => {
   const asked = read?.(outcome)

@@ -37,6 +37,8 @@ export const wallOf = (env: Env): number => env.getRef(Clock.Clock).currentTimeM
 
 export const randomOf = (env: Env): number => env.getRef(Random.Random).nextDoubleUnsafe()
 
+export const seeded = (seed: string): Random.Random => Effect.runSync(Random.withSeed(Random.Random, seed))
+
 export const withEnv = <A>(f: (env: Env) => A): Effect.Effect<A> =>
   Effect.withFiber((fiber) => Effect.succeed(f(fiber)))
 
@@ -64,6 +66,8 @@ export const lift = (value: unknown): Effect.Effect<unknown, unknown> =>
       ? Effect.promise(() => value)
       : Effect.succeed(value)
 
+export const hex = (bytes: Uint8Array): string =>
+  Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("")
+
 /** An id that no other process has. It is identity, not chance, so a seeded `Random` must not govern it. */
-export const uniqueId = (): string =>
-  Array.from(crypto.getRandomValues(new Uint8Array(16)), (byte) => byte.toString(16).padStart(2, "0")).join("")
+export const uniqueId = (): string => hex(crypto.getRandomValues(new Uint8Array(16)))

@@ -5,6 +5,9 @@ import { isRecord } from "./options.ts"
 /** A value that `JSON.stringify` keeps whole. */
 export type Json = null | boolean | number | string | ReadonlyArray<Json> | { readonly [key: string]: Json }
 
+/** Stands for Infinity, which JSON lacks. */
+export const NEVER = Number.MAX_SAFE_INTEGER
+
 export const describeError = (error: unknown): string => {
   try {
     const { _tag, message, name } = Object(error) as {

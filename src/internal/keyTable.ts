@@ -21,6 +21,14 @@ export class KeyTable<T> {
     this.droppable = droppable
   }
 
+  /** Makes the entry of a key that has none. Undefined if one more key does not fit under `max`. */
+  add(key: string, now: number, max: number, make: () => T): T | undefined {
+    if (!this.makeRoom(now, max)) return undefined
+    const entry = make()
+    this.entries.set(key, entry)
+    return entry
+  }
+
   /** Whether one more key fits under `max`. */
   makeRoom(now: number, max: number): boolean {
     const size = this.entries.size

@@ -18,6 +18,11 @@ export class Timer implements Timed {
     this.fire = fire
   }
 
+  /** False once it has fired or been cancelled. */
+  get pending(): boolean {
+    return this.index >= 0
+  }
+
   cancel(): void {
     this.owner.cancel(this)
   }

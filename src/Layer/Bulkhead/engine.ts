@@ -3,7 +3,7 @@ import * as Exit from "effect/Exit"
 import { BulkheadFullError, type StoreError } from "../../Errors.ts"
 import { retryAfterOf } from "../../internal/duration.ts"
 import { type AnyFiber, type Env, guarded, nowOf } from "../../internal/env.ts"
-import { type Cancellable, frameOf, measured, ownWait } from "../../internal/frame.ts"
+import { type Cancellable, frameOf, measured } from "../../internal/frame.ts"
 import { KeyTable } from "../../internal/keyTable.ts"
 import { errorOf, verdictOf } from "../../internal/outcome.ts"
 import { rankOf } from "../../internal/priority.ts"
@@ -145,9 +145,14 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
   }
 
   private compartmentOf(key: string, env: Env): Compartment | undefined {
-    let compartment = this.table.entries.get(key)
-    if (compartment !== undefined || !this.table.makeRoom(nowOf(env), this.settings.maxKeys)) return compartment
-    this.table.entries.set(key, (compartment = new Compartment(key)))
+    return (
+      this.table.entries.get(key) ??
+      this.table.add(key, nowOf(env), this.settings.maxKeys, () => this.newCompartment(key, env))
+    )
+  }
+
+  private newCompartment(key: string, env: Env): Compartment {
+    const compartment = new Compartment(key)
     if (this.settings.concurrency === "adaptive") {
       compartment.adaptive = new AdaptiveLimit(this.settings, nowOf(env))
       this.adaptiveLimits += compartment.adaptive.limit
@@ -274,12 +279,7 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
         lane: rankOf(call.priority),
         queue,
         maxWait,
-        ask: Effect.suspend(() =>
-          ownWait(
-            fiber,
-            lease.ask(() => this.localState(key).limit, true)
-          )
-        ),
+        ask: lease.ask(() => this.localState(key).limit, true),
         exact: false,
         refuse: (reason) =>
           this.refuse(fiber, BulkheadFullError, key, reason === "queue-full" || maxWait === 0 ? "full" : reason),

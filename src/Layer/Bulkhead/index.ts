@@ -16,6 +16,7 @@ import {
   type WithOverrides
 } from "../service.ts"
 import type { OnStoreError, StoreErrorFor, StoreFor } from "../Store/index.ts"
+import { countLeases } from "../Store/lease.ts"
 import { Permits } from "./engine.ts"
 import { type BulkheadCall, type BulkheadOptions, callFields, fields, settle } from "./options.ts"
 
@@ -59,13 +60,10 @@ export const bulkhead: Definition<Permits, BulkheadMethods> = {
   methods: (engines) => ({
     state: method(engines, "state", {}, (permits, key, env) => {
       const { limit, queue, queued, running } = permits.localState(key)
-      // Asking with a limit of zero counts the leases and takes none.
-      const held = permits.settings.shared
-        ? permits.link.use(env, (store) =>
-            store.acquire({ stage: "bulkhead", name: permits.name, key, holder: "" }, 0, 1)
-          )
-        : Effect.succeed({ held: running })
-      return Effect.map(held, ({ held }) => ({
+      const count = permits.settings.shared
+        ? countLeases(env, permits.link, { stage: "bulkhead", name: permits.name, key })
+        : Effect.succeed(running)
+      return Effect.map(count, (held) => ({
         limit,
         running: held,
         available: Math.max(0, limit - held),

@@ -4,6 +4,7 @@ import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
 import { StoreError } from "../../Errors.ts"
 import { type Env, lift, nowOf, wallOf } from "../../internal/env.ts"
+import { NEVER } from "../../internal/json.ts"
 import { isRecord } from "../../internal/options.ts"
 import { storeFailure, type StoreLink } from "../Store/link.ts"
 import type { CacheEntry, CacheStore, Codec, Settings } from "./options.ts"
@@ -68,8 +69,6 @@ export class MemoryShelf implements Shelf {
 const isEntry = (value: unknown): value is CacheEntry =>
   isRecord(value) && value.v === 1 && typeof value.ok === "boolean" && typeof value.freshUntil === "number"
 
-/** Stands for Infinity, which JSON lacks. */
-const NEVER = Number.MAX_SAFE_INTEGER
 const portable = (entry: CacheEntry): CacheEntry => ({ ...entry, freshUntil: Math.min(entry.freshUntil, NEVER) })
 
 export const customShelf = (name: string, link: StoreLink, store: CacheStore, settings: Settings): Shelf => {

@@ -14,7 +14,7 @@ import { ended } from "../Store/link.ts"
 import { Circuit } from "./circuit.ts"
 import { Fleet, type Member, type Slot } from "./fleet.ts"
 import type { CircuitBreakerCall, HealthCheck, Settings } from "./options.ts"
-import { admit, type HalfOpen, ruling, scored } from "./state.ts"
+import { admit, type HalfOpen, type ProbeOutcome, ruling, scored } from "./state.ts"
 import { Tally } from "./trip.ts"
 import { reportOf } from "./view.ts"
 
@@ -82,10 +82,8 @@ export class Breaker extends Engine<Settings, CircuitBreakerCall, Failure> imple
   }
 
   circuitOf(key: string, env: Env, now: number): Circuit | undefined {
-    let circuit = this.table.entries.get(key)
-    if (circuit === undefined && this.table.makeRoom(now, this.settings.maxKeys)) {
-      this.table.entries.set(key, (circuit = new Circuit(this, key, now)))
-    }
+    const circuit =
+      this.table.entries.get(key) ?? this.table.add(key, now, this.settings.maxKeys, () => new Circuit(this, key, now))
     while (this.forgotten.length > 0) this.forgotten.pop()!.forget(env, now)
     return circuit
   }
@@ -211,7 +209,7 @@ export class Breaker extends Engine<Settings, CircuitBreakerCall, Failure> imple
     let slot: Slot | undefined
     let timer: Timer | undefined
 
-    const end = (outcome: "success" | "probeFailed" | "probeTimeout" | undefined): undefined => {
+    const end = (outcome: ProbeOutcome): undefined => {
       if (!taken) return
       taken = false
       timer?.cancel()

@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import { StoreError } from "../../Errors.ts"
 import { type AnyFiber, type Env, guarded, nowOf, wallOf } from "../../internal/env.ts"
 import { type Cancellable, detached, ownWait } from "../../internal/frame.ts"
+import { NEVER } from "../../internal/json.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { StoreService, Versioned } from "../Store/index.ts"
 import { newHolder, renewing } from "../Store/lease.ts"
@@ -10,7 +11,7 @@ import { ended, storeFailure, type StoreLink } from "../Store/link.ts"
 import type { Circuit, Owner } from "./circuit.ts"
 import { openForOf } from "./openFor.ts"
 import * as Record from "./record.ts"
-import { PROBE_PATIENCE_MS } from "./state.ts"
+import { PROBE_PATIENCE_MS, type ProbeOutcome } from "./state.ts"
 
 /** How long a probe slot or an isolation outlives a process that has died. */
 const LEASE_MS = 3000
@@ -31,7 +32,7 @@ export interface Member extends Owner {
 export interface Slot {
   /** Whether it was free. */
   readonly claim: Effect.Effect<boolean, StoreError>
-  end(outcome: "success" | "probeFailed" | "probeTimeout" | undefined): void
+  end(outcome: ProbeOutcome): void
 }
 
 /**
@@ -206,7 +207,7 @@ export class Fleet {
       circuit.open(
         env,
         now,
-        record.open.until === Record.NEVER ? Infinity : record.open.until - this.offset,
+        record.open.until === NEVER ? Infinity : record.open.until - this.offset,
         record.open.reason
       )
     } else if (before.version > 0 || record.round - this.offset >= state.since - 1) {

@@ -1,9 +1,10 @@
 /** A shared circuit as it is stored, and the changes that a process can make to it. Times are the store's. */
 import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
+import { NEVER } from "../../internal/json.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Settings } from "./options.ts"
-import { IDLE_MS, ruling, scored } from "./state.ts"
+import { IDLE_MS, type ProbeOutcome, ruling, scored } from "./state.ts"
 
 export const TripReasonSchema = Schema.Literals([
   "consecutiveFailures",
@@ -55,9 +56,6 @@ const decoder = Schema.decodeUnknownOption(Schema.fromJsonString(Stored))
 /** What cannot be read counts as a closed circuit, and the next change overwrites it. */
 export const decode = (text: string | undefined): CircuitRecord => Option.getOrElse(decoder(text), () => blank)
 
-/** Stands for Infinity, which JSON lacks. */
-export const NEVER = Number.MAX_SAFE_INTEGER
-
 export const keepFor = (record: CircuitRecord, now: number): number =>
   Math.max(now, record.open?.until ?? 0, ...Object.values(record.votes), ...Object.values(record.holds)) - now + IDLE_MS
 
@@ -98,7 +96,7 @@ export const probed =
     holder: string,
     round: number,
     settings: Settings,
-    outcome: "success" | "probeFailed" | "probeTimeout" | undefined,
+    outcome: ProbeOutcome,
     delayOf: (trips: number) => number
   ): Change =>
   (record, now) => {

@@ -3,6 +3,9 @@ import { EPSILON } from "../../internal/env.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Settings } from "./options.ts"
 
+/** Undefined if the probe said nothing of the dependency. */
+export type ProbeOutcome = "success" | "probeFailed" | "probeTimeout" | undefined
+
 export interface Score {
   readonly successes: number
   readonly failures: number

@@ -5,7 +5,7 @@ import type * as Layer from "effect/Layer"
 import { LockError, type StoreError } from "../../Errors.ts"
 import type { DurationInput } from "../../internal/duration.ts"
 import { type AnyFiber, type Env, envOf, guarded, nowOf } from "../../internal/env.ts"
-import { cuttable, Frame, frameOf, ownWait } from "../../internal/frame.ts"
+import { cuttable, Frame, frameOf } from "../../internal/frame.ts"
 import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/keyTable.ts"
 import * as O from "../../internal/options.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
@@ -21,7 +21,7 @@ import {
   type WithOverrides
 } from "../service.ts"
 import type { StoreFor } from "../Store/index.ts"
-import { Lease } from "../Store/lease.ts"
+import { countLeases, Lease } from "../Store/lease.ts"
 import { StoreLink } from "../Store/link.ts"
 import { makeMemoryStore } from "../Store/memory.ts"
 import { Turns } from "../Store/turns.ts"
@@ -89,12 +89,7 @@ export class Locks extends Engine<Settings, Call, LockError> {
     let counted = false
     let held = false
     const ask = Effect.mapError(
-      Effect.suspend(() =>
-        ownWait(
-          fiber,
-          lease.ask(() => 1, settings.shared)
-        )
-      ),
+      lease.ask(() => 1, settings.shared),
       (cause) => Object.assign(this.rejected(fiber, LockError, key, "store-failed"), { cause })
     )
     const work = (): Effect.Effect<A, E | LockError, R> => {
@@ -153,12 +148,10 @@ export const lock: Definition<Locks, LockMethods> = {
   create: (name, settings, store) => new Locks("lock", name, settings, store),
   methods: (engines) => ({
     state: method(engines, "state", {}, (locks, key, env) =>
-      Effect.map(
-        locks
-          .linkOf(env)
-          .use(env, (store) => store.acquire({ stage: "lock", name: locks.name, key, holder: "" }, 0, 1)),
-        ({ held }) => ({ held: held > 0, queued: locks.turns.waiting(key) })
-      )
+      Effect.map(countLeases(env, locks.linkOf(env), { stage: "lock", name: locks.name, key }), (held) => ({
+        held: held > 0,
+        queued: locks.turns.waiting(key)
+      }))
     )
   })
 }

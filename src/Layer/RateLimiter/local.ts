@@ -178,11 +178,8 @@ export class LocalQuotas {
   }
 
   private meterOf(key: string, now: number): Meters.Meter | undefined {
-    let meter = this.table.entries.get(key)
-    if (meter === undefined && this.table.makeRoom(now, this.engine.settings.maxKeys)) {
-      this.table.entries.set(key, (meter = Meters.make(this.engine.settings.limits, now)))
-    }
-    return meter
+    const { limits, maxKeys } = this.engine.settings
+    return this.table.entries.get(key) ?? this.table.add(key, now, maxKeys, () => Meters.make(limits, now))
   }
 
   private lineOf(key: string, now: number): Line | undefined {

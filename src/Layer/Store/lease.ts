@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { StoreError } from "../../Errors.ts"
 import { type AnyFiber, type Env, nowOf, randomOf, spawn, uniqueId } from "../../internal/env.ts"
-import { type Cancellable, detached } from "../../internal/frame.ts"
+import { type Cancellable, detached, ownWait } from "../../internal/frame.ts"
 import { setTimer, type Timer } from "../../internal/timers.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import type { LeaseId } from "./index.ts"
@@ -37,6 +37,17 @@ let holders = 0
 
 export const newHolder = (): string => `${(processId ??= uniqueId())}-${++holders}`
 
+/** How many leases are live. Asking with a limit of zero counts them and takes none. */
+export const countLeases = (
+  env: Env,
+  link: StoreLink,
+  id: Omit<LeaseId, "holder">
+): Effect.Effect<number, StoreError> =>
+  Effect.map(
+    link.use(env, (store) => store.acquire({ ...id, holder: "" }, 0, 1)),
+    ({ held }) => held
+  )
+
 /** One call's lease, from asking for it to giving it back. */
 export class Lease {
   fencingToken: number | undefined
@@ -60,10 +71,10 @@ export class Lease {
   /** Zero once granted, and otherwise how long to wait. Without `polls`, that is until a local holder leaves. */
   ask(limit: () => number, polls: boolean): Effect.Effect<number, StoreError> {
     const { env, id, ttl } = this
-    return Effect.suspend(() => {
+    return Effect.withFiber((caller) => {
       const until = nowOf(env) + ttl
       this.claimed = true
-      return this.link.use(env, (store) =>
+      const request = this.link.use(env, (store) =>
         Effect.flatMap(store.acquire(id, limit(), ttl), ({ fencingToken }) => {
           if (fencingToken === undefined) {
             this.claimed = false
@@ -79,6 +90,7 @@ export class Lease {
           return Effect.succeed(0)
         })
       )
+      return ownWait(caller, request)
     })
   }
 

@@ -26,7 +26,7 @@ export class StoreLink {
   failure: StoreError | undefined
   private readonly name: string
   private readonly stage: StatefulStage
-  private store: StoreService | undefined
+  private readonly store: StoreService | undefined
 
   constructor(name: string, stage: StatefulStage, store: StoreService | undefined) {
     this.name = name

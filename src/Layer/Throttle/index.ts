@@ -135,10 +135,10 @@ export class Throttler extends Engine<Settings, ThrottleCall, ThrottledError> {
   }
 
   private windowOf(key: string, now: number): RollingWindow | undefined {
-    let window = this.table.entries.get(key)
-    if (window === undefined && this.table.makeRoom(now, this.settings.maxKeys)) {
-      this.table.entries.set(key, (window = new RollingWindow(ACCEPTS + 1, this.settings.window, now)))
-    }
+    const { settings, table } = this
+    const window =
+      table.entries.get(key) ??
+      table.add(key, now, settings.maxKeys, () => new RollingWindow(ACCEPTS + 1, settings.window, now))
     return window?.advance(now)
   }
 }
