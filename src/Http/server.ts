@@ -92,7 +92,6 @@ export interface NodeRequest {
     readonly remoteAddress?: string | undefined
     readonly destroyed: boolean
     once(event: "close", listener: () => void): unknown
-    off(event: "close", listener: () => void): unknown
   }
 }
 

@@ -56,11 +56,11 @@ export const waitFor: {
     throw invalid("waitFor.interval", interval, "either interval or backoff, not both")
   const schedule = toSchedule(backoff ?? { type: "constant", delay: interval ?? 100 })
 
-  const polling = (self: AnyEffect): AnyEffect =>
+  const polling = (self: AnyEffect, key: string | undefined): AnyEffect =>
     Effect.flatMap(Schedule.toStep(schedule), (step) =>
       Effect.withFiber((fiber) => {
         const giveUp = (attempts: number, reason: "exhausted" | "deadline"): AnyEffect => {
-          hubOf(fiber)?.emit(fiber, { _tag: "RetryGaveUp", name, attempts, reason })
+          hubOf(fiber)?.emit(fiber, { _tag: "RetryGaveUp", name, key, attempts, reason })
           return Effect.fail(new Cause.TimeoutError(`Policy "${name}" gave up waiting after ${attempts} polls`))
         }
         const poll = (attempt: number): AnyEffect =>
@@ -72,7 +72,7 @@ export const waitFor: {
               onSuccess: ([, delay]) => {
                 const delayMs = Duration.toMillis(delay)
                 if (nowOf(fiber) + delayMs >= frameOf(fiber).deadline) return giveUp(attempt, "deadline")
-                hubOf(fiber)?.emit(fiber, { _tag: "PollScheduled", name, attempt, delayMs })
+                hubOf(fiber)?.emit(fiber, { _tag: "PollScheduled", name, key, attempt, delayMs })
                 return Effect.flatMap(pause(fiber, delayMs), () => poll(attempt + 1))
               }
             })
@@ -80,6 +80,6 @@ export const waitFor: {
         return poll(1)
       })
     )
-  return (self) =>
-    Effect.withFiber((fiber) => timed(polling(self), fiber, { duration, cooperative: false }, name, undefined))
+  return (self, { key }) =>
+    Effect.withFiber((fiber) => timed(polling(self, key), fiber, { duration, cooperative: false }, name, key))
 })

@@ -1,10 +1,12 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber, Random } from "effect"
 import { Bulkhead, BulkheadLayer, Resilience, Throttle, ThrottleLayer } from "../../src/index.ts"
+import { setTimer } from "../../src/internal/timers.ts"
 import {
   advance,
   after,
   failing,
+  listening,
   now,
   ok,
   outcome,
@@ -83,6 +85,21 @@ describe("bulkhead", () => {
     yield* advance(200)
     expect([started, peek(fiber)]).toEqual([false, expect.stringMatching(/deadline|TimeoutError/)])
   })
+
+  scenario(
+    "a waiter that is interrupted just as it is expelled is reported gone",
+    { concurrency: 1, queue: 1, maxWait: 50 },
+    function* (call) {
+      yield* listening(function* (events) {
+        yield* start(call(Effect.never))
+        // Timers with one deadline fire in order, before any waiter resumes.
+        const waiter = yield* start(call(ok))
+        yield* Effect.withFiber((fiber) => Effect.succeed(setTimer(fiber, 0, 50, () => waiter.interruptUnsafe())))
+        yield* advance(50)
+        expect([peek(waiter), events.at(-1)]).toMatchObject(["interrupted", { _tag: "BulkheadChanged", queued: 0 }])
+      })
+    }
+  )
 
   scenario("a permit held by hand comes back with its scope", { concurrency: 1 }, function* (call, bulkhead) {
     expect(

@@ -264,5 +264,10 @@ describe("single flight", () => {
     ])
   })
 
+  flying("reset needs a key", function* () {
+    const flights = yield* SingleFlight
+    expect(() => flights.reset({} as any)).toThrow("Missing option reset.key")
+  })
+
   it("needs a key", () => expect(() => Resilience.singleFlight({} as any)).toThrow("Missing option singleFlight.key"))
 })

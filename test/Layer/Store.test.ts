@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Exit, Fiber, Layer, Scope } from "effect"
-import { Lock, LockLayer, MemoryStoreLayer, Resilience, Store, StoreError } from "../../src/index.ts"
+import { Lock, LockLayer, MemoryStoreLayer, Policies, Resilience, Store, StoreError } from "../../src/index.ts"
 import { storeConformance } from "../../src/Testing/index.ts"
 import {
   advance,
@@ -175,6 +175,38 @@ describe("leases", () => {
     expect(yield* b.bulkhead.state()).toMatchObject({ running: 1, available: 0, queued: 2 })
     yield* advance(200)
     expect([order, peek(fibers[0]!), yield* pendingSleeps]).toEqual([["high", "normal"], "BulkheadFullError:shed", 0])
+  })
+})
+
+describe("calls that wait for the store are reported as queued", () => {
+  for (const [stage, options] of [
+    ["bulkhead", { concurrency: 1 }],
+    ["rateLimit", { limit: 1, per: "1h", maxWait: "1 day" }],
+    ["lock", {}]
+  ] as const) {
+    withFaults(`in the health of a ${stage}`, function* () {
+      const policies = yield* Policies.make({ policies: { p: { [stage]: { ...options, queue: 5, shared: true } } } })
+      const queued = Effect.map(
+        Effect.provideService(Resilience.health, Policies, policies),
+        (health: any) => health.policies[0].stages[stage].queued
+      )
+      const fibers = yield* startMany(6, (index) => policies.get("p")(Effect.never, { key: String(index % 2) }))
+      expect(yield* queued).toBe(4)
+      yield* Fiber.interruptAll(fibers)
+      expect(yield* queued).toBe(0)
+    })
+  }
+
+  withFaults("in a bulkhead's events, through shedding, maxWait and leaving", function* (_faults, events) {
+    const [policy] = replicas(1, { bulkhead: { shared: true, concurrency: 1, queue: 2, maxWait: 100 } })
+    const queued = () => events.findLast((event) => event._tag === "BulkheadChanged").queued
+    const fibers = yield* startMany(4, (index) => policy(Effect.never, { priority: index < 3 ? "low" : "high" }))
+    yield* advance(0)
+    expect(queued()).toBe(2)
+    yield* Fiber.interrupt(fibers[1]!)
+    expect(queued()).toBe(1)
+    yield* advance(100)
+    expect(queued()).toBe(0)
   })
 })
 

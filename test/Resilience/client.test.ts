@@ -259,6 +259,20 @@ describe("execute", () => {
     expect(() => Resilience.toPromise({ lock: { shared: true } })).toThrow("RedisStoreLayer")
   })
 
+  it("waitFor's events have the call's key", async () => {
+    const time = await virtualTime()
+    const events: Array<any> = []
+    const client = Resilience.toPromise({}, { layer: time.layer, onEvent: (event) => events.push(event) })
+    watch(client.waitFor(() => false, { key: "a", interval: 60, timeout: 100 }))
+    watch(client.waitFor(never, { key: "b", timeout: 100 }))
+    await time.advance(100)
+    expect(events.filter(({ _tag }) => !_tag.endsWith("Ended")).map(({ _tag, key }) => [_tag, key])).toEqual([
+      ["PollScheduled", "a"],
+      ["RetryGaveUp", "a"],
+      ["TimedOut", "b"]
+    ])
+  })
+
   it("waitFor polls under the policy", async () => {
     const results = [false, boom, "done"]
     const fn = () => (results[0] === boom ? Promise.reject(results.shift()) : results.shift())

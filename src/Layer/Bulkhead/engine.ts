@@ -20,6 +20,7 @@ import type { BulkheadCall, Settings } from "./options.ts"
 const REMEMBER_MS = 300_000
 
 class Permit extends Waiter<BulkheadFullError> {
+  /** Set once it has been granted or queued. */
   compartment: Compartment | undefined = undefined
   held = false
   timer: Timer | undefined = undefined
@@ -41,7 +42,7 @@ class Compartment extends WaitQueue<Permit> {
 type Failure = BulkheadFullError | StoreError
 
 export class Permits extends Engine<Settings, BulkheadCall, Failure> {
-  readonly turns = new Turns()
+  readonly turns = new Turns((env) => this.changed(env))
   // Sums over all keys.
   private running = 0
   private queued = 0
@@ -67,7 +68,12 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
   }
 
   report(): object {
-    return { keys: this.table.entries.size, running: this.running, queued: this.queued, limit: this.totalLimit() }
+    return {
+      keys: this.table.entries.size,
+      running: this.running,
+      queued: this.queued + this.turns.size,
+      limit: this.totalLimit()
+    }
   }
 
   localState(key: string): {
@@ -139,7 +145,7 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
       _tag: "BulkheadChanged",
       name: this.name,
       running: this.running,
-      queued: this.queued,
+      queued: this.queued + this.turns.size,
       limit: this.totalLimit()
     })
   }
@@ -170,7 +176,6 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
     if (compartment === undefined) return this.refuse(fiber, BulkheadFullError, key, "too-many-keys")
     const limit = this.limitOf(compartment)
     compartment.adaptive?.arrive(nowOf(fiber), compartment.running)
-    permit.compartment = compartment
     // Waiters are served the moment a permit is free, so there are none to overtake here.
     if (compartment.running < limit) {
       this.grant(permit, compartment)
@@ -187,6 +192,7 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
     const now = nowOf(fiber)
     if (this.tooLate(permit, compartment, now)) return this.refuse(fiber, BulkheadFullError, key, "deadline")
     if (last !== undefined) this.expel(last, compartment, "shed")
+    permit.compartment = compartment
     compartment.push(permit, lane)
     this.queued++
     permit.timer = setTimer(fiber, now, now + maxWait, () => this.expel(permit, compartment, "max-wait"))
@@ -200,6 +206,7 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
   }
 
   private grant(permit: Permit, compartment: Compartment): void {
+    permit.compartment = compartment
     permit.held = true
     compartment.running++
     this.running++
@@ -212,12 +219,7 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
 
   private expel(permit: Permit, compartment: Compartment, reason: BulkheadFullError["reason"]): void {
     this.dequeue(permit, compartment)
-    permit.wake(
-      Effect.suspend(() => {
-        this.changed(permit.fiber)
-        return this.refuse(permit.fiber, BulkheadFullError, compartment.key, reason)
-      })
-    )
+    permit.wake(Effect.suspend(() => this.refuse(permit.fiber, BulkheadFullError, compartment.key, reason)))
   }
 
   private serve(compartment: Compartment): void {
@@ -234,7 +236,7 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
 
   private leave(permit: Permit): undefined {
     const { compartment } = permit
-    if (compartment === undefined || (!permit.held && permit.lane < 0)) return
+    if (compartment === undefined) return
     if (permit.held) {
       compartment.running--
       this.running--
@@ -290,9 +292,9 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
         Effect.matchEffect(turn(), {
           onSuccess: (): Effect.Effect<A, E | Failure, R> => {
             // The lease also counts locally, so that falling back to local state does not double the limit.
-            permit.compartment = this.compartmentOf(key, fiber)
-            if (permit.compartment === undefined) return this.refuse(fiber, BulkheadFullError, key, "too-many-keys")
-            this.grant(permit, permit.compartment)
+            const compartment = this.compartmentOf(key, fiber)
+            if (compartment === undefined) return this.refuse(fiber, BulkheadFullError, key, "too-many-keys")
+            this.grant(permit, compartment)
             renewal = lease.keep(() => {})
             this.changed(fiber)
             return self

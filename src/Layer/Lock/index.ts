@@ -79,7 +79,7 @@ export class Locks extends Engine<Settings, Call, LockError> {
   }
 
   report(): object {
-    return { keys: this.users.size }
+    return { keys: this.users.size, queued: this.turns.size }
   }
 
   protect<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | LockError, R> {

@@ -33,7 +33,8 @@ export class Limiter extends Engine<Settings, Call, RateLimitError | StoreError>
   }
 
   report(): object {
-    return this.local.report()
+    const { keys, queued } = this.local.report()
+    return { keys, queued: queued + this.turns.size }
   }
 
   protect<A, E, R>(

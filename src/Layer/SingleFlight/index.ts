@@ -4,7 +4,7 @@ import type * as Layer from "effect/Layer"
 import type { AnyFiber } from "../../internal/env.ts"
 
 import { Engine } from "../engine.ts"
-import { type Definition, layerOf, makeService, method, type Target } from "../service.ts"
+import { type Definition, layerOf, makeService, method, requireKey, type Target } from "../service.ts"
 import { Flights } from "./flights.ts"
 
 /** The options of `Resilience.singleFlight`. Calls with the same name and key must be interchangeable. */
@@ -43,7 +43,10 @@ export const singleFlight: Definition<Sharer, Omit<SingleFlightService, "protect
   create: (name, settings) => new Sharer("singleFlight", name, settings, undefined),
   methods: (engines) => ({
     state: method(engines, "state", {}, ({ flights }) => Effect.succeed({ running: flights.size })),
-    reset: method(engines, "reset", {}, ({ flights }, key) => Effect.sync(() => flights.supersede(key)))
+    reset: (target) =>
+      method(engines, "reset", {}, ({ flights }, key) => Effect.sync(() => flights.supersede(key)))(
+        requireKey(target, "reset")
+      )
   })
 }
 

@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect"
-import { type AnyFiber, EPSILON, guarded, nowOf } from "../../internal/env.ts"
+import { type AnyFiber, type Env, EPSILON, guarded, nowOf } from "../../internal/env.ts"
 import { frameOf } from "../../internal/frame.ts"
 import { setTimer, type Timer } from "../../internal/timers.ts"
 import { Waiter, WaitQueue } from "../../internal/waitQueue.ts"
@@ -26,7 +26,15 @@ class Line extends WaitQueue<Waiter<never>> {
 
 /** Calls that wait for something in a store. Only the first of each key asks, so waiting adds no load. */
 export class Turns {
+  /** The waiters of all keys. */
+  size = 0
   private readonly lines = new Map<string, Line>()
+  private readonly onChange: ((env: Env) => void) | undefined
+
+  /** `onChange` hears of each call that joins or leaves a line. */
+  constructor(onChange?: (env: Env) => void) {
+    this.onChange = onChange
+  }
 
   waiting(key: string): number {
     return this.lines.get(key)?.size ?? 0
@@ -100,10 +108,13 @@ export class Turns {
           const last = own.last()
           if (last === undefined || last.lane >= lane) return refuse("queue-full", exact ? askAt - now : undefined)
           own.remove(last)
+          this.size--
           last.wake(Effect.void)
         }
         this.lines.set(key, (line = own))
         own.push(waiter, lane)
+        this.size++
+        this.onChange?.(fiber)
         // With no polling to fall back on, a nudge that came before this call was in line would be missed for good.
         if (firstWait === Infinity) waiter.wake(Effect.void)
         return sleep(own, firstWait)
@@ -114,6 +125,8 @@ export class Turns {
         if (line === undefined || !line.remove(waiter)) return undefined
         if (line.size === 0) this.lines.delete(key)
         else if (wasFirst) this.nudge(key)
+        this.size--
+        this.onChange?.(fiber)
         return undefined
       }
     )

@@ -75,13 +75,9 @@ export const callsOf = (runner: Runner, source: Stack | ((self: AnyEffect) => An
       { cost, key, priority, signal: outer, ...polling }: Readonly<Record<string, unknown>> = {}
     ) => {
       const call = executeOptions.read({ cost, key, priority, signal: outer }, "options")
-      return runner.run(
-        waitFor(protect(attemptOf(task.read(fn, "waitFor")), call), {
-          ...(stack && { name: stack.name }),
-          ...polling
-        } as never),
-        call.signal
-      )
+      const poll = protect(attemptOf(task.read(fn, "waitFor")), call)
+      const policy = waitFor({ ...(stack && { name: stack.name }), ...polling } as never)
+      return runner.run(applyPolicy(policy, poll, call), call.signal)
     },
     ...(stack && controlsOf(stack, runner))
   }
