@@ -44,15 +44,16 @@ export class Accounts implements Budget {
     this.terms = given
   }
 
-  of(env: Env, key: string, { perKey, window = 10_000 }: Terms): RollingWindow | undefined {
+  of(env: Env, key: string, { perKey }: Terms): RollingWindow | undefined {
     const now = nowOf(env)
     const id = perKey === true ? key : ""
-    // One bucket more than the window, so that a repeat is never forgotten before the window has passed.
-    const account =
-      this.table.entries.get(id) ??
-      this.table.add(id, now, DEFAULT_MAX_KEYS, () => new RollingWindow(2, window * 1.05, now, 21))
+    const account = this.table.entries.get(id) ?? this.table.add(id, now, DEFAULT_MAX_KEYS, this.newAccount)
     return account?.advance(now)
   }
+
+  // One bucket more than the window, so that a repeat is never forgotten before the window has passed.
+  private readonly newAccount = (now: number): RollingWindow =>
+    new RollingWindow(2, (this.terms.window ?? 10_000) * 1.05, now, 21)
 }
 
 const isAccounts = (value: unknown): value is Accounts => value instanceof Accounts

@@ -21,10 +21,13 @@ export class KeyTable<T> {
     this.droppable = droppable
   }
 
-  /** Makes the entry of a key that has none. Undefined if one more key does not fit under `max`. */
-  add(key: string, now: number, max: number, make: () => T): T | undefined {
+  /**
+   * Makes the entry of a key that has none. Undefined if one more key does not fit under `max`. On a hot path, make
+   * `make` once: a function that may create a closure allocates its scope on every call.
+   */
+  add(key: string, now: number, max: number, make: (now: number, key: string) => T): T | undefined {
     if (!this.makeRoom(now, max)) return undefined
-    const entry = make()
+    const entry = make(now, key)
     this.entries.set(key, entry)
     return entry
   }

@@ -151,16 +151,13 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
   }
 
   private compartmentOf(key: string, env: Env): Compartment | undefined {
-    return (
-      this.table.entries.get(key) ??
-      this.table.add(key, nowOf(env), this.settings.maxKeys, () => this.newCompartment(key, env))
-    )
+    return this.table.entries.get(key) ?? this.table.add(key, nowOf(env), this.settings.maxKeys, this.newCompartment)
   }
 
-  private newCompartment(key: string, env: Env): Compartment {
+  private readonly newCompartment = (now: number, key: string): Compartment => {
     const compartment = new Compartment(key)
     if (this.settings.concurrency === "adaptive") {
-      compartment.adaptive = new AdaptiveLimit(this.settings, nowOf(env))
+      compartment.adaptive = new AdaptiveLimit(this.settings, now)
       this.adaptiveLimits += compartment.adaptive.limit
     }
     return compartment

@@ -178,9 +178,10 @@ export class LocalQuotas {
   }
 
   private meterOf(key: string, now: number): Meters.Meter | undefined {
-    const { limits, maxKeys } = this.engine.settings
-    return this.table.entries.get(key) ?? this.table.add(key, now, maxKeys, () => Meters.make(limits, now))
+    return this.table.entries.get(key) ?? this.table.add(key, now, this.engine.settings.maxKeys, this.newMeter)
   }
+
+  private readonly newMeter = (now: number): Meters.Meter => Meters.make(this.engine.settings.limits, now)
 
   private lineOf(key: string, now: number): Line | undefined {
     const line = this.lines.size === 0 ? undefined : this.lines.get(key)

@@ -135,12 +135,11 @@ export class Throttler extends Engine<Settings, ThrottleCall, ThrottledError> {
   }
 
   private windowOf(key: string, now: number): RollingWindow | undefined {
-    const { settings, table } = this
-    const window =
-      table.entries.get(key) ??
-      table.add(key, now, settings.maxKeys, () => new RollingWindow(ACCEPTS + 1, settings.window, now))
+    const window = this.table.entries.get(key) ?? this.table.add(key, now, this.settings.maxKeys, this.newWindow)
     return window?.advance(now)
   }
+
+  private readonly newWindow = (now: number): RollingWindow => new RollingWindow(ACCEPTS + 1, this.settings.window, now)
 }
 
 export const throttle: Definition<Throttler, ThrottleMethods> = {
