@@ -6,7 +6,7 @@ import assert from "node:assert/strict"
 import { getEventListeners } from "node:events"
 import { Effect, Layer } from "effect"
 import { Resilience, type Spec, type SpecClient, Store, StoreError, type StoreService } from "../src/index.ts"
-import { makeMemoryStore } from "../src/Layer/Store/memory.ts"
+import { makeMemoryStore } from "../src/Store/memory.ts"
 import { seeded } from "../src/internal/env.ts"
 import { World } from "../src/Testing/world.ts"
 

@@ -53,8 +53,8 @@ export {
   type StoreId,
   type StoreService,
   type Versioned
-} from "./Layer/Store/index.ts"
-export { MemoryStoreLayer } from "./Layer/Store/memory.ts"
+} from "./Store/index.ts"
+export { MemoryStoreLayer } from "./Store/memory.ts"
 export {
   Throttle,
   type ThrottleCall,
@@ -63,23 +63,23 @@ export {
   type ThrottleService
 } from "./Layer/Throttle/index.ts"
 
-export type { Budget, BudgetOptions } from "./Resilience/budget.ts"
-export type { ChaosOptions } from "./Resilience/chaos.ts"
-export { Chaos } from "./Resilience/chaosSwitch.ts"
+export type { Budget, BudgetOptions } from "./Resilience/stages/budget.ts"
+export type { ChaosOptions } from "./Resilience/stages/chaos.ts"
+export { Chaos } from "./Resilience/stages/chaosSwitch.ts"
 export type { AttemptContext } from "./Resilience/client/attempt.ts"
 export type { BatchOptions, BatchProgress } from "./Resilience/client/batch.ts"
 export type { NamedClients } from "./Resilience/client/named.ts"
 export type { ClientOptions } from "./Resilience/client/runner.ts"
 export type { Client, ExecuteOptions, SpecClient } from "./Resilience/client/types.ts"
-export { PoliciesConfig, Spec } from "./Resilience/config/index.ts"
-export type { Health } from "./Resilience/health.ts"
-export type { HedgeOptions } from "./Resilience/hedge.ts"
-export { Policies, PoliciesLayer, type PoliciesService } from "./Resilience/policies.ts"
+export { PoliciesConfig, Spec } from "./Resilience/spec/config/index.ts"
+export type { Health } from "./Resilience/spec/health.ts"
+export type { HedgeOptions } from "./Resilience/stages/hedge.ts"
+export { Policies, PoliciesLayer, type PoliciesService } from "./Resilience/spec/policies.ts"
 export type { CallOptions, Policy, PolicyFor, PolicyInput } from "./Resilience/policy.ts"
-export type { RetryErrorOf, RetryOptions } from "./Resilience/retry.ts"
-export type { Description } from "./Resilience/stack.ts"
-export type { StandardPolicy } from "./Resilience/standard.ts"
-export type { TimeoutOptions } from "./Resilience/timeout.ts"
+export type { RetryErrorOf, RetryOptions } from "./Resilience/stages/retry.ts"
+export type { Description } from "./Resilience/spec/stack.ts"
+export type { StandardPolicy } from "./Resilience/spec/standard.ts"
+export type { TimeoutOptions } from "./Resilience/stages/timeout.ts"
 export type { WaitForOptions } from "./Resilience/waitFor.ts"
 
 export type { Outcome, ResilienceEvent } from "./Telemetry/Event.ts"

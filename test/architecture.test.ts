@@ -12,12 +12,12 @@ const levels = {
   "Errors.ts": 1,
   Schedule: 2,
   Telemetry: 2,
-  Layer: 3,
-  Resilience: 4,
-  Redis: 4,
-  Http: 5,
-  Testing: 5,
-  "index.ts": 5
+  Store: 3,
+  Layer: 4,
+  Resilience: 5,
+  Http: 6,
+  Testing: 6,
+  "index.ts": 6
 }
 const folderOf = (file) => file.split(/[\\/]/)[1]
 

@@ -2,14 +2,14 @@
 import { readFileSync } from "node:fs"
 import { expect, it } from "@effect/vitest"
 import { Effect, Exit } from "effect"
-import { addressKey } from "../src/Http/address.ts"
-import { quoted } from "../src/Http/gate.ts"
-import { retryAfterMillis } from "../src/Http/rules.ts"
+import { addressKey } from "../src/Http/server/address.ts"
+import { quoted } from "../src/Http/server/admission.ts"
+import { retryAfterMillis } from "../src/Http/client/rules.ts"
 import { CircuitBreaker, InvalidOptionsError, PoliciesConfig, Spec } from "../src/index.ts"
 import { toMillis } from "../src/internal/duration.ts"
 import { rate } from "../src/internal/options.ts"
 import * as Record from "../src/Layer/CircuitBreaker/record.ts"
-import { decode, encode } from "../src/Redis/keys.ts"
+import { decode, encode } from "../src/Store/Redis/keys.ts"
 import { nameOf, seeded } from "./support/index.ts"
 
 const pieces = [

@@ -3,8 +3,8 @@ import { type Rejection, rejection } from "../Errors.ts"
 import type { AnyFiber, Env } from "../internal/env.ts"
 import type { StatefulStage } from "../Telemetry/Event.ts"
 import { hubOf } from "../Telemetry/hub.ts"
-import type { StoreService } from "./Store/index.ts"
-import { StoreLink } from "./Store/link.ts"
+import type { StoreService } from "../Store/index.ts"
+import { StoreLink } from "../Store/access.ts"
 
 /** The state of one stage of one named policy. Layers, specs and the Promise client all run on these. */
 export abstract class Engine<Settings, Call, Failure> {

@@ -7,8 +7,8 @@ import { MAX_NAMES } from "../internal/keyTable.ts"
 import * as O from "../internal/options.ts"
 import { hubOf } from "../Telemetry/hub.ts"
 import type { AnyEngine } from "./engine.ts"
-import { Store, type StoreService } from "./Store/index.ts"
-import { noStore } from "./Store/link.ts"
+import { Store, type StoreService } from "../Store/index.ts"
+import { noStore } from "../Store/access.ts"
 
 /** Picks one policy, and one partition of it. */
 export interface Target {

@@ -12,7 +12,7 @@ import { DEFAULT_NAME } from "../Layer/service.ts"
 import { type BackoffData, scheduleOrCurve, toSchedule } from "../Schedule/curves.ts"
 import { hubOf } from "../Telemetry/hub.ts"
 import { type AnyEffect, combinator, type PolicyFor } from "./policy.ts"
-import { timed } from "./timeout.ts"
+import { timed } from "./stages/timeout.ts"
 
 /** The options of `waitFor`. */
 export interface WaitForOptions<A = unknown> {

@@ -10,7 +10,7 @@ import {
   Store,
   type StoreId,
   type StoreService
-} from "../Layer/Store/index.ts"
+} from "../Store/index.ts"
 
 /** One thing that a store must do. `run` dies with an Error that says what was wrong. */
 export interface ConformanceCase {

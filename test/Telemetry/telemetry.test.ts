@@ -7,7 +7,7 @@ import { Deferred, Effect, Fiber, Layer, Logger, Metric, References, Stream } fr
 import { FetchHttpClient } from "effect/http"
 import { Otlp } from "effect/observability"
 import parsePrometheus from "parse-prometheus-text-format"
-import { resilientFetch } from "../../src/Http/fetch.ts"
+import { resilientFetch } from "../../src/Http/client/fetch.ts"
 import { CircuitBreakerLayer, EventsLayer, Resilience, TelemetryLayer } from "../../src/index.ts"
 import { instruments } from "../../src/Telemetry/metrics.ts"
 import { prometheusEffect, prometheusText } from "../../src/Telemetry/prometheus.ts"

@@ -6,9 +6,9 @@ import express from "express"
 import { Cluster, Redis as IORedis } from "ioredis"
 import { createClient, createCluster } from "redis"
 import * as openTelemetry from "@opentelemetry/api"
-import { resilientFetch } from "../../src/Http/fetch.ts"
-import { resilientClient } from "../../src/Http/http.ts"
-import { limitMiddleware } from "../../src/Http/server.ts"
+import { resilientFetch } from "../../src/Http/client/fetch.ts"
+import { resilientClient } from "../../src/Http/effect.ts"
+import { limitMiddleware } from "../../src/Http/server/index.ts"
 import {
   Backoff,
   type Bulkhead,
@@ -31,7 +31,7 @@ import {
   type StoreError,
   When
 } from "../../src/index.ts"
-import { RedisStoreLayer } from "../../src/Redis/index.ts"
+import { RedisStoreLayer } from "../../src/Store/Redis/index.ts"
 
 type Same<A, B> = 0 extends 1 & A ? false : [A] extends [B] ? ([B] extends [A] ? true : false) : false
 type Parts<T> = T extends Effect.Effect<infer A, infer E, infer R> ? [A, E, R] : never

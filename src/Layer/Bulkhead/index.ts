@@ -4,7 +4,7 @@ import type * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { BulkheadFullError, StoreError } from "../../Errors.ts"
 import type { Priority } from "../../internal/priority.ts"
-import { hold } from "../hold.ts"
+import { hold } from "../scoped.ts"
 import {
   type Definition,
   type Exact,
@@ -15,8 +15,8 @@ import {
   type Target,
   type WithOverrides
 } from "../service.ts"
-import type { OnStoreError, StoreErrorFor, StoreFor } from "../Store/index.ts"
-import { countLeases } from "../Store/lease.ts"
+import type { OnStoreError, StoreErrorFor, StoreFor } from "../../Store/index.ts"
+import { countLeases } from "../../Store/lease.ts"
 import { Permits } from "./engine.ts"
 import { type BulkheadCall, type BulkheadOptions, callFields, fields, settle } from "./options.ts"
 

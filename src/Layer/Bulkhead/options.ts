@@ -5,8 +5,8 @@ import * as O from "../../internal/options.ts"
 import { type Judge, judgeFields } from "../../internal/outcome.ts"
 import { type Priority, priority } from "../../internal/priority.ts"
 import type { Target } from "../service.ts"
-import type { OnStoreError } from "../Store/index.ts"
-import { onStoreError } from "../Store/link.ts"
+import type { OnStoreError } from "../../Store/index.ts"
+import { onStoreError } from "../../Store/access.ts"
 
 /** The options of `BulkheadLayer`. */
 export interface BulkheadOptions {

@@ -6,9 +6,9 @@ import { errorOf, failureOf, isRejection } from "../../internal/outcome.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
 import { type Flight, Flights } from "../SingleFlight/flights.ts"
-import type { StoreService } from "../Store/index.ts"
+import type { StoreService } from "../../Store/index.ts"
 import type { CacheCall, Settings } from "./options.ts"
-import { customShelf, type Found, MemoryShelf, sharedShelf, type Shelf } from "./shelves.ts"
+import { customShelf, type Found, MemoryShelf, sharedShelf, type Shelf } from "./backends.ts"
 
 type Call = Partial<CacheCall>
 

@@ -13,8 +13,8 @@ import {
   type Target,
   type WithOverrides
 } from "../service.ts"
-import type { OnStoreError, StoreErrorFor, StoreFor } from "../Store/index.ts"
-import { storeFailure } from "../Store/link.ts"
+import type { OnStoreError, StoreErrorFor, StoreFor } from "../../Store/index.ts"
+import { storeFailure } from "../../Store/access.ts"
 import { Cacher } from "./engine.ts"
 import { type CacheCall, type CacheOptions, callFields, fields, settle } from "./options.ts"
 

@@ -6,7 +6,7 @@ import { CircuitOpenError, type InvalidOptionsError, type StoreError } from "../
 import type { DurationInput } from "../../internal/duration.ts"
 import { type AnyFiber, guarded, nowOf, withEnv } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
-import { hold } from "../hold.ts"
+import { hold } from "../scoped.ts"
 import {
   type Definition,
   type Exact,
@@ -17,7 +17,7 @@ import {
   type Target,
   type WithOverrides
 } from "../service.ts"
-import type { OnStoreError, StoreErrorFor, StoreFor } from "../Store/index.ts"
+import type { OnStoreError, StoreErrorFor, StoreFor } from "../../Store/index.ts"
 import { Circuit } from "./circuit.ts"
 import { Breaker } from "./engine.ts"
 import { openForOf } from "./openFor.ts"

@@ -7,8 +7,8 @@ import * as O from "../../internal/options.ts"
 import { type Judge, judgeFields } from "../../internal/outcome.ts"
 import { type AnySchedule, type BackoffData, type Curve, scheduleOrCurve } from "../../Schedule/curves.ts"
 import type { Target } from "../service.ts"
-import type { OnStoreError } from "../Store/index.ts"
-import { onStoreError } from "../Store/link.ts"
+import type { OnStoreError } from "../../Store/index.ts"
+import { onStoreError } from "../../Store/access.ts"
 
 /** Tests the dependency. It is unhealthy if this fails, throws or gives `false`. */
 export type HealthCheck =

@@ -20,11 +20,11 @@ import {
   type Target,
   type WithOverrides
 } from "../service.ts"
-import type { StoreFor } from "../Store/index.ts"
-import { countLeases, Lease } from "../Store/lease.ts"
-import { StoreLink } from "../Store/link.ts"
-import { makeMemoryStore } from "../Store/memory.ts"
-import { Turns } from "../Store/turns.ts"
+import type { StoreFor } from "../../Store/index.ts"
+import { countLeases, Lease } from "../../Store/lease.ts"
+import { StoreLink } from "../../Store/access.ts"
+import { makeMemoryStore } from "../../Store/memory.ts"
+import { Turns } from "../../Store/waiters.ts"
 
 interface Terms {
   /** The lease's length. It is renewed while the work runs, so this is how long a dead holder blocks others. Default: 10 s. */

@@ -16,7 +16,7 @@ import {
   type Target,
   type WithOverrides
 } from "../service.ts"
-import type { OnStoreError, QuotaLimit, QuotaReply, StoreErrorFor, StoreFor } from "../Store/index.ts"
+import type { OnStoreError, QuotaLimit, QuotaReply, StoreErrorFor, StoreFor } from "../../Store/index.ts"
 import { Limiter } from "./engine.ts"
 import { callFields, checkCall, fields, type RateLimitCall, type RateLimiterOptions, settle } from "./options.ts"
 

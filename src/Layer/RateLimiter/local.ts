@@ -6,8 +6,8 @@ import { KeyTable } from "../../internal/keyTable.ts"
 import { setTimer, type Timer } from "../../internal/timers.ts"
 import { Waiter, WaitQueue } from "../../internal/waitQueue.ts"
 import type { Engine } from "../engine.ts"
-import type { QuotaLimit, QuotaReply } from "../Store/index.ts"
-import * as Meters from "./meters.ts"
+import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
+import * as Meters from "../../Store/meters.ts"
 import type { Settings } from "./options.ts"
 
 /** A call's claim on a quota. */

@@ -4,8 +4,8 @@ import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/keyTable.ts"
 import * as O from "../../internal/options.ts"
 import { type Judge, judgeFields } from "../../internal/outcome.ts"
 import type { Target } from "../service.ts"
-import type { Algorithm, OnStoreError, QuotaLimit } from "../Store/index.ts"
-import { onStoreError } from "../Store/link.ts"
+import type { Algorithm, OnStoreError, QuotaLimit } from "../../Store/index.ts"
+import { onStoreError } from "../../Store/access.ts"
 
 /** One limit: `limit` units of cost for each `per`. */
 export interface RateLimitRule {

@@ -1,0 +1,64 @@
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import * as Option from "effect/Option"
+import * as Result from "effect/Result"
+import * as HttpEffect from "effect/http/HttpEffect"
+import * as HttpServerRequest from "effect/http/HttpServerRequest"
+import * as HttpServerResponse from "effect/http/HttpServerResponse"
+import * as O from "../../internal/options.ts"
+import type { Exact } from "../../Layer/service.ts"
+import type { SpecServices } from "../../Resilience/spec/types.ts"
+import { Gate, type HeaderFields, limitFields, type LimitSpec } from "./admission.ts"
+
+type Request = HttpServerRequest.HttpServerRequest
+type Response = HttpServerResponse.HttpServerResponse
+type App = Effect.Effect<Response, unknown, unknown>
+
+const limitSpec = O.struct(limitFields)
+
+// The server runs an app uninterruptibly, apart from its routes. The gate must hear of a client that leaves all the
+// same, so it alone is made interruptible, and the app runs in a fiber of its own, as interruptible as it was.
+const limited = (gate: Gate, request: Request, app: App): App =>
+  Effect.uninterruptibleMask((restore) => {
+    let running: Fiber.Fiber<Response, unknown> | undefined
+    const handler = (headers: HeaderFields): App =>
+      HttpEffect.appendPreResponseHandler((_, response) =>
+        Effect.succeed(HttpServerResponse.setHeaders(response, headers))
+      ).pipe(
+        Effect.andThen(Effect.forkChild(restore(app), { startImmediately: true, uninterruptible: true })),
+        Effect.map((fiber) => (running = fiber)),
+        Effect.uninterruptible,
+        Effect.flatMap(Fiber.join)
+      )
+    const incoming = {
+      request,
+      peer: Option.getOrUndefined(request.peerAddress),
+      forwardedFor: request.headers["x-forwarded-for"]
+    }
+    return Effect.matchCauseEffect(Effect.interruptible(gate.admit(incoming, handler)), {
+      onSuccess: (outcome) =>
+        Effect.succeed(
+          Result.isSuccess(outcome)
+            ? (outcome.success as Response)
+            : HttpServerResponse.text(outcome.failure.body, outcome.failure)
+        ),
+      onFailure: (cause) =>
+        running === undefined || running.pollUnsafe() !== undefined
+          ? Effect.failCause(cause)
+          : Effect.andThen(Fiber.interrupt(running), Fiber.join(running))
+    })
+  })
+
+/**
+ * Middleware for Effect's HTTP server. It holds the state, so make it once. The permit is held until the app has made its
+ * response, or the client has gone.
+ *
+ * @example
+ * HttpServer.serve(app.pipe(limitRequests({ rateLimit: { limit: 100, per: "1 min" } })))
+ */
+export const limitRequests = <const S extends LimitSpec<Request, Response>>(
+  spec: Exact<S, LimitSpec<Request, Response>>
+): (<E, R>(app: Effect.Effect<Response, E, R>) => Effect.Effect<Response, E, R | Request | SpecServices<S>>) => {
+  const gate = new Gate(limitSpec.read(spec, ""))
+  return (app) => HttpServerRequest.HttpServerRequest.use((request) => limited(gate, request, app)) as never
+}

@@ -1,0 +1,161 @@
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Schema from "effect/Schema"
+import { StoreError } from "../../Errors.ts"
+import { type Env, lift, nowOf, wallOf } from "../../internal/env.ts"
+import { NEVER } from "../../internal/json.ts"
+import { isRecord } from "../../internal/options.ts"
+import { storeFailure, type StoreLink } from "../../Store/access.ts"
+import type { CacheEntry, CacheStore, Codec, Settings } from "./options.ts"
+
+export interface Found {
+  readonly entry: CacheEntry | undefined
+  /** What a write that follows from this read is based on. */
+  readonly version: number
+}
+
+/** A place for entries: memory, the user's store, or the shared one. */
+export interface Shelf {
+  /** The clock of its entries: monotonic in memory, and the wall clock where other processes read them. */
+  readonly now: (env: Env) => number
+  read(env: Env, key: string): Effect.Effect<Found, StoreError>
+  write(env: Env, key: string, entry: CacheEntry, keepMs: number, basedOn: number): Effect.Effect<unknown, StoreError>
+  remove(env: Env, key: string): Effect.Effect<unknown, StoreError>
+}
+
+export class MemoryShelf implements Shelf {
+  readonly now = nowOf
+  /** From the least to the most recently used. */
+  readonly entries = new Map<string, CacheEntry>()
+  capacity: number
+  // A fresh iterator would walk past every deleted slot at the front of the Map.
+  private oldest: Iterator<string> | undefined
+  private touches = 0
+
+  constructor(capacity: number) {
+    this.capacity = capacity
+  }
+
+  read(_env: Env, key: string): Effect.Effect<Found> {
+    const entry = this.entries.get(key)
+    if (entry !== undefined) this.touch(key, entry)
+    return Effect.succeed({ entry, version: 0 })
+  }
+
+  write(_env: Env, key: string, entry: CacheEntry): Effect.Effect<void> {
+    this.touch(key, entry)
+    this.trim()
+    return Effect.void
+  }
+
+  remove(_env: Env, key: string): Effect.Effect<unknown> {
+    return Effect.succeed(this.entries.delete(key))
+  }
+
+  trim(): void {
+    while (this.entries.size > this.capacity)
+      this.entries.delete((this.oldest ??= this.entries.keys()).next().value as string)
+  }
+
+  private touch(key: string, entry: CacheEntry): void {
+    // An iterator that is not advanced keeps every outgrown table of its Map alive.
+    if (++this.touches > this.capacity) [this.oldest, this.touches] = [undefined, 0]
+    this.entries.delete(key)
+    this.entries.set(key, entry)
+  }
+}
+
+const isEntry = (value: unknown): value is CacheEntry =>
+  isRecord(value) && value.v === 1 && typeof value.ok === "boolean" && typeof value.freshUntil === "number"
+
+const portable = (entry: CacheEntry): CacheEntry => ({ ...entry, freshUntil: Math.min(entry.freshUntil, NEVER) })
+
+export const customShelf = (name: string, link: StoreLink, store: CacheStore, settings: Settings): Shelf => {
+  const use = (env: Env, key: string, operation: (key: string) => unknown): Effect.Effect<unknown, StoreError> =>
+    link.watch(
+      env,
+      Effect.suspend(() => lift(operation(JSON.stringify([name, settings.version, key])))).pipe(
+        Effect.catchCause((cause) => Effect.fail(storeFailure("The cache's store failed", Cause.squash(cause)))),
+        Effect.timeoutOrElse({
+          duration: settings.storeTimeout,
+          orElse: () =>
+            Effect.fail(
+              new StoreError({ reason: "timeout", message: "The cache's store did not answer within storeTimeout" })
+            )
+        })
+      )
+    )
+  return {
+    now: wallOf,
+    read: (env, key) =>
+      Effect.map(
+        use(env, key, (full) => store.get(full)),
+        (entry) => ({ entry: isEntry(entry) ? entry : undefined, version: 0 })
+      ),
+    write: (env, key, entry, keepMs) => use(env, key, (full) => store.set(full, portable(entry), keepMs)),
+    remove: (env, key) => use(env, key, (full) => store.delete(full))
+  }
+}
+
+/** A replacer that refuses what JSON would change, so that a hit never differs from a miss. */
+function faithful(this: Readonly<Record<string, unknown>>, key: string, value: unknown): unknown {
+  const original = this[key]
+  const plain =
+    typeof original === "object"
+      ? original === null || Array.isArray(original) || (isRecord(original) && original === value)
+      : typeof original === "string" ||
+        typeof original === "boolean" ||
+        Number.isFinite(original) ||
+        (original === undefined && !Array.isArray(this))
+  if (!plain) throw new TypeError(`"${key}" is not plain JSON; give the cache a schema`)
+  return value
+}
+
+/** How long a removal is remembered, so that a run that began before it cannot bring the old value back. */
+const TOMBSTONE_MS = 600_000
+
+export const sharedShelf = (name: string, link: StoreLink, settings: Settings): Shelf => {
+  const jsonCodec = (schema: Codec | undefined): Codec | undefined => schema && (Schema.toCodecJson(schema) as Codec)
+  const [results, errors] = [jsonCodec(settings.schema), jsonCodec(settings.errorSchema)]
+  const idOf = (key: string): { name: string; key: string } => ({
+    name,
+    key: `${settings.version.length}:${settings.version}${key}`
+  })
+
+  const decode = (text: string | undefined): CacheEntry | undefined => {
+    const entry = Option.getOrUndefined(Option.liftThrowable((): unknown => JSON.parse(text ?? "null"))())
+    if (!isEntry(entry)) return undefined
+    const codec = entry.ok ? results : errors
+    if (codec === undefined) return entry.ok ? entry : undefined
+    return Option.getOrUndefined(
+      Option.map(Schema.decodeUnknownOption(codec)(entry.value), (value) => ({ ...entry, value }))
+    )
+  }
+
+  return {
+    now: wallOf,
+    read: (env, key) =>
+      Effect.map(
+        link.use(env, (store) => store.readEntry(idOf(key))),
+        ({ value, version }) => ({ entry: decode(value), version })
+      ),
+    write: (env, key, entry, keepMs, basedOn) => {
+      const codec = entry.ok ? results : errors
+      if (codec === undefined && !entry.ok) return Effect.void
+      const text = Effect.try({
+        try: () =>
+          JSON.stringify(
+            portable({ ...entry, value: codec ? Schema.encodeUnknownSync(codec)(entry.value) : entry.value }),
+            faithful
+          ),
+        catch: (cause) => storeFailure("The value cannot be encoded for the shared cache", cause)
+      })
+      const keep = basedOn === Infinity ? Math.max(keepMs, TOMBSTONE_MS) : keepMs
+      return link.use(env, (store) =>
+        Effect.flatMap(text, (value) => store.writeEntry(idOf(key), value, keep, basedOn))
+      )
+    },
+    remove: (env, key) => link.use(env, (store) => store.writeEntry(idOf(key), undefined, TOMBSTONE_MS, Infinity))
+  }
+}

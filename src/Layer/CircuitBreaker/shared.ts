@@ -1,0 +1,218 @@
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import { StoreError } from "../../Errors.ts"
+import { type AnyFiber, type Env, guarded, nowOf, wallOf } from "../../internal/env.ts"
+import { type Cancellable, detached, ownWait } from "../../internal/frame.ts"
+import { NEVER } from "../../internal/json.ts"
+import type { TripReason } from "../../Telemetry/Event.ts"
+import type { StoreService, Versioned } from "../../Store/index.ts"
+import { newHolder, renewing } from "../../Store/lease.ts"
+import { ended, storeFailure, type StoreLink } from "../../Store/access.ts"
+import type { Circuit, Owner } from "./circuit.ts"
+import { openForOf } from "./openFor.ts"
+import * as Record from "./record.ts"
+import { PROBE_PATIENCE_MS, type ProbeOutcome } from "./state.ts"
+
+/** How long a probe slot or an isolation outlives a process that has died. */
+const LEASE_MS = 3000
+
+interface Mirror {
+  readonly version: number
+  readonly record: Record.CircuitRecord
+}
+
+const unseen: Mirror = { version: 0, record: Record.blank }
+
+export interface Member extends Owner {
+  readonly link: StoreLink
+  circuitOf(key: string, env: Env, now: number): Circuit | undefined
+}
+
+/** One of the fleet's probe slots. */
+export interface Slot {
+  /** Whether it was free. */
+  readonly claim: Effect.Effect<boolean, StoreError>
+  end(outcome: ProbeOutcome): void
+}
+
+/**
+ * Keeps this process's circuits in step with the store. Each circuit goes on deciding for itself, so no call waits for
+ * the store but a probe, and an outage of the store leaves a working local breaker.
+ */
+export class Fleet {
+  private readonly member: Member
+  private readonly id = newHolder()
+  private readonly mirrors = new WeakMap<Circuit, Mirror>()
+  /** When a circuit whose probe failed may ask for the next slot. */
+  private readonly benched = new WeakMap<Circuit, number>()
+  private readonly firstRead = Deferred.makeUnsafe<void>()
+  /** The store's time less ours. */
+  private offset = 0
+  private unwatch: (() => void) | undefined
+
+  constructor(member: Member) {
+    this.member = member
+  }
+
+  close(): void {
+    this.unwatch?.()
+    Deferred.doneUnsafe(this.firstRead, Effect.void)
+  }
+
+  /** Undefined once the shared state has been read, or has failed to be. */
+  ready(fiber: AnyFiber): Effect.Effect<void> | undefined {
+    if (this.unwatch === undefined) {
+      const env = detached(fiber)
+      const { link, name } = this.member
+      // The best guess until the store has answered.
+      this.offset = wallOf(env) - nowOf(env)
+      this.unwatch = link.storeOf(env).watchCircuits(name, (update) => {
+        const failed = !("circuits" in update)
+        if (!failed || link.failure === undefined) link.note(env, failed ? update : undefined)
+        if (!failed) {
+          const now = nowOf(env)
+          this.offset = update.now - now
+          for (const stored of update.circuits) this.adopt(env, this.member.circuitOf(stored.key, env, now), stored)
+        }
+        Deferred.doneUnsafe(this.firstRead, Effect.void)
+      })
+    }
+    return Deferred.isDoneUnsafe(this.firstRead) ? undefined : ownWait(fiber, Deferred.await(this.firstRead))
+  }
+
+  /** Applies `change` to the stored record, again if another process came first. False if it declined. */
+  update(env: Env, circuit: Circuit, change: Record.Change): Effect.Effect<boolean, StoreError> {
+    return this.member.link.use(env, (store) => this.write(env, store, circuit, change, 50))
+  }
+
+  publish(env: Env, circuit: Circuit, change: Record.Change): AnyFiber {
+    const kept = detached(env)
+    return this.member.link.start(kept, (store) => this.write(kept, store, circuit, change, 50))
+  }
+
+  vote(env: Env, circuit: Circuit, reason: TripReason, delay: number): void {
+    this.publish(env, circuit, Record.voted(this.id, this.member.settings.quorum, reason, delay, circuit.trips))
+  }
+
+  withdraw(env: Env, circuit: Circuit): void {
+    if (this.id in this.mirrorOf(circuit).record.votes) this.publish(env, circuit, Record.withdrawn(this.id))
+  }
+
+  /** Undefined if only this process's circuit is open, so that it probes on its own. */
+  slot(fiber: AnyFiber, circuit: Circuit): Slot | undefined {
+    const { open, round } = this.mirrorOf(circuit).record
+    if (open === undefined) return undefined
+    const { settings } = this.member
+    const env = detached(fiber)
+    const holder = newHolder()
+    const start = nowOf(env)
+    const claim = Effect.suspend(() => this.update(env, circuit, Record.claimed(holder, round, settings, LEASE_MS)))
+    let renewal: Cancellable | undefined
+    let mayHold = false
+    return {
+      claim: Effect.suspend(() => {
+        if (start < (this.benched.get(circuit) ?? -Infinity)) return Effect.succeed(false)
+        mayHold = true
+        return Effect.map(ownWait(fiber, claim), (won) => {
+          const patient = (): boolean => nowOf(env) - start < (settings.probeTimeout ?? PROBE_PATIENCE_MS)
+          if (won)
+            renewal = renewing(
+              env,
+              LEASE_MS,
+              Effect.suspend(() => (patient() ? claim : Effect.succeed(false)))
+            )
+          return (mayHold = won)
+        })
+      }),
+      end: (outcome) => {
+        renewal?.cancel()
+        if (!mayHold) return
+        mayHold = false
+        // A sick process must not take every probe and so hold all the others open.
+        const { state } = circuit
+        if (state._tag === "Open" && settings.quorum > 1) this.benched.set(circuit, state.until + 1000)
+        this.publish(
+          env,
+          circuit,
+          Record.probed(holder, round, settings, outcome, (trips) => openForOf(settings, trips, env))
+        )
+      }
+    }
+  }
+
+  /** Isolates the circuit in every process while `inside` runs. */
+  isolating(fiber: AnyFiber, circuit: Circuit, inside: Effect.Effect<never>): Effect.Effect<never, StoreError> {
+    const env = detached(fiber)
+    const holder = newHolder()
+    const hold = Effect.suspend(() => this.update(env, circuit, Record.held(holder, LEASE_MS)))
+    let renewal: Cancellable | undefined
+    return guarded(
+      () =>
+        Effect.flatMap(hold, () => {
+          renewal = renewing(env, LEASE_MS, hold)
+          return inside
+        }),
+      () => {
+        renewal?.cancel()
+        return ended(this.publish(env, circuit, Record.letGo(holder)))
+      }
+    )
+  }
+
+  private mirrorOf(circuit: Circuit): Mirror {
+    return this.mirrors.get(circuit) ?? unseen
+  }
+
+  private write(
+    env: Env,
+    store: StoreService,
+    circuit: Circuit,
+    change: Record.Change,
+    tries: number
+  ): Effect.Effect<boolean, StoreError> {
+    const { record, version } = this.mirrorOf(circuit)
+    const now = Math.round(nowOf(env) + this.offset)
+    const next = change(record, now)
+    if (next === undefined) return Effect.succeed(false)
+
+    const written = store.writeCircuit(
+      { name: this.member.name, key: circuit.key },
+      JSON.stringify(next),
+      Record.keepFor(next, now),
+      version
+    )
+    return Effect.flatMap(written, (reply) => {
+      this.offset = reply.now - nowOf(env)
+
+      this.adopt(env, circuit, reply)
+      if (reply.written) return Effect.succeed(true)
+      return tries > 1
+        ? this.write(env, store, circuit, change, tries - 1)
+        : Effect.fail(storeFailure("Other processes kept changing the circuit"))
+    })
+  }
+
+  private adopt(env: Env, circuit: Circuit | undefined, stored: Versioned): void {
+    if (circuit === undefined) return
+    const before = this.mirrorOf(circuit)
+    if (stored.version <= before.version) return
+    const record = Record.decode(stored.value)
+    const now = nowOf(env)
+    this.mirrors.set(circuit, { record, version: stored.version })
+    circuit.heldUntil = Math.max(...Object.values(record.holds)) - this.offset
+    const state = circuit.tick(env, now)
+    if (record.round === before.record.round) return
+    if (record.open !== undefined) {
+      circuit.trips = record.trips
+      circuit.open(
+        env,
+        now,
+        record.open.until === NEVER ? Infinity : record.open.until - this.offset,
+        record.open.reason
+      )
+    } else if (before.version > 0 || record.round - this.offset >= state.since - 1) {
+      // The first record seen may be a closing that is older than this process's own trip.
+      if (state._tag !== "Closed" || !state.recovering) circuit.close(env, now, state._tag !== "Closed")
+    }
+  }
+}

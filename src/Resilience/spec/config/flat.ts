@@ -1,0 +1,108 @@
+/** Turns configuration that is a set of paths, such as the environment, into the nested object that a `Shape` describes. */
+import * as ConfigProvider from "effect/ConfigProvider"
+import * as Effect from "effect/Effect"
+import { fold, invalid, unknownKey } from "../../../internal/invalid.ts"
+import { type Fields, isRecord, type Shape, toBoolean } from "../../../internal/options.ts"
+
+type Path = ReadonlyArray<string>
+export type Leaf = readonly [Path, string]
+
+const leavesAt = (
+  provider: ConfigProvider.ConfigProvider,
+  base: ConfigProvider.Path,
+  path: ConfigProvider.Path
+): Effect.Effect<Array<Leaf>, ConfigProvider.SourceError> =>
+  Effect.flatMap(provider.load([...base, ...path]), (node) => {
+    if (node === undefined) return Effect.succeed([])
+    const own: Array<Leaf> = node.value === undefined ? [] : [[path.map(String), node.value]]
+    if (node._tag === "Array" && node.length > 10_000)
+      return Effect.succeed([[[...path.map(String), String(node.length - 1)], "?"]])
+    const children: ConfigProvider.Path =
+      node._tag === "Record" ? [...node.keys] : node._tag === "Array" ? [...Array(node.length).keys()] : []
+    return Effect.map(
+      Effect.forEach(children, (child) => leavesAt(provider, base, [...path, child])),
+      (nested) => own.concat(...nested)
+    )
+  })
+
+/** Every value under `prefix`. The environment splits its names at underscores, and other providers do not. */
+export const leavesUnder = (prefix: string): Effect.Effect<Array<Leaf>, ConfigProvider.SourceError> =>
+  ConfigProvider.ConfigProvider.use((provider) =>
+    Effect.flatMap(leavesAt(provider, prefix.split("_").filter(Boolean), []), (leaves) =>
+      leaves.length > 0 ? Effect.succeed(leaves) : leavesAt(provider, [prefix], [])
+    )
+  )
+
+const members = (shape: Shape): ReadonlyArray<Shape> =>
+  shape._tag === "Union" ? shape.members.flatMap(members) : [shape]
+
+/** The field that the words begin with, and how many words it takes. The longest wins: `WINDOW_CALLS` over `WINDOW`. */
+const fieldAt = (fields: Fields, words: Path): readonly [string, number] | undefined => {
+  for (let length = Math.min(words.length, 4); length > 0; length--) {
+    const name = Object.keys(fields).find((key) => fold(key) === fold(words.slice(0, length).join("")))
+    if (name !== undefined) return [name, length]
+  }
+  return undefined
+}
+
+const nameFrom = (words: Path): string => {
+  const name = words.join("_")
+  return name === name.toUpperCase() ? name.toLowerCase() : name
+}
+
+/** Where a leaf belongs, and its value there. */
+const place = (
+  shape: Shape,
+  words: Path,
+  value: string,
+  label: string,
+  trail: Path
+): readonly [ReadonlyArray<string | number>, unknown] => {
+  const options = members(shape)
+  if (words.length === 0) return [[], options.some(({ _tag }) => _tag === "List") ? value.split(",") : value.trim()]
+  const within = (key: string | number, inner: Shape, used: number): ReturnType<typeof place> => {
+    const [path, placed] = place(inner, words.slice(used), value, label, [...trail, String(key)])
+    return [[key, ...path], placed]
+  }
+  const isOpen = options.some(({ _tag }) => _tag === "Any")
+  for (const option of options) {
+    if (option._tag === "Struct") {
+      const field = fieldAt(option.fields, words)
+      if (field !== undefined) return within(field[0], option.fields[field[0]]!.shape, field[1])
+      if (!isOpen)
+        throw unknownKey(label, words.slice(0, trail.length === 0 ? 2 : 4).join("_"), value, Object.keys(option.fields))
+    }
+    if (option._tag === "List" && /^\d{1,4}$/.test(words[0]!)) return within(Number(words[0]), option.item, 1)
+    if (option._tag === "Dictionary" && option.item._tag === "Struct") {
+      // A name ends where the first stage's name begins.
+      const { fields } = option.item
+      const end = words.findIndex((_, index) => index > 0 && fieldAt(fields, words.slice(index)) !== undefined)
+      return within(nameFrom(words.slice(0, Math.max(1, end))), option.item, Math.max(1, end))
+    }
+  }
+  if (isOpen) return [words.map((word) => nameFrom([word])), value]
+  throw invalid(label, value, `no option inside ${trail.join(".")}, which takes a single value`)
+}
+
+export const nest = (shape: Shape, leaves: ReadonlyArray<Leaf>, prefix: string): unknown => {
+  // No prototypes, since the names come from outside.
+  const root: Record<string | number, unknown> = Object.create(null)
+  for (const [words, text] of leaves) {
+    const label = [prefix, ...words].filter(Boolean).join("_")
+    const [path, value] = place(shape, words, text, label, [])
+    const clash = (): Error =>
+      invalid(label, text, `only one setting of ${path.join(".") || "the prefix"}, and none of what contains it`)
+    if (path.length === 0) throw clash()
+    let parent = root
+    path.slice(0, -1).forEach((key, depth) => {
+      // RETRY=true says no more than RETRY_RETRIES=3 does.
+      if (parent[key] === undefined || toBoolean(parent[key]) === true)
+        parent[key] = typeof path[depth + 1] === "number" ? [] : Object.create(null)
+      if (!isRecord(parent[key]) && !Array.isArray(parent[key])) throw clash()
+      parent = parent[key] as typeof root
+    })
+    if (parent[path.at(-1)!] !== undefined) throw clash()
+    parent[path.at(-1)!] = value
+  }
+  return root
+}

@@ -1,0 +1,122 @@
+import * as ConfigProvider from "effect/ConfigProvider"
+import * as Effect from "effect/Effect"
+import type * as JsonSchema from "effect/JsonSchema"
+import * as Schema from "effect/Schema"
+import * as SchemaGetter from "effect/SchemaGetter"
+import * as SchemaIssue from "effect/SchemaIssue"
+import type { InvalidOptionsError } from "../../../Errors.ts"
+import { fold, invalid } from "../../../internal/invalid.ts"
+import * as O from "../../../internal/options.ts"
+import { configKind, type PoliciesConfig as Policies, specsOf } from "../policies.ts"
+import { mergeSpecs, type ReadSpec, specKind } from "../options.ts"
+import type { Spec as SpecType } from "../types.ts"
+import { Stack } from "../stack.ts"
+import { leavesUnder, nest } from "./flat.ts"
+import { jsonFormOf } from "./schema.ts"
+
+/** Reads configuration from outside the program. Values may be as people type them: `"3"`, `"50%"`, `"5 S"`, `"TRUE"`. */
+export interface Loader<T> {
+  /** Checks a plain object, such as parsed JSON, and lays it over `defaults`. Throws `InvalidOptionsError`. */
+  readonly decode: (input: unknown, defaults?: T) => T
+  /** Reads the values under `prefix` from Effect's `ConfigProvider`: by default the environment. */
+  readonly load: (prefix: string, defaults?: T) => Effect.Effect<T, InvalidOptionsError | ConfigProvider.SourceError>
+  /** Reads variables such as `USERS_RETRY_RETRIES=3` from `process.env` or the like. Throws `InvalidOptionsError`. */
+  readonly fromEnv: (prefix: string, env: Readonly<Record<string, string | undefined>>, defaults?: T) => T
+  /** `decode` as a Schema, for use inside your own. */
+  readonly schema: Schema.Codec<T, unknown>
+  /** A JSON Schema (draft 2020-12) of the usual spelling, for editors and CI. */
+  readonly jsonSchema: () => JsonSchema.JsonSchema
+}
+
+const loaderOf = <T, Read>(
+  kind: O.Kind<Read>,
+  merge: (base: Read, changes: Read) => Read,
+  check: (value: Read) => unknown
+): Loader<T> => {
+  const decode = (input: unknown, defaults?: T): T => {
+    const read = kind.read(
+      O.isRecord(input) && "$schema" in input
+        ? Object.fromEntries(Object.entries(input).filter(([key]) => key !== "$schema"))
+        : input,
+      ""
+    )
+    const merged = defaults === undefined ? read : merge(kind.read(defaults, ""), read)
+    check(merged)
+    return merged as unknown as T
+  }
+  const load: Loader<T>["load"] = (prefix, defaults) =>
+    Effect.flatMap(leavesUnder(prefix), (leaves) =>
+      O.reading(() => {
+        // An empty spec protects nothing, so a mistyped prefix must not pass for one.
+        if (leaves.length === 0 && defaults === undefined)
+          throw invalid(prefix, undefined, "at least one setting under this prefix, or defaults")
+        return decode(nest(kind.shape, leaves, prefix), defaults)
+      })
+    )
+  return {
+    decode,
+    load,
+    fromEnv: (prefix, env, defaults) =>
+      Effect.runSync(
+        Effect.provideService(
+          load(prefix, defaults),
+          ConfigProvider.ConfigProvider, // A byte-order mark stays on the first name with some .env parsers, which would hide that setting.
+          ConfigProvider.fromEnvRecord(
+            Object.fromEntries(Object.entries(env).map(([name, value]) => [name.trim(), value]))
+          )
+        )
+      ),
+    schema: Schema.Unknown.pipe(
+      Schema.decodeTo(Schema.Unknown, {
+        decode: SchemaGetter.transformEffect((input: unknown) =>
+          Effect.mapError(
+            O.reading(() => decode(input)),
+            ({ message, option }) =>
+              new SchemaIssue.Pointer(option.split(".").filter(Boolean), new SchemaIssue.InvalidValue({ message }))
+          )
+        ),
+        encode: SchemaGetter.passthrough()
+      })
+    ) as unknown as Schema.Codec<T, unknown>,
+    jsonSchema: () => {
+      const { fields } = kind.shape as Extract<O.Shape, { readonly _tag: "Struct" }>
+      const form = jsonFormOf({ _tag: "Struct", fields: { $schema: O.text, ...fields } })!
+      const { definitions, schema } = Schema.toJsonSchemaDocument(form, { onExcessProperty: "error" })
+      return { $schema: "https://json-schema.org/draft/2020-12/schema", ...schema, $defs: definitions }
+    }
+  }
+}
+
+/** A whole policy as data, with a key for each stage. `A` is what its `whenResult` predicates are given. */
+export type Spec<A = unknown> = SpecType<A>
+
+/**
+ * Reads a spec from configuration.
+ *
+ * @example
+ * Resilience.toPromise(Spec.fromEnv("USERS", process.env, { timeout: "2s" }))
+ */
+export const Spec: Loader<Spec> = /* @__PURE__ */ loaderOf<Spec, ReadSpec>(
+  specKind,
+  mergeSpecs,
+  (spec) => new Stack(spec)
+)
+
+/** Default stages, and the named policies that build on them. */
+export type PoliciesConfig = Policies
+
+/** Reads the argument of `PoliciesLayer` from configuration. */
+export const PoliciesConfig: Loader<PoliciesConfig> = /* @__PURE__ */ loaderOf(
+  configKind,
+  (base, changes) => {
+    const policies = new Map(Object.entries(base.policies ?? {}))
+    const known = [...policies.keys()]
+    for (const [given, spec] of Object.entries(changes.policies ?? {})) {
+      // The environment cannot spell "userService" or "user-service" any other way than USER_SERVICE.
+      const name = known.includes(given) ? given : (known.find((each) => fold(each) === fold(given)) ?? given)
+      policies.set(name, mergeSpecs(policies.get(name) ?? {}, spec))
+    }
+    return { defaults: mergeSpecs(base.defaults ?? {}, changes.defaults ?? {}), policies: Object.fromEntries(policies) }
+  },
+  (config) => specsOf(config).forEach(([name, spec]) => new Stack(spec, `policies.${name}`))
+)

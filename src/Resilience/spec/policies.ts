@@ -1,0 +1,126 @@
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type { InvalidOptionsError } from "../../Errors.ts"
+import { type Env, withEnv } from "../../internal/env.ts"
+import { invalid, oneOf } from "../../internal/invalid.ts"
+import * as O from "../../internal/options.ts"
+import { Store, type StoreService } from "../../Store/index.ts"
+import { type AnyEffect, type CallOptions, combinator, readCall } from "../policy.ts"
+import { mergeSpecs, type ReadSpec, stageFields, stageNames } from "./options.ts"
+import type { Spec, SpecError, SpecServices, StageName } from "./types.ts"
+import { Stack } from "./stack.ts"
+import { policyOf, stacks, type StandardPolicy } from "./standard.ts"
+
+/** Default stages, and the named policies that build on them. */
+export interface PoliciesConfig {
+  readonly defaults?: Omit<Spec, "name"> | undefined
+  /** A stage's options are laid over the defaults', unless `replace` names it. `false` removes a stage. */
+  readonly policies: Readonly<
+    Record<string, Omit<Spec, "name"> & { readonly replace?: ReadonlyArray<StageName> | undefined }>
+  >
+}
+
+/** Named policies, each with state of its own. */
+export interface PoliciesService {
+  /** Throws an `InvalidOptionsError` that lists the known names, if this is not one. */
+  readonly get: (name: string) => StandardPolicy
+  readonly names: () => ReadonlyArray<string>
+  /** Replaces the whole configuration. Names that stay keep their state, and a bad configuration changes nothing. */
+  readonly reconfigure: (config: PoliciesConfig) => Effect.Effect<void, InvalidOptionsError>
+}
+
+export const configKind = O.struct({
+  defaults: O.struct(stageFields),
+  policies: O.dictionary(O.struct({ ...stageFields, replace: O.list(O.choice(...stageNames)) }))
+})
+
+export const specsOf = (config: unknown): ReadonlyArray<readonly [string, ReadSpec]> => {
+  const { defaults = {}, policies } = configKind.read(config, "")
+  return Object.entries(O.required(policies, "policies", "an object with a spec for each name")).map(
+    ([name, { replace, ...spec }]) => [name, { ...mergeSpecs(defaults, spec, replace), name }] as const
+  )
+}
+
+export const registryOf = (config: unknown, store: StoreService | undefined): PoliciesService => {
+  let policies = new Map<string, StandardPolicy>()
+  const adopt = (next: unknown, env: Env | undefined): void => {
+    const prepared = specsOf(next).map(([name, spec]) => {
+      const known = policies.get(name)
+      const path = `policies.${name}`
+      return known === undefined
+        ? { name, policy: policyOf(new Stack(spec, path, store)) }
+        : { name, policy: known, plan: stacks.get(known)!.prepare(spec, path, env) }
+    })
+    const before = policies
+    policies = new Map(prepared.map(({ name, policy }) => [name, policy]))
+    for (const [name, policy] of before) if (!policies.has(name)) stacks.get(policy)!.close()
+    for (const { plan, policy } of prepared) if (plan !== undefined) stacks.get(policy)!.adopt(plan, env)
+  }
+  adopt(config, undefined)
+  return {
+    get: (name) => {
+      const policy = policies.get(name)
+      if (policy === undefined) throw invalid("policy", name, oneOf([...policies.keys()], name))
+      return policy
+    },
+    names: () => [...policies.keys()],
+    reconfigure: (next) => Effect.withFiber((fiber) => O.reading(() => adopt(next, fiber)))
+  }
+}
+
+export const stacksIn = (service: PoliciesService): ReadonlyArray<Stack> =>
+  service.names().map((name) => stacks.get(service.get(name))!)
+
+/** The service behind `Resilience.policy`. */
+export class Policies extends Context.Service<Policies, PoliciesService>()("effect-resilience/Policies") {
+  /** Makes the service without a layer. Shared stages use the `Store` that is provided here, or else at the call. */
+  static readonly make = (config: PoliciesConfig): Effect.Effect<PoliciesService> => {
+    // Built once now, so that bad options fail where they are written.
+    registryOf(config, undefined)
+    return withEnv((env) => registryOf(config, Context.getOrUndefined(env.context, Store)))
+  }
+}
+
+type Sharing<S> = S extends object ? Extract<SpecServices<S>, Store> : never
+
+/**
+ * Provides `Policies`.
+ *
+ * @example
+ * PoliciesLayer({ defaults: { timeout: "2s", retry: true }, policies: { users: {}, payments: { retry: false } } })
+ */
+export const PoliciesLayer = <const Config extends PoliciesConfig>(
+  config: Config
+): Layer.Layer<Policies, never, Sharing<Config["defaults"] | Config["policies"][keyof Config["policies"]]>> =>
+  Layer.effect(
+    Policies,
+    Effect.acquireRelease(Policies.make(config), (service) =>
+      Effect.sync(() => stacksIn(service).forEach((stack) => stack.close()))
+    )
+  )
+
+/**
+ * Applies a named policy from `PoliciesLayer`. Its stages are known only at run time, so it can fail in all their ways.
+ *
+ * @example
+ * charge(card).pipe(Resilience.policy("payments", { key: merchant }))
+ */
+export const policy: {
+  (
+    name: string,
+    options?: CallOptions
+  ): <A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A, SpecError<Spec, E>, R | Policies>
+  <A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    name: string,
+    options?: CallOptions
+  ): Effect.Effect<A, SpecError<Spec, E>, R | Policies>
+} = combinator((name: string, options: unknown) => {
+  O.text.read(name, "policy")
+  const own = readCall(options)
+  return (self: AnyEffect, call) =>
+    Policies.use((service) =>
+      stacks.get(service.get(name))!.apply(self, options === undefined ? call : { ...own, ...call })
+    )
+})

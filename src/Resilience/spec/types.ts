@@ -1,0 +1,160 @@
+import type * as Cause from "effect/Cause"
+import type * as Effect from "effect/Effect"
+import type * as Schedule from "effect/Schedule"
+import type {
+  BulkheadFullError,
+  CircuitOpenError,
+  LockError,
+  RateLimitError,
+  StoreError,
+  ThrottledError
+} from "../../Errors.ts"
+import type { DurationInput } from "../../internal/duration.ts"
+import type { BulkheadCall, BulkheadOptions } from "../../Layer/Bulkhead/options.ts"
+import type { CacheCall, CacheOptions } from "../../Layer/Cache/options.ts"
+import type { CircuitBreakerCall, CircuitBreakerOptions } from "../../Layer/CircuitBreaker/options.ts"
+import type { LockOptions } from "../../Layer/Lock/index.ts"
+import type { RateLimitCall, RateLimiterOptions } from "../../Layer/RateLimiter/options.ts"
+import type { Store } from "../../Store/index.ts"
+import type { ThrottleCall, ThrottleOptions } from "../../Layer/Throttle/index.ts"
+import type { BackoffData } from "../../Schedule/curves.ts"
+import type { ChaosOptions } from "../stages/chaos.ts"
+import type { ErrorOf, ServicesOf, Unchosen, ValueOf } from "../stages/fallback.ts"
+import type { HedgeOptions } from "../stages/hedge.ts"
+import type { RetryErrorOf, RetryOptions } from "../stages/retry.ts"
+import type { TimeoutOptions } from "../stages/timeout.ts"
+
+// Method syntax makes the parameter bivariant: a spec does not know its call, so `(error: MyError) => ...` must fit.
+type Callback<In, Out> = { call(value: In): Out }["call"]
+
+interface Predicates<A> {
+  readonly when?: Callback<unknown, boolean> | undefined
+  readonly whenResult?: Callback<A, boolean> | undefined
+}
+
+interface Hinted {
+  readonly retryAfter?: Callback<unknown, DurationInput | undefined> | undefined
+}
+
+type Stage<Options, A> = Omit<Options, "name" | "when" | "whenResult" | "retryAfter" | "unless" | "backoff"> &
+  Predicates<A>
+
+type Value = string | number | bigint | boolean | null | object
+
+type Replacement = Callback<unknown, unknown> | Value
+
+/**
+ * A whole policy as data. A stage that is absent or `false` is off, and one that is `true` has its defaults. The stages
+ * run in this order, outermost first. `A` is what `whenResult` predicates are given.
+ */
+export interface Spec<A = unknown> {
+  /** Labels events and metrics, and names shared state. Default: `"default"`. */
+  readonly name?: string | undefined
+  /** A function of the error, an Effect or a value; or `{ with, when, whenResult }` to choose what it replaces. */
+  readonly fallback?: (Predicates<A> & { readonly with: Replacement | undefined }) | Replacement | undefined
+  readonly cache?: Stage<CacheOptions & Partial<CacheCall>, A> | false | undefined
+  /** Lets concurrent calls with one `cacheKey` share a run. A cache does that already. */
+  readonly singleFlight?: boolean | undefined
+  readonly lock?: (LockOptions & { readonly key?: string | undefined }) | boolean | undefined
+  /** For all tries and the waits between them. */
+  readonly totalTimeout?: DurationInput | TimeoutOptions | false | undefined
+  readonly retry?:
+    | (Stage<RetryOptions, A> &
+        Hinted & {
+          readonly unless?: Callback<unknown, boolean> | undefined
+          readonly backoff?: Schedule.Schedule<unknown, never> | BackoffData | undefined
+        })
+    | boolean
+    | undefined
+  readonly hedge?: (Stage<Partial<HedgeOptions>, A> & Hinted) | false | undefined
+  readonly throttle?: Stage<ThrottleOptions & ThrottleCall, A> | boolean | undefined
+  readonly circuitBreaker?: Stage<CircuitBreakerOptions & CircuitBreakerCall, A> | boolean | undefined
+  readonly bulkhead?: Stage<BulkheadOptions & BulkheadCall, A> | false | undefined
+  readonly rateLimit?: Stage<RateLimiterOptions & RateLimitCall, A> | false | undefined
+  /** For each try. */
+  readonly timeout?: DurationInput | TimeoutOptions | false | undefined
+  readonly chaos?: Omit<ChaosOptions, "name"> | false | undefined
+}
+
+/** The stages of a spec. */
+export type StageName = Exclude<keyof Spec, "name">
+
+type Unknown<Given, Allowed> = { readonly [K in Exclude<keyof Given, keyof Allowed>]: never }
+
+/** Makes an unknown stage, or an unknown option in one, a type error. */
+export type ExactSpec<S> = S & {
+  readonly [K in keyof S]: K extends "name" | "fallback" | "timeout" | "totalTimeout"
+    ? unknown
+    : K extends keyof Spec
+      ? S[K] extends object
+        ? Unknown<S[K], Extract<Spec[K], object>>
+        : unknown
+      : never
+}
+
+type Get<S, K> = S extends unknown ? (K extends keyof S ? S[K] : undefined) : never
+type On<S, K> = Exclude<Get<S, K>, false | undefined>
+type If<S, K, Then> = [On<S, K>] extends [never] ? never : Then
+type Option<S, K, Name> = Get<On<S, K>, Name>
+type Produced<X> =
+  X extends Effect.Effect<unknown, unknown, unknown> ? X : X extends (...args: never) => infer Out ? Out : X
+type Sharable = "circuitBreaker" | "bulkhead" | "rateLimit" | "cache" | "lock"
+
+// A spec that was loaded at run time says nothing of its fallback or chaos. They are trusted to give the call's type.
+type Known<X> = unknown extends X ? never : [string | number | object] extends [X] ? never : X
+type FallbackOf<S> =
+  Known<On<S, "fallback">> extends infer F ? Produced<F extends { readonly with: infer With } ? With : F> : never
+type Injected<S, Name> = Produced<Exclude<Known<Option<S, "chaos", Name>>, undefined>>
+
+type StoreFailure<S, K> = "fail" extends Option<S, K, "onStoreError"> ? StoreError : never
+
+/** The errors that can reach the retry stage. */
+type Attempted<S, E> =
+  | E
+  | Injected<S, "error">
+  | If<S, "timeout", Cause.TimeoutError>
+  | If<S, "rateLimit", RateLimitError>
+  | If<S, "bulkhead", BulkheadFullError>
+  | If<S, "circuitBreaker", CircuitOpenError>
+  | If<S, "throttle", ThrottledError>
+  | StoreFailure<S, "rateLimit" | "bulkhead" | "circuitBreaker">
+
+type Retried<S, E> = [Option<S, "retry", "collectErrors">] extends [never]
+  ? E
+  : Option<S, "retry", "collectErrors"> extends infer Collects
+    ? Collects extends true
+      ? RetryErrorOf<E>
+      : E
+    : never
+
+type Unhandled<S, E> =
+  | Retried<S, Attempted<S, E>>
+  | If<S, "totalTimeout", Cause.TimeoutError>
+  | If<S, "lock", LockError>
+  | StoreFailure<S, "cache">
+
+type AfterFallback<Fallback, E> = Fallback extends false | undefined
+  ? E
+  : Fallback extends { readonly when: (error: never) => boolean }
+    ? Unchosen<E, Fallback["when"]>
+    : never
+
+/** What a spec can give besides the call's own result. */
+export type SpecResult<S> = ValueOf<FallbackOf<S>> | Injected<S, "result">
+
+/** What a call that fails with `E` can fail with behind a spec. */
+export type SpecError<S, E> = AfterFallback<Get<S, "fallback">, Unhandled<S, E>> | ErrorOf<FallbackOf<S>>
+
+/** What a spec needs: the `Store` if it says `shared: true`, and its fallback's services. */
+export type SpecServices<S> =
+  | {
+      [K in Sharable]: [Option<S, K, "shared">] extends [never]
+        ? never
+        : [Option<S, K, "shared">] extends [true]
+          ? Store
+          : never
+    }[Sharable]
+  | ServicesOf<FallbackOf<S>>
+
+/** `T` if the spec may have the stage, and otherwise the words for a type error to show. */
+export type IfStage<S, K extends string, T> = [On<S, K>] extends [never] ? `This spec has no ${K} stage` : T

@@ -1,0 +1,111 @@
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Random from "effect/Random"
+import type { DurationInput } from "../../internal/duration.ts"
+import { type AnyFiber, lift, seeded } from "../../internal/env.ts"
+import { invalid } from "../../internal/invalid.ts"
+import * as O from "../../internal/options.ts"
+import { DEFAULT_NAME } from "../../Layer/service.ts"
+import { hubOf } from "../../Telemetry/hub.ts"
+import { type Keeper, namedKeeper } from "./stageState.ts"
+import { switches } from "./chaosSwitch.ts"
+import { type AnyEffect, type Call, combinator } from "../policy.ts"
+
+/** The options of `Resilience.chaos`. A chosen call gets `latency`, then `behavior`, then `error` or `result`. */
+export interface ChaosOptions<A = unknown, E = unknown> {
+  /** Labels events, and is what `Chaos.enable` takes. */
+  readonly name?: string | undefined
+  /** Default: false. */
+  readonly enabled?: boolean | undefined
+  /** The share of calls to disturb. Default: all. */
+  readonly rate?: O.RateInput | undefined
+  /** Makes the choice of calls repeatable. Default: Effect's `Random`. */
+  readonly seed?: number | string | undefined
+  readonly latency?: DurationInput | { readonly min: DurationInput; readonly max: DurationInput } | undefined
+  /** Runs before the call. It may return a promise or an Effect. */
+  readonly behavior?: (() => unknown) | undefined
+  /** Fails with this, or with what the function makes, in place of the call. */
+  readonly error?: (() => E) | E | undefined
+  /** Gives this, or what the function makes, in place of the call. */
+  readonly result?: (() => A) | A | undefined
+}
+
+export const chaosFields = {
+  enabled: O.boolean,
+  rate: O.rate,
+  seed: O.scalar({ _tag: "Any" }, "a number or a string", (value) =>
+    typeof value === "string" || Number.isFinite(value) ? String(value) : undefined
+  ),
+  latency: O.either(
+    (value) => O.isRecord(value) && ("min" in value || "max" in value),
+    O.struct({ min: O.delay, max: O.delay }),
+    O.wait
+  ),
+  behavior: O.callback<() => unknown>(),
+  error: O.anything,
+  result: O.anything
+}
+
+const produce = (value: unknown): unknown => (typeof value === "function" ? value() : value)
+
+export const disturber = (
+  name: string,
+  options: O.Given<typeof chaosFields>,
+  keep: Keeper,
+  path: string
+): ((self: AnyEffect, call: Call, fiber: AnyFiber) => AnyEffect) => {
+  const { behavior, error, latency = 0, rate = 1, result, seed } = options
+  const min = typeof latency === "number" ? latency : (latency.min ?? 0)
+  const max =
+    typeof latency === "number" ? latency : O.required(latency.max, O.at(path, "latency.max"), "the longest latency")
+  if (max < min) throw invalid(O.at(path, "latency.max"), max, `at least min (${min} ms)`)
+  if (error !== undefined && result !== undefined)
+    throw invalid(O.at(path, "result"), result, "either error or result, not both")
+  if (max === 0 && behavior === undefined && error === undefined && result === undefined) {
+    throw invalid(path, options, "something to inject: latency, behavior, error or result")
+  }
+  return (self, call, fiber) => {
+    if (!(switches.named.get(name) ?? switches.all ?? options.enabled ?? false)) return self
+    const random = seed === undefined ? fiber.getRef(Random.Random) : keep(fiber, `chaos ${seed}`, () => seeded(seed))
+    if (random.nextDoubleUnsafe() >= rate) return self
+    hubOf(fiber)?.emit(fiber, { _tag: "ChaosInjected", name, key: call.key })
+    let effect =
+      error !== undefined
+        ? Effect.failSync(() => produce(error))
+        : result !== undefined
+          ? Effect.sync(() => produce(result))
+          : self
+    if (behavior !== undefined)
+      effect = Effect.andThen(
+        Effect.suspend(() => Effect.orDie(lift(behavior()))),
+        effect
+      )
+    // A plain sleep, since it stands for the dependency's own latency.
+    return max === 0
+      ? effect
+      : Effect.delay(effect, Duration.millis(min === max ? min : min + (max - min) * random.nextDoubleUnsafe()))
+  }
+}
+
+const options = O.struct({ name: O.text, ...chaosFields })
+
+/**
+ * Injects latency, errors or results into a share of calls. It does nothing until `enabled` or `Chaos.enable` says so.
+ *
+ * @example
+ * fetchUser(id).pipe(Resilience.chaos({ name: "users", rate: "5%", latency: { min: "1s", max: "3s" } }))
+ */
+export const chaos: {
+  <A2 = never, E2 = never>(
+    options: ChaosOptions<A2, E2>
+  ): <A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A | A2, E | E2, R>
+  <A, E, R, A2 = never, E2 = never>(
+    self: Effect.Effect<A, E, R>,
+    options: ChaosOptions<A2, E2>
+  ): Effect.Effect<A | NoInfer<A2>, E | NoInfer<E2>, R>
+} = combinator((input: unknown) => {
+  const given = options.read(input, "chaos")
+  const name = given.name ?? DEFAULT_NAME
+  const disturb = disturber(name, given, namedKeeper(name), "chaos")
+  return (self, call) => Effect.withFiber((fiber) => disturb(self, call, fiber))
+})

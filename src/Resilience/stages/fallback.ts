@@ -1,0 +1,125 @@
+import * as Effect from "effect/Effect"
+import type * as Predicate from "effect/Predicate"
+import { type AnyFiber, lift } from "../../internal/env.ts"
+import * as O from "../../internal/options.ts"
+import { failureOf, type Judge, judgeFields } from "../../internal/outcome.ts"
+import { DEFAULT_NAME } from "../../Layer/service.ts"
+import { hubOf } from "../../Telemetry/hub.ts"
+import { type AnyEffect, type Call, combinator, type PolicyInput } from "../policy.ts"
+
+export const fallingBack = (
+  self: AnyEffect,
+  call: Call,
+  fiber: AnyFiber,
+  name: string,
+  replacement: unknown,
+  { when, whenResult }: Judge
+): AnyEffect => {
+  const replace = (outcome: unknown, error: unknown): AnyEffect => {
+    hubOf(fiber)?.emit(fiber, { _tag: "FallbackUsed", name, key: call.key, error })
+    return lift(typeof replacement === "function" && !Effect.isEffect(replacement) ? replacement(outcome) : replacement)
+  }
+  return Effect.matchCauseEffect(self, {
+    onSuccess: (result) => (whenResult?.(result) ? replace(result, undefined) : Effect.succeed(result)),
+    onFailure: (cause) => {
+      const failure = failureOf(cause)
+      return failure !== undefined && (when === undefined || when(failure.error))
+        ? replace(failure.error, failure.error)
+        : Effect.failCause(cause)
+    }
+  })
+}
+
+/** What a replacement gives, fails with and needs, whether it is a value, a promise or an Effect. */
+export type ValueOf<X> = X extends Effect.Effect<infer A, infer _E, infer _R> ? A : Awaited<X>
+export type ErrorOf<X> = X extends Effect.Effect<infer _A, infer E, infer _R> ? E : never
+export type ServicesOf<X> = X extends Effect.Effect<infer _A, infer _E, infer R> ? R : never
+
+type Replaced<A, E, R, X> = Effect.Effect<A | ValueOf<X>, E | ErrorOf<X>, R | ServicesOf<X>>
+type Replacement<Outcome, X> =
+  | ((outcome: Outcome) => X)
+  | (X & (X extends Function ? (X extends AnyEffect ? unknown : never) : unknown))
+
+type Guarded<When> = When extends Predicate.Refinement<infer _In, infer Out> ? Out : never
+
+/** The errors that a `when` of this type lets through to the fallback, and those that it leaves. */
+type Chosen<E, When> = [Guarded<When>] extends [never] ? E : E extends Guarded<When> ? E : E & Guarded<When>
+export type Unchosen<E, When> = Exclude<E, Guarded<When>>
+
+interface OnErrors {
+  readonly name?: string | undefined
+  readonly when?: undefined
+  readonly whenResult?: undefined
+}
+
+interface OnChosenErrors<When> extends Omit<OnErrors, "when"> {
+  readonly when: When
+}
+
+interface OnResults<A> extends Omit<OnErrors, "whenResult"> {
+  readonly whenResult: (result: A) => boolean
+}
+
+interface OnBoth<A, When> extends Pick<OnErrors, "name"> {
+  readonly when: When
+  readonly whenResult: (result: A) => boolean
+}
+
+const options = O.struct({ name: O.text, ...judgeFields })
+
+// An Effect followed by something is the data-first form, unless that something holds a predicate.
+const isDataFirst = (args: ReadonlyArray<unknown>): boolean => {
+  const second = args[1]
+  const isOptions = O.isRecord(second) && (typeof second.when === "function" || typeof second.whenResult === "function")
+  return args.length > 2 || (args.length === 2 && Effect.isEffect(args[0]) && !isOptions)
+}
+
+/**
+ * Replaces a typed error, or a result that `whenResult` chooses, with a value, an Effect, or what a function of the error
+ * or result gives. The errors that it handles leave the type: all of them, or those of a `when` that is a type guard.
+ *
+ * @example
+ * fetchUser(id).pipe(Resilience.fallback(() => guest, { when: When.tag("CircuitOpenError") }))
+ */
+export const fallback: {
+  <X, When extends (error: OnE) => boolean, OnE = unknown>(
+    replacement: Replacement<NoInfer<Chosen<OnE, When>>, X>,
+    options: OnChosenErrors<When>
+  ): <A, E extends OnE, R>(self: PolicyInput<A, E, R, unknown, OnE>) => Replaced<A, Unchosen<E, When>, R, X>
+  <X, OnA = unknown, OnE = unknown>(
+    replacement: Replacement<NoInfer<OnA | OnE>, X>,
+    options: OnResults<OnA>
+  ): <A extends OnA, E extends OnE, R>(self: PolicyInput<A, E, R, OnA, OnE>) => Replaced<A, never, R, X>
+  <X, When extends (error: OnE) => boolean, OnA = unknown, OnE = unknown>(
+    replacement: Replacement<NoInfer<OnA | Chosen<OnE, When>>, X>,
+    options: OnBoth<OnA, When>
+  ): <A extends OnA, E extends OnE, R>(self: PolicyInput<A, E, R, OnA, OnE>) => Replaced<A, Unchosen<E, When>, R, X>
+  <A, E, R, X>(
+    self: Effect.Effect<A, E, R>,
+    replacement: Replacement<NoInfer<E>, X>,
+    options?: OnErrors
+  ): Replaced<A, never, R, X>
+  <X, OnE = unknown>(
+    replacement: Replacement<OnE, X>,
+    options?: OnErrors
+  ): <A, E extends OnE, R>(self: PolicyInput<A, E, R, unknown, OnE>) => Replaced<A, never, R, X>
+  <A, E, R, X, When extends (error: NoInfer<E>) => boolean>(
+    self: Effect.Effect<A, E, R>,
+    replacement: Replacement<NoInfer<Chosen<E, When>>, X>,
+    options: OnChosenErrors<When>
+  ): Replaced<A, Unchosen<E, When>, R, X>
+  <A, E, R, X>(
+    self: Effect.Effect<A, E, R>,
+    replacement: Replacement<NoInfer<A | E>, X>,
+    options: OnResults<NoInfer<A>>
+  ): Replaced<A, never, R, X>
+  <A, E, R, X, When extends (error: NoInfer<E>) => boolean>(
+    self: Effect.Effect<A, E, R>,
+    replacement: Replacement<NoInfer<A | Chosen<E, When>>, X>,
+    options: OnBoth<NoInfer<A>, When>
+  ): Replaced<A, Unchosen<E, When>, R, X>
+} = combinator((replacement: unknown, input: unknown) => {
+  const given = options.read(input ?? {}, "fallback")
+  return (self, call) =>
+    Effect.withFiber((fiber) => fallingBack(self, call, fiber, given.name ?? DEFAULT_NAME, replacement, given))
+}, isDataFirst)

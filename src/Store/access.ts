@@ -1,0 +1,71 @@
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import { StoreError } from "../Errors.ts"
+import { type AnyFiber, type Env, spawn } from "../internal/env.ts"
+import { detached } from "../internal/frame.ts"
+import { invalid } from "../internal/invalid.ts"
+import { choice } from "../internal/options.ts"
+import { failureOf } from "../internal/outcome.ts"
+import type { StatefulStage } from "../Telemetry/Event.ts"
+import { hubOf } from "../Telemetry/hub.ts"
+import { Store, type StoreService } from "./index.ts"
+
+export const onStoreError = choice("local", "allow", "fail")
+
+export const noStore = (stage: string): Error =>
+  invalid(`${stage}.shared`, true, "a Store to go with it: provide RedisStoreLayer or MemoryStoreLayer")
+
+export const storeFailure = (message: string, cause?: unknown): StoreError =>
+  new StoreError({ reason: "failed", message, cause })
+
+/** One policy's connection with its store: it finds the store, and reports outages and recoveries. */
+export class StoreLink {
+  /** The latest error, until the store answers again. */
+  failure: StoreError | undefined
+  private readonly name: string
+  private readonly stage: StatefulStage
+  private readonly store: StoreService | undefined
+
+  constructor(name: string, stage: StatefulStage, store: StoreService | undefined) {
+    this.name = name
+    this.stage = stage
+    this.store = store
+  }
+
+  /** The layer's store, or else the caller's. */
+  storeOf(env: Env): StoreService {
+    const store = this.store ?? Context.getOrUndefined(env.context, Store)
+    if (store === undefined) throw noStore(this.stage)
+    return store
+  }
+
+  note(env: Env, error: StoreError | undefined): void {
+    const { failure, name, stage } = this
+    this.failure = error
+    if (error !== undefined) hubOf(env)?.emit(env, { _tag: "StoreFailed", name, stage, error })
+    else if (failure !== undefined) hubOf(env)?.emit(env, { _tag: "StoreRecovered", name, stage })
+  }
+
+  watch<A>(env: Env, operation: Effect.Effect<A, StoreError>): Effect.Effect<A, StoreError> {
+    return Effect.onExitPrimitive(operation, (exit) => this.noteExit(env, exit))
+  }
+
+  noteExit(env: Env, exit: Exit.Exit<unknown, StoreError>): undefined {
+    const error = Exit.isSuccess(exit) ? undefined : failureOf(exit.cause)?.error
+    if (Exit.isSuccess(exit) || error !== undefined) this.note(env, error)
+  }
+
+  use<A>(env: Env, operation: (store: StoreService) => Effect.Effect<A, StoreError>): Effect.Effect<A, StoreError> {
+    return this.watch(env, operation(this.storeOf(env)))
+  }
+
+  /** Starts an operation that no interruption stops. A store answers in bounded time, so it ends by itself. */
+  start<A>(env: Env, operation: (store: StoreService) => Effect.Effect<A, StoreError>): Fiber.Fiber<A, StoreError> {
+    const kept = detached(env)
+    return spawn(kept.context, this.use(kept, operation))
+  }
+}
+
+export const ended = (fiber: AnyFiber): Effect.Effect<void> => Effect.asVoid(Fiber.await(fiber))

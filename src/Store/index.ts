@@ -1,0 +1,115 @@
+import * as Context from "effect/Context"
+import type * as Effect from "effect/Effect"
+import type { StoreError } from "../Errors.ts"
+
+/** Whose state is meant. Any text may occur in either part, and different ids must never share state. */
+export interface StoreId {
+  readonly name: string
+  readonly key: string
+}
+
+/** The rate limiter's algorithms. */
+export type Algorithm = "token-bucket" | "leaky-bucket" | "fixed-window" | "sliding-window"
+
+/** One limit of a rate limiter, with its defaults filled in. */
+export interface QuotaLimit {
+  readonly algorithm: Algorithm
+  readonly limit: number
+  /** In milliseconds. */
+  readonly per: number
+  /** The most that the limit can hold. Equal to `limit`, except for a token bucket. */
+  readonly burst: number
+}
+
+/** What to do with a quota. `Take` spends from all limits or from none. `takenAt` is the `now` of the Take's reply. */
+export type QuotaAction =
+  | { readonly _tag: "Take" | "Check"; readonly cost: number }
+  | { readonly _tag: "Refund"; readonly cost: number; readonly takenAt: number }
+  | { readonly _tag: "Pause"; readonly forMs: number }
+  | { readonly _tag: "Reset" }
+
+/** A quota after an action. */
+export interface QuotaReply {
+  /** The store's time, in milliseconds. */
+  readonly now: number
+  /** For `Take` and `Check`: zero if the cost fits, and otherwise the time until it would. */
+  readonly waitMs: number
+  readonly pausedForMs: number
+  /** For each limit, what is spent and the time until nothing is. */
+  readonly limits: ReadonlyArray<{ readonly used: number; readonly resetAfterMs: number }>
+}
+
+/** One holder's claim on a bulkhead permit or a lock. */
+export interface LeaseId extends StoreId {
+  readonly stage: "bulkhead" | "lock"
+  readonly holder: string
+}
+
+/** Stored text. Each write gives a higher version than any before it; 0 means that there is none. */
+export interface Versioned {
+  readonly version: number
+  readonly value: string | undefined
+}
+
+/** Circuits that have changed, or with the first update all of them, and the store's time in milliseconds. */
+export interface CircuitUpdate {
+  readonly now: number
+  readonly circuits: ReadonlyArray<Versioned & { readonly key: string }>
+}
+
+/** What a store does. Each operation is atomic, uses the store's own clock, and answers or fails in bounded time. */
+export interface StoreService {
+  readonly quota: (
+    id: StoreId,
+    limits: ReadonlyArray<QuotaLimit>,
+    action: QuotaAction
+  ) => Effect.Effect<QuotaReply, StoreError>
+  /** Grants a lease if fewer than `limit` are live. A grant has a token above all earlier ones; `held` includes it. */
+  readonly acquire: (
+    id: LeaseId,
+    limit: number,
+    ttlMs: number
+  ) => Effect.Effect<{ readonly fencingToken: number | undefined; readonly held: number }, StoreError>
+  /** False if the lease has lapsed. */
+  readonly renew: (id: LeaseId, ttlMs: number) => Effect.Effect<boolean, StoreError>
+  /** Ends this holder's lease, if it has one, and no other. */
+  readonly release: (id: LeaseId) => Effect.Effect<void, StoreError>
+  readonly readEntry: (id: StoreId) => Effect.Effect<Versioned, StoreError>
+  /** Writes a cache entry unless the stored version is above `basedOn`. No value leaves a version and nothing else. */
+  readonly writeEntry: (
+    id: StoreId,
+    value: string | undefined,
+    keepMs: number,
+    basedOn: number
+  ) => Effect.Effect<boolean, StoreError>
+  /** Writes a circuit unless the stored version is above `basedOn`, and gives what is stored afterwards. */
+  readonly writeCircuit: (
+    id: StoreId,
+    value: string,
+    keepMs: number,
+    basedOn: number
+  ) => Effect.Effect<Versioned & { readonly written: boolean; readonly now: number }, StoreError>
+  /**
+   * Reports the circuits of `name`, then each change well within a second, until the returned function is called. After
+   * an error it keeps trying, and reports an update, even an empty one, on recovery. It keeps no process alive.
+   */
+  readonly watchCircuits: (name: string, listener: (update: CircuitUpdate | StoreError) => void) => () => void
+}
+
+/** Where policies with `shared: true` keep their state. `RedisStoreLayer` and `MemoryStoreLayer` provide it. */
+export class Store extends Context.Service<Store, StoreService>()("effect-resilience/Store") {}
+
+/** `Store` if the options may say `shared: true`, for any name. */
+export type StoreFor<Options> = Options extends { readonly shared?: infer Shared; readonly overrides?: infer Named }
+  ? true extends ("shared" extends keyof Options ? Shared : never)
+    ? Store
+    : "overrides" extends keyof Options
+      ? StoreFor<NonNullable<Named>[keyof NonNullable<Named>]>
+      : never
+  : never
+
+/** What a shared policy does while its store fails: use this process's own state, let calls through, or fail them. */
+export type OnStoreError = "local" | "allow" | "fail"
+
+/** `StoreError` if the choice may be `"fail"`. */
+export type StoreErrorFor<Choice> = "fail" extends Choice ? StoreError : never

@@ -1,0 +1,224 @@
+/** The four algorithms, as arithmetic on a time that the caller supplies. A key's state is one meter for each limit. */
+import { EPSILON } from "../internal/env.ts"
+import type { QuotaLimit, QuotaReply } from "./index.ts"
+
+type Limits = ReadonlyArray<QuotaLimit>
+
+/** Absorbs the rounding in sums of fractional costs. */
+const CRUMB = 1e-9
+
+export interface Meter {
+  /** The meter of the next limit. A chain takes less memory than an array for each key. */
+  next: Meter | undefined
+  used(limit: QuotaLimit, now: number): number
+  wait(limit: QuotaLimit, now: number, cost: number): number
+  /** `late` is how long ago the call was due. */
+  spend(limit: QuotaLimit, now: number, cost: number, late: number): void
+  refund(limit: QuotaLimit, now: number, cost: number, takenAt: number): void
+  resetAfter(limit: QuotaLimit, now: number): number
+  copy(): Meter
+}
+
+/** Both buckets: what is spent drains at the limit's rate. A leaky bucket admits a call only when it is empty. */
+class Bucket implements Meter {
+  next: Meter | undefined = undefined
+  private spent: number
+  private at: number
+
+  constructor(spent: number, at: number) {
+    this.spent = spent
+    this.at = at
+  }
+
+  used(limit: QuotaLimit, now: number): number {
+    return Math.max(0, this.spent - ((now - this.at) * limit.limit) / limit.per)
+  }
+
+  wait(limit: QuotaLimit, now: number, cost: number): number {
+    const over = this.used(limit, now) - (limit.algorithm === "leaky-bucket" ? 0 : limit.burst - cost)
+    return over <= CRUMB ? 0 : (over * limit.per) / limit.limit
+  }
+
+  spend(limit: QuotaLimit, now: number, cost: number, late: number): void {
+    const at = Math.max(this.at, now - late)
+    this.spent = this.used(limit, at) + cost
+    this.at = at
+  }
+
+  refund(limit: QuotaLimit, now: number, cost: number): void {
+    this.spent = Math.max(0, this.used(limit, now) - cost)
+    this.at = now
+  }
+
+  resetAfter(limit: QuotaLimit, now: number): number {
+    return (this.used(limit, now) * limit.per) / limit.limit
+  }
+
+  copy(): Meter {
+    return new Bucket(this.spent, this.at)
+  }
+}
+
+/** A window starts with the first call after the last one ended, so keys do not all reset at the same moment. */
+class FixedWindow implements Meter {
+  next: Meter | undefined = undefined
+  private spent: number
+  private start: number
+
+  constructor(spent: number, start: number) {
+    this.spent = spent
+    this.start = start
+  }
+
+  used(limit: QuotaLimit, now: number): number {
+    return now >= this.start + limit.per - EPSILON ? 0 : this.spent
+  }
+
+  wait(limit: QuotaLimit, now: number, cost: number): number {
+    return this.used(limit, now) + cost <= limit.limit + CRUMB ? 0 : this.resetAfter(limit, now)
+  }
+
+  spend(limit: QuotaLimit, now: number, cost: number): void {
+    const used = this.used(limit, now)
+    if (used === 0) this.start = now
+    this.spent = used + cost
+  }
+
+  refund(_limit: QuotaLimit, _now: number, cost: number, takenAt: number): void {
+    if (takenAt >= this.start) this.spent = Math.max(0, this.spent - cost)
+  }
+
+  resetAfter(limit: QuotaLimit, now: number): number {
+    return this.used(limit, now) === 0 ? 0 : this.start + limit.per - now
+  }
+
+  copy(): Meter {
+    return new FixedWindow(this.spent, this.start)
+  }
+}
+
+/** An exact log of the calls in the last `per`: the usual estimate from two windows can admit too many. */
+class SlidingWindow implements Meter {
+  next: Meter | undefined = undefined
+  /** Pairs of time and cost, live from `head` on. */
+  private log: Array<number>
+  private head = 0
+  private spent: number
+
+  constructor(log: Array<number>, spent: number) {
+    this.log = log
+    this.spent = spent
+  }
+
+  used(limit: QuotaLimit, now: number): number {
+    const log = this.log
+    for (; this.head < log.length && now >= log[this.head]! + limit.per - EPSILON; this.head += 2) {
+      this.spent -= log[this.head + 1]!
+    }
+    if (this.head > 0 && this.head * 2 >= log.length) {
+      this.log = log.slice(this.head)
+      this.head = 0
+    }
+    if (this.log.length === 0) this.spent = 0
+    return this.spent
+  }
+
+  wait(limit: QuotaLimit, now: number, cost: number): number {
+    let over = this.used(limit, now) + cost - limit.limit
+    let until = now
+    for (let i = this.head; over > CRUMB && i < this.log.length; i += 2) {
+      until = this.log[i]! + limit.per
+      over -= this.log[i + 1]!
+    }
+    return until - now
+  }
+
+  spend(limit: QuotaLimit, now: number, cost: number): void {
+    this.spent = this.used(limit, now) + cost
+    if (cost > 0) this.log.push(now, cost)
+  }
+
+  refund(_limit: QuotaLimit, _now: number, cost: number, takenAt: number): void {
+    for (let i = this.log.length - 2; i >= this.head && this.log[i]! >= takenAt; i -= 2) {
+      if (this.log[i] !== takenAt || this.log[i + 1] !== cost) continue
+      this.log.splice(i, 2)
+      this.spent -= cost
+      return
+    }
+  }
+
+  resetAfter(limit: QuotaLimit, now: number): number {
+    return this.used(limit, now) === 0 ? 0 : this.log.at(-2)! + limit.per - now
+  }
+
+  copy(): Meter {
+    return new SlidingWindow(this.log.slice(this.head), this.spent)
+  }
+}
+
+const meterFor = ({ algorithm }: QuotaLimit, spent: number, now: number): Meter =>
+  algorithm === "sliding-window"
+    ? new SlidingWindow(spent > 0 ? [now, spent] : [], spent)
+    : algorithm === "fixed-window"
+      ? new FixedWindow(spent, now)
+      : new Bucket(spent, now)
+
+const chain = (meters: ReadonlyArray<Meter>): Meter => {
+  for (let i = 1; i < meters.length; i++) meters[i - 1]!.next = meters[i]
+  return meters[0]!
+}
+
+const unchain = (first: Meter): Array<Meter> => {
+  const meters: Array<Meter> = []
+  for (let meter: Meter | undefined = first; meter !== undefined; meter = meter.next) meters.push(meter)
+  return meters
+}
+
+export const make = (limits: Limits, now: number): Meter => chain(limits.map((limit) => meterFor(limit, 0, now)))
+
+export const copy = (first: Meter): Meter => chain(unchain(first).map((meter) => meter.copy()))
+
+/** The time until `cost` fits every limit; zero if it does now. */
+export const wait = (first: Meter, limits: Limits, now: number, cost: number): number => {
+  let longest = 0
+  for (let meter: Meter | undefined = first, i = 0; meter !== undefined; meter = meter.next, i++) {
+    longest = Math.max(longest, meter.wait(limits[i]!, now, cost))
+  }
+  return longest <= EPSILON ? 0 : longest
+}
+
+export const spend = (first: Meter, limits: Limits, now: number, cost: number, late: number = 0): void => {
+  for (let meter: Meter | undefined = first, i = 0; meter !== undefined; meter = meter.next, i++) {
+    meter.spend(limits[i]!, now, cost, late)
+  }
+}
+
+export const refund = (first: Meter, limits: Limits, now: number, cost: number, takenAt: number): void =>
+  unchain(first).forEach((meter, i) => meter.refund(limits[i]!, now, cost, takenAt))
+
+export const isUnspent = (first: Meter, limits: Limits, now: number): boolean => {
+  for (let meter: Meter | undefined = first, i = 0; meter !== undefined; meter = meter.next, i++) {
+    if (meter.used(limits[i]!, now) > CRUMB) return false
+  }
+  return true
+}
+
+export const usage = (first: Meter, limits: Limits, now: number): QuotaReply["limits"] =>
+  unchain(first).map((meter, i) => ({
+    used: meter.used(limits[i]!, now),
+    resetAfterMs: meter.resetAfter(limits[i]!, now)
+  }))
+
+/** Carries what is spent over to new limits, up to what each can hold. Limits are matched by period, then by place. */
+export const migrate = (first: Meter, from: Limits, to: Limits, now: number): Meter => {
+  const meters = unchain(first)
+  return chain(
+    to.map((limit, place) => {
+      const samePeriod = from[place]?.per === limit.per ? place : from.findIndex((old) => old.per === limit.per)
+      const index = samePeriod >= 0 ? samePeriod : Math.min(place, from.length - 1)
+      const used = meters[index]!.used(from[index]!, now)
+      const sameWindow = used > 0 && limit.algorithm === from[index]!.algorithm && !(meters[index] instanceof Bucket)
+      return sameWindow ? meters[index]!.copy() : meterFor(limit, Math.min(used, limit.burst), now)
+    })
+  )
+}
