@@ -7,7 +7,7 @@ import { getEventListeners } from "node:events"
 import { Effect, Layer } from "effect"
 import { Resilience, type Spec, type SpecClient, Store, StoreError, type StoreService } from "../src/index.ts"
 import { makeMemoryStore } from "../src/Store/memory.ts"
-import { seeded } from "../src/internal/env.ts"
+import { seeded } from "../src/internal/random.ts"
 import { World } from "../src/Testing/world.ts"
 
 const CALLS = Number(process.argv[2] ?? 1_000_000)

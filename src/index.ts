@@ -29,7 +29,8 @@ export { CircuitBreaker, CircuitBreakerLayer, type CircuitBreakerService } from 
 export type { CircuitBreakerCall, CircuitBreakerOptions } from "./Layer/CircuitBreaker/options.ts"
 export type { CircuitSnapshot } from "./Layer/CircuitBreaker/snapshot.ts"
 export type { CircuitState } from "./Layer/CircuitBreaker/view.ts"
-export { Lock, type LockCall, LockLayer, type LockOptions, type LockService } from "./Layer/Lock/index.ts"
+export { Lock, LockLayer, type LockService } from "./Layer/Lock/index.ts"
+export type { LockCall, LockOptions } from "./Layer/Lock/options.ts"
 export {
   RateLimiter,
   RateLimiterLayer,
@@ -37,12 +38,8 @@ export {
   type RateLimiterState
 } from "./Layer/RateLimiter/index.ts"
 export type { RateLimitCall, RateLimiterOptions, RateLimitRule } from "./Layer/RateLimiter/options.ts"
-export {
-  SingleFlight,
-  type SingleFlightCall,
-  SingleFlightLayer,
-  type SingleFlightService
-} from "./Layer/SingleFlight/index.ts"
+export { SingleFlight, SingleFlightLayer, type SingleFlightService } from "./Layer/SingleFlight/index.ts"
+export type { SingleFlightCall } from "./Layer/SingleFlight/options.ts"
 export {
   type CircuitUpdate,
   type LeaseId,
@@ -55,13 +52,8 @@ export {
   type Versioned
 } from "./Store/index.ts"
 export { MemoryStoreLayer } from "./Store/memory.ts"
-export {
-  Throttle,
-  type ThrottleCall,
-  ThrottleLayer,
-  type ThrottleOptions,
-  type ThrottleService
-} from "./Layer/Throttle/index.ts"
+export { Throttle, ThrottleLayer, type ThrottleService } from "./Layer/Throttle/index.ts"
+export type { ThrottleCall, ThrottleOptions } from "./Layer/Throttle/options.ts"
 
 export type { Budget, BudgetOptions } from "./Resilience/stages/budget.ts"
 export type { ChaosOptions } from "./Resilience/stages/chaos.ts"

@@ -1,8 +1,9 @@
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import { type Env, nowOf, withEnv } from "../internal/env.ts"
+import { type Env, withEnv } from "../internal/env.ts"
 import { frameOf } from "../internal/frame.ts"
-import { FencingToken } from "../Layer/Lock/index.ts"
+import { nowOf } from "../internal/time.ts"
+import { FencingToken } from "../Layer/Lock/engine.ts"
 
 export const timeLeftOf = (env: Env): number => Math.max(0, frameOf(env).deadline - nowOf(env))
 

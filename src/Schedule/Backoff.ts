@@ -1,11 +1,11 @@
 import * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import * as Schedule from "effect/Schedule"
 import { dual } from "effect/Function"
+import * as Schedule from "effect/Schedule"
 import { DEFAULT_MAX_RETRY_AFTER, type DurationInput, retryAfterOf } from "../internal/duration.ts"
-import { nowOf } from "../internal/env.ts"
 import * as O from "../internal/options.ts"
+import { nowOf } from "../internal/time.ts"
 import {
   type Backoff,
   type BackoffData,

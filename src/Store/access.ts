@@ -3,7 +3,8 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import { StoreError } from "../Errors.ts"
-import { type AnyFiber, type Env, spawn } from "../internal/env.ts"
+import type { Env } from "../internal/env.ts"
+import { spawn } from "../internal/fibers.ts"
 import { detached } from "../internal/frame.ts"
 import { invalid } from "../internal/invalid.ts"
 import { choice } from "../internal/options.ts"
@@ -67,5 +68,3 @@ export class StoreLink {
     return spawn(kept.context, this.use(kept, operation))
   }
 }
-
-export const ended = (fiber: AnyFiber): Effect.Effect<void> => Effect.asVoid(Fiber.await(fiber))

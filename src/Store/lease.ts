@@ -1,12 +1,15 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { StoreError } from "../Errors.ts"
-import { type AnyFiber, type Env, nowOf, randomOf, spawn, uniqueId } from "../internal/env.ts"
+import type { AnyFiber, Env } from "../internal/env.ts"
+import { ended, spawn } from "../internal/fibers.ts"
 import { type Cancellable, detached, ownWait } from "../internal/frame.ts"
+import { randomOf, uniqueId } from "../internal/random.ts"
+import { nowOf } from "../internal/time.ts"
 import { setTimer, type Timer } from "../internal/timers.ts"
 import { hubOf } from "../Telemetry/hub.ts"
+import type { StoreLink } from "./access.ts"
 import type { LeaseId } from "./index.ts"
-import { ended, type StoreLink } from "./access.ts"
 
 /** Calls `renew` every third of `ttl`, sooner after an error, until it gives false. */
 export const renewing = (env: Env, ttl: number, renew: Effect.Effect<boolean, StoreError>): Cancellable => {

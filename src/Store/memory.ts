@@ -1,9 +1,8 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import { monotonic } from "../internal/env.ts"
 import { KeyTable } from "../internal/keyTable.ts"
-import * as Meters from "./meters.ts"
+import { monotonic } from "../internal/time.ts"
 import {
   type CircuitUpdate,
   type LeaseId,
@@ -13,6 +12,7 @@ import {
   type StoreService,
   type Versioned
 } from "./index.ts"
+import * as Meters from "./meters.ts"
 
 interface Expiring {
   until: number

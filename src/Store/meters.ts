@@ -1,5 +1,5 @@
 /** The four algorithms, as arithmetic on a time that the caller supplies. A key's state is one meter for each limit. */
-import { EPSILON } from "../internal/env.ts"
+import { EPSILON } from "../internal/time.ts"
 import type { QuotaLimit, QuotaReply } from "./index.ts"
 
 type Limits = ReadonlyArray<QuotaLimit>

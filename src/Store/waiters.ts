@@ -1,6 +1,8 @@
 import * as Effect from "effect/Effect"
-import { type AnyFiber, type Env, EPSILON, guarded, nowOf } from "../internal/env.ts"
+import type { AnyFiber, Env } from "../internal/env.ts"
+import { guarded } from "../internal/fibers.ts"
 import { frameOf } from "../internal/frame.ts"
+import { EPSILON, nowOf } from "../internal/time.ts"
 import { setTimer, type Timer } from "../internal/timers.ts"
 import { Waiter, WaitQueue } from "../internal/waitQueue.ts"
 

@@ -1,8 +1,11 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { type Env, isThenable, lift, nowOf, retain, spawn } from "../internal/env.ts"
+import { type Env, retain } from "../internal/env.ts"
+import { spawn } from "../internal/fibers.ts"
 import { detached } from "../internal/frame.ts"
 import { callback } from "../internal/options.ts"
+import { isThenable, lift } from "../internal/thenable.ts"
+import { nowOf } from "../internal/time.ts"
 import type { ResilienceEvent } from "./Event.ts"
 import { CurrentHub, hubOf, type Sink } from "./hub.ts"
 

@@ -1,9 +1,10 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { type AnyFiber, nowOf } from "../internal/env.ts"
+import type { AnyFiber } from "../internal/env.ts"
 import { cutBy, frameOf } from "../internal/frame.ts"
 import { errorOf, isRejection, isTimeout } from "../internal/outcome.ts"
+import { nowOf } from "../internal/time.ts"
 import type { Outcome } from "./Event.ts"
 import { type Hub, shown, type Source } from "./hub.ts"
 

@@ -1,6 +1,7 @@
-import { type Env, nowOf } from "../internal/env.ts"
+import type { Env } from "../internal/env.ts"
 import { MAX_NAMES } from "../internal/keyTable.ts"
 import { Quantiles } from "../internal/quantiles.ts"
+import { nowOf } from "../internal/time.ts"
 import { RollingWindow } from "../internal/window.ts"
 import type { Outcome, ResilienceEvent } from "./Event.ts"
 import type { Sink, Source } from "./hub.ts"

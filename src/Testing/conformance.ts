@@ -1,7 +1,7 @@
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../Errors.ts"
-import { uniqueId } from "../internal/env.ts"
+import { uniqueId } from "../internal/random.ts"
 import {
   type Algorithm,
   type CircuitUpdate,

@@ -4,8 +4,8 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Random from "effect/Random"
 import * as Scheduler from "effect/Scheduler"
-import { seeded } from "../internal/env.ts"
 import { Heap, type Timed } from "../internal/heap.ts"
+import { seeded } from "../internal/random.ts"
 
 interface Happening extends Timed {
   readonly run: () => void

@@ -4,7 +4,9 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
-import { type AnyFiber, type Env, envOf, guarded, nowOf, spawn } from "./env.ts"
+import { type AnyFiber, type Env, envOf } from "./env.ts"
+import { guarded, spawn } from "./fibers.ts"
+import { nowOf } from "./time.ts"
 
 /** What the policies around a call know of it. Each policy that has something to say or to learn adds one. */
 export class Frame {

@@ -2,8 +2,10 @@ import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Scheduler from "effect/Scheduler"
-import { type AnyFiber, type Env, EPSILON, liveClock, monotonic, spawn } from "./env.ts"
+import type { AnyFiber, Env } from "./env.ts"
+import { spawn } from "./fibers.ts"
 import { Heap, type Timed } from "./heap.ts"
+import { EPSILON, liveClock, monotonic } from "./time.ts"
 
 export class Timer implements Timed {
   index = -1

@@ -1,6 +1,7 @@
 import * as Cause from "effect/Cause"
-import { uniqueId, withEnv } from "../../internal/env.ts"
+import { withEnv } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
+import { uniqueId } from "../../internal/random.ts"
 import { unrefTimeout } from "../../internal/unref.ts"
 import { attemptOf } from "../../Resilience/client/attempt.ts"
 import { controlsOf, lifecycleOf, runnerFor } from "../../Resilience/client/controls.ts"
@@ -8,8 +9,8 @@ import { clientFields, type ClientOptions } from "../../Resilience/client/runner
 import type { SpecClient } from "../../Resilience/client/types.ts"
 import { type Endpoint, pathWithin, type Route, routesOf } from "./endpoints.ts"
 import { type Dialect, Exchange } from "./exchange.ts"
-import type { HttpSpec } from "./preset.ts"
 import { isRequest, parseUrl, prepare, redirected } from "./fetchRequest.ts"
+import type { HttpSpec } from "./preset.ts"
 import { IDEMPOTENCY_KEY } from "./rules.ts"
 
 export type { Endpoint }

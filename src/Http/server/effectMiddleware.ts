@@ -1,14 +1,15 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
-import * as Option from "effect/Option"
-import * as Result from "effect/Result"
 import * as HttpEffect from "effect/http/HttpEffect"
 import * as HttpServerRequest from "effect/http/HttpServerRequest"
 import * as HttpServerResponse from "effect/http/HttpServerResponse"
+import * as Option from "effect/Option"
+import * as Result from "effect/Result"
 import * as O from "../../internal/options.ts"
 import type { Exact } from "../../Layer/service.ts"
 import type { SpecServices } from "../../Resilience/spec/types.ts"
-import { Gate, type HeaderFields, limitFields, type LimitSpec } from "./admission.ts"
+import { Gate, limitFields, type LimitSpec } from "./admission.ts"
+import type { HeaderFields } from "./responses.ts"
 
 type Request = HttpServerRequest.HttpServerRequest
 type Response = HttpServerResponse.HttpServerResponse

@@ -4,19 +4,12 @@ import type * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { BulkheadFullError, StoreError } from "../../Errors.ts"
 import type { Priority } from "../../internal/priority.ts"
-import { hold } from "../scoped.ts"
-import {
-  type Definition,
-  type Exact,
-  layerOf,
-  makeService,
-  method,
-  type Reconfigurable,
-  type Target,
-  type WithOverrides
-} from "../service.ts"
 import type { OnStoreError, StoreErrorFor, StoreFor } from "../../Store/index.ts"
 import { countLeases } from "../../Store/lease.ts"
+import { type Definition, method } from "../definition.ts"
+import { hold } from "../scoped.ts"
+import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
+import type { Target } from "../target.ts"
 import { Permits } from "./engine.ts"
 import { type BulkheadCall, type BulkheadOptions, callFields, fields, settle } from "./options.ts"
 

@@ -4,9 +4,9 @@ import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/keyTable.ts"
 import * as O from "../../internal/options.ts"
 import { type Judge, judgeFields } from "../../internal/outcome.ts"
 import { type Priority, priority } from "../../internal/priority.ts"
-import type { Target } from "../service.ts"
-import type { OnStoreError } from "../../Store/index.ts"
 import { onStoreError } from "../../Store/access.ts"
+import type { OnStoreError } from "../../Store/index.ts"
+import type { Target } from "../target.ts"
 
 /** The options of `BulkheadLayer`. */
 export interface BulkheadOptions {

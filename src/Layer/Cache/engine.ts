@@ -1,14 +1,15 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { StoreError } from "../../Errors.ts"
-import { type AnyFiber, type Env, randomOf } from "../../internal/env.ts"
+import type { AnyFiber, Env } from "../../internal/env.ts"
 import { errorOf, failureOf, isRejection } from "../../internal/outcome.ts"
+import { randomOf } from "../../internal/random.ts"
+import type { StoreService } from "../../Store/index.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
 import { type Flight, Flights } from "../SingleFlight/flights.ts"
-import type { StoreService } from "../../Store/index.ts"
-import type { CacheCall, Settings } from "./options.ts"
 import { customShelf, type Found, MemoryShelf, sharedShelf, type Shelf } from "./backends.ts"
+import type { CacheCall, Settings } from "./options.ts"
 
 type Call = Partial<CacheCall>
 

@@ -2,19 +2,11 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
 import type { StoreError } from "../../Errors.ts"
-import {
-  type Definition,
-  type Exact,
-  layerOf,
-  makeService,
-  method,
-  type Reconfigurable,
-  requireKey,
-  type Target,
-  type WithOverrides
-} from "../service.ts"
-import type { OnStoreError, StoreErrorFor, StoreFor } from "../../Store/index.ts"
 import { storeFailure } from "../../Store/access.ts"
+import type { OnStoreError, StoreErrorFor, StoreFor } from "../../Store/index.ts"
+import { type Definition, method } from "../definition.ts"
+import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
+import { requireKey, type Target } from "../target.ts"
 import { Cacher } from "./engine.ts"
 import { type CacheCall, type CacheOptions, callFields, fields, settle } from "./options.ts"
 

@@ -5,9 +5,9 @@ import { invalid } from "../../internal/invalid.ts"
 import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/keyTable.ts"
 import * as O from "../../internal/options.ts"
 import { judgeFields } from "../../internal/outcome.ts"
-import type { Target } from "../service.ts"
-import type { OnStoreError } from "../../Store/index.ts"
 import { onStoreError } from "../../Store/access.ts"
+import type { OnStoreError } from "../../Store/index.ts"
+import type { Target } from "../target.ts"
 
 /** What a `CacheStore` holds. Times are milliseconds since 1970. */
 export interface CacheEntry {

@@ -4,20 +4,15 @@ import type * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import { CircuitOpenError, type InvalidOptionsError, type StoreError } from "../../Errors.ts"
 import type { DurationInput } from "../../internal/duration.ts"
-import { type AnyFiber, guarded, nowOf, withEnv } from "../../internal/env.ts"
+import { type AnyFiber, withEnv } from "../../internal/env.ts"
+import { guarded } from "../../internal/fibers.ts"
 import * as O from "../../internal/options.ts"
-import { hold } from "../scoped.ts"
-import {
-  type Definition,
-  type Exact,
-  layerOf,
-  makeService,
-  method,
-  type Reconfigurable,
-  type Target,
-  type WithOverrides
-} from "../service.ts"
+import { nowOf } from "../../internal/time.ts"
 import type { OnStoreError, StoreErrorFor, StoreFor } from "../../Store/index.ts"
+import { type Definition, method } from "../definition.ts"
+import { hold } from "../scoped.ts"
+import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
+import type { Target } from "../target.ts"
 import { Circuit } from "./circuit.ts"
 import { Breaker } from "./engine.ts"
 import { openForOf } from "./openFor.ts"

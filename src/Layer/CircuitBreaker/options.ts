@@ -6,9 +6,9 @@ import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/keyTable.ts"
 import * as O from "../../internal/options.ts"
 import { type Judge, judgeFields } from "../../internal/outcome.ts"
 import { type AnySchedule, type BackoffData, type Curve, scheduleOrCurve } from "../../Schedule/curves.ts"
-import type { Target } from "../service.ts"
-import type { OnStoreError } from "../../Store/index.ts"
 import { onStoreError } from "../../Store/access.ts"
+import type { OnStoreError } from "../../Store/index.ts"
+import type { Target } from "../target.ts"
 
 /** Tests the dependency. It is unhealthy if this fails, throws or gives `false`. */
 export type HealthCheck =

@@ -1,5 +1,5 @@
 import type { CircuitOpenError } from "../../Errors.ts"
-import { EPSILON } from "../../internal/env.ts"
+import { EPSILON } from "../../internal/time.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Settings } from "./options.ts"
 

@@ -1,5 +1,6 @@
-import { type Env, nowOf, wallOf } from "../../internal/env.ts"
+import type { Env } from "../../internal/env.ts"
 import { describeError } from "../../internal/json.ts"
+import { nowOf, wallOf } from "../../internal/time.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Circuit } from "./circuit.ts"
 import type { CircuitCounts } from "./trip.ts"

@@ -3,20 +3,14 @@ import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
 import { RateLimitError, type StoreError } from "../../Errors.ts"
 import type { DurationInput } from "../../internal/duration.ts"
-import { type Env, nowOf } from "../../internal/env.ts"
+import type { Env } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
-import { hubOf } from "../../Telemetry/hub.ts"
-import {
-  type Definition,
-  type Exact,
-  layerOf,
-  makeService,
-  method,
-  type Reconfigurable,
-  type Target,
-  type WithOverrides
-} from "../service.ts"
+import { nowOf } from "../../internal/time.ts"
 import type { OnStoreError, QuotaLimit, QuotaReply, StoreErrorFor, StoreFor } from "../../Store/index.ts"
+import { hubOf } from "../../Telemetry/hub.ts"
+import { type Definition, method } from "../definition.ts"
+import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
+import type { Target } from "../target.ts"
 import { Limiter } from "./engine.ts"
 import { callFields, checkCall, fields, type RateLimitCall, type RateLimiterOptions, settle } from "./options.ts"
 

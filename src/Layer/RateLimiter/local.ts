@@ -1,13 +1,14 @@
 import * as Effect from "effect/Effect"
 import { RateLimitError } from "../../Errors.ts"
-import { type AnyFiber, type Env, EPSILON, nowOf } from "../../internal/env.ts"
+import type { AnyFiber, Env } from "../../internal/env.ts"
 import { frameOf } from "../../internal/frame.ts"
 import { KeyTable } from "../../internal/keyTable.ts"
+import { EPSILON, nowOf } from "../../internal/time.ts"
 import { setTimer, type Timer } from "../../internal/timers.ts"
 import { Waiter, WaitQueue } from "../../internal/waitQueue.ts"
-import type { Engine } from "../engine.ts"
 import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
 import * as Meters from "../../Store/meters.ts"
+import type { Engine } from "../engine.ts"
 import type { Settings } from "./options.ts"
 
 /** A call's claim on a quota. */

@@ -3,9 +3,9 @@ import { invalid } from "../../internal/invalid.ts"
 import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/keyTable.ts"
 import * as O from "../../internal/options.ts"
 import { type Judge, judgeFields } from "../../internal/outcome.ts"
-import type { Target } from "../service.ts"
-import type { Algorithm, OnStoreError, QuotaLimit } from "../../Store/index.ts"
 import { onStoreError } from "../../Store/access.ts"
+import type { Algorithm, OnStoreError, QuotaLimit } from "../../Store/index.ts"
+import type { Target } from "../target.ts"
 
 /** One limit: `limit` units of cost for each `per`. */
 export interface RateLimitRule {

@@ -1,16 +1,11 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
-import type { AnyFiber } from "../../internal/env.ts"
-
-import { Engine } from "../engine.ts"
-import { type Definition, layerOf, makeService, method, requireKey, type Target } from "../service.ts"
-import { Flights } from "./flights.ts"
-
-/** The options of `Resilience.singleFlight`. Calls with the same name and key must be interchangeable. */
-export interface SingleFlightCall extends Target {
-  readonly key: string
-}
+import { type Definition, method } from "../definition.ts"
+import { layerOf, makeService } from "../service.ts"
+import { requireKey, type Target } from "../target.ts"
+import { Sharer } from "./engine.ts"
+import type { SingleFlightCall } from "./options.ts"
 
 /** What `SingleFlightLayer` provides. */
 export interface SingleFlightService {
@@ -20,18 +15,6 @@ export interface SingleFlightService {
   readonly state: (target?: Pick<Target, "name">) => Effect.Effect<{ readonly running: number }>
   /** Makes later calls with the key start a new run. */
   readonly reset: (target: SingleFlightCall) => Effect.Effect<void>
-}
-
-class Sharer extends Engine<object, Target, never> {
-  readonly flights = new Flights(this.name)
-
-  report(): object {
-    return { running: this.flights.size }
-  }
-
-  protect<A, E, R>(self: Effect.Effect<A, E, R>, { key }: Target, fiber: AnyFiber): Effect.Effect<A, E, R> {
-    return key === undefined ? self : this.flights.join(fiber, key, () => self)
-  }
 }
 
 export const singleFlight: Definition<Sharer, Omit<SingleFlightService, "protect">> = {

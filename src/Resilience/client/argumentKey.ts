@@ -1,6 +1,6 @@
-import { uniqueId } from "../../internal/env.ts"
 import { invalid } from "../../internal/invalid.ts"
 import { isRecord } from "../../internal/options.ts"
+import { uniqueId } from "../../internal/random.ts"
 
 const identities = new WeakMap<object, string>()
 

@@ -1,9 +1,10 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
-import { type Env, envOf, isThenable } from "../../internal/env.ts"
+import { type Env, envOf } from "../../internal/env.ts"
 import { cutBy, type Frame, frameOf } from "../../internal/frame.ts"
-import { FencingToken } from "../../Layer/Lock/index.ts"
+import { isThenable } from "../../internal/thenable.ts"
+import { FencingToken } from "../../Layer/Lock/engine.ts"
 import { timeLeftOf } from "../current.ts"
 
 /** What a function is told about the try that it is making. Its properties are getters, so spreading it loses them. */

@@ -1,9 +1,10 @@
 import * as Effect from "effect/Effect"
 import type * as Predicate from "effect/Predicate"
-import { type AnyFiber, lift } from "../../internal/env.ts"
+import type { AnyFiber } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
 import { failureOf, type Judge, judgeFields } from "../../internal/outcome.ts"
-import { DEFAULT_NAME } from "../../Layer/service.ts"
+import { lift } from "../../internal/thenable.ts"
+import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { type AnyEffect, type Call, combinator, type PolicyInput } from "../policy.ts"
 

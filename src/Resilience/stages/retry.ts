@@ -5,11 +5,12 @@ import * as Pull from "effect/Pull"
 import * as Schedule from "effect/Schedule"
 import { RetryError } from "../../Errors.ts"
 import { DEFAULT_MAX_RETRY_AFTER, type DurationInput, retryAfterOf } from "../../internal/duration.ts"
-import { type AnyFiber, nowOf, wallOf } from "../../internal/env.ts"
+import type { AnyFiber } from "../../internal/env.ts"
 import { asAttempt, frameOf, pause } from "../../internal/frame.ts"
 import * as O from "../../internal/options.ts"
 import { failureOf, isRejection, type Judge, judgeFields } from "../../internal/outcome.ts"
-import { DEFAULT_NAME } from "../../Layer/service.ts"
+import { nowOf, wallOf } from "../../internal/time.ts"
+import { DEFAULT_NAME } from "../../Layer/target.ts"
 import {
   type AnySchedule,
   type BackoffData,
@@ -22,9 +23,9 @@ import {
 } from "../../Schedule/curves.ts"
 import { type Hub, hubOf } from "../../Telemetry/hub.ts"
 import { observe, type Observed } from "../../Telemetry/observe.ts"
+import { type AnyEffect, type Call, combinator, type PolicyFor, type PolicyInput } from "../policy.ts"
 import { budget, type BudgetInput, type Spender, spenderOf } from "./budget.ts"
 import { type Keeper, namedKeeper } from "./stageState.ts"
-import { type AnyEffect, type Call, combinator, type PolicyInput, type PolicyFor } from "../policy.ts"
 
 /** The options of `Resilience.retry`. */
 export interface RetryOptions<A = unknown, E = unknown> extends Judge<A, E> {

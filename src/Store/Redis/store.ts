@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
-import { type Env, spawn } from "../../internal/env.ts"
+import type { Env } from "../../internal/env.ts"
+import { spawn } from "../../internal/fibers.ts"
 import { unrefTimeout } from "../../internal/unref.ts"
 import type { CircuitUpdate, StoreService, Versioned } from "../index.ts"
 import type { Connection } from "./connection.ts"

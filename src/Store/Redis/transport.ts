@@ -1,7 +1,8 @@
 import * as Effect from "effect/Effect"
 import type * as Redis from "effect/persistence/Redis"
-import { type Env, hex } from "../../internal/env.ts"
+import type { Env } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
+import { hex } from "../../internal/random.ts"
 import { type ScriptName, scripts } from "./scripts.ts"
 
 /** A node-redis or ioredis client, single or cluster. Connecting and closing it is up to you. */

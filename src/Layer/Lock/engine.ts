@@ -1,0 +1,86 @@
+import * as Clock from "effect/Clock"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import { LockError } from "../../Errors.ts"
+import { type AnyFiber, type Env, envOf } from "../../internal/env.ts"
+import { guarded } from "../../internal/fibers.ts"
+import { cuttable, Frame, frameOf } from "../../internal/frame.ts"
+import { nowOf } from "../../internal/time.ts"
+import { StoreLink } from "../../Store/access.ts"
+import { Lease } from "../../Store/lease.ts"
+import { makeMemoryStore } from "../../Store/memory.ts"
+import { Turns } from "../../Store/waiters.ts"
+import { hubOf } from "../../Telemetry/hub.ts"
+import { Engine } from "../engine.ts"
+import type { Call, Settings } from "./options.ts"
+
+export const FencingToken = Context.Reference<number | undefined>("effect-resilience/FencingToken", {
+  defaultValue: () => undefined
+})
+
+export class Locks extends Engine<Settings, Call, LockError> {
+  readonly turns = new Turns()
+  /** How many calls hold or want each key. */
+  private readonly users = new Map<string, number>()
+  private memory: StoreLink | undefined
+
+  linkOf(env: Env): StoreLink {
+    if (this.settings.shared) return this.link
+    return (this.memory ??= new StoreLink(this.name, "lock", makeMemoryStore(env.getRef(Clock.Clock))))
+  }
+
+  report(): object {
+    return { keys: this.users.size, queued: this.turns.size }
+  }
+
+  protect<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | LockError, R> {
+    const { name, settings, users } = this
+    const { key = "", maxWait = settings.maxWait, ttl = settings.ttl } = call
+    const lease = new Lease(fiber, this.linkOf(fiber), { stage: "lock", name, key }, ttl)
+    let counted = false
+    let held = false
+    const ask = Effect.mapError(
+      lease.ask(() => 1, settings.shared),
+      (cause) => Object.assign(this.rejected(fiber, LockError, key, "store-failed"), { cause })
+    )
+    const work = (): Effect.Effect<A, E | LockError, R> => {
+      const fencingToken = lease.fencingToken!
+      held = true
+      hubOf(fiber)?.emit(fiber, { _tag: "LockAcquired", name, key: key || undefined, fencingToken })
+      const env = envOf(fiber.context)
+      return cuttable<A, E, R, LockError>(
+        fiber,
+        Effect.provideService(self, FencingToken, fencingToken),
+        new Frame(frameOf(fiber)),
+        (cut) => lease.keep(() => cut(this.rejected(env, LockError, key, "lease-lost")))
+      )
+    }
+    return guarded(
+      () => {
+        if (!users.has(key) && users.size >= settings.maxKeys)
+          return this.refuse(fiber, LockError, key, "too-many-keys")
+        users.set(key, (users.get(key) ?? 0) + 1)
+        counted = true
+        const turn = this.turns.contend(fiber, {
+          key,
+          lane: 0,
+          queue: settings.queue,
+          maxWait,
+          ask,
+          exact: false,
+          refuse: (reason) =>
+            this.refuse(fiber, LockError, key, reason === "deadline" || reason === "queue-full" ? reason : "held"),
+          waited: (millis) => this.waited(fiber, key, millis)
+        })
+        return Effect.flatMap(turn, work)
+      },
+      (exit) => {
+        if (counted && users.get(key) === 1) users.delete(key)
+        else if (counted) users.set(key, users.get(key)! - 1)
+        const now = settings.shared ? nowOf(fiber) : undefined
+        if (held) hubOf(fiber)?.emit(fiber, { _tag: "LockReleased", name, key: key || undefined })
+        return lease.release(exit, () => this.turns.nudge(key, now))
+      }
+    )
+  }
+}

@@ -1,0 +1,37 @@
+import type { DurationInput } from "../../internal/duration.ts"
+import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/keyTable.ts"
+import * as O from "../../internal/options.ts"
+import type { Target } from "../target.ts"
+
+interface Terms {
+  /** The lease's length. It is renewed while the work runs, so this is how long a dead holder blocks others. Default: 10 s. */
+  readonly ttl?: DurationInput | undefined
+  /** How long to wait for the lock. Default: no limit. */
+  readonly maxWait?: DurationInput | undefined
+}
+
+/** The options of `LockLayer`. */
+export interface LockOptions extends Terms {
+  /** How many calls may wait, for each key. Default: 10,000. */
+  readonly queue?: number | undefined
+  /** Default: 100,000. */
+  readonly maxKeys?: number | undefined
+  /** Keeps the locks in the `Store`. */
+  readonly shared?: boolean | undefined
+}
+
+/** The options of `Resilience.lock`. `key` says what is locked. */
+export interface LockCall extends Target, Terms {}
+
+export const callFields = { ttl: O.span, maxWait: O.wait }
+export const fields = { ...callFields, queue: O.integer(0), maxKeys, shared: O.boolean }
+export type Settings = Required<O.Given<typeof fields>>
+export type Call = Target & O.Given<typeof callFields>
+
+export const settle = (given: O.Given<typeof fields>): Settings => ({
+  ttl: given.ttl ?? 10_000,
+  maxWait: given.maxWait ?? Infinity,
+  queue: given.queue ?? 10_000,
+  maxKeys: given.maxKeys ?? DEFAULT_MAX_KEYS,
+  shared: given.shared ?? false
+})

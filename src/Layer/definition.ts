@@ -1,0 +1,54 @@
+import * as Effect from "effect/Effect"
+import type { AnyFiber, Env } from "../internal/env.ts"
+import * as O from "../internal/options.ts"
+import type { StoreService } from "../Store/index.ts"
+import type { AnyEngine } from "./engine.ts"
+import { requireKey, type Target, targetFields } from "./target.ts"
+
+/** All that differs between one stateful stage and the next. */
+export interface Definition<E extends AnyEngine, Methods> {
+  readonly stage: string
+  /** The options of the layer, and those at the call. A spec takes both together. */
+  readonly fields: O.Fields
+  readonly callFields: O.Fields
+  /** Whether the key says which result is meant, so that there can be no default. */
+  readonly needsKey?: boolean
+  /** Checks the options against each other and fills in the defaults. */
+  settle(given: object, path: string): E["settings"]
+  /** Checks the options at the call against each other. */
+  checkCall?(call: object, path: string): void
+  create(name: string, settings: E["settings"], store: StoreService | undefined): E
+  methods(engines: Engines<E>): Methods
+}
+
+export interface Engines<E> {
+  get(name: string | undefined): E
+  all(): ReadonlyArray<E>
+  reconfigure(changes: unknown, env: Env): void
+}
+
+/** Makes a method that checks its argument, finds the named engine and runs `body`. */
+export const method = <E, Options extends Target, A, X, R>(
+  engines: Engines<E>,
+  label: string,
+  extra: O.Fields,
+  body: (engine: E, key: string, fiber: AnyFiber, options: Options) => Effect.Effect<A, X, R>
+): ((options?: Options) => Effect.Effect<A, X, R>) => {
+  const kind = O.struct({ ...targetFields, ...extra })
+  return (options) => {
+    const given = kind.read(options ?? {}, label) as Options
+    return Effect.withFiber((fiber) => body(engines.get(given.name), given.key ?? "", fiber, given))
+  }
+}
+
+const noOptions: Target = {}
+
+export const callReader = (definition: Definition<AnyEngine, unknown>): ((options: unknown) => Target) => {
+  const kind = O.struct({ ...targetFields, ...definition.callFields })
+  return (options) => {
+    if (options === undefined && definition.needsKey !== true) return noOptions
+    const call = kind.read(options ?? {}, definition.stage) as Target
+    definition.checkCall?.(call, definition.stage)
+    return definition.needsKey === true ? requireKey(call, definition.stage) : call
+  }
+}
