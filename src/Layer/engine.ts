@@ -4,20 +4,20 @@ import type { AnyFiber, Env } from "../internal/env.ts"
 import type { StatefulStage } from "../Telemetry/Event.ts"
 import { hubOf } from "../Telemetry/hub.ts"
 import type { StoreService } from "../Store/index.ts"
-import { StoreLink } from "../Store/access.ts"
+import { StoreAccess } from "../Store/access.ts"
 
 /** The state of one stage of one named policy. Layers, specs and the Promise client all run on these. */
 export abstract class Engine<Settings, Call, Failure> {
   readonly name: string
   readonly stage: StatefulStage
-  readonly link: StoreLink
+  readonly access: StoreAccess
   settings: Settings
 
   constructor(stage: StatefulStage, name: string, settings: Settings, store: StoreService | undefined) {
     this.name = name
     this.stage = stage
     this.settings = settings
-    this.link = new StoreLink(name, stage, store)
+    this.access = new StoreAccess(name, stage, store)
   }
 
   /** Called by the fiber that is about to run the result. */
@@ -27,7 +27,7 @@ export abstract class Engine<Settings, Call, Failure> {
   abstract report(env: Env): object
 
   health(env: Env): object {
-    return { ...this.report(env), storeError: this.link.failure }
+    return { ...this.report(env), storeError: this.access.failure }
   }
 
   configure(settings: Settings, _env: Env): void {

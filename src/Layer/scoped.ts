@@ -4,7 +4,7 @@ import * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
 
 /** Enters a policy and stays inside it until the scope closes. If entering fails or is interrupted, nothing is held. */
-export const hold = <E>(
+export const enterForScope = <E>(
   enter: (inside: Effect.Effect<never>) => Effect.Effect<never, E>
 ): Effect.Effect<void, E, Scope.Scope> =>
   Effect.uninterruptibleMask((restore) => {

@@ -21,8 +21,8 @@ export const noStore = (stage: string): Error =>
 export const storeFailure = (message: string, cause?: unknown): StoreError =>
   new StoreError({ reason: "failed", message, cause })
 
-/** One policy's connection with its store: it finds the store, and reports outages and recoveries. */
-export class StoreLink {
+/** Runs one policy's store operations, and reports outages and recoveries as events. */
+export class StoreAccess {
   /** The latest error, until the store answers again. */
   failure: StoreError | undefined
   private readonly name: string

@@ -2,13 +2,13 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { StoreError } from "../Errors.ts"
 import type { AnyFiber, Env } from "../internal/env.ts"
-import { ended, spawn } from "../internal/fibers.ts"
+import { awaitEnd, spawn } from "../internal/fibers.ts"
 import { type Cancellable, detached, ownWait } from "../internal/frame.ts"
 import { randomOf, uniqueId } from "../internal/random.ts"
 import { nowOf } from "../internal/time.ts"
 import { setTimer, type Timer } from "../internal/timers.ts"
 import { hubOf } from "../Telemetry/hub.ts"
-import type { StoreLink } from "./access.ts"
+import type { StoreAccess } from "./access.ts"
 import type { LeaseId } from "./index.ts"
 
 /** Calls `renew` every third of `ttl`, sooner after an error, until it gives false. */
@@ -43,11 +43,11 @@ export const newHolder = (): string => `${(processId ??= uniqueId())}-${++holder
 /** How many leases are live. Asking with a limit of zero counts them and takes none. */
 export const countLeases = (
   env: Env,
-  link: StoreLink,
+  access: StoreAccess,
   id: Omit<LeaseId, "holder">
 ): Effect.Effect<number, StoreError> =>
   Effect.map(
-    link.use(env, (store) => store.acquire({ ...id, holder: "" }, 0, 1)),
+    access.use(env, (store) => store.acquire({ ...id, holder: "" }, 0, 1)),
     ({ held }) => held
   )
 
@@ -55,7 +55,7 @@ export const countLeases = (
 export class Lease {
   fencingToken: number | undefined
   private readonly env: Env
-  private readonly link: StoreLink
+  private readonly access: StoreAccess
   private readonly id: LeaseId
   private readonly ttl: number
   /** Counted from when the request left, so it is never later than the store's own expiry. */
@@ -64,9 +64,9 @@ export class Lease {
   private claimed = false
   private lost = false
 
-  constructor(env: Env, link: StoreLink, id: Omit<LeaseId, "holder">, ttl: number) {
+  constructor(env: Env, access: StoreAccess, id: Omit<LeaseId, "holder">, ttl: number) {
     this.env = detached(env)
-    this.link = link
+    this.access = access
     this.id = { ...id, holder: newHolder() }
     this.ttl = ttl
   }
@@ -77,7 +77,7 @@ export class Lease {
     return Effect.withFiber((caller) => {
       const until = nowOf(env) + ttl
       this.claimed = true
-      const request = this.link.use(env, (store) =>
+      const request = this.access.use(env, (store) =>
         Effect.flatMap(store.acquire(id, limit(), ttl), ({ fencingToken }) => {
           if (fencingToken === undefined) {
             this.claimed = false
@@ -112,7 +112,7 @@ export class Lease {
       Effect.suspend(() => {
         const until = nowOf(env) + ttl
         return Effect.map(
-          this.link.use(env, (store) => store.renew(id, ttl)),
+          this.access.use(env, (store) => store.renew(id, ttl)),
           (renewed) => {
             expiry?.cancel()
             if (renewed) expiry = setTimer(env, nowOf(env), (this.validUntil = until), lose)
@@ -133,10 +133,10 @@ export class Lease {
   release(exit: Exit.Exit<unknown, unknown>, then: () => void): Effect.Effect<void> | undefined {
     if (!this.claimed) return undefined
     if (nowOf(this.env) >= this.validUntil) this.reportLost()
-    const waits = Exit.isSuccess(exit) && this.link.failure === undefined
-    const release = this.link.start(this.env, (store) => store.release(this.id))
+    const waits = Exit.isSuccess(exit) && this.access.failure === undefined
+    const release = this.access.start(this.env, (store) => store.release(this.id))
     release.addObserver(then)
-    return waits ? ended(release) : undefined
+    return waits ? awaitEnd(release) : undefined
   }
 
   private reportLost(): void {

@@ -8,29 +8,29 @@ import { Waiter, WaitQueue } from "../internal/waitQueue.ts"
 
 export type Refusal = "max-wait" | "deadline" | "queue-full" | "shed"
 
-export interface Contest<E> {
+export interface StoreRequest<E> {
   readonly key: string
   readonly lane: number
   readonly queue: number
   readonly maxWait: number
   /** Asks the store. Gives zero once granted, and otherwise how long to wait before asking again. */
   readonly ask: Effect.Effect<number, E>
-  /** Whether asking any sooner is hopeless, so that a wait that is too long can be refused at once. */
+  /** True if `ask` gives the real wait, as for a quota, and not a polling interval. A long wait is then refused at once. */
   readonly exact: boolean
   readonly refuse: (reason: Refusal, wait: number | undefined) => Effect.Effect<never, E>
   readonly waited: (millis: number) => void
 }
 
-class Line extends WaitQueue<Waiter<never>> {
+class KeyQueue extends WaitQueue<Waiter<never>> {
   askAt = 0
   wokenSince: number | undefined
 }
 
 /** Calls that wait for something in a store. Only the first of each key asks, so waiting adds no load. */
-export class Turns {
+export class StoreWaiters {
   /** The waiters of all keys. */
   size = 0
-  private readonly lines = new Map<string, Line>()
+  private readonly lines = new Map<string, KeyQueue>()
   private readonly onChange: ((env: Env) => void) | undefined
 
   /** `onChange` hears of each call that joins or leaves a line. */
@@ -42,36 +42,36 @@ export class Turns {
     return this.lines.get(key)?.size ?? 0
   }
 
-  /** Has the first in line ask now. If `now` is given, a turn is left to other processes five times a second. */
-  nudge(key: string, now?: number): void {
+  /** Makes the first waiter ask the store now. With `now`, it skips that every 200 ms, so that other processes get a turn. */
+  wakeFirst(key: string, now?: number): void {
     const line = this.lines.get(key)
     if (line === undefined) return
     if (now !== undefined && now - (line.wokenSince ??= now) > 200) line.wokenSince = undefined
     else line.first()?.wake(Effect.void)
   }
 
-  nudgeAll(): void {
-    for (const key of this.lines.keys()) this.nudge(key)
+  wakeAll(): void {
+    for (const key of this.lines.keys()) this.wakeFirst(key)
   }
 
-  contend<E>(fiber: AnyFiber, contest: Contest<E>): Effect.Effect<void, E> {
+  acquire<E>(fiber: AnyFiber, request: StoreRequest<E>): Effect.Effect<void, E> {
     const start = nowOf(fiber)
-    if (this.lines.has(contest.key)) return this.queue(fiber, contest, start, undefined)
-    return Effect.flatMap(contest.ask, (wait) => (wait === 0 ? Effect.void : this.queue(fiber, contest, start, wait)))
+    if (this.lines.has(request.key)) return this.queue(fiber, request, start, undefined)
+    return Effect.flatMap(request.ask, (wait) => (wait === 0 ? Effect.void : this.queue(fiber, request, start, wait)))
   }
 
   private queue<E>(
     fiber: AnyFiber,
-    contest: Contest<E>,
+    request: StoreRequest<E>,
     start: number,
     firstWait: number | undefined
   ): Effect.Effect<void, E> {
-    const { ask, exact, key, lane } = contest
-    const refuse: Contest<E>["refuse"] = (reason, wait) => contest.refuse(reason, wait)
+    const { ask, exact, key, lane } = request
+    const refuse: StoreRequest<E>["refuse"] = (reason, wait) => request.refuse(reason, wait)
     const deadline = frameOf(fiber).deadline
-    const giveUpAt = start + contest.maxWait
+    const giveUpAt = start + request.maxWait
     const waiter = new Waiter<never>(fiber)
-    let line: Line | undefined
+    let line: KeyQueue | undefined
     let timer: Timer | undefined
 
     const hopeless = (now: number, askAt: number): Effect.Effect<never, E> | undefined => {
@@ -81,7 +81,7 @@ export class Turns {
       return earliest >= deadline ? refuse("deadline", wait) : undefined
     }
 
-    const sleep = (own: Line, wait: number | undefined): Effect.Effect<void, E> => {
+    const sleep = (own: KeyQueue, wait: number | undefined): Effect.Effect<void, E> => {
       const now = nowOf(fiber)
       if (wait !== undefined) own.askAt = now + wait
       const refusal = hopeless(now, own.askAt)
@@ -94,7 +94,7 @@ export class Turns {
         if (own.first() !== waiter) return sleep(own, undefined)
         if (nowOf(fiber) >= deadline) return refuse("deadline", undefined)
         return Effect.flatMap(ask, (next) =>
-          next === 0 ? Effect.sync(() => contest.waited(nowOf(fiber) - start)) : sleep(own, next)
+          next === 0 ? Effect.sync(() => request.waited(nowOf(fiber) - start)) : sleep(own, next)
         )
       })
     }
@@ -102,11 +102,11 @@ export class Turns {
     return guarded(
       () => {
         const now = nowOf(fiber)
-        const own = this.lines.get(key) ?? new Line()
+        const own = this.lines.get(key) ?? new KeyQueue()
         const askAt = firstWait === undefined ? own.askAt : now + firstWait
         const refusal = hopeless(now, askAt)
         if (refusal !== undefined) return refusal
-        if (own.size >= contest.queue) {
+        if (own.size >= request.queue) {
           const last = own.last()
           if (last === undefined || last.lane >= lane) return refuse("queue-full", exact ? askAt - now : undefined)
           own.remove(last)
@@ -117,7 +117,7 @@ export class Turns {
         own.push(waiter, lane)
         this.size++
         this.onChange?.(fiber)
-        // With no polling to fall back on, a nudge that came before this call was in line would be missed for good.
+        // A release may have come between the store's answer and now. This waiter does not poll, so it asks once more.
         if (firstWait === Infinity) waiter.wake(Effect.void)
         return sleep(own, firstWait)
       },
@@ -126,7 +126,7 @@ export class Turns {
         const wasFirst = line?.first() === waiter
         if (line === undefined || !line.remove(waiter)) return undefined
         if (line.size === 0) this.lines.delete(key)
-        else if (wasFirst) this.nudge(key)
+        else if (wasFirst) this.wakeFirst(key)
         this.size--
         this.onChange?.(fiber)
         return undefined

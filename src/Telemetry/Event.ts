@@ -24,7 +24,7 @@ interface Ended {
   readonly error?: unknown
 }
 
-interface Census {
+interface StateCounts {
   /** How many of the policy's circuits are now in each state. */
   readonly circuits: { readonly open: number; readonly halfOpen: number; readonly isolated: number }
 }
@@ -52,11 +52,11 @@ interface Payloads {
     readonly enforced: boolean
   }
   Waited: { readonly stage: StatefulStage; readonly waitedMs: number }
-  CircuitOpened: Census & { readonly reason: TripReason; readonly openForMs: number; readonly error?: unknown }
-  CircuitHalfOpened: Census
+  CircuitOpened: StateCounts & { readonly reason: TripReason; readonly openForMs: number; readonly error?: unknown }
+  CircuitHalfOpened: StateCounts
   /** Also when a circuit that was not closed is forgotten after five idle minutes. */
-  CircuitClosed: Census
-  CircuitIsolated: Census
+  CircuitClosed: StateCounts
+  CircuitIsolated: StateCounts
   /** The counts are sums over the policy's keys. */
   BulkheadChanged: { readonly running: number; readonly queued: number; readonly limit: number }
   RateLimitPaused: { readonly pausedForMs: number }

@@ -20,14 +20,14 @@ export interface Sink {
   readonly span?: Spanner
 }
 
-const standIns = new WeakMap<object, unknown>()
+const redactions = new WeakMap<object, unknown>()
 
-/** Has `standIn` appear in place of `error` in events, spans and state. The caller still gets `error`. */
-export const conceal = (error: unknown, standIn: unknown): void => {
-  if (typeof error === "object" && error !== null) standIns.set(error, standIn)
+/** Has `replacement` appear in place of `error` in events, spans and state. The caller still gets `error`. */
+export const redactAs = (error: unknown, replacement: unknown): void => {
+  if (typeof error === "object" && error !== null) redactions.set(error, replacement)
 }
 
-export const shown = (error: unknown): unknown => standIns.get(error as object) ?? error
+export const redacted = (error: unknown): unknown => redactions.get(error as object) ?? error
 
 /** Where events go. They also reach the hubs around this one. */
 export class Hub {
@@ -71,11 +71,13 @@ export class Hub {
     const { error } = event as { readonly error?: unknown }
     this.deliver(
       env,
-      error === undefined || shown(error) === error ? event : ({ ...event, error: shown(error) } as ResilienceEvent)
+      error === undefined || redacted(error) === error
+        ? event
+        : ({ ...event, error: redacted(error) } as ResilienceEvent)
     )
   }
 
-  /** `emit`, for an event whose error has already been through `shown`. */
+  /** `emit`, for an event whose error has already been through `redacted`. */
   deliver(env: Env, event: ResilienceEvent, source?: Source): void {
     const sinks = this.sinks
     for (let i = 0; i < sinks.length; i++) sinks[i]!.receive(event, env, source)

@@ -4,7 +4,7 @@ import { type Env, retain } from "../internal/env.ts"
 import { spawn } from "../internal/fibers.ts"
 import { detached } from "../internal/frame.ts"
 import { callback } from "../internal/options.ts"
-import { isThenable, lift } from "../internal/thenable.ts"
+import { isThenable, toEffect } from "../internal/thenable.ts"
 import { nowOf } from "../internal/time.ts"
 import type { ResilienceEvent } from "./Event.ts"
 import { CurrentHub, hubOf, type Sink } from "./hub.ts"
@@ -42,7 +42,7 @@ export const sinkOf = (listen: Listener): Sink => {
     if (!isThenable(result) && !Effect.isEffect(result)) return true
     const kept = detached(env)
     // Without the hub, a listener that uses a policy cannot feed itself.
-    const fiber = spawn(kept.context, Effect.provideService(lift(result), CurrentHub, undefined))
+    const fiber = spawn(kept.context, Effect.provideService(toEffect(result), CurrentHub, undefined))
     const pending = fiber.pollUnsafe() === undefined
     fiber.addObserver((exit) => {
       if (Exit.isFailure(exit)) report(kept, exit.cause)

@@ -2,11 +2,11 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { AnyFiber } from "../internal/env.ts"
-import { cutBy, frameOf } from "../internal/frame.ts"
+import { frameOf, stoppedBy } from "../internal/frame.ts"
 import { errorOf, isRejection, isTimeout } from "../internal/outcome.ts"
 import { nowOf } from "../internal/time.ts"
 import type { Outcome } from "./Event.ts"
-import { type Hub, shown, type Source } from "./hub.ts"
+import { type Hub, redacted, type Source } from "./hub.ts"
 
 export interface Observed {
   readonly name: string
@@ -23,7 +23,8 @@ const outcomeOf = (exit: Exit.Exit<unknown, unknown>, error: unknown, fiber: Any
       return "failure"
     }
   }
-  if (Cause.hasInterruptsOnly(exit.cause)) return (cutBy(frameOf(fiber))?.timeout ?? 0) > 0 ? "timeout" : "interrupted"
+  if (Cause.hasInterruptsOnly(exit.cause))
+    return (stoppedBy(frameOf(fiber))?.timeout ?? 0) > 0 ? "timeout" : "interrupted"
   return isRejection(error) ? "rejected" : isTimeout(error) ? "timeout" : "failure"
 }
 
@@ -40,7 +41,7 @@ const reported = <A, E, R>(
     const { name } = policy
     const own = errorOf(exit)
     const outcome = outcomeOf(exit, own, fiber, policy)
-    const error = own === undefined ? own : shown(own)
+    const error = own === undefined ? own : redacted(own)
     const durationMs = nowOf(fiber) - start
     if (attempt === undefined)
       hub.deliver(fiber, { _tag: "CallEnded", name, key, outcome, durationMs, error }, policy.source)

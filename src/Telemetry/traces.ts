@@ -10,7 +10,7 @@ import { describeError } from "../internal/json.ts"
 import { errorOf } from "../internal/outcome.ts"
 import type { ResilienceEvent } from "./Event.ts"
 import { type Fields, fieldsOf } from "./fields.ts"
-import { shown, type Sink, type Spanner } from "./hub.ts"
+import { redacted, type Sink, type Spanner } from "./hub.ts"
 
 /** The parts of `@opentelemetry/api` that are used. Pass the module itself. */
 export interface OpenTelemetryApi {
@@ -60,7 +60,7 @@ const effectSpanner: Spanner = (self, name, attempt) =>
     (span) => Effect.withParentSpan(self, span, { captureStackTrace: false }),
     (span, exit) =>
       Effect.map(Clock.currentTimeNanos, (now) =>
-        span.end(now, Exit.isSuccess(exit) ? Exit.void : Exit.failCause(Cause.map(exit.cause, shown)))
+        span.end(now, Exit.isSuccess(exit) ? Exit.void : Exit.failCause(Cause.map(exit.cause, redacted)))
       )
   )
 
@@ -101,7 +101,7 @@ const openTelemetryTraces = ({ context, trace }: OpenTelemetryApi): Sink => ({
         (exit) =>
           Effect.map(child === undefined ? Effect.void : Fiber.interrupt(child), () => {
             const error = errorOf(exit)
-            if (error !== undefined) span?.setStatus({ code: STATUS_ERROR, message: describeError(shown(error)) })
+            if (error !== undefined) span?.setStatus({ code: STATUS_ERROR, message: describeError(redacted(error)) })
             span?.end()
           })
       )

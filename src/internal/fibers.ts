@@ -18,4 +18,4 @@ export const guarded = <A, E, R>(
 ): Effect.Effect<A, E, R> => Effect.onExitPrimitive(Effect.suspend(body), release)
 
 /** Waits for `fiber` to end, however it does. */
-export const ended = (fiber: AnyFiber): Effect.Effect<void> => Effect.asVoid(Fiber.await(fiber))
+export const awaitEnd = (fiber: AnyFiber): Effect.Effect<void> => Effect.asVoid(Fiber.await(fiber))

@@ -8,7 +8,7 @@ import { type AnyFiber, type Env, envOf } from "./env.ts"
 import { guarded, spawn } from "./fibers.ts"
 import { nowOf } from "./time.ts"
 
-/** What the policies around a call know of it. Each policy that has something to say or to learn adds one. */
+/** A link in the chain of policies around a call. It carries the deadline and attempt number in, and waiting time out. */
 export class Frame {
   readonly parent: Frame | undefined
   /** The earliest deadline of all enclosing timeouts, in monotonic milliseconds. */
@@ -20,10 +20,10 @@ export class Frame {
   timeout = 0
   cooperative = false
   /** Set when this frame's owner stops the code inside. */
-  cut: { readonly reason: unknown } | undefined = undefined
+  stopped: { readonly reason: unknown } | undefined = undefined
 
-  /** Called at the cut, by code inside that would otherwise go on waiting for a cooperative timeout. */
-  hurry: Set<() => void> | undefined = undefined
+  /** Called by `stop`. They end the waits of cooperative timeouts inside this frame. */
+  onStop: Set<() => void> | undefined = undefined
 
   constructor(parent: Frame | undefined) {
     this.parent = parent
@@ -33,9 +33,9 @@ export class Frame {
 
   /** Interrupts `fiber`, the code inside, for `reason`. */
   stop(fiber: AnyFiber, reason: unknown): void {
-    this.cut ??= { reason }
+    this.stopped ??= { reason }
     fiber.interruptUnsafe()
-    this.hurry?.forEach((callback) => callback())
+    this.onStop?.forEach((callback) => callback())
   }
 }
 
@@ -51,9 +51,9 @@ export const withFrame = (context: Context.Context<never>, frame: Frame): Contex
 export const detached = (env: Env): Env => envOf(withFrame(env.context, root))
 
 /** The innermost frame, from `frame` outward, that has stopped the call. */
-export const cutBy = (frame: Frame | undefined): Frame | undefined => {
+export const stoppedBy = (frame: Frame | undefined): Frame | undefined => {
   let current = frame
-  while (current !== undefined && current.cut === undefined) current = current.parent
+  while (current !== undefined && current.stopped === undefined) current = current.parent
   return current
 }
 
@@ -118,7 +118,7 @@ export interface Cancellable {
  * Runs `self` in a fiber of its own, which `watch` may cut short with an error. The error is raised once the fiber's
  * finalizers have run, so that whatever it held is free by then.
  */
-export const cuttable = <A, E, R, E2>(
+export const stoppable = <A, E, R, E2>(
   fiber: AnyFiber,
   self: Effect.Effect<A, E, R>,
   frame: Frame,
@@ -131,9 +131,9 @@ export const cuttable = <A, E, R, E2>(
     const watcher = watch((reason) => frame.stop(child, reason))
     child.addObserver((exit) => {
       watcher?.cancel()
-      if (frame.cut === undefined || Exit.isSuccess(exit) || !Cause.hasInterrupts(exit.cause)) return resume(exit)
+      if (frame.stopped === undefined || Exit.isSuccess(exit) || !Cause.hasInterrupts(exit.cause)) return resume(exit)
       const defects = exit.cause.reasons.filter(Cause.isDieReason)
-      resume(Exit.failCause(Cause.fromReasons([Cause.makeFailReason(frame.cut.reason as E2), ...defects])))
+      resume(Exit.failCause(Cause.fromReasons([Cause.makeFailReason(frame.stopped.reason as E2), ...defects])))
     })
     return Effect.suspend(() => Fiber.interrupt(child))
   })

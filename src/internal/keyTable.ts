@@ -10,7 +10,7 @@ export const maxKeys = integer(1, 8_000_000)
 /** Whether an entry can go. With `needsRoom`, state that is only nice to have may go too. */
 export type Droppable<T> = (entry: T, now: number, needsRoom: boolean, key: string) => boolean
 
-/** State by key. Each new key pays for a look at two old ones, so idle keys go without a timer. */
+/** State by key. Adding a key checks two old ones and drops them if they are idle, so no timer has to sweep. */
 export class KeyTable<T> {
   readonly entries = new Map<string, T>()
   private readonly droppable: Droppable<T>

@@ -1,7 +1,7 @@
 import * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
 import type { Env } from "./env.ts"
-import { cutBy, type Frame, frameOf } from "./frame.ts"
+import { type Frame, frameOf, stoppedBy } from "./frame.ts"
 import { predicate } from "./options.ts"
 
 /** Which outcomes count as failures. */
@@ -42,7 +42,7 @@ export const verdictOf = <A, E>(exit: Exit.Exit<A, E>, judge: Judge<A, E>, env: 
   if (Cause.hasDies(exit.cause)) return "failure"
   const failure = failureOf(exit.cause)
   if (failure === undefined) {
-    const timeout = cutBy(frameOf(env))?.timeout ?? 0
+    const timeout = stoppedBy(frameOf(env))?.timeout ?? 0
     return timeout > 0 && ran >= timeout / 2 ? "timeout" : "ignored"
   }
   const error = failure.error

@@ -2,15 +2,15 @@ import * as Effect from "effect/Effect"
 import type { AnyFiber } from "./env.ts"
 import { ownWait } from "./frame.ts"
 
-export class Place {
-  previous: Place | undefined = undefined
-  next: Place | undefined = undefined
+export class QueueNode {
+  previous: QueueNode | undefined = undefined
+  next: QueueNode | undefined = undefined
   /** Its lane while it is queued, and -1 otherwise. */
   lane = -1
 }
 
 /** A call that can wait in a `WaitQueue`. */
-export class Waiter<E> extends Place {
+export class Waiter<E> extends QueueNode {
   readonly fiber: AnyFiber
   private answer: Effect.Effect<void, E> | undefined = undefined
   private resume: ((answer: Effect.Effect<void, E>) => void) | undefined = undefined
@@ -46,10 +46,10 @@ export class Waiter<E> extends Place {
 }
 
 /** First come, first served within a lane, and higher lanes first. Every operation takes constant time. */
-export class WaitQueue<W extends Place> {
+export class WaitQueue<W extends QueueNode> {
   size = 0
-  private readonly heads: Array<Place | undefined> = []
-  private readonly tails: Array<Place | undefined> = []
+  private readonly heads: Array<QueueNode | undefined> = []
+  private readonly tails: Array<QueueNode | undefined> = []
 
   push(waiter: W, lane: number = 0): void {
     const tail = this.tails[lane]

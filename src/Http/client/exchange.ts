@@ -6,17 +6,17 @@ import { frameOf } from "../../internal/frame.ts"
 import { failureOf, isRejection } from "../../internal/outcome.ts"
 import { randomOf } from "../../internal/random.ts"
 import { nowOf, wallOf } from "../../internal/time.ts"
-import type { Breaker } from "../../Layer/CircuitBreaker/engine.ts"
+import type { CircuitBreakerEngine } from "../../Layer/CircuitBreaker/engine.ts"
 import { rateLimiter } from "../../Layer/RateLimiter/index.ts"
 import type { AnyEffect, Call } from "../../Resilience/policy.ts"
 import { Stack } from "../../Resilience/spec/stack.ts"
-import { conceal } from "../../Telemetry/hub.ts"
+import { redactAs } from "../../Telemetry/hub.ts"
 import { orderOf, type Route } from "./endpoints.ts"
 import { type HttpSettings, settingsOf } from "./preset.ts"
 import { codeOf, isIdempotent, isNetworkError, neverLeft, retryAfterMillis } from "./rules.ts"
 
 /** What differs between `fetch` and Effect's `HttpClient`. */
-export interface Dialect<Response extends { readonly status: number }> {
+export interface ResponseAdapter<Response extends { readonly status: number }> {
   /** The response that a result is, or that an error holds. */
   responseIn(outcome: unknown): Response | undefined
   header(response: Response, name: string): string | undefined
@@ -46,12 +46,12 @@ export class Exchange<Response extends { readonly status: number }> {
   readonly stack: Stack
   settings: HttpSettings
   readonly routes: ReadonlyArray<Route> | undefined
-  private readonly dialect: Dialect<Response>
+  private readonly adapter: ResponseAdapter<Response>
   private readonly hints = new WeakMap<Response, number>()
   private readonly unsent = new WeakSet<object>()
 
-  constructor(dialect: Dialect<Response>, spec: unknown, routes?: ReadonlyArray<Route>) {
-    this.dialect = dialect
+  constructor(adapter: ResponseAdapter<Response>, spec: unknown, routes?: ReadonlyArray<Route>) {
+    this.adapter = adapter
     this.routes = routes
     this.settings = this.read(spec)
     this.stack = new Stack(this.settings.spec)
@@ -69,7 +69,7 @@ export class Exchange<Response extends { readonly status: number }> {
 
   send(request: Outgoing): Effect.Effect<Answer, unknown, unknown> {
     return Effect.withFiber((fiber) => {
-      const { dialect } = this
+      const { adapter } = this
       const { oneShot, target } = request
       const deadline = nowOf(fiber) + this.settings.totalTimeout
       const order = typeof target === "string" ? this.order(fiber) : undefined
@@ -78,13 +78,13 @@ export class Exchange<Response extends { readonly status: number }> {
       const repeatable = !oneShot && (request.hasIdempotencyKey || isIdempotent(request.method))
       const unread = new Set<Response>()
       const release = (response: Response | undefined): void => {
-        if (response !== undefined && unread.delete(response)) dialect.release(response, fiber)
+        if (response !== undefined && unread.delete(response)) adapter.release(response, fiber)
       }
       const call: Call = {
         key: order === undefined ? keyOf(1) : undefined,
         route: order && keyOf,
         mayRepeat: repeatable ? undefined : (error) => isRejection(error) || this.unsent.has(error as object),
-        discard: (outcome) => release(dialect.responseIn(outcome))
+        discard: (outcome) => release(adapter.responseIn(outcome))
       }
 
       const attempt = Effect.withFiber((env) => {
@@ -94,8 +94,8 @@ export class Exchange<Response extends { readonly status: number }> {
           request.send(url),
           (exit) => {
             const outcome = Exit.isSuccess(exit) ? exit.value : failureOf(exit.cause)?.error
-            const response = dialect.responseIn(outcome)
-            if (Exit.isFailure(exit)) conceal(outcome, standInFor(outcome, response?.status))
+            const response = adapter.responseIn(outcome)
+            if (Exit.isFailure(exit)) redactAs(outcome, redactedError(outcome, response?.status))
             if (response !== undefined) {
               unread.add(response)
               return this.received(response, key, env)
@@ -116,7 +116,7 @@ export class Exchange<Response extends { readonly status: number }> {
       return guarded(
         () => Effect.map(this.stack.apply(attempt, call), (result) => ({ result, timeLeft: deadline - nowOf(fiber) })),
         (exit) => {
-          const kept = dialect.responseIn(Exit.isSuccess(exit) ? exit.value.result : failureOf(exit.cause)?.error)
+          const kept = adapter.responseIn(Exit.isSuccess(exit) ? exit.value.result : failureOf(exit.cause)?.error)
           for (const response of unread) if (response !== kept) release(response)
           return undefined
         }
@@ -125,7 +125,7 @@ export class Exchange<Response extends { readonly status: number }> {
   }
 
   private read(spec: unknown): HttpSettings {
-    const responseIn = (outcome: unknown): Response | undefined => this.dialect.responseIn(outcome)
+    const responseIn = (outcome: unknown): Response | undefined => this.adapter.responseIn(outcome)
     return settingsOf(
       spec,
       {
@@ -137,7 +137,7 @@ export class Exchange<Response extends { readonly status: number }> {
   }
 
   private order(env: Env): ReadonlyArray<string> {
-    const circuits = (this.stack.engine("circuitBreaker") as Breaker | undefined)?.table.entries
+    const circuits = (this.stack.engine("circuitBreaker") as CircuitBreakerEngine | undefined)?.table.entries
     const refuses = (base: string): boolean => {
       const state = circuits?.get(base)?.tick(env, nowOf(env))
       return state !== undefined && state._tag !== "Closed" && (state._tag !== "HalfOpen" || state.running > 0)
@@ -148,8 +148,8 @@ export class Exchange<Response extends { readonly status: number }> {
   private received(response: Response, key: string, env: Env): Effect.Effect<void> | undefined {
     if (response.status < 400) return undefined
     const hint = retryAfterMillis(
-      this.dialect.header(response, "retry-after"),
-      this.dialect.header(response, "date"),
+      this.adapter.header(response, "retry-after"),
+      this.adapter.header(response, "date"),
       wallOf(env)
     )
     if (hint !== undefined) this.hints.set(response, hint)
@@ -160,7 +160,7 @@ export class Exchange<Response extends { readonly status: number }> {
 }
 
 /** A transport's error may quote the URL or hold the headers, so events get this in its place. */
-const standInFor = (error: unknown, status: number | undefined): Error => {
+const redactedError = (error: unknown, status: number | undefined): Error => {
   const code = status === undefined ? codeOf(error) : `status ${status}`
   return Object.assign(new Error(code === undefined ? "The request failed" : `The request failed (${code})`), { code })
 }

@@ -8,7 +8,7 @@ import { controlsOf, lifecycleOf, runnerFor } from "../../Resilience/client/cont
 import { clientFields, type ClientOptions } from "../../Resilience/client/runner.ts"
 import type { SpecClient } from "../../Resilience/client/types.ts"
 import { type Endpoint, pathWithin, type Route, routesOf } from "./endpoints.ts"
-import { type Dialect, Exchange } from "./exchange.ts"
+import { Exchange, type ResponseAdapter } from "./exchange.ts"
 import { isRequest, parseUrl, prepare, redirected } from "./fetchRequest.ts"
 import type { HttpSpec } from "./preset.ts"
 import { IDEMPOTENCY_KEY } from "./rules.ts"
@@ -42,7 +42,7 @@ export type ResilientFetch = typeof fetch &
     readonly reconfigure: (spec: FetchSpec) => Promise<void>
   }
 
-const dialect: Dialect<Response> = {
+const adapter: ResponseAdapter<Response> = {
   responseIn: (outcome) =>
     typeof (outcome as Response | undefined)?.headers?.get === "function" && !(outcome instanceof Error)
       ? (outcome as Response)
@@ -53,7 +53,7 @@ const dialect: Dialect<Response> = {
 
 const fetchOptions = O.struct({ ...clientFields, fetch: O.callback<typeof fetch>() })
 
-/** A Request's signal follows its source only while the Request lives. */
+/** Keeps each Request alive as long as its response's body: once it is collected, its signal no longer aborts. */
 const requests = new WeakMap<object, unknown>()
 
 /** Nothing tells us when a body has been read, so the timer runs its course, without keeping the process alive. */
@@ -67,7 +67,7 @@ const make = (spec: unknown, options: unknown, routes: ReadonlyArray<Route> | un
   const { fetch: custom, ...given } = fetchOptions.read(options ?? {}, "options")
   // Taken now, so that the wrapper itself can be installed as the global fetch.
   const send = custom ?? globalThis.fetch
-  const exchange = new Exchange(dialect, spec, routes)
+  const exchange = new Exchange(adapter, spec, routes)
   const { stack } = exchange
   const runner = runnerFor([stack], given)
 
@@ -102,7 +102,7 @@ const make = (spec: unknown, options: unknown, routes: ReadonlyArray<Route> | un
       }),
       signal
     )
-    const stream = dialect.responseIn(result)?.body
+    const stream = adapter.responseIn(result)?.body
     if (stream) requests.set(stream, [input, signal])
     if (stream && timeLeft < Infinity) abortAfter(body, timeLeft, stack.name)
     return result as Response

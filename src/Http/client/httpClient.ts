@@ -13,7 +13,7 @@ import { nowOf } from "../../internal/time.ts"
 import type { Exact } from "../../Layer/service.ts"
 import type { SpecError, SpecServices } from "../../Resilience/spec/types.ts"
 import { type Endpoint, pathWithin, type Route, routesOf } from "./endpoints.ts"
-import { type Dialect, Exchange } from "./exchange.ts"
+import { Exchange, type ResponseAdapter } from "./exchange.ts"
 import type { HttpSpec } from "./preset.ts"
 import { IDEMPOTENCY_KEY } from "./rules.ts"
 
@@ -36,7 +36,7 @@ export type ClientTransform<S> = <E, R>(
   client: HttpClient.HttpClient.With<E, R>
 ) => HttpClient.HttpClient.With<SpecError<Effective<S>, E>, R | SpecServices<S>>
 
-const dialect: Dialect<Response> = {
+const adapter: ResponseAdapter<Response> = {
   responseIn: (outcome) => {
     if (HttpClientError.isHttpClientError(outcome))
       return outcome.reason._tag === "StatusCodeError" ? outcome.reason.response : undefined
@@ -83,9 +83,9 @@ const isReplayable = (body: unknown): boolean =>
 
 const make = (spec: unknown, routes: ReadonlyArray<Route> | undefined): never => {
   // Made once now, so that bad options fail where they are written.
-  new Exchange(dialect, spec, routes).stack.close()
+  new Exchange(adapter, spec, routes).stack.close()
   return ((client: HttpClient.HttpClient.With<unknown, unknown>) => {
-    const exchange = new Exchange(dialect, spec, routes)
+    const exchange = new Exchange(adapter, spec, routes)
     const send = (original: HttpClientRequest.HttpClientRequest): Effect.Effect<Response, unknown, unknown> => {
       const request = exchange.needsKey(original.method, IDEMPOTENCY_KEY in original.headers)
         ? HttpClientRequest.setHeader(original, IDEMPOTENCY_KEY, `"${uniqueId()}"`)
@@ -101,7 +101,7 @@ const make = (spec: unknown, routes: ReadonlyArray<Route> | undefined): never =>
       return Effect.flatMap(answer, ({ result, timeLeft }) =>
         Effect.withFiber((fiber) =>
           Effect.succeed(
-            timeLeft < Infinity && dialect.responseIn(result) === result
+            timeLeft < Infinity && adapter.responseIn(result) === result
               ? withDeadline(result as Response, nowOf(fiber) + timeLeft)
               : (result as Response)
           )

@@ -17,7 +17,7 @@ export const addressKey = (text: string): string => {
     .join(".")
 }
 
-/** Each trusted proxy appends its own peer to `X-Forwarded-For`. Whatever stands further left is the client's own word. */
+/** Each trusted proxy appends its own peer to `X-Forwarded-For`. Entries to the left of theirs come from the client, which can forge them. */
 export const clientKey = (
   peer: string | undefined,
   forwardedFor: string | undefined,

@@ -5,8 +5,8 @@ import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { isRejection } from "../../internal/outcome.ts"
 import { type Priority, priority } from "../../internal/priority.ts"
-import type { Permits } from "../../Layer/Bulkhead/engine.ts"
-import type { Limiter } from "../../Layer/RateLimiter/engine.ts"
+import type { BulkheadEngine } from "../../Layer/Bulkhead/engine.ts"
+import type { RateLimiterEngine } from "../../Layer/RateLimiter/engine.ts"
 import type { AnyEffect } from "../../Resilience/policy.ts"
 import { specFields } from "../../Resilience/spec/options.ts"
 import { Stack } from "../../Resilience/spec/stack.ts"
@@ -48,7 +48,7 @@ export interface Incoming {
 const cost = O.amount(0)
 
 /** Decides on incoming requests, for all three kinds of server. */
-export class Gate {
+export class Admission {
   readonly stack: Stack
   private readonly given: O.Given<typeof limitFields>
 
@@ -65,8 +65,8 @@ export class Gate {
     handler: (headers: HeaderFields) => AnyEffect
   ): Effect.Effect<Result.Result<unknown, Refusal>, unknown, unknown> {
     const { given, stack } = this
-    const limiter = stack.engine("rateLimit") as Limiter | undefined
-    const permits = stack.engine("bulkhead") as Permits | undefined
+    const limiter = stack.engine("rateLimit") as RateLimiterEngine | undefined
+    const permits = stack.engine("bulkhead") as BulkheadEngine | undefined
     const optionsOf = (stage: "rateLimit" | "bulkhead"): object => stack.spec[stage] as object
     let headers: HeaderFields = {}
     let admitted = false

@@ -1,7 +1,7 @@
 import { controlsOf, lifecycleOf, runnerFor } from "../../Resilience/client/controls.ts"
 import type { Runner } from "../../Resilience/client/runner.ts"
 import type { SpecClient } from "../../Resilience/client/types.ts"
-import type { Gate } from "./admission.ts"
+import type { Admission } from "./admission.ts"
 
 /** What a limited handler or middleware has besides. The key of a client that is known by its address is `@` and that. */
 export type LimitControls = Pick<
@@ -10,14 +10,14 @@ export type LimitControls = Pick<
 >
 
 export const withControls = <F extends object>(
-  gate: Gate,
+  admission: Admission,
   options: unknown,
   make: (runner: Runner) => F
 ): F & LimitControls => {
-  const runner = runnerFor([gate.stack], options)
+  const runner = runnerFor([admission.stack], options)
   return Object.assign(
     make(runner),
-    controlsOf(gate.stack, runner),
-    lifecycleOf(runner, () => [gate.stack])
+    controlsOf(admission.stack, runner),
+    lifecycleOf(runner, () => [admission.stack])
   ) as F & LimitControls
 }

@@ -8,7 +8,7 @@ import * as Result from "effect/Result"
 import * as O from "../../internal/options.ts"
 import type { Exact } from "../../Layer/service.ts"
 import type { SpecServices } from "../../Resilience/spec/types.ts"
-import { Gate, limitFields, type LimitSpec } from "./admission.ts"
+import { Admission, limitFields, type LimitSpec } from "./admission.ts"
 import type { HeaderFields } from "./responses.ts"
 
 type Request = HttpServerRequest.HttpServerRequest
@@ -17,9 +17,9 @@ type App = Effect.Effect<Response, unknown, unknown>
 
 const limitSpec = O.struct(limitFields)
 
-// The server runs an app uninterruptibly, apart from its routes. The gate must hear of a client that leaves all the
-// same, so it alone is made interruptible, and the app runs in a fiber of its own, as interruptible as it was.
-const limited = (gate: Gate, request: Request, app: App): App =>
+// Effect's server runs middleware uninterruptibly, but a waiting request must leave the queue when its client goes.
+// So the admission is made interruptible, and the app runs in a child fiber with its original interruptibility.
+const limited = (admission: Admission, request: Request, app: App): App =>
   Effect.uninterruptibleMask((restore) => {
     let running: Fiber.Fiber<Response, unknown> | undefined
     const handler = (headers: HeaderFields): App =>
@@ -36,7 +36,7 @@ const limited = (gate: Gate, request: Request, app: App): App =>
       peer: Option.getOrUndefined(request.peerAddress),
       forwardedFor: request.headers["x-forwarded-for"]
     }
-    return Effect.matchCauseEffect(Effect.interruptible(gate.admit(incoming, handler)), {
+    return Effect.matchCauseEffect(Effect.interruptible(admission.admit(incoming, handler)), {
       onSuccess: (outcome) =>
         Effect.succeed(
           Result.isSuccess(outcome)
@@ -60,6 +60,6 @@ const limited = (gate: Gate, request: Request, app: App): App =>
 export const limitRequests = <const S extends LimitSpec<Request, Response>>(
   spec: Exact<S, LimitSpec<Request, Response>>
 ): (<E, R>(app: Effect.Effect<Response, E, R>) => Effect.Effect<Response, E, R | Request | SpecServices<S>>) => {
-  const gate = new Gate(limitSpec.read(spec, ""))
-  return (app) => HttpServerRequest.HttpServerRequest.use((request) => limited(gate, request, app)) as never
+  const admission = new Admission(limitSpec.read(spec, ""))
+  return (app) => HttpServerRequest.HttpServerRequest.use((request) => limited(admission, request, app)) as never
 }

@@ -4,7 +4,7 @@ import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { attemptOf } from "../../Resilience/client/attempt.ts"
 import type { ClientOptions } from "../../Resilience/client/runner.ts"
-import { Gate, limitFields, type LimitSpec } from "./admission.ts"
+import { Admission, limitFields, type LimitSpec } from "./admission.ts"
 import { type LimitControls, withControls } from "./controls.ts"
 import type { HeaderFields } from "./responses.ts"
 
@@ -42,15 +42,15 @@ export const limitHandler = <Req extends Request, Rest extends Array<unknown>>(
   const { address, ...given } = handlerSpec.read(spec, "")
   if (given.rateLimit && !(given.key ?? address ?? given.trustProxy))
     throw invalid("key", undefined, "key, address or trustProxy, to tell clients apart")
-  const gate = new Gate(given)
-  return withControls(gate, options, (runner) => async (request: Req, ...rest: Rest) => {
+  const admission = new Admission(given)
+  return withControls(admission, options, (runner) => async (request: Req, ...rest: Rest) => {
     const incoming = {
       request,
       peer: address?.(request, ...rest),
       forwardedFor: request.headers.get("x-forwarded-for") ?? undefined
     }
     const outcome = await runner.run(
-      gate.admit(incoming, (headers) =>
+      admission.admit(incoming, (headers) =>
         Effect.map(
           attemptOf(() => handler(request, ...rest)),
           (response) => withHeaders(response, headers)

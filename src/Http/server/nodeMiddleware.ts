@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
 import * as O from "../../internal/options.ts"
 import type { ClientOptions } from "../../Resilience/client/runner.ts"
-import { Gate, limitFields, type LimitSpec } from "./admission.ts"
+import { Admission, limitFields, type LimitSpec } from "./admission.ts"
 import { type LimitControls, withControls } from "./controls.ts"
 import type { HeaderFields } from "./responses.ts"
 
@@ -51,44 +51,48 @@ export const limitMiddleware = <Req extends NodeRequest = NodeRequest, Res exten
   spec: LimitSpec<Req, Res>,
   options?: ClientOptions
 ): ((request: Req, response: Res, next: (error?: unknown) => void) => void) & LimitControls => {
-  const gate = new Gate(middlewareSpec.read(spec, ""))
-  return withControls(gate, options, (runner) => (request: Req, response: Res, next: (error?: unknown) => void) => {
-    if (request.socket.destroyed) return
-    const gone = closeSignalOf(request.socket)
-    let passedOn = false
-    const setHeaders = (headers: HeaderFields): void =>
-      Object.entries(headers).forEach(([name, value]) => response.setHeader(name, value))
-    const handler = (headers: HeaderFields): Effect.Effect<Res> =>
-      Effect.callback((resume) => {
-        // Something else, such as a timeout, may have answered while the request waited.
-        if (response.writableEnded) return resume(Effect.succeed(response))
-        if (!response.headersSent) setHeaders(headers)
-        response.once("close", () => resume(Effect.succeed(response)))
-        passedOn = true
-        try {
-          next()
-        } catch (error) {
-          // Without us this would have been an uncaught exception, and not a request that hangs.
-          queueMicrotask(() => {
-            throw error
-          })
-        }
-      })
-    const incoming = {
-      request,
-      peer: request.socket.remoteAddress,
-      forwardedFor: request.headers["x-forwarded-for"]?.toString()
-    }
-    runner.run(gate.admit(incoming, handler), gone).then(
-      (outcome) => {
-        if (Result.isSuccess(outcome) || response.headersSent) return
-        response.statusCode = outcome.failure.status
-        setHeaders(outcome.failure.headers)
-        response.end(outcome.failure.body)
-      },
-      (error: unknown) => {
-        if (!gone.aborted && !passedOn) next(error)
+  const admission = new Admission(middlewareSpec.read(spec, ""))
+  return withControls(
+    admission,
+    options,
+    (runner) => (request: Req, response: Res, next: (error?: unknown) => void) => {
+      if (request.socket.destroyed) return
+      const gone = closeSignalOf(request.socket)
+      let passedOn = false
+      const setHeaders = (headers: HeaderFields): void =>
+        Object.entries(headers).forEach(([name, value]) => response.setHeader(name, value))
+      const handler = (headers: HeaderFields): Effect.Effect<Res> =>
+        Effect.callback((resume) => {
+          // Something else, such as a timeout, may have answered while the request waited.
+          if (response.writableEnded) return resume(Effect.succeed(response))
+          if (!response.headersSent) setHeaders(headers)
+          response.once("close", () => resume(Effect.succeed(response)))
+          passedOn = true
+          try {
+            next()
+          } catch (error) {
+            // Without us this would have been an uncaught exception, and not a request that hangs.
+            queueMicrotask(() => {
+              throw error
+            })
+          }
+        })
+      const incoming = {
+        request,
+        peer: request.socket.remoteAddress,
+        forwardedFor: request.headers["x-forwarded-for"]?.toString()
       }
-    )
-  })
+      runner.run(admission.admit(incoming, handler), gone).then(
+        (outcome) => {
+          if (Result.isSuccess(outcome) || response.headersSent) return
+          response.statusCode = outcome.failure.status
+          setHeaders(outcome.failure.headers)
+          response.end(outcome.failure.body)
+        },
+        (error: unknown) => {
+          if (!gone.aborted && !passedOn) next(error)
+        }
+      )
+    }
+  )
 }

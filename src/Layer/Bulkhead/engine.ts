@@ -12,7 +12,7 @@ import { nowOf } from "../../internal/time.ts"
 import { setTimer, type Timer } from "../../internal/timers.ts"
 import { Waiter, WaitQueue } from "../../internal/waitQueue.ts"
 import { Lease } from "../../Store/lease.ts"
-import { Turns } from "../../Store/waiters.ts"
+import { StoreWaiters } from "../../Store/waiters.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
 import { AdaptiveLimit } from "./adaptive.ts"
@@ -23,13 +23,13 @@ const REMEMBER_MS = 300_000
 
 class Permit extends Waiter<BulkheadFullError> {
   /** Set once it has been granted or queued. */
-  compartment: Compartment | undefined = undefined
+  partition: Partition | undefined = undefined
   held = false
   timer: Timer | undefined = undefined
 }
 
 /** The permits of one key. */
-class Compartment extends WaitQueue<Permit> {
+class Partition extends WaitQueue<Permit> {
   readonly key: string
   running = 0
   adaptive: AdaptiveLimit | undefined = undefined
@@ -43,29 +43,29 @@ class Compartment extends WaitQueue<Permit> {
 
 type Failure = BulkheadFullError | StoreError
 
-export class Permits extends Engine<Settings, BulkheadCall, Failure> {
-  readonly turns = new Turns((env) => this.changed(env))
+export class BulkheadEngine extends Engine<Settings, BulkheadCall, Failure> {
+  readonly storeWaiters = new StoreWaiters((env) => this.changed(env))
   // Sums over all keys.
   private running = 0
   private queued = 0
   private adaptiveLimits = 0
-  private readonly table = new KeyTable<Compartment>((compartment, now, needsRoom) => {
-    if (compartment.running > 0 || compartment.size > 0) return false
-    if (!needsRoom && now - compartment.sampledAt < REMEMBER_MS) return false
-    this.adaptiveLimits -= compartment.adaptive?.limit ?? 0
+  private readonly table = new KeyTable<Partition>((partition, now, needsRoom) => {
+    if (partition.running > 0 || partition.size > 0) return false
+    if (!needsRoom && now - partition.sampledAt < REMEMBER_MS) return false
+    this.adaptiveLimits -= partition.adaptive?.limit ?? 0
     return true
   })
 
   override configure(settings: Settings, env: Env): void {
     this.settings = settings
     this.adaptiveLimits = 0
-    for (const compartment of this.table.entries.values()) {
-      if (settings.concurrency !== "adaptive") compartment.adaptive = undefined
-      else (compartment.adaptive ??= new AdaptiveLimit(settings, nowOf(env))).set(compartment.adaptive.limit, settings)
-      this.adaptiveLimits += compartment.adaptive?.limit ?? 0
-      this.serve(compartment)
+    for (const partition of this.table.entries.values()) {
+      if (settings.concurrency !== "adaptive") partition.adaptive = undefined
+      else (partition.adaptive ??= new AdaptiveLimit(settings, nowOf(env))).set(partition.adaptive.limit, settings)
+      this.adaptiveLimits += partition.adaptive?.limit ?? 0
+      this.serve(partition)
     }
-    this.turns.nudgeAll()
+    this.storeWaiters.wakeAll()
     this.changed(env)
   }
 
@@ -73,7 +73,7 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
     return {
       keys: this.table.entries.size,
       running: this.running,
-      queued: this.queued + this.turns.size,
+      queued: this.queued + this.storeWaiters.size,
       limit: this.totalLimit()
     }
   }
@@ -84,23 +84,23 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
     readonly queued: number
     readonly queue: number
   } {
-    const compartment = this.table.entries.get(key) ?? new Compartment(key)
+    const partition = this.table.entries.get(key) ?? new Partition(key)
     const { concurrency } = this.settings
     const limit =
-      concurrency === "adaptive" ? (compartment.adaptive ?? new AdaptiveLimit(this.settings, 0)).limit : concurrency
+      concurrency === "adaptive" ? (partition.adaptive ?? new AdaptiveLimit(this.settings, 0)).limit : concurrency
     return {
       limit,
-      running: compartment.running,
-      queued: compartment.size + this.turns.waiting(key),
+      running: partition.running,
+      queued: partition.size + this.storeWaiters.waiting(key),
       queue: this.queueFor(limit)
     }
   }
 
   /** Forgets what was learnt. Permits stay with their holders. */
   reset(key: string, env: Env): void {
-    const compartment = this.table.entries.get(key)
-    if (compartment === undefined) return
-    compartment.adaptive = undefined
+    const partition = this.table.entries.get(key)
+    if (partition === undefined) return
+    partition.adaptive = undefined
     this.configure(this.settings, env)
   }
 
@@ -129,8 +129,8 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
     )
   }
 
-  private limitOf(compartment: Compartment): number {
-    return compartment.adaptive?.limit ?? (this.settings.concurrency as number)
+  private limitOf(partition: Partition): number {
+    return partition.adaptive?.limit ?? (this.settings.concurrency as number)
   }
 
   private queueFor(limit: number): number {
@@ -147,22 +147,22 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
       _tag: "BulkheadChanged",
       name: this.name,
       running: this.running,
-      queued: this.queued + this.turns.size,
+      queued: this.queued + this.storeWaiters.size,
       limit: this.totalLimit()
     })
   }
 
-  private compartmentOf(key: string, env: Env): Compartment | undefined {
-    return this.table.entries.get(key) ?? this.table.add(key, nowOf(env), this.settings.maxKeys, this.newCompartment)
+  private partitionOf(key: string, env: Env): Partition | undefined {
+    return this.table.entries.get(key) ?? this.table.add(key, nowOf(env), this.settings.maxKeys, this.newPartition)
   }
 
-  private readonly newCompartment = (now: number, key: string): Compartment => {
-    const compartment = new Compartment(key)
+  private readonly newPartition = (now: number, key: string): Partition => {
+    const partition = new Partition(key)
     if (this.settings.concurrency === "adaptive") {
-      compartment.adaptive = new AdaptiveLimit(this.settings, now)
-      this.adaptiveLimits += compartment.adaptive.limit
+      partition.adaptive = new AdaptiveLimit(this.settings, now)
+      this.adaptiveLimits += partition.adaptive.limit
     }
-    return compartment
+    return partition
   }
 
   /** Undefined if the permit was free. */
@@ -171,96 +171,96 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
     { key = "", priority }: BulkheadCall
   ): Effect.Effect<void, BulkheadFullError> | undefined {
     const { fiber } = permit
-    const compartment = this.compartmentOf(key, fiber)
-    if (compartment === undefined) return this.refuse(fiber, BulkheadFullError, key, "too-many-keys")
-    const limit = this.limitOf(compartment)
-    compartment.adaptive?.arrive(nowOf(fiber), compartment.running)
+    const partition = this.partitionOf(key, fiber)
+    if (partition === undefined) return this.refuse(fiber, BulkheadFullError, key, "too-many-keys")
+    const limit = this.limitOf(partition)
+    partition.adaptive?.arrive(nowOf(fiber), partition.running)
     // Waiters are served the moment a permit is free, so there are none to overtake here.
-    if (compartment.running < limit) {
-      this.grant(permit, compartment)
+    if (partition.running < limit) {
+      this.grant(permit, partition)
       this.changed(fiber)
       return undefined
     }
 
     const { maxWait } = this.settings
     const lane = rankOf(priority)
-    const full = compartment.size >= this.queueFor(limit)
-    const last = full ? compartment.last() : undefined
+    const full = partition.size >= this.queueFor(limit)
+    const last = full ? partition.last() : undefined
     if (maxWait === 0 || (full && (last === undefined || last.lane >= lane)))
       return this.refuse(fiber, BulkheadFullError, key, "full")
     const now = nowOf(fiber)
-    if (this.tooLate(permit, compartment, now)) return this.refuse(fiber, BulkheadFullError, key, "deadline")
-    if (last !== undefined) this.expel(last, compartment, "shed")
-    permit.compartment = compartment
-    compartment.push(permit, lane)
+    if (this.tooLate(permit, partition, now)) return this.refuse(fiber, BulkheadFullError, key, "deadline")
+    if (last !== undefined) this.expel(last, partition, "shed")
+    permit.partition = partition
+    partition.push(permit, lane)
     this.queued++
-    permit.timer = setTimer(fiber, now, now + maxWait, () => this.expel(permit, compartment, "max-wait"))
+    permit.timer = setTimer(fiber, now, now + maxWait, () => this.expel(permit, partition, "max-wait"))
     this.changed(fiber)
     return Effect.map(permit.wait(), () => this.waited(fiber, key, nowOf(fiber) - now))
   }
 
   /** An adaptive bulkhead knows how long a call takes, and spends no permit on one that cannot end in time. */
-  private tooLate(permit: Permit, compartment: Compartment, now: number): boolean {
-    return frameOf(permit.fiber).deadline <= now + (compartment.adaptive?.latency ?? 0)
+  private tooLate(permit: Permit, partition: Partition, now: number): boolean {
+    return frameOf(permit.fiber).deadline <= now + (partition.adaptive?.latency ?? 0)
   }
 
-  private grant(permit: Permit, compartment: Compartment): void {
-    permit.compartment = compartment
+  private grant(permit: Permit, partition: Partition): void {
+    permit.partition = partition
     permit.held = true
-    compartment.running++
+    partition.running++
     this.running++
   }
 
-  private dequeue(permit: Permit, compartment: Compartment): void {
+  private dequeue(permit: Permit, partition: Partition): void {
     permit.timer?.cancel()
-    if (compartment.remove(permit)) this.queued--
+    if (partition.remove(permit)) this.queued--
   }
 
-  private expel(permit: Permit, compartment: Compartment, reason: BulkheadFullError["reason"]): void {
-    this.dequeue(permit, compartment)
-    permit.wake(Effect.suspend(() => this.refuse(permit.fiber, BulkheadFullError, compartment.key, reason)))
+  private expel(permit: Permit, partition: Partition, reason: BulkheadFullError["reason"]): void {
+    this.dequeue(permit, partition)
+    permit.wake(Effect.suspend(() => this.refuse(permit.fiber, BulkheadFullError, partition.key, reason)))
   }
 
-  private serve(compartment: Compartment): void {
-    while (compartment.size > 0 && compartment.running < this.limitOf(compartment)) {
-      const permit = compartment.first()!
-      if (this.tooLate(permit, compartment, nowOf(permit.fiber))) this.expel(permit, compartment, "deadline")
+  private serve(partition: Partition): void {
+    while (partition.size > 0 && partition.running < this.limitOf(partition)) {
+      const permit = partition.first()!
+      if (this.tooLate(permit, partition, nowOf(permit.fiber))) this.expel(permit, partition, "deadline")
       else {
-        this.dequeue(permit, compartment)
-        this.grant(permit, compartment)
+        this.dequeue(permit, partition)
+        this.grant(permit, partition)
         permit.wake(Effect.void)
       }
     }
   }
 
   private leave(permit: Permit): undefined {
-    const { compartment } = permit
-    if (compartment === undefined) return
+    const { partition } = permit
+    if (partition === undefined) return
     if (permit.held) {
-      compartment.running--
+      partition.running--
       this.running--
-      this.serve(compartment)
-    } else this.dequeue(permit, compartment)
+      this.serve(partition)
+    } else this.dequeue(permit, partition)
     this.changed(permit.fiber)
   }
 
   private run<A, E, R>(
     self: Effect.Effect<A, E, R>,
     call: BulkheadCall,
-    { compartment, fiber }: Permit
+    { partition, fiber }: Permit
   ): Effect.Effect<A, E, R> {
-    if (compartment?.adaptive === undefined) return self
+    if (partition?.adaptive === undefined) return self
     return measured(fiber, self, (exit, ran, now) => {
-      const { adaptive } = compartment
+      const { adaptive } = partition
       const verdict = verdictOf(exit, call, fiber, ran)
       if (adaptive === undefined || verdict === "ignored") return
       // Any other error says nothing about load, and its latency is not that of real work.
       const isDrop = Exit.isSuccess(exit) || call.when !== undefined || retryAfterOf(errorOf(exit)) !== undefined
       if (verdict === "failure" && !isDrop) return
       this.adaptiveLimits -= adaptive.limit
-      adaptive.complete(now, ran, verdict !== "success", compartment.running - 1, this.settings)
+      adaptive.complete(now, ran, verdict !== "success", partition.running - 1, this.settings)
       this.adaptiveLimits += adaptive.limit
-      compartment.sampledAt = now
+      partition.sampledAt = now
     })
   }
 
@@ -271,11 +271,11 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
   ): Effect.Effect<A, E | Failure, R> {
     const { key = "", onStoreError } = call
     const { maxWait, queue = 0, ttl } = this.settings
-    const lease = new Lease(fiber, this.link, { stage: "bulkhead", name: this.name, key }, ttl)
+    const lease = new Lease(fiber, this.access, { stage: "bulkhead", name: this.name, key }, ttl)
     const permit = new Permit(fiber)
     let renewal: Cancellable | undefined
     const turn = (): Effect.Effect<void, Failure> =>
-      this.turns.contend<Failure>(fiber, {
+      this.storeWaiters.acquire<Failure>(fiber, {
         key,
         lane: rankOf(call.priority),
         queue,
@@ -291,9 +291,9 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
         Effect.matchEffect(turn(), {
           onSuccess: (): Effect.Effect<A, E | Failure, R> => {
             // The lease also counts locally, so that falling back to local state does not double the limit.
-            const compartment = this.compartmentOf(key, fiber)
-            if (compartment === undefined) return this.refuse(fiber, BulkheadFullError, key, "too-many-keys")
-            this.grant(permit, compartment)
+            const partition = this.partitionOf(key, fiber)
+            if (partition === undefined) return this.refuse(fiber, BulkheadFullError, key, "too-many-keys")
+            this.grant(permit, partition)
             renewal = lease.keep(() => {})
             this.changed(fiber)
             return self
@@ -307,7 +307,7 @@ export class Permits extends Engine<Settings, BulkheadCall, Failure> {
         renewal?.cancel()
         this.leave(permit)
         const now = nowOf(fiber)
-        return lease.release(exit, () => this.turns.nudge(key, now))
+        return lease.release(exit, () => this.storeWaiters.wakeFirst(key, now))
       }
     )
   }

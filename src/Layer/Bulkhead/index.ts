@@ -7,10 +7,10 @@ import type { Priority } from "../../internal/priority.ts"
 import type { OnStoreError, StoreErrorFor, StoreFor } from "../../Store/index.ts"
 import { countLeases } from "../../Store/lease.ts"
 import { type Definition, method } from "../definition.ts"
-import { hold } from "../scoped.ts"
+import { enterForScope } from "../scoped.ts"
 import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import type { Target } from "../target.ts"
-import { Permits } from "./engine.ts"
+import { BulkheadEngine } from "./engine.ts"
 import { type BulkheadCall, type BulkheadOptions, callFields, fields, settle } from "./options.ts"
 
 /** A bulkhead as it stands. When shared, `running` and `available` count all processes, and the queue is this one's. */
@@ -44,17 +44,17 @@ export interface BulkheadService extends BulkheadMethods, Reconfigurable<WithOve
   ) => Effect.Effect<A, E | BulkheadFullError | StoreErrorFor<Choice>, R>
 }
 
-export const bulkhead: Definition<Permits, BulkheadMethods> = {
+export const bulkhead: Definition<BulkheadEngine, BulkheadMethods> = {
   stage: "bulkhead",
   fields,
   callFields,
   settle,
-  create: (name, settings, store) => new Permits("bulkhead", name, settings, store),
+  create: (name, settings, store) => new BulkheadEngine("bulkhead", name, settings, store),
   methods: (engines) => ({
     state: method(engines, "state", {}, (permits, key, env) => {
       const { limit, queue, queued, running } = permits.localState(key)
       const count = permits.settings.shared
-        ? countLeases(env, permits.link, { stage: "bulkhead", name: permits.name, key })
+        ? countLeases(env, permits.access, { stage: "bulkhead", name: permits.name, key })
         : Effect.succeed(running)
       return Effect.map(count, (held) => ({
         limit,
@@ -65,7 +65,7 @@ export const bulkhead: Definition<Permits, BulkheadMethods> = {
       }))
     }),
     acquire: method(engines, "acquire", { priority: callFields.priority }, (permits, _key, _env, call) =>
-      hold((inside) =>
+      enterForScope((inside) =>
         Effect.withFiber((fiber) => permits.protect(inside, call, fiber) as Effect.Effect<never, BulkheadFullError>)
       )
     ),

@@ -6,27 +6,27 @@ import { StoreError } from "../../Errors.ts"
 import type { Env } from "../../internal/env.ts"
 import { NEVER } from "../../internal/json.ts"
 import { isRecord } from "../../internal/options.ts"
-import { lift } from "../../internal/thenable.ts"
+import { toEffect } from "../../internal/thenable.ts"
 import { nowOf, wallOf } from "../../internal/time.ts"
-import { storeFailure, type StoreLink } from "../../Store/access.ts"
+import { type StoreAccess, storeFailure } from "../../Store/access.ts"
 import type { CacheEntry, CacheStore, Codec, Settings } from "./options.ts"
 
-export interface Found {
+export interface Lookup {
   readonly entry: CacheEntry | undefined
-  /** What a write that follows from this read is based on. */
+  /** The stored version. A write that follows from this read is dropped if the entry has changed since. */
   readonly version: number
 }
 
 /** A place for entries: memory, the user's store, or the shared one. */
-export interface Shelf {
+export interface CacheBackend {
   /** The clock of its entries: monotonic in memory, and the wall clock where other processes read them. */
   readonly now: (env: Env) => number
-  read(env: Env, key: string): Effect.Effect<Found, StoreError>
+  read(env: Env, key: string): Effect.Effect<Lookup, StoreError>
   write(env: Env, key: string, entry: CacheEntry, keepMs: number, basedOn: number): Effect.Effect<unknown, StoreError>
   remove(env: Env, key: string): Effect.Effect<unknown, StoreError>
 }
 
-export class MemoryShelf implements Shelf {
+export class MemoryBackend implements CacheBackend {
   readonly now = nowOf
   /** From the least to the most recently used. */
   readonly entries = new Map<string, CacheEntry>()
@@ -39,7 +39,7 @@ export class MemoryShelf implements Shelf {
     this.capacity = capacity
   }
 
-  read(_env: Env, key: string): Effect.Effect<Found> {
+  read(_env: Env, key: string): Effect.Effect<Lookup> {
     const entry = this.entries.get(key)
     if (entry !== undefined) this.touch(key, entry)
     return Effect.succeed({ entry, version: 0 })
@@ -73,11 +73,16 @@ const isEntry = (value: unknown): value is CacheEntry =>
 
 const portable = (entry: CacheEntry): CacheEntry => ({ ...entry, freshUntil: Math.min(entry.freshUntil, NEVER) })
 
-export const customShelf = (name: string, link: StoreLink, store: CacheStore, settings: Settings): Shelf => {
+export const customBackend = (
+  name: string,
+  access: StoreAccess,
+  store: CacheStore,
+  settings: Settings
+): CacheBackend => {
   const use = (env: Env, key: string, operation: (key: string) => unknown): Effect.Effect<unknown, StoreError> =>
-    link.watch(
+    access.watch(
       env,
-      Effect.suspend(() => lift(operation(JSON.stringify([name, settings.version, key])))).pipe(
+      Effect.suspend(() => toEffect(operation(JSON.stringify([name, settings.version, key])))).pipe(
         Effect.catchCause((cause) => Effect.fail(storeFailure("The cache's store failed", Cause.squash(cause)))),
         Effect.timeoutOrElse({
           duration: settings.storeTimeout,
@@ -101,7 +106,7 @@ export const customShelf = (name: string, link: StoreLink, store: CacheStore, se
 }
 
 /** A replacer that refuses what JSON would change, so that a hit never differs from a miss. */
-function faithful(this: Readonly<Record<string, unknown>>, key: string, value: unknown): unknown {
+function refuseLossyJson(this: Readonly<Record<string, unknown>>, key: string, value: unknown): unknown {
   const original = this[key]
   const plain =
     typeof original === "object"
@@ -117,7 +122,7 @@ function faithful(this: Readonly<Record<string, unknown>>, key: string, value: u
 /** How long a removal is remembered, so that a run that began before it cannot bring the old value back. */
 const TOMBSTONE_MS = 600_000
 
-export const sharedShelf = (name: string, link: StoreLink, settings: Settings): Shelf => {
+export const sharedBackend = (name: string, access: StoreAccess, settings: Settings): CacheBackend => {
   const jsonCodec = (schema: Codec | undefined): Codec | undefined => schema && (Schema.toCodecJson(schema) as Codec)
   const [results, errors] = [jsonCodec(settings.schema), jsonCodec(settings.errorSchema)]
   const idOf = (key: string): { name: string; key: string } => ({
@@ -139,7 +144,7 @@ export const sharedShelf = (name: string, link: StoreLink, settings: Settings): 
     now: wallOf,
     read: (env, key) =>
       Effect.map(
-        link.use(env, (store) => store.readEntry(idOf(key))),
+        access.use(env, (store) => store.readEntry(idOf(key))),
         ({ value, version }) => ({ entry: decode(value), version })
       ),
     write: (env, key, entry, keepMs, basedOn) => {
@@ -149,15 +154,15 @@ export const sharedShelf = (name: string, link: StoreLink, settings: Settings): 
         try: () =>
           JSON.stringify(
             portable({ ...entry, value: codec ? Schema.encodeUnknownSync(codec)(entry.value) : entry.value }),
-            faithful
+            refuseLossyJson
           ),
         catch: (cause) => storeFailure("The value cannot be encoded for the shared cache", cause)
       })
       const keep = basedOn === Infinity ? Math.max(keepMs, TOMBSTONE_MS) : keepMs
-      return link.use(env, (store) =>
+      return access.use(env, (store) =>
         Effect.flatMap(text, (value) => store.writeEntry(idOf(key), value, keep, basedOn))
       )
     },
-    remove: (env, key) => link.use(env, (store) => store.writeEntry(idOf(key), undefined, TOMBSTONE_MS, Infinity))
+    remove: (env, key) => access.use(env, (store) => store.writeEntry(idOf(key), undefined, TOMBSTONE_MS, Infinity))
   }
 }

@@ -8,7 +8,7 @@ import type { StoreService } from "../../Store/index.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
 import { type Flight, Flights } from "../SingleFlight/flights.ts"
-import { customShelf, type Found, MemoryShelf, sharedShelf, type Shelf } from "./backends.ts"
+import { type CacheBackend, customBackend, type Lookup, MemoryBackend, sharedBackend } from "./backends.ts"
 import type { CacheCall, Settings } from "./options.ts"
 
 type Call = Partial<CacheCall>
@@ -17,24 +17,24 @@ type Call = Partial<CacheCall>
 const MIN_GRACE_MS = 10_000
 const MAX_GRACE_MS = 300_000
 
-const nothing: Found = { entry: undefined, version: 0 }
+const nothing: Lookup = { entry: undefined, version: 0 }
 
-export class Cacher extends Engine<Settings, Call, StoreError> {
+export class CacheEngine extends Engine<Settings, Call, StoreError> {
   readonly flights: Flights
-  readonly memory: MemoryShelf
-  shelf: Shelf
+  readonly memory: MemoryBackend
+  backend: CacheBackend
 
   constructor(name: string, settings: Settings, store: StoreService | undefined) {
     super("cache", name, settings, store)
     this.flights = new Flights(name)
-    this.memory = new MemoryShelf(settings.capacity)
-    this.shelf = this.shelfFor(settings)
+    this.memory = new MemoryBackend(settings.capacity)
+    this.backend = this.backendFor(settings)
   }
 
   override configure(settings: Settings): void {
     if (settings.version !== this.settings.version) this.clear()
     this.settings = settings
-    this.shelf = this.shelfFor(settings)
+    this.backend = this.backendFor(settings)
     this.memory.capacity = settings.capacity
     this.memory.trim()
   }
@@ -61,7 +61,7 @@ export class Cacher extends Engine<Settings, Call, StoreError> {
 
   put(
     env: Env,
-    shelf: Shelf,
+    backend: CacheBackend,
     key: string,
     ok: boolean,
     value: unknown,
@@ -72,15 +72,15 @@ export class Cacher extends Engine<Settings, Call, StoreError> {
     const keepMs = fresh + (ok ? Math.max(staleIfError, staleWhileRevalidate) : 0)
     return keepMs === 0
       ? Effect.void
-      : shelf.write(env, key, { v: 1, ok, value, freshUntil: shelf.now(env) + fresh }, keepMs, basedOn)
+      : backend.write(env, key, { v: 1, ok, value, freshUntil: backend.now(env) + fresh }, keepMs, basedOn)
   }
 
   protect<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | StoreError, R> {
     const { key, onStoreError } = call
     if (key === undefined) return self
-    const from = (shelf: Shelf): Effect.Effect<A, E | StoreError, R> =>
-      Effect.matchEffect(shelf.read(fiber, key), {
-        onSuccess: (found) => this.serve(self, call, key, fiber, shelf, found),
+    const from = (backend: CacheBackend): Effect.Effect<A, E | StoreError, R> =>
+      Effect.matchEffect(backend.read(fiber, key), {
+        onSuccess: (found) => this.serve(self, call, key, fiber, backend, found),
         onFailure: (error) =>
           onStoreError === "fail"
             ? Effect.fail(error)
@@ -88,12 +88,12 @@ export class Cacher extends Engine<Settings, Call, StoreError> {
               ? from(this.memory)
               : this.serve(self, call, key, fiber, undefined, nothing)
       })
-    return from(this.shelf)
+    return from(this.backend)
   }
 
-  private shelfFor(settings: Settings): Shelf {
-    if (settings.store !== undefined) return customShelf(this.name, this.link, settings.store, settings)
-    return settings.shared ? sharedShelf(this.name, this.link, settings) : this.memory
+  private backendFor(settings: Settings): CacheBackend {
+    if (settings.store !== undefined) return customBackend(this.name, this.access, settings.store, settings)
+    return settings.shared ? sharedBackend(this.name, this.access, settings) : this.memory
   }
 
   private serve<A, E, R>(
@@ -101,18 +101,18 @@ export class Cacher extends Engine<Settings, Call, StoreError> {
     call: Call,
     key: string,
     fiber: AnyFiber,
-    shelf: Shelf | undefined,
-    found: Found
+    backend: CacheBackend | undefined,
+    found: Lookup
   ): Effect.Effect<A, E, R> {
     const { name, settings } = this
     const entry = call.refresh === true ? undefined : found.entry
-    const staleFor = (): number => (entry === undefined ? Infinity : shelf!.now(fiber) - entry.freshUntil)
+    const staleFor = (): number => (entry === undefined ? Infinity : backend!.now(fiber) - entry.freshUntil)
     const note = (result: "hit" | "miss" | "stale" | "stale-if-error"): void =>
       hubOf(fiber)?.emit(fiber, { _tag: "CacheRead", name, result })
     const run = (flight: Flight): Effect.Effect<A, E, R> =>
-      shelf === undefined
+      backend === undefined
         ? self
-        : Effect.onExitPrimitive(self, (exit) => this.keep(exit, call, key, flight, shelf, found.version), true)
+        : Effect.onExitPrimitive(self, (exit) => this.keep(exit, call, key, flight, backend, found.version), true)
 
     const stale = staleFor()
     if (stale < 0) {
@@ -160,7 +160,7 @@ export class Cacher extends Engine<Settings, Call, StoreError> {
     call: Call,
     key: string,
     flight: Flight,
-    shelf: Shelf,
+    backend: CacheBackend,
     basedOn: number
   ): Effect.Effect<void> | undefined {
     const ok = Exit.isSuccess(exit)
@@ -172,11 +172,11 @@ export class Cacher extends Engine<Settings, Call, StoreError> {
       return undefined
     return Effect.withFiber((env) => {
       if (flight.superseded) return Effect.void
-      const written = this.put(env, shelf, key, ok, value, basedOn)
+      const written = this.put(env, backend, key, ok, value, basedOn)
       if (this.settings.store === undefined) return Effect.ignore(written)
       // The user's store has no versions, and a slow write may have landed after the change that superseded it.
       return Effect.uninterruptible(
-        Effect.ignore(Effect.flatMap(written, () => (flight.superseded ? shelf.remove(env, key) : Effect.void)))
+        Effect.ignore(Effect.flatMap(written, () => (flight.superseded ? backend.remove(env, key) : Effect.void)))
       )
     })
   }

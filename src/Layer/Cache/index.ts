@@ -7,7 +7,7 @@ import type { OnStoreError, StoreErrorFor, StoreFor } from "../../Store/index.ts
 import { type Definition, method } from "../definition.ts"
 import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import { requireKey, type Target } from "../target.ts"
-import { Cacher } from "./engine.ts"
+import { CacheEngine } from "./engine.ts"
 import { type CacheCall, type CacheOptions, callFields, fields, settle } from "./options.ts"
 
 type Keyed = Target & { readonly key: string }
@@ -32,25 +32,25 @@ export interface CacheService extends CacheMethods, Reconfigurable<WithOverrides
   ) => Effect.Effect<A, E | StoreErrorFor<Choice>, R>
 }
 
-export const cache: Definition<Cacher, CacheMethods> = {
+export const cache: Definition<CacheEngine, CacheMethods> = {
   stage: "cache",
   fields,
   callFields,
   needsKey: true,
   settle,
-  create: (name, settings, store) => new Cacher(name, settings, store),
+  create: (name, settings, store) => new CacheEngine(name, settings, store),
   methods: (engines) => ({
     state: method(engines, "state", {}, (cacher) => Effect.succeed(cacher.report())),
     invalidate: (target) =>
-      method(engines, "invalidate", {}, (cacher, key, env) => cacher.change(key, () => cacher.shelf.remove(env, key)))(
-        requireKey(target, "invalidate")
-      ),
+      method(engines, "invalidate", {}, (cacher, key, env) =>
+        cacher.change(key, () => cacher.backend.remove(env, key))
+      )(requireKey(target, "invalidate")),
     set: (value, target) =>
       method(engines, "set", {}, (cacher, key, env) =>
-        cacher.change(key, () => cacher.put(env, cacher.shelf, key, true, value, Infinity))
+        cacher.change(key, () => cacher.put(env, cacher.backend, key, true, value, Infinity))
       )(requireKey(target, "set")),
     reset: method(engines, "reset", {}, (cacher) =>
-      cacher.shelf === cacher.memory
+      cacher.backend === cacher.memory
         ? Effect.sync(() => cacher.clear())
         : Effect.fail(storeFailure("Only a cache in memory can be emptied; reconfigure its version instead"))
     )

@@ -3,11 +3,11 @@ import * as Ref from "effect/Ref"
 import type { Env } from "../../internal/env.ts"
 import type { Verdict } from "../../internal/outcome.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
-import { hubOf, shown } from "../../Telemetry/hub.ts"
+import { hubOf, redacted } from "../../Telemetry/hub.ts"
 import { openForOf } from "./openFor.ts"
 import type { Settings } from "./options.ts"
 import { advance, IDLE_MS, type State } from "./state.ts"
-import { type CircuitCounts, Tally } from "./trip.ts"
+import { type CircuitCounts, OutcomeWindow } from "./trip.ts"
 
 export interface Owner {
   readonly name: string
@@ -15,9 +15,9 @@ export interface Owner {
   /** Hears that this process's own calls have opened the circuit. */
   tripped(circuit: Circuit, env: Env, reason: TripReason, delay: number): void
   /** The circuits that are not closed. */
-  readonly troubled: Set<Circuit>
+  readonly notClosed: Set<Circuit>
   /** How many circuits are in each state. That of `Closed` is not kept up. */
-  readonly census: Record<State["_tag"], number>
+  readonly stateCounts: Record<State["_tag"], number>
 }
 
 /** The circuit of one key: its state, and the events of each change. */
@@ -33,7 +33,7 @@ export class Circuit {
   usedAt: number
   dropped = false
   lastFailure: unknown = undefined
-  tally: Tally
+  outcomes: OutcomeWindow
   private readonly owner: Owner
   private readonly ref: Ref.Ref<State>
 
@@ -41,7 +41,7 @@ export class Circuit {
     this.owner = owner
     this.key = key
     this.usedAt = now
-    this.tally = new Tally(owner.settings, now)
+    this.outcomes = new OutcomeWindow(owner.settings, now)
     this.ref = Ref.makeUnsafe<State>({ _tag: "Closed", since: now, recovering: false })
   }
 
@@ -106,27 +106,27 @@ export class Circuit {
   /** Counts a call that the closed circuit admitted. */
   record(env: Env, now: number, verdict: Exclude<Verdict, "ignored">, ran: number, failure: unknown): void {
     this.usedAt = now
-    if (verdict !== "success") this.lastFailure = shown(failure)
-    const reason = this.tally.record(this.owner.settings, now, verdict, this.isSlow(ran))
+    if (verdict !== "success") this.lastFailure = redacted(failure)
+    const reason = this.outcomes.record(this.owner.settings, now, verdict, this.isSlow(ran))
     if (reason !== undefined) this.owner.tripped(this, env, reason, this.trip(env, now, reason))
   }
 
   private enter(env: Env, next: State, now: number = next.since, counts?: CircuitCounts): void {
-    const { census, name, settings, troubled } = this.owner
+    const { stateCounts, name, settings, notClosed } = this.owner
     const changed = next._tag !== this.state._tag
-    census[this.state._tag]--
-    census[next._tag]++
+    stateCounts[this.state._tag]--
+    stateCounts[next._tag]++
     this.state = next
     this.epoch++
     if (next._tag === "Closed") {
       this.trips = 0
       this.usedAt = now
-      this.tally = new Tally(settings, now, counts)
-      troubled.delete(this)
-    } else troubled.add(this)
+      this.outcomes = new OutcomeWindow(settings, now, counts)
+      notClosed.delete(this)
+    } else notClosed.add(this)
     const key = this.key || undefined
     if (!changed) return
-    const circuits = { open: census.Open, halfOpen: census.HalfOpen, isolated: census.Isolated }
+    const circuits = { open: stateCounts.Open, halfOpen: stateCounts.HalfOpen, isolated: stateCounts.Isolated }
     hubOf(env)?.emit(
       env,
       next._tag === "Open"

@@ -3,22 +3,22 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { CircuitOpenError, type StoreError } from "../../Errors.ts"
 import { type AnyFiber, type Env, retain } from "../../internal/env.ts"
-import { ended, guarded, spawn } from "../../internal/fibers.ts"
-import { cutBy, detached, frameOf, measured, ownWait } from "../../internal/frame.ts"
+import { awaitEnd, guarded, spawn } from "../../internal/fibers.ts"
+import { detached, frameOf, measured, ownWait, stoppedBy } from "../../internal/frame.ts"
 import { KeyTable } from "../../internal/keyTable.ts"
 import { type Judge, verdictOf } from "../../internal/outcome.ts"
 import { randomOf } from "../../internal/random.ts"
-import { lift } from "../../internal/thenable.ts"
+import { toEffect } from "../../internal/thenable.ts"
 import { nowOf } from "../../internal/time.ts"
 import { setTimer, type Timer } from "../../internal/timers.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
-import { shown } from "../../Telemetry/hub.ts"
+import { redacted } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
 import { Circuit } from "./circuit.ts"
 import type { CircuitBreakerCall, HealthCheck, Settings } from "./options.ts"
-import { Fleet, type Member, type Slot } from "./shared.ts"
+import { SharedCircuits, type SharingOwner, type Slot } from "./shared.ts"
 import { admit, type HalfOpen, type ProbeOutcome, ruling, scored } from "./state.ts"
-import { Tally } from "./trip.ts"
+import { OutcomeWindow } from "./trip.ts"
 import { reportOf } from "./view.ts"
 
 type Failure = CircuitOpenError | StoreError
@@ -29,7 +29,7 @@ const failureIn = (exit: Exit.Exit<unknown, unknown>, env: Env): unknown =>
   Exit.isSuccess(exit)
     ? undefined
     : Cause.hasInterruptsOnly(exit.cause)
-      ? cutBy(frameOf(env))?.cut?.reason
+      ? stoppedBy(frameOf(env))?.stopped?.reason
       : Cause.squash(exit.cause)
 
 const isHealthy = (check: HealthCheck, circuit: Circuit): Effect.Effect<boolean> =>
@@ -37,32 +37,32 @@ const isHealthy = (check: HealthCheck, circuit: Circuit): Effect.Effect<boolean>
     Effect.isEffect(check)
       ? check
       : Effect.scoped(
-          Effect.flatMap(Effect.abortSignal, (signal) => lift(check({ key: circuit.key || undefined, signal })))
+          Effect.flatMap(Effect.abortSignal, (signal) => toEffect(check({ key: circuit.key || undefined, signal })))
         ),
     {
       onSuccess: (result) => result !== false,
       onFailure: (cause) => {
-        circuit.lastFailure = shown(Cause.squash(cause))
+        circuit.lastFailure = redacted(Cause.squash(cause))
         return false
       }
     }
   )
 
 /** Admits calls to the circuits of one policy, and counts their outcomes. */
-export class Breaker extends Engine<Settings, CircuitBreakerCall, Failure> implements Member {
-  readonly troubled = new Set<Circuit>()
+export class CircuitBreakerEngine extends Engine<Settings, CircuitBreakerCall, Failure> implements SharingOwner {
+  readonly notClosed = new Set<Circuit>()
   readonly table = new KeyTable<Circuit>((circuit, now, needsRoom) => {
     circuit.dropped = circuit.droppable(now, needsRoom)
-    if (circuit.dropped && this.troubled.has(circuit)) this.forgotten.push(circuit)
+    if (circuit.dropped && this.notClosed.has(circuit)) this.forgotten.push(circuit)
     return circuit.dropped
   })
-  readonly census = { Closed: 0, Open: 0, HalfOpen: 0, Isolated: 0 }
+  readonly stateCounts = { Closed: 0, Open: 0, HalfOpen: 0, Isolated: 0 }
   private readonly forgotten: Array<Circuit> = []
   private readonly checks = new Map<Circuit, AnyFiber>()
-  private sharing: Fleet | undefined
+  private sharing: SharedCircuits | undefined
 
-  get fleet(): Fleet | undefined {
-    return this.settings.shared ? (this.sharing ??= new Fleet(this)) : undefined
+  get shared(): SharedCircuits | undefined {
+    return this.settings.shared ? (this.sharing ??= new SharedCircuits(this)) : undefined
   }
 
   override configure(settings: Settings, env: Env): void {
@@ -72,7 +72,7 @@ export class Breaker extends Engine<Settings, CircuitBreakerCall, Failure> imple
     if (window === settings.window && windowCalls === settings.windowCalls) return
     const now = nowOf(env)
     for (const circuit of this.table.entries.values())
-      circuit.tally = new Tally(settings, now, circuit.tally.counts(now))
+      circuit.outcomes = new OutcomeWindow(settings, now, circuit.outcomes.counts(now))
   }
 
   override close(): void {
@@ -81,7 +81,7 @@ export class Breaker extends Engine<Settings, CircuitBreakerCall, Failure> imple
   }
 
   report(env: Env): object {
-    return reportOf(this.table.entries, this.troubled, env)
+    return reportOf(this.table.entries, this.notClosed, env)
   }
 
   circuitOf(key: string, env: Env, now: number): Circuit | undefined {
@@ -92,7 +92,7 @@ export class Breaker extends Engine<Settings, CircuitBreakerCall, Failure> imple
   }
 
   tripped(circuit: Circuit, env: Env, reason: TripReason, delay: number): void {
-    this.fleet?.vote(env, circuit, reason, delay)
+    this.shared?.vote(env, circuit, reason, delay)
   }
 
   protect<A, E, R>(
@@ -102,9 +102,9 @@ export class Breaker extends Engine<Settings, CircuitBreakerCall, Failure> imple
   ): Effect.Effect<A, E | Failure, R> {
     const { key = "" } = call
     if (this.settings.shared) {
-      const reading = this.fleet!.ready(fiber)
+      const reading = this.shared!.ready(fiber)
       if (reading !== undefined) return Effect.flatMap(reading, () => this.protect(self, call, fiber))
-      const { failure } = this.link
+      const { failure } = this.access
       if (failure !== undefined && call.onStoreError === "allow") return self
       if (failure !== undefined && call.onStoreError === "fail") return Effect.fail(failure)
     }
@@ -120,7 +120,7 @@ export class Breaker extends Engine<Settings, CircuitBreakerCall, Failure> imple
     if (healthCheck === undefined || circuit.state._tag !== "HalfOpen" || this.checks.has(circuit)) return undefined
     const { epoch } = circuit
     const judge = { whenResult: (healthy: unknown) => healthy === false }
-    // It is no caller's own work: one who gave up sooner than the check can answer would keep the circuit open for good.
+    // Runs in its own fiber, so that a caller's timeout cannot cancel it.
     const checking = Effect.withFiber((fiber) => {
       this.checks.set(circuit, fiber)
       const unavailable = (): Effect.Effect<never> => Effect.interrupt
@@ -176,8 +176,8 @@ export class Breaker extends Engine<Settings, CircuitBreakerCall, Failure> imple
     if (settings.healthCheck === undefined) return this.probe(self, call, fiber, circuit, settings.probeTimeout, busy)
     const check = mayCheck ? this.startCheck(circuit, fiber) : undefined
     if (check === undefined || settings.mode === "observe") return busy()
-    // The call that set off the check waits for it, or a rare caller would be refused by a healthy dependency's circuit.
-    return Effect.flatMap(ownWait(fiber, ended(check)), () => this.run(self, call, fiber, circuit, false))
+    // The call that started the check waits for it. Otherwise, with little traffic, every call would be refused.
+    return Effect.flatMap(ownWait(fiber, awaitEnd(check)), () => this.run(self, call, fiber, circuit, false))
   }
 
   private count<A, E, R>(
@@ -190,7 +190,7 @@ export class Breaker extends Engine<Settings, CircuitBreakerCall, Failure> imple
     return measured(fiber, self, (exit, ran, now) => {
       const verdict = verdictOf(exit, call, fiber, ran)
       if (verdict === "ignored" || circuit.epoch !== epoch) return
-      // A call can outlast its key's place in the table.
+      // The key table may have dropped this circuit while the call ran.
       const current = circuit.dropped ? this.circuitOf(circuit.key, fiber, now) : circuit
       if (current?.state._tag === "Closed")
         current.record(fiber, now, verdict, ran, verdict === "success" ? undefined : failureIn(exit, fiber))
@@ -222,7 +222,7 @@ export class Breaker extends Engine<Settings, CircuitBreakerCall, Failure> imple
         const result = outcome === "probeTimeout" ? "reopen" : outcome && ruling(next, this.settings)
         if (result === "close") {
           circuit.close(env, nowOf(env), true)
-          this.fleet?.withdraw(env, circuit)
+          this.shared?.withdraw(env, circuit)
         } else if (result === "reopen") {
           const reason = outcome === "probeTimeout" ? outcome : "probeFailed"
           const delay = circuit.trip(env, nowOf(env), reason)
@@ -241,7 +241,7 @@ export class Breaker extends Engine<Settings, CircuitBreakerCall, Failure> imple
       return measured(fiber, self, (exit, ran) => {
         const verdict = verdictOf(exit, judge, fiber, ran)
         if (verdict === "ignored") return
-        if (Exit.isFailure(exit) && circuit.epoch === epoch) circuit.lastFailure = shown(failureIn(exit, fiber))
+        if (Exit.isFailure(exit) && circuit.epoch === epoch) circuit.lastFailure = redacted(failureIn(exit, fiber))
         end(verdict === "success" && !circuit.isSlow(ran) ? "success" : "probeFailed")
       })
     }
@@ -259,7 +259,7 @@ export class Breaker extends Engine<Settings, CircuitBreakerCall, Failure> imple
           return busy()
         circuit.state = { ...state, running: state.running + 1, lastProbeAt: now }
         taken = true
-        slot = this.fleet?.slot(fiber, circuit)
+        slot = this.shared?.slot(fiber, circuit)
         if (slot === undefined) return attempt()
         return Effect.flatMap(
           Effect.orElseSucceed(slot.claim, () => true),

@@ -10,11 +10,11 @@ import * as O from "../../internal/options.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { OnStoreError, StoreErrorFor, StoreFor } from "../../Store/index.ts"
 import { type Definition, method } from "../definition.ts"
-import { hold } from "../scoped.ts"
+import { enterForScope } from "../scoped.ts"
 import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import type { Target } from "../target.ts"
 import { Circuit } from "./circuit.ts"
-import { Breaker } from "./engine.ts"
+import { CircuitBreakerEngine } from "./engine.ts"
 import { openForOf } from "./openFor.ts"
 import { callFields, type CircuitBreakerCall, type CircuitBreakerOptions, fields, settle } from "./options.ts"
 import * as Record from "./record.ts"
@@ -52,13 +52,13 @@ export interface CircuitBreakerService
 }
 
 const whenReady = <A, E, R>(
-  breaker: Breaker,
+  breaker: CircuitBreakerEngine,
   fiber: AnyFiber,
   body: () => Effect.Effect<A, E, R>
-): Effect.Effect<A, E, R> => Effect.flatMap(breaker.fleet?.ready(fiber) ?? Effect.void, body)
+): Effect.Effect<A, E, R> => Effect.flatMap(breaker.shared?.ready(fiber) ?? Effect.void, body)
 
 const withCircuit = <A, E, R>(
-  breaker: Breaker,
+  breaker: CircuitBreakerEngine,
   key: string,
   fiber: AnyFiber,
   body: (circuit: Circuit, now: number) => Effect.Effect<A, E, R>
@@ -71,14 +71,14 @@ const withCircuit = <A, E, R>(
   })
 
 const share = (
-  breaker: Breaker,
+  breaker: CircuitBreakerEngine,
   fiber: AnyFiber,
   circuit: Circuit,
   change: Record.Change
-): Effect.Effect<void, StoreError> => Effect.asVoid(breaker.fleet?.update(fiber, circuit, change) ?? Effect.void)
+): Effect.Effect<void, StoreError> => Effect.asVoid(breaker.shared?.update(fiber, circuit, change) ?? Effect.void)
 
 const isolating = (
-  breaker: Breaker,
+  breaker: CircuitBreakerEngine,
   key: string,
   inside: Effect.Effect<never>
 ): Effect.Effect<never, StoreError | CircuitOpenError> =>
@@ -89,7 +89,7 @@ const isolating = (
         withCircuit(breaker, key, fiber, (circuit, now) => {
           ;(held = circuit).holders++
           circuit.tick(fiber, now)
-          return breaker.fleet?.isolating(fiber, circuit, inside) ?? inside
+          return breaker.shared?.isolating(fiber, circuit, inside) ?? inside
         }),
       () => {
         if (held !== undefined) held.holders--
@@ -99,12 +99,12 @@ const isolating = (
     )
   })
 
-export const circuitBreaker: Definition<Breaker, CircuitBreakerMethods> = {
+export const circuitBreaker: Definition<CircuitBreakerEngine, CircuitBreakerMethods> = {
   stage: "circuitBreaker",
   fields,
   callFields,
   settle,
-  create: (name, settings, store) => new Breaker("circuitBreaker", name, settings, store),
+  create: (name, settings, store) => new CircuitBreakerEngine("circuitBreaker", name, settings, store),
   methods: (engines) => ({
     state: method(engines, "state", {}, (breaker, key, fiber) =>
       whenReady(breaker, fiber, () => {
@@ -128,7 +128,9 @@ export const circuitBreaker: Definition<Breaker, CircuitBreakerMethods> = {
         return share(breaker, fiber, circuit, Record.closed)
       })
     ),
-    isolate: method(engines, "isolate", {}, (breaker, key) => hold((inside) => isolating(breaker, key, inside))),
+    isolate: method(engines, "isolate", {}, (breaker, key) =>
+      enterForScope((inside) => isolating(breaker, key, inside))
+    ),
     snapshot: () => withEnv((env) => save(engines, env)),
     restore: (snapshot) => Effect.withFiber((fiber) => O.reading(() => restore(engines, fiber, snapshot)))
   })

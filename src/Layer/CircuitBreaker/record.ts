@@ -72,7 +72,7 @@ export const opened =
   (reason: TripReason, delay: number, trips: number): Change =>
   (record, now) => ({ ...closed(record, now)!, trips, open: { until: Math.min(now + delay, NEVER), reason } })
 
-/** A vote outlasts its process's own wait, since a process that is still failing votes again with its next probe. */
+/** Adds a process's vote to open, and opens at a quorum. The vote lasts until that process's next probe can renew it. */
 export const voted =
   (voter: string, quorum: number, reason: TripReason, delay: number, trips: number): Change =>
   (record, now) => {

@@ -2,11 +2,11 @@ import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import { StoreError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
-import { ended, guarded } from "../../internal/fibers.ts"
+import { awaitEnd, guarded } from "../../internal/fibers.ts"
 import { type Cancellable, detached, ownWait } from "../../internal/frame.ts"
 import { NEVER } from "../../internal/json.ts"
 import { nowOf, wallOf } from "../../internal/time.ts"
-import { storeFailure, type StoreLink } from "../../Store/access.ts"
+import { type StoreAccess, storeFailure } from "../../Store/access.ts"
 import type { StoreService, Versioned } from "../../Store/index.ts"
 import { newHolder, renewing } from "../../Store/lease.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
@@ -25,8 +25,8 @@ interface Mirror {
 
 const unseen: Mirror = { version: 0, record: Record.blank }
 
-export interface Member extends Owner {
-  readonly link: StoreLink
+export interface SharingOwner extends Owner {
+  readonly access: StoreAccess
   circuitOf(key: string, env: Env, now: number): Circuit | undefined
 }
 
@@ -41,19 +41,19 @@ export interface Slot {
  * Keeps this process's circuits in step with the store. Each circuit goes on deciding for itself, so no call waits for
  * the store but a probe, and an outage of the store leaves a working local breaker.
  */
-export class Fleet {
-  private readonly member: Member
+export class SharedCircuits {
+  private readonly owner: SharingOwner
   private readonly id = newHolder()
   private readonly mirrors = new WeakMap<Circuit, Mirror>()
   /** When a circuit whose probe failed may ask for the next slot. */
-  private readonly benched = new WeakMap<Circuit, number>()
+  private readonly probeBannedUntil = new WeakMap<Circuit, number>()
   private readonly firstRead = Deferred.makeUnsafe<void>()
   /** The store's time less ours. */
   private offset = 0
   private unwatch: (() => void) | undefined
 
-  constructor(member: Member) {
-    this.member = member
+  constructor(owner: SharingOwner) {
+    this.owner = owner
   }
 
   close(): void {
@@ -65,16 +65,16 @@ export class Fleet {
   ready(fiber: AnyFiber): Effect.Effect<void> | undefined {
     if (this.unwatch === undefined) {
       const env = detached(fiber)
-      const { link, name } = this.member
+      const { access, name } = this.owner
       // The best guess until the store has answered.
       this.offset = wallOf(env) - nowOf(env)
-      this.unwatch = link.storeOf(env).watchCircuits(name, (update) => {
+      this.unwatch = access.storeOf(env).watchCircuits(name, (update) => {
         const failed = !("circuits" in update)
-        if (!failed || link.failure === undefined) link.note(env, failed ? update : undefined)
+        if (!failed || access.failure === undefined) access.note(env, failed ? update : undefined)
         if (!failed) {
           const now = nowOf(env)
           this.offset = update.now - now
-          for (const stored of update.circuits) this.adopt(env, this.member.circuitOf(stored.key, env, now), stored)
+          for (const stored of update.circuits) this.adopt(env, this.owner.circuitOf(stored.key, env, now), stored)
         }
         Deferred.doneUnsafe(this.firstRead, Effect.void)
       })
@@ -84,16 +84,16 @@ export class Fleet {
 
   /** Applies `change` to the stored record, again if another process came first. False if it declined. */
   update(env: Env, circuit: Circuit, change: Record.Change): Effect.Effect<boolean, StoreError> {
-    return this.member.link.use(env, (store) => this.write(env, store, circuit, change, 50))
+    return this.owner.access.use(env, (store) => this.write(env, store, circuit, change, 50))
   }
 
   publish(env: Env, circuit: Circuit, change: Record.Change): AnyFiber {
     const kept = detached(env)
-    return this.member.link.start(kept, (store) => this.write(kept, store, circuit, change, 50))
+    return this.owner.access.start(kept, (store) => this.write(kept, store, circuit, change, 50))
   }
 
   vote(env: Env, circuit: Circuit, reason: TripReason, delay: number): void {
-    this.publish(env, circuit, Record.voted(this.id, this.member.settings.quorum, reason, delay, circuit.trips))
+    this.publish(env, circuit, Record.voted(this.id, this.owner.settings.quorum, reason, delay, circuit.trips))
   }
 
   withdraw(env: Env, circuit: Circuit): void {
@@ -104,7 +104,7 @@ export class Fleet {
   slot(fiber: AnyFiber, circuit: Circuit): Slot | undefined {
     const { open, round } = this.mirrorOf(circuit).record
     if (open === undefined) return undefined
-    const { settings } = this.member
+    const { settings } = this.owner
     const env = detached(fiber)
     const holder = newHolder()
     const start = nowOf(env)
@@ -113,7 +113,7 @@ export class Fleet {
     let mayHold = false
     return {
       claim: Effect.suspend(() => {
-        if (start < (this.benched.get(circuit) ?? -Infinity)) return Effect.succeed(false)
+        if (start < (this.probeBannedUntil.get(circuit) ?? -Infinity)) return Effect.succeed(false)
         mayHold = true
         return Effect.map(ownWait(fiber, claim), (won) => {
           const patient = (): boolean => nowOf(env) - start < (settings.probeTimeout ?? PROBE_PATIENCE_MS)
@@ -130,9 +130,9 @@ export class Fleet {
         renewal?.cancel()
         if (!mayHold) return
         mayHold = false
-        // A sick process must not take every probe and so hold all the others open.
+        // After a failed probe, let other processes probe first: the fault may be in this one alone.
         const { state } = circuit
-        if (state._tag === "Open" && settings.quorum > 1) this.benched.set(circuit, state.until + 1000)
+        if (state._tag === "Open" && settings.quorum > 1) this.probeBannedUntil.set(circuit, state.until + 1000)
         this.publish(
           env,
           circuit,
@@ -156,7 +156,7 @@ export class Fleet {
         }),
       () => {
         renewal?.cancel()
-        return ended(this.publish(env, circuit, Record.letGo(holder)))
+        return awaitEnd(this.publish(env, circuit, Record.letGo(holder)))
       }
     )
   }
@@ -178,7 +178,7 @@ export class Fleet {
     if (next === undefined) return Effect.succeed(false)
 
     const written = store.writeCircuit(
-      { name: this.member.name, key: circuit.key },
+      { name: this.owner.name, key: circuit.key },
       JSON.stringify(next),
       Record.keepFor(next, now),
       version

@@ -6,9 +6,9 @@ import { isRecord } from "../../internal/options.ts"
 import { nowOf, wallOf } from "../../internal/time.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Engines } from "../definition.ts"
-import type { Breaker } from "./engine.ts"
+import type { CircuitBreakerEngine } from "./engine.ts"
 import { TripReasonSchema } from "./record.ts"
-import { type CircuitCounts, Tally } from "./trip.ts"
+import { type CircuitCounts, OutcomeWindow } from "./trip.ts"
 
 /** Every circuit of a service, as plain JSON. Isolations belong to their holders and are not part of it. */
 export interface CircuitSnapshot {
@@ -53,12 +53,12 @@ const decode = Schema.decodeUnknownResult(
   })
 )
 
-export const save = (engines: Engines<Breaker>, env: Env): CircuitSnapshot => {
+export const save = (engines: Engines<CircuitBreakerEngine>, env: Env): CircuitSnapshot => {
   const now = nowOf(env)
   const savedAt = wallOf(env)
   const circuits = engines.all().flatMap(({ name, table }) =>
-    [...table.entries.values()].map(({ key, state, tally, trips }): CircuitSnapshot["circuits"][number] => {
-      const saved = { name, key, trips, counts: tally.counts(now) }
+    [...table.entries.values()].map(({ key, state, outcomes, trips }): CircuitSnapshot["circuits"][number] => {
+      const saved = { name, key, trips, counts: outcomes.counts(now) }
       if (state._tag === "HalfOpen") return { ...saved, open: { until: savedAt, reason: "restored" } }
       if (state._tag !== "Open") return saved
       return {
@@ -74,7 +74,7 @@ export const save = (engines: Engines<Breaker>, env: Env): CircuitSnapshot => {
 }
 
 /** Checks all of the snapshot before it changes anything. */
-export const restore = (engines: Engines<Breaker>, env: Env, snapshot: unknown): void => {
+export const restore = (engines: Engines<CircuitBreakerEngine>, env: Env, snapshot: unknown): void => {
   if (!isRecord(snapshot))
     throw invalid("snapshot", snapshot, "the object that snapshot() gave; parse it first if it is JSON text")
   if (snapshot.version !== 1)
@@ -88,10 +88,10 @@ export const restore = (engines: Engines<Breaker>, env: Env, snapshot: unknown):
   // If this machine's clock is behind the saver's, a circuit must not stay open for the difference too.
   const wall = Math.max(wallOf(env), savedAt)
 
-  const needed = new Map<Breaker, Set<string>>()
+  const needed = new Map<CircuitBreakerEngine, Set<string>>()
   circuits.forEach(({ key, open }, index) => {
     const breaker = breakers[index]!
-    if (!needed.has(breaker)) needed.set(breaker, new Set([...breaker.troubled].map((circuit) => circuit.key)))
+    if (!needed.has(breaker)) needed.set(breaker, new Set([...breaker.notClosed].map((circuit) => circuit.key)))
     if (open !== undefined && needed.get(breaker)!.add(key).size > breaker.settings.maxKeys) {
       throw invalid("snapshot", snapshot, `no more open circuits than maxKeys (${breaker.settings.maxKeys})`)
     }
@@ -104,7 +104,7 @@ export const restore = (engines: Engines<Breaker>, env: Env, snapshot: unknown):
     const recent = wall - savedAt < (breaker.settings.window ?? Infinity) ? counts : undefined
     if (open === undefined) return circuit.close(env, now, false, recent)
     circuit.trips = trips
-    circuit.tally = new Tally(breaker.settings, now, recent)
+    circuit.outcomes = new OutcomeWindow(breaker.settings, now, recent)
     circuit.open(env, now, open.until === null ? Infinity : now + Math.max(0, open.until - wall), open.reason)
   })
 }

@@ -15,7 +15,7 @@ export interface CircuitCounts {
 const [CALLS, FAILURES, TIMEOUTS, SLOW] = [0, 1, 2, 3] as const
 
 /** The outcomes of a closed circuit, and the rules that open it. */
-export class Tally {
+export class OutcomeWindow {
   private readonly window: RollingWindow
   /** For a count window, the number of the latest call. */
   private position: number | undefined

@@ -22,7 +22,7 @@ export const viewOf = (circuit: Circuit, env: Env): CircuitState => {
   const now = nowOf(env)
   const state = circuit.tick(env, now)
   const common = {
-    ...circuit.tally.counts(now),
+    ...circuit.outcomes.counts(now),
     since: Math.round(wallOf(env) - (now - state.since)),
     lastFailure: circuit.lastFailure
   }
@@ -41,15 +41,15 @@ export const viewOf = (circuit: Circuit, env: Env): CircuitState => {
 const LISTED = 10
 
 /** The counts by state, with the circuit that has no key and the few that have been in trouble longest. */
-export const reportOf = (circuits: ReadonlyMap<string, Circuit>, troubled: ReadonlySet<Circuit>, env: Env): object => {
+export const reportOf = (circuits: ReadonlyMap<string, Circuit>, notClosed: ReadonlySet<Circuit>, env: Env): object => {
   const now = nowOf(env)
   const states = { Closed: 0, Open: 0, HalfOpen: 0, Isolated: 0 }
   const listed = new Set<Circuit>(circuits.has("") ? [circuits.get("")!] : [])
-  for (const circuit of troubled) {
+  for (const circuit of notClosed) {
     states[circuit.tick(env, now)._tag]++
     if (listed.size < LISTED) listed.add(circuit)
   }
-  states.Closed = circuits.size - troubled.size
+  states.Closed = circuits.size - notClosed.size
   return {
     keys: circuits.size,
     states,

@@ -4,12 +4,12 @@ import * as Effect from "effect/Effect"
 import { LockError } from "../../Errors.ts"
 import { type AnyFiber, type Env, envOf } from "../../internal/env.ts"
 import { guarded } from "../../internal/fibers.ts"
-import { cuttable, Frame, frameOf } from "../../internal/frame.ts"
+import { Frame, frameOf, stoppable } from "../../internal/frame.ts"
 import { nowOf } from "../../internal/time.ts"
-import { StoreLink } from "../../Store/access.ts"
+import { StoreAccess } from "../../Store/access.ts"
 import { Lease } from "../../Store/lease.ts"
 import { makeMemoryStore } from "../../Store/memory.ts"
-import { Turns } from "../../Store/waiters.ts"
+import { StoreWaiters } from "../../Store/waiters.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
 import type { Call, Settings } from "./options.ts"
@@ -18,25 +18,25 @@ export const FencingToken = Context.Reference<number | undefined>("effect-resili
   defaultValue: () => undefined
 })
 
-export class Locks extends Engine<Settings, Call, LockError> {
-  readonly turns = new Turns()
+export class LockEngine extends Engine<Settings, Call, LockError> {
+  readonly storeWaiters = new StoreWaiters()
   /** How many calls hold or want each key. */
   private readonly users = new Map<string, number>()
-  private memory: StoreLink | undefined
+  private memory: StoreAccess | undefined
 
-  linkOf(env: Env): StoreLink {
-    if (this.settings.shared) return this.link
-    return (this.memory ??= new StoreLink(this.name, "lock", makeMemoryStore(env.getRef(Clock.Clock))))
+  accessOf(env: Env): StoreAccess {
+    if (this.settings.shared) return this.access
+    return (this.memory ??= new StoreAccess(this.name, "lock", makeMemoryStore(env.getRef(Clock.Clock))))
   }
 
   report(): object {
-    return { keys: this.users.size, queued: this.turns.size }
+    return { keys: this.users.size, queued: this.storeWaiters.size }
   }
 
   protect<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | LockError, R> {
     const { name, settings, users } = this
     const { key = "", maxWait = settings.maxWait, ttl = settings.ttl } = call
-    const lease = new Lease(fiber, this.linkOf(fiber), { stage: "lock", name, key }, ttl)
+    const lease = new Lease(fiber, this.accessOf(fiber), { stage: "lock", name, key }, ttl)
     let counted = false
     let held = false
     const ask = Effect.mapError(
@@ -48,7 +48,7 @@ export class Locks extends Engine<Settings, Call, LockError> {
       held = true
       hubOf(fiber)?.emit(fiber, { _tag: "LockAcquired", name, key: key || undefined, fencingToken })
       const env = envOf(fiber.context)
-      return cuttable<A, E, R, LockError>(
+      return stoppable<A, E, R, LockError>(
         fiber,
         Effect.provideService(self, FencingToken, fencingToken),
         new Frame(frameOf(fiber)),
@@ -61,7 +61,7 @@ export class Locks extends Engine<Settings, Call, LockError> {
           return this.refuse(fiber, LockError, key, "too-many-keys")
         users.set(key, (users.get(key) ?? 0) + 1)
         counted = true
-        const turn = this.turns.contend(fiber, {
+        const turn = this.storeWaiters.acquire(fiber, {
           key,
           lane: 0,
           queue: settings.queue,
@@ -79,7 +79,7 @@ export class Locks extends Engine<Settings, Call, LockError> {
         else if (counted) users.set(key, users.get(key)! - 1)
         const now = settings.shared ? nowOf(fiber) : undefined
         if (held) hubOf(fiber)?.emit(fiber, { _tag: "LockReleased", name, key: key || undefined })
-        return lease.release(exit, () => this.turns.nudge(key, now))
+        return lease.release(exit, () => this.storeWaiters.wakeFirst(key, now))
       }
     )
   }

@@ -7,7 +7,7 @@ import { countLeases } from "../../Store/lease.ts"
 import { type Definition, method } from "../definition.ts"
 import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import type { Target } from "../target.ts"
-import { Locks } from "./engine.ts"
+import { LockEngine } from "./engine.ts"
 import { callFields, fields, type LockCall, settle } from "./options.ts"
 
 /** Inspects locks. Only a shared one can fail with `StoreError`. */
@@ -22,17 +22,17 @@ export interface LockService extends LockMethods, Reconfigurable<WithOverrides<L
   readonly protect: <A, E, R>(self: Effect.Effect<A, E, R>, options?: LockCall) => Effect.Effect<A, E | LockError, R>
 }
 
-export const lock: Definition<Locks, LockMethods> = {
+export const lock: Definition<LockEngine, LockMethods> = {
   stage: "lock",
   fields,
   callFields,
   settle,
-  create: (name, settings, store) => new Locks("lock", name, settings, store),
+  create: (name, settings, store) => new LockEngine("lock", name, settings, store),
   methods: (engines) => ({
     state: method(engines, "state", {}, (locks, key, env) =>
-      Effect.map(countLeases(env, locks.linkOf(env), { stage: "lock", name: locks.name, key }), (held) => ({
+      Effect.map(countLeases(env, locks.accessOf(env), { stage: "lock", name: locks.name, key }), (held) => ({
         held: held > 0,
-        queued: locks.turns.waiting(key)
+        queued: locks.storeWaiters.waiting(key)
       }))
     )
   })

@@ -5,9 +5,9 @@ import { guarded } from "../../internal/fibers.ts"
 import { verdictOf } from "../../internal/outcome.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { QuotaAction, QuotaReply, StoreService } from "../../Store/index.ts"
-import { Turns } from "../../Store/waiters.ts"
+import { StoreWaiters } from "../../Store/waiters.ts"
 import { Engine } from "../engine.ts"
-import { capacityOf, LocalQuotas, Ticket } from "./local.ts"
+import { capacityOf, LocalQuotas, QuotaClaim } from "./local.ts"
 import type { RateLimitCall, Settings } from "./options.ts"
 import { SharedTake } from "./shared.ts"
 
@@ -16,9 +16,9 @@ export interface Call extends RateLimitCall {
   readonly onReply?: ((reply: QuotaReply) => void) | undefined
 }
 
-export class Limiter extends Engine<Settings, Call, RateLimitError | StoreError> {
+export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | StoreError> {
   readonly local = new LocalQuotas(this)
-  readonly turns = new Turns()
+  readonly storeWaiters = new StoreWaiters()
   capacity: number
 
   constructor(name: string, settings: Settings, store: StoreService | undefined) {
@@ -31,12 +31,12 @@ export class Limiter extends Engine<Settings, Call, RateLimitError | StoreError>
     this.settings = settings
     this.capacity = capacityOf(settings.limits)
     if (JSON.stringify(from) !== JSON.stringify(settings.limits)) this.local.migrate(from, env)
-    this.turns.nudgeAll()
+    this.storeWaiters.wakeAll()
   }
 
   report(): object {
     const { keys, queued } = this.local.report()
-    return { keys, queued: queued + this.turns.size }
+    return { keys, queued: queued + this.storeWaiters.size }
   }
 
   protect<A, E, R>(
@@ -50,44 +50,44 @@ export class Limiter extends Engine<Settings, Call, RateLimitError | StoreError>
     const plain = !shared && call.count !== "failures" && call.onReply === undefined
     if (plain && this.local.takeNow(key, nowOf(fiber), cost)) return self
 
-    const ticket = new Ticket(fiber, key, cost)
+    const claim = new QuotaClaim(fiber, key, cost)
     let started = false
     return guarded(
       () =>
-        Effect.flatMap(shared ? this.enterShared(ticket, call) : this.enterLocal(ticket, call), () => {
+        Effect.flatMap(shared ? this.enterShared(claim, call) : this.enterLocal(claim, call), () => {
           started = true
-          if (ticket.waited !== undefined) this.waited(fiber, key, ticket.waited)
+          if (claim.waited !== undefined) this.waited(fiber, key, claim.waited)
           return self
         }),
       (exit) => {
-        this.local.leave(ticket)
+        this.local.leave(claim)
         if (started && call.count !== "failures") return undefined
         // The cost is held while the call runs, so parallel attempts cannot get past the limit.
         const verdict = started ? verdictOf(exit, call, fiber, 0) : "ignored"
-        if (verdict === "success" || verdict === "ignored") ticket.refund?.()
+        if (verdict === "success" || verdict === "ignored") claim.refund?.()
         return undefined
       }
     )
   }
 
   act(env: Env, key: string, action: QuotaAction): Effect.Effect<QuotaReply, StoreError> {
-    return this.link.use(env, (store) => store.quota({ name: this.name, key }, this.settings.limits, action))
+    return this.access.use(env, (store) => store.quota({ name: this.name, key }, this.settings.limits, action))
   }
 
-  private enterLocal(ticket: Ticket, { onReply }: Call): Effect.Effect<void, RateLimitError> {
-    const entered = this.local.enter(ticket)
+  private enterLocal(claim: QuotaClaim, { onReply }: Call): Effect.Effect<void, RateLimitError> {
+    const entered = this.local.enter(claim)
     if (onReply === undefined) return entered
     return Effect.onExitPrimitive(entered, () =>
-      Effect.sync(() => onReply(this.local.check(ticket.key, nowOf(ticket.fiber), ticket.cost)))
+      Effect.sync(() => onReply(this.local.check(claim.key, nowOf(claim.fiber), claim.cost)))
     )
   }
 
-  private enterShared(ticket: Ticket, call: Call): Effect.Effect<void, RateLimitError | StoreError> {
-    const turn = this.turns.contend(ticket.fiber, new SharedTake(this, ticket, call.onReply))
+  private enterShared(claim: QuotaClaim, call: Call): Effect.Effect<void, RateLimitError | StoreError> {
+    const turn = this.storeWaiters.acquire(claim.fiber, new SharedTake(this, claim, call.onReply))
     if (call.onStoreError === "fail") return turn
     return Effect.catch(turn, (error) => {
       if (error._tag !== "StoreError") return Effect.fail(error)
-      return call.onStoreError === "allow" ? Effect.void : this.enterLocal(ticket, call)
+      return call.onStoreError === "allow" ? Effect.void : this.enterLocal(claim, call)
     })
   }
 }

@@ -11,7 +11,7 @@ import { hubOf } from "../../Telemetry/hub.ts"
 import { type Definition, method } from "../definition.ts"
 import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import type { Target } from "../target.ts"
-import { Limiter } from "./engine.ts"
+import { RateLimiterEngine } from "./engine.ts"
 import { callFields, checkCall, fields, type RateLimitCall, type RateLimiterOptions, settle } from "./options.ts"
 
 /** A quota as it stands. */
@@ -68,22 +68,22 @@ export const stateOf = (limits: ReadonlyArray<QuotaLimit>, reply: QuotaReply, qu
   }
 }
 
-const look = (limiter: Limiter, key: string, env: Env, cost: number): Effect.Effect<QuotaReply, StoreError> =>
+const look = (limiter: RateLimiterEngine, key: string, env: Env, cost: number): Effect.Effect<QuotaReply, StoreError> =>
   limiter.settings.shared
     ? limiter.act(env, key, { _tag: "Check", cost })
     : Effect.succeed(limiter.local.check(key, nowOf(env), cost))
 
-export const rateLimiter: Definition<Limiter, RateLimiterMethods> = {
+export const rateLimiter: Definition<RateLimiterEngine, RateLimiterMethods> = {
   stage: "rateLimit",
   fields,
   callFields,
   settle,
   checkCall,
-  create: (name, settings, store) => new Limiter(name, settings, store),
+  create: (name, settings, store) => new RateLimiterEngine(name, settings, store),
   methods: (engines) => ({
     state: method(engines, "state", {}, (limiter, key, env) =>
       Effect.map(look(limiter, key, env, 0), (reply) =>
-        stateOf(limiter.settings.limits, reply, limiter.local.waiting(key) + limiter.turns.waiting(key))
+        stateOf(limiter.settings.limits, reply, limiter.local.waiting(key) + limiter.storeWaiters.waiting(key))
       )
     ),
     check: method(engines, "check", { cost: callFields.cost }, (limiter, key, env, { cost = 1 }) =>
@@ -97,7 +97,7 @@ export const rateLimiter: Definition<Limiter, RateLimiterMethods> = {
     reset: method(engines, "reset", {}, (limiter, key, env) => {
       limiter.local.reset(key, nowOf(env))
       if (!limiter.settings.shared) return Effect.void
-      return Effect.map(limiter.act(env, key, { _tag: "Reset" }), () => limiter.turns.nudge(key))
+      return Effect.map(limiter.act(env, key, { _tag: "Reset" }), () => limiter.storeWaiters.wakeFirst(key))
     }),
     pause: (duration, target) => {
       const forMs = O.delay.read(duration, "pause")
@@ -107,7 +107,7 @@ export const rateLimiter: Definition<Limiter, RateLimiterMethods> = {
           return limiter.refuse(env, RateLimitError, key, "too-many-keys")
         }
         return Effect.map(settings.shared ? limiter.act(env, key, { _tag: "Pause", forMs }) : Effect.void, () => {
-          limiter.turns.nudge(key)
+          limiter.storeWaiters.wakeFirst(key)
           hubOf(env)?.emit(env, { _tag: "RateLimitPaused", name, key: key || undefined, pausedForMs: forMs })
         })
       })(target)

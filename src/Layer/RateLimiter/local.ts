@@ -12,7 +12,7 @@ import type { Engine } from "../engine.ts"
 import type { Settings } from "./options.ts"
 
 /** A call's claim on a quota. */
-export class Ticket extends Waiter<RateLimitError> {
+export class QuotaClaim extends Waiter<RateLimitError> {
   readonly key: string
   readonly cost: number
   /** Set once the cost is spent. */
@@ -39,7 +39,7 @@ interface Forecast {
 }
 
 /** Only a key that is paused or has waiters has one. */
-class Line extends WaitQueue<Ticket> {
+class KeyQueue extends WaitQueue<QuotaClaim> {
   pausedUntil = -Infinity
   timer: Timer | undefined
   forecast: Forecast | undefined
@@ -53,7 +53,7 @@ export const capacityOf = (limits: ReadonlyArray<QuotaLimit>): number => Math.mi
 /** Quotas in this process. A waiter spends when its turn comes, so one that leaves has spent nothing. */
 export class LocalQuotas {
   private readonly engine: Engine<Settings, never, unknown>
-  private readonly lines = new Map<string, Line>()
+  private readonly lines = new Map<string, KeyQueue>()
   private readonly table = new KeyTable<Meters.Meter>(
     (meter, now, _, key) =>
       Meters.isUnspent(meter, this.engine.settings.limits, now) && this.lineOf(key, now) === undefined
@@ -84,55 +84,55 @@ export class LocalQuotas {
   }
 
   /** Spends, queues or refuses. `leave` must follow. */
-  enter(ticket: Ticket): Effect.Effect<void, RateLimitError> {
-    const { cost, fiber, key } = ticket
+  enter(claim: QuotaClaim): Effect.Effect<void, RateLimitError> {
+    const { cost, fiber, key } = claim
     const { limits, maxWait, queue } = this.engine.settings
     const now = nowOf(fiber)
     if (this.takeNow(key, now, cost)) {
-      this.granted(ticket, now)
+      this.granted(claim, now)
       return Effect.void
     }
     const meter = this.table.entries.get(key)
     if (meter === undefined) return this.engine.refuse(fiber, RateLimitError, key, "too-many-keys")
 
-    const line = this.lineOf(key, now) ?? new Line()
+    const line = this.lineOf(key, now) ?? new KeyQueue()
     const deadline = frameOf(fiber).deadline
-    ticket.arrivedAt = now
-    ticket.giveUpAt = Math.min(now + maxWait + EPSILON, deadline - EPSILON)
-    // A forecast that counts departed waiters errs late. Making a new one walks the queue, so it is done sparingly.
+    claim.arrivedAt = now
+    claim.giveUpAt = Math.min(now + maxWait + EPSILON, deadline - EPSILON)
+    // Waiters that have left make the forecast too late. A new one walks the queue, so wait until 1 in 64 has left.
     if (line.forecast !== undefined && line.forecast.departed * 64 >= line.size) line.forecast = undefined
     const turn = this.turnOf(meter, line, now, cost)
-    if (turn > ticket.giveUpAt || line.size >= queue) {
+    if (turn > claim.giveUpAt || line.size >= queue) {
       const reason =
         turn > now + maxWait + EPSILON
           ? line.pausedUntil > now
             ? "paused"
             : "limit"
-          : turn > ticket.giveUpAt
+          : turn > claim.giveUpAt
             ? "deadline"
             : "queue-full"
       return this.engine.refuse(fiber, RateLimitError, key, reason, turn - now)
     }
     if (line.forecast !== undefined) Meters.spend(line.forecast.meter, limits, (line.forecast.at = turn), cost)
     this.lines.set(key, line)
-    line.push(ticket)
+    line.push(claim)
     if (line.size === 1) this.serve(key, line, now)
-    return ticket.wait()
+    return claim.wait()
   }
 
-  leave(ticket: Ticket): void {
-    const line = ticket.lane < 0 ? undefined : this.lines.get(ticket.key)
+  leave(claim: QuotaClaim): void {
+    const line = claim.lane < 0 ? undefined : this.lines.get(claim.key)
     if (line === undefined) return
-    const wasFirst = line.first() === ticket
-    line.remove(ticket)
+    const wasFirst = line.first() === claim
+    line.remove(claim)
     if (line.forecast !== undefined) line.forecast.departed++
-    if (wasFirst) this.serve(ticket.key, line, nowOf(ticket.fiber))
+    if (wasFirst) this.serve(claim.key, line, nowOf(claim.fiber))
   }
 
   check(key: string, now: number, cost: number): QuotaReply {
     const { limits } = this.engine.settings
     const meter = this.table.entries.get(key) ?? Meters.make(limits, now)
-    const line = this.lineOf(key, now) ?? new Line()
+    const line = this.lineOf(key, now) ?? new KeyQueue()
     const waitMs = this.turnOf(meter, line, now, cost) - now
     return { now, waitMs, pausedForMs: Math.max(0, line.pausedUntil - now), limits: Meters.usage(meter, limits, now) }
   }
@@ -151,15 +151,15 @@ export class LocalQuotas {
   pause(key: string, now: number, millis: number): boolean {
     const meter = this.meterOf(key, now)
     if (meter === undefined) return false
-    const line = this.lines.get(key) ?? new Line()
+    const line = this.lines.get(key) ?? new KeyQueue()
     this.lines.set(key, line)
     line.pausedUntil = Math.max(line.pausedUntil, now + millis)
-    const tooLate: Array<readonly [Ticket, number]> = []
+    const tooLate: Array<readonly [QuotaClaim, number]> = []
     line.forecast = this.forecast(meter, line, now, tooLate)
-    for (const [ticket] of tooLate) line.remove(ticket)
+    for (const [claim] of tooLate) line.remove(claim)
     this.serve(key, line, now)
-    for (const [ticket, turn] of tooLate)
-      ticket.wake(this.engine.refuse(ticket.fiber, RateLimitError, key, "paused", turn - now))
+    for (const [claim, turn] of tooLate)
+      claim.wake(this.engine.refuse(claim.fiber, RateLimitError, key, "paused", turn - now))
     return true
   }
 
@@ -169,12 +169,11 @@ export class LocalQuotas {
     const now = nowOf(env)
     for (const [key, meter] of this.table.entries) this.table.entries.set(key, Meters.migrate(meter, from, limits, now))
     for (const [key, line] of this.lines) {
-      const tooCostly = line.toArray().filter((ticket) => ticket.cost > capacityOf(limits))
-      for (const ticket of tooCostly) line.remove(ticket)
+      const tooCostly = line.toArray().filter((claim) => claim.cost > capacityOf(limits))
+      for (const claim of tooCostly) line.remove(claim)
       line.forecast = undefined
       this.serve(key, line, now)
-      for (const ticket of tooCostly)
-        ticket.wake(this.engine.refuse(ticket.fiber, RateLimitError, key, "cost-too-high"))
+      for (const claim of tooCostly) claim.wake(this.engine.refuse(claim.fiber, RateLimitError, key, "cost-too-high"))
     }
   }
 
@@ -184,7 +183,7 @@ export class LocalQuotas {
 
   private readonly newMeter = (now: number): Meters.Meter => Meters.make(this.engine.settings.limits, now)
 
-  private lineOf(key: string, now: number): Line | undefined {
+  private lineOf(key: string, now: number): KeyQueue | undefined {
     const line = this.lines.size === 0 ? undefined : this.lines.get(key)
     if (line === undefined || line.size > 0 || line.pausedUntil > now + EPSILON) return line
     this.lines.delete(key)
@@ -192,7 +191,7 @@ export class LocalQuotas {
   }
 
   /** When a call that joined the line now would start. */
-  private turnOf(meter: Meters.Meter, line: Line, now: number, cost: number): number {
+  private turnOf(meter: Meters.Meter, line: KeyQueue, now: number, cost: number): number {
     const { limits } = this.engine.settings
     if (line.size === 0) {
       line.forecast = undefined
@@ -203,52 +202,57 @@ export class LocalQuotas {
     return from + Meters.wait(forecast.meter, limits, from, cost)
   }
 
-  private forecast(meter: Meters.Meter, line: Line, now: number, tooLate?: Array<readonly [Ticket, number]>): Forecast {
+  private forecast(
+    meter: Meters.Meter,
+    line: KeyQueue,
+    now: number,
+    tooLate?: Array<readonly [QuotaClaim, number]>
+  ): Forecast {
     const { limits } = this.engine.settings
     const forecast = { meter: Meters.copy(meter), at: Math.max(now, line.pausedUntil), departed: 0 }
-    for (const ticket of line.toArray()) {
-      const turn = forecast.at + Meters.wait(forecast.meter, limits, forecast.at, ticket.cost)
-      if (tooLate !== undefined && turn > ticket.giveUpAt) tooLate.push([ticket, turn])
-      else Meters.spend(forecast.meter, limits, (forecast.at = turn), ticket.cost)
+    for (const claim of line.toArray()) {
+      const turn = forecast.at + Meters.wait(forecast.meter, limits, forecast.at, claim.cost)
+      if (tooLate !== undefined && turn > claim.giveUpAt) tooLate.push([claim, turn])
+      else Meters.spend(forecast.meter, limits, (forecast.at = turn), claim.cost)
     }
     return forecast
   }
 
-  private granted(ticket: Ticket, takenAt: number): void {
-    ticket.refund = () => {
-      const now = nowOf(ticket.fiber)
-      const meter = this.table.entries.get(ticket.key)
-      if (meter !== undefined) Meters.refund(meter, this.engine.settings.limits, now, ticket.cost, takenAt)
-      const line = this.lines.get(ticket.key)
+  private granted(claim: QuotaClaim, takenAt: number): void {
+    claim.refund = () => {
+      const now = nowOf(claim.fiber)
+      const meter = this.table.entries.get(claim.key)
+      if (meter !== undefined) Meters.refund(meter, this.engine.settings.limits, now, claim.cost, takenAt)
+      const line = this.lines.get(claim.key)
       if (line === undefined) return
       if (line.forecast !== undefined) line.forecast.departed++
-      this.serve(ticket.key, line, now)
+      this.serve(claim.key, line, now)
     }
   }
 
   /** Starts the waiters whose turn has come, and sets the timer for the next. The first was `due` at or before `now`. */
-  private serve(key: string, line: Line, now: number, due: number = now): void {
+  private serve(key: string, line: KeyQueue, now: number, due: number = now): void {
     const { limits } = this.engine.settings
     const meter = this.table.entries.get(key)!
     let late = Math.min(Math.max(0, now - due), TIMER_SLACK)
     let via: AnyFiber | undefined
     line.timer?.cancel()
-    for (let ticket = line.first(); ticket !== undefined; ticket = line.first()) {
-      const { cost, fiber } = ticket
+    for (let claim = line.first(); claim !== undefined; claim = line.first()) {
+      const { cost, fiber } = claim
       const wait = Math.max(line.pausedUntil - now, Meters.wait(meter, limits, now, cost))
       if (wait > EPSILON) {
         line.timer = setTimer(fiber, now, now + wait, () => this.serve(key, line, nowOf(fiber), now + wait))
         return
       }
-      line.remove(ticket)
+      line.remove(claim)
       if (frameOf(fiber).deadline <= now) {
-        ticket.wake(Effect.suspend(() => this.engine.refuse(fiber, RateLimitError, key, "deadline")))
+        claim.wake(Effect.suspend(() => this.engine.refuse(fiber, RateLimitError, key, "deadline")))
         continue
       }
       Meters.spend(meter, limits, now, cost, late)
-      this.granted(ticket, now)
-      ticket.waited = now - ticket.arrivedAt
-      ticket.wake(Effect.void, (via ??= fiber))
+      this.granted(claim, now)
+      claim.waited = now - claim.arrivedAt
+      claim.wake(Effect.void, (via ??= fiber))
       late = Math.min(late, line.size === 0 ? 0 : now - line.first()!.arrivedAt)
     }
     this.lineOf(key, now)

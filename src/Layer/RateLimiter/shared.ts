@@ -6,60 +6,60 @@ import { spawn } from "../../internal/fibers.ts"
 import { addWait, frameOf } from "../../internal/frame.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { QuotaReply } from "../../Store/index.ts"
-import type { Contest, Refusal, Turns } from "../../Store/waiters.ts"
+import type { Refusal, StoreRequest, StoreWaiters } from "../../Store/waiters.ts"
 import type { Engine } from "../engine.ts"
-import type { Ticket } from "./local.ts"
+import type { QuotaClaim } from "./local.ts"
 import type { Settings } from "./options.ts"
 
 type Failure = RateLimitError | StoreError
-type Owner = Engine<Settings, never, unknown> & { readonly capacity: number; readonly turns: Turns }
+type Owner = Engine<Settings, never, unknown> & { readonly capacity: number; readonly storeWaiters: StoreWaiters }
 
 /** One call's attempts to spend from a quota in the store. */
-export class SharedTake implements Contest<Failure> {
+export class SharedTake implements StoreRequest<Failure> {
   readonly key: string
   readonly lane = 0
   readonly exact = true
   readonly queue: number
   readonly maxWait: number
   private readonly owner: Owner
-  private readonly ticket: Ticket
+  private readonly claim: QuotaClaim
   private readonly onReply: ((reply: QuotaReply) => void) | undefined
   private paused = false
 
-  constructor(owner: Owner, ticket: Ticket, onReply: ((reply: QuotaReply) => void) | undefined) {
-    this.key = ticket.key
+  constructor(owner: Owner, claim: QuotaClaim, onReply: ((reply: QuotaReply) => void) | undefined) {
+    this.key = claim.key
     this.queue = owner.settings.queue
     this.maxWait = owner.settings.maxWait
     this.owner = owner
-    this.ticket = ticket
+    this.claim = claim
     this.onReply = onReply
   }
 
   readonly ask = Effect.callback<number, Failure>((resume) => {
-    const { key, owner, ticket } = this
-    const { cost, fiber } = ticket
-    const { link, name, settings } = owner
+    const { key, owner, claim } = this
+    const { cost, fiber } = claim
+    const { access, name, settings } = owner
     if (cost > owner.capacity) return resume(owner.refuse(fiber, RateLimitError, key, "cost-too-high"))
     const { context } = fiber
     const frame = frameOf(fiber)
     const sentAt = nowOf(fiber)
     let waiting = true
     // The request outlives an interruption, so that what it took can be given back.
-    const take = spawn(context, link.storeOf(fiber).quota({ name, key }, settings.limits, { _tag: "Take", cost }))
-    ticket.refund = () => {
+    const take = spawn(context, access.storeOf(fiber).quota({ name, key }, settings.limits, { _tag: "Take", cost }))
+    claim.refund = () => {
       if (waiting) addWait(frame, nowOf(fiber) - sentAt)
       waiting = false
       take.addObserver((exit) => {
         if (Exit.isFailure(exit) || exit.value.waitMs > 0) return
-        link
+        access
           .start(envOf(context), (store) =>
             store.quota({ name, key }, settings.limits, { _tag: "Refund", cost, takenAt: exit.value.now })
           )
-          .addObserver(() => owner.turns.nudge(key))
+          .addObserver(() => owner.storeWaiters.wakeFirst(key))
       })
     }
     take.addObserver((exit) => {
-      link.noteExit(waiting ? fiber : envOf(context), exit)
+      access.noteExit(waiting ? fiber : envOf(context), exit)
       if (!waiting) return
       waiting = false
       addWait(frame, nowOf(fiber) - sentAt)
@@ -72,10 +72,10 @@ export class SharedTake implements Contest<Failure> {
 
   refuse(reason: Refusal, wait: number | undefined): Effect.Effect<never, Failure> {
     const own = reason === "deadline" || reason === "queue-full" ? reason : this.paused ? "paused" : "limit"
-    return this.owner.refuse(this.ticket.fiber, RateLimitError, this.key, own, wait)
+    return this.owner.refuse(this.claim.fiber, RateLimitError, this.key, own, wait)
   }
 
   waited(millis: number): void {
-    this.owner.waited(this.ticket.fiber, this.key, millis)
+    this.owner.waited(this.claim.fiber, this.key, millis)
   }
 }

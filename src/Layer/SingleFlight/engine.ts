@@ -4,7 +4,7 @@ import { Engine } from "../engine.ts"
 import type { Target } from "../target.ts"
 import { Flights } from "./flights.ts"
 
-export class Sharer extends Engine<object, Target, never> {
+export class SingleFlightEngine extends Engine<object, Target, never> {
   readonly flights = new Flights(this.name)
 
   report(): object {

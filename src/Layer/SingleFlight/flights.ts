@@ -4,7 +4,7 @@ import type * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { guarded, spawn } from "../../internal/fibers.ts"
-import { cutBy, Frame, frameOf, withFrame } from "../../internal/frame.ts"
+import { Frame, frameOf, stoppedBy, withFrame } from "../../internal/frame.ts"
 import { nowOf } from "../../internal/time.ts"
 import { setTimer, type Timer } from "../../internal/timers.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
@@ -16,7 +16,7 @@ export class Flight {
   /** Set when its result is out of date before it has arrived. */
   superseded = false
   readonly callers = new Set<Answer>()
-  /** No caller's frame, so that no caller's deadline applies. */
+  /** It has no parent, so that no caller's deadline applies to the run. */
   readonly frame = new Frame(undefined)
   fiber: AnyFiber | undefined
   /** While this is pending, a background run goes on without callers. */
@@ -54,11 +54,11 @@ export class Flights {
         if (joined === undefined) return undefined
         const [flight, answer] = joined
         if (!flight.callers.delete(answer) || flight.callers.size > 0 || flight.grace !== undefined) return undefined
-        // The run learns why its last caller left, as it would have had it not been shared.
-        const cutter = cutBy(frameOf(fiber))
-        flight.frame.cut = cutter?.cut
-        flight.frame.timeout = cutter?.timeout ?? 0
-        this.land(key, flight)
+        // Pass on why the last caller left, so that a breaker inside the run can count a timeout.
+        const stopper = stoppedBy(frameOf(fiber))
+        flight.frame.stopped = stopper?.stopped
+        flight.frame.timeout = stopper?.timeout ?? 0
+        this.forget(key, flight)
         return flight.fiber && Fiber.interrupt(flight.fiber)
       }
     )
@@ -108,7 +108,7 @@ export class Flights {
       Effect.suspend(() => run(flight))
     )
     flight.fiber.addObserver((exit) => {
-      this.land(key, flight)
+      this.forget(key, flight)
       const callers = [...flight.callers]
       flight.callers.clear()
       for (const answer of callers) answer(exit)
@@ -121,7 +121,7 @@ export class Flights {
     if (flight.callers.size === 0) flight.fiber?.interruptUnsafe()
   }
 
-  private land(key: string, flight: Flight): void {
+  private forget(key: string, flight: Flight): void {
     flight.grace?.cancel()
     this.background.delete(flight)
     if (this.current.get(key) === flight) this.current.delete(key)

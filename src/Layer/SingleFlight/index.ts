@@ -4,7 +4,7 @@ import type * as Layer from "effect/Layer"
 import { type Definition, method } from "../definition.ts"
 import { layerOf, makeService } from "../service.ts"
 import { requireKey, type Target } from "../target.ts"
-import { Sharer } from "./engine.ts"
+import { SingleFlightEngine } from "./engine.ts"
 import type { SingleFlightCall } from "./options.ts"
 
 /** What `SingleFlightLayer` provides. */
@@ -17,13 +17,13 @@ export interface SingleFlightService {
   readonly reset: (target: SingleFlightCall) => Effect.Effect<void>
 }
 
-export const singleFlight: Definition<Sharer, Omit<SingleFlightService, "protect">> = {
+export const singleFlight: Definition<SingleFlightEngine, Omit<SingleFlightService, "protect">> = {
   stage: "singleFlight",
   fields: {},
   callFields: {},
   settle: () => ({}),
   needsKey: true,
-  create: (name, settings) => new Sharer("singleFlight", name, settings, undefined),
+  create: (name, settings) => new SingleFlightEngine("singleFlight", name, settings, undefined),
   methods: (engines) => ({
     state: method(engines, "state", {}, ({ flights }) => Effect.succeed({ running: flights.size })),
     reset: (target) =>

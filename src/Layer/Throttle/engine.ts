@@ -12,7 +12,7 @@ import { Engine } from "../engine.ts"
 import type { Settings, ThrottleCall } from "./options.ts"
 import { ACCEPTS, chanceOf, excessOf, requestsBelow } from "./rules.ts"
 
-export class Throttler extends Engine<Settings, ThrottleCall, ThrottledError> {
+export class ThrottleEngine extends Engine<Settings, ThrottleCall, ThrottledError> {
   readonly table = new KeyTable<RollingWindow>((window, now, needsRoom) => {
     const { totals } = window.advance(now)
     return (needsRoom ? excessOf(totals, this.settings) : requestsBelow(totals, ACCEPTS)) === 0

@@ -5,7 +5,7 @@ import { ThrottledError } from "../../Errors.ts"
 import { type Definition, method } from "../definition.ts"
 import { layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import type { Target } from "../target.ts"
-import { Throttler } from "./engine.ts"
+import { ThrottleEngine } from "./engine.ts"
 import { callFields, fields, settle, type ThrottleCall, type ThrottleOptions } from "./options.ts"
 
 /** Inspects and controls throttles. */
@@ -26,12 +26,12 @@ export interface ThrottleService extends ThrottleMethods, Reconfigurable<WithOve
   ) => Effect.Effect<A, E | ThrottledError, R>
 }
 
-export const throttle: Definition<Throttler, ThrottleMethods> = {
+export const throttle: Definition<ThrottleEngine, ThrottleMethods> = {
   stage: "throttle",
   fields,
   callFields,
   settle,
-  create: (name, settings) => new Throttler("throttle", name, settings, undefined),
+  create: (name, settings) => new ThrottleEngine("throttle", name, settings, undefined),
   methods: (engines) => ({
     state: method(engines, "state", {}, (throttler, key, env) => Effect.succeed(throttler.stateOf(key, env))),
     reset: method(engines, "reset", {}, (throttler, key) => Effect.sync(() => void throttler.table.entries.delete(key)))

@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import { type Env, envOf } from "../../internal/env.ts"
-import { cutBy, type Frame, frameOf } from "../../internal/frame.ts"
+import { type Frame, frameOf, stoppedBy } from "../../internal/frame.ts"
 import { isThenable } from "../../internal/thenable.ts"
 import { FencingToken } from "../../Layer/Lock/engine.ts"
 import { timeLeftOf } from "../current.ts"
@@ -50,15 +50,16 @@ export class Attempt implements AttemptContext {
 }
 
 /** Waits for the function, unless something further out that is not cooperative stops the call too. */
-const settling = (pending: PromiseLike<unknown>, cutter: Frame): Effect.Effect<void> =>
+const settling = (pending: PromiseLike<unknown>, stopper: Frame): Effect.Effect<void> =>
   Effect.callback((resume) => {
     const outer: Array<Frame> = []
-    for (let frame = cutter.parent; frame !== undefined; frame = frame.parent) if (!frame.cooperative) outer.push(frame)
+    for (let frame = stopper.parent; frame !== undefined; frame = frame.parent)
+      if (!frame.cooperative) outer.push(frame)
     const done = (): void => {
-      for (const frame of outer) frame.hurry?.delete(done)
+      for (const frame of outer) frame.onStop?.delete(done)
       resume(Effect.void)
     }
-    for (const frame of outer) (frame.hurry ??= new Set()).add(done)
+    for (const frame of outer) (frame.onStop ??= new Set()).add(done)
     pending.then(done, done)
   })
 
@@ -79,8 +80,8 @@ export const attemptOf = <A>(fn: (context: AttemptContext) => A): Effect.Effect<
       return resume(Exit.fail(error))
     }
     return Effect.suspend(() => {
-      const cutter = cutBy(frameOf(fiber))
-      Attempt.abort(attempt, cutter?.cut?.reason)
-      return cutter?.cooperative === true ? settling(result as PromiseLike<unknown>, cutter) : Effect.void
+      const stopper = stoppedBy(frameOf(fiber))
+      Attempt.abort(attempt, stopper?.stopped?.reason)
+      return stopper?.cooperative === true ? settling(result as PromiseLike<unknown>, stopper) : Effect.void
     })
   })

@@ -16,7 +16,7 @@ export const controlsOf = (stack: Stack, runner: Runner): object => {
   const promised = (name: string, method: (...args: Array<unknown>) => AnyEffect): unknown =>
     name === "acquire" || name === "isolate"
       ? async ({ signal: given, ...target }: { readonly signal?: AbortSignal } = {}) =>
-          runner.hold(method(target) as Effect.Effect<unknown, unknown, Scope.Scope>, given)
+          runner.holdScope(method(target) as Effect.Effect<unknown, unknown, Scope.Scope>, given)
       : async (...args: Array<unknown>) => runner.run(method(...args))
   const handles = Object.entries(handlesOf(stack)).map(([handle, methods]) => [
     handle,

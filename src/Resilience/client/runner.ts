@@ -11,7 +11,7 @@ import { spawn } from "../../internal/fibers.ts"
 import { Frame, withFrame } from "../../internal/frame.ts"
 import * as O from "../../internal/options.ts"
 import { onAbort } from "../../internal/signal.ts"
-import { Place, WaitQueue } from "../../internal/waitQueue.ts"
+import { QueueNode, WaitQueue } from "../../internal/waitQueue.ts"
 import { CurrentHub, Hub } from "../../Telemetry/hub.ts"
 import { sinksOf, telemetry, type TelemetryOptions } from "../../Telemetry/index.ts"
 import { type Listener, listener, sinkOf } from "../../Telemetry/listener.ts"
@@ -35,7 +35,7 @@ type Services = Context.Context<never>
 
 const resolved = Promise.resolve()
 
-class Live extends Place {
+class RunningCall extends QueueNode {
   readonly fiber: AnyFiber
   readonly frame: Frame
 
@@ -53,7 +53,7 @@ export class Runner {
   /** Aborted by `dispose`. */
   readonly lifetime = new AbortController()
   private readonly layer: Layer.Layer<never, unknown> | undefined
-  private readonly live = new WaitQueue<Live>()
+  private readonly live = new WaitQueue<RunningCall>()
   /** The frame of all calls that have no signal, since only `dispose` can stop them. */
   private readonly frame = new Frame(undefined)
   private readonly base: Services
@@ -85,7 +85,7 @@ export class Runner {
           ? resolve(early.value)
           : void resolved.then(() => reject(Cause.squash(early.cause)))
       }
-      const live = new Live(fiber, frame)
+      const live = new RunningCall(fiber, frame)
       this.live.push(live)
       const unwatch = signal === undefined ? undefined : onAbort(signal, () => frame.stop(fiber, signal.reason))
       fiber.addObserver((exit) => {
@@ -94,7 +94,9 @@ export class Runner {
         if (Exit.isSuccess(exit)) resolve(exit.value)
         else
           reject(
-            frame.cut !== undefined && Cause.hasInterrupts(exit.cause) ? frame.cut.reason : Cause.squash(exit.cause)
+            frame.stopped !== undefined && Cause.hasInterrupts(exit.cause)
+              ? frame.stopped.reason
+              : Cause.squash(exit.cause)
           )
       })
       // The function may have aborted or disposed before there was anything to listen.
@@ -104,7 +106,10 @@ export class Runner {
   }
 
   /** Runs `effect` in a scope that the returned function closes, and `dispose` at the latest. */
-  async hold(effect: Effect.Effect<unknown, unknown, Scope.Scope>, signal?: AbortSignal): Promise<() => Promise<void>> {
+  async holdScope(
+    effect: Effect.Effect<unknown, unknown, Scope.Scope>,
+    signal?: AbortSignal
+  ): Promise<() => Promise<void>> {
     const scope = Scope.forkUnsafe(this.scope)
     const release = (): Promise<void> => Effect.runPromise(Scope.close(scope, Exit.void))
     try {

@@ -20,7 +20,7 @@ import { disturber } from "../stages/chaos.ts"
 import { fallingBack } from "../stages/fallback.ts"
 import { Hedger } from "../stages/hedge.ts"
 import { Retrier, retriesOf } from "../stages/retry.ts"
-import { type Keeper, ownKeeper } from "../stages/stageState.ts"
+import { ownState, type StageState } from "../stages/stageState.ts"
 import { forCall } from "../stages/stateful.ts"
 import { limitOf, timed } from "../stages/timeout.ts"
 import { definitions, type ReadSpec, specKind, stageFields, stageNames, type StatefulName } from "./options.ts"
@@ -74,7 +74,7 @@ const nest = (runs: ReadonlyArray<Run>): Run =>
 export class Stack implements Source {
   readonly name: string
   private readonly store: StoreService | undefined
-  private readonly keep: Keeper = ownKeeper()
+  private readonly state: StageState = ownState()
   /** An engine outlives its stage's removal: its waiters drain, and adding the stage again finds its state. */
   private readonly engines = new Map<StageName, AnyEngine>()
   private plan!: Plan
@@ -223,7 +223,7 @@ export class Stack implements Source {
   }
 
   private stageOf(stage: StageName, spec: ReadSpec, path: string): Stage {
-    const { keep, name } = this
+    const { name, state: keep } = this
     const optionsOf = <T>(given: T | boolean | undefined): T => (typeof given === "object" ? given : {}) as T
     switch (stage) {
       case "fallback": {

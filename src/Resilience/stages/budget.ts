@@ -5,7 +5,7 @@ import * as O from "../../internal/options.ts"
 import { nowOf } from "../../internal/time.ts"
 import { RollingWindow } from "../../internal/window.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
-import type { Keeper } from "./stageState.ts"
+import type { StageState } from "./stageState.ts"
 
 /** Limits retries or hedges to `ratio` of the first tries, plus `minimum`, in any `window`. */
 export interface BudgetOptions {
@@ -33,7 +33,7 @@ type Terms = O.Given<typeof fields>
 
 const [FIRST_TRIES, REPEATS] = [0, 1] as const
 
-export class Accounts implements Budget {
+export class BudgetAccounts implements Budget {
   readonly _tag = "Budget"
   readonly terms: Terms
   private readonly table = new KeyTable<RollingWindow>(
@@ -52,14 +52,14 @@ export class Accounts implements Budget {
     return account?.advance(now)
   }
 
-  // One bucket more than the window, so that a repeat is never forgotten before the window has passed.
+  // 21 buckets where 20 would cover the window, so that a repeat counts for at least the whole window.
   private readonly newAccount = (now: number): RollingWindow =>
     new RollingWindow(2, (this.terms.window ?? 10_000) * 1.05, now, 21)
 }
 
-const isAccounts = (value: unknown): value is Accounts => value instanceof Accounts
+const isBudget = (value: unknown): value is BudgetAccounts => value instanceof BudgetAccounts
 
-export const budget = O.orBoolean(O.either(isAccounts, O.code<Accounts>("a Budget", isAccounts), terms))
+export const budget = O.orBoolean(O.either(isBudget, O.code<BudgetAccounts>("a Budget", isBudget), terms))
 
 /**
  * Makes a budget to share between policies, as their `budget` option.
@@ -67,26 +67,26 @@ export const budget = O.orBoolean(O.either(isAccounts, O.code<Accounts>("a Budge
  * @example
  * const budget = Resilience.makeBudget({ ratio: "20%" })
  */
-export const makeBudget = (options: BudgetOptions = {}): Budget => new Accounts(terms.read(options, "budget"))
+export const makeBudget = (options: BudgetOptions = {}): Budget => new BudgetAccounts(terms.read(options, "budget"))
 
-export interface Spender {
+export interface BudgetUser {
   earn(env: Env, key: string | undefined): void
   /** False, with an event, if the budget is empty. */
   spend(env: Env, key: string | undefined): boolean
 }
 
-export const spenderOf = (
-  given: boolean | Terms | Accounts | undefined,
+export const budgetFor = (
+  given: boolean | Terms | BudgetAccounts | undefined,
   name: string,
   stage: "retry" | "hedge",
-  keep: Keeper
-): Spender | undefined => {
+  state: StageState
+): BudgetUser | undefined => {
   if (given === undefined || given === false) return undefined
-  const chosen = isAccounts(given) ? given.terms : given === true ? {} : given
+  const chosen = isBudget(given) ? given.terms : given === true ? {} : given
   const slot = `${stage} budget ${chosen.window}`
-  const accounts = isAccounts(given) ? given : undefined
+  const accounts = isBudget(given) ? given : undefined
   const accountOf = (env: Env, key: string = ""): RollingWindow | undefined =>
-    (accounts ?? keep(env, slot, () => new Accounts(chosen))).of(env, key, chosen)
+    (accounts ?? state(env, slot, () => new BudgetAccounts(chosen))).of(env, key, chosen)
   return {
     earn: (env, key) => accountOf(env, key)?.add(FIRST_TRIES),
     spend: (env, key) => {

@@ -6,12 +6,12 @@ import type { AnyFiber } from "../../internal/env.ts"
 import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { seeded } from "../../internal/random.ts"
-import { lift } from "../../internal/thenable.ts"
+import { toEffect } from "../../internal/thenable.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { type AnyEffect, type Call, combinator } from "../policy.ts"
 import { switches } from "./chaosSwitch.ts"
-import { type Keeper, namedKeeper } from "./stageState.ts"
+import { type StageState, stateByName } from "./stageState.ts"
 
 /** The options of `Resilience.chaos`. A chosen call gets `latency`, then `behavior`, then `error` or `result`. */
 export interface ChaosOptions<A = unknown, E = unknown> {
@@ -53,7 +53,7 @@ const produce = (value: unknown): unknown => (typeof value === "function" ? valu
 export const disturber = (
   name: string,
   options: O.Given<typeof chaosFields>,
-  keep: Keeper,
+  state: StageState,
   path: string
 ): ((self: AnyEffect, call: Call, fiber: AnyFiber) => AnyEffect) => {
   const { behavior, error, latency = 0, rate = 1, result, seed } = options
@@ -68,7 +68,7 @@ export const disturber = (
   }
   return (self, call, fiber) => {
     if (!(switches.named.get(name) ?? switches.all ?? options.enabled ?? false)) return self
-    const random = seed === undefined ? fiber.getRef(Random.Random) : keep(fiber, `chaos ${seed}`, () => seeded(seed))
+    const random = seed === undefined ? fiber.getRef(Random.Random) : state(fiber, `chaos ${seed}`, () => seeded(seed))
     if (random.nextDoubleUnsafe() >= rate) return self
     hubOf(fiber)?.emit(fiber, { _tag: "ChaosInjected", name, key: call.key })
     let effect =
@@ -79,7 +79,7 @@ export const disturber = (
           : self
     if (behavior !== undefined)
       effect = Effect.andThen(
-        Effect.suspend(() => Effect.orDie(lift(behavior()))),
+        Effect.suspend(() => Effect.orDie(toEffect(behavior()))),
         effect
       )
     // A plain sleep, since it stands for the dependency's own latency.
@@ -108,6 +108,6 @@ export const chaos: {
 } = combinator((input: unknown) => {
   const given = options.read(input, "chaos")
   const name = given.name ?? DEFAULT_NAME
-  const disturb = disturber(name, given, namedKeeper(name), "chaos")
+  const disturb = disturber(name, given, stateByName(name), "chaos")
   return (self, call) => Effect.withFiber((fiber) => disturb(self, call, fiber))
 })

@@ -3,7 +3,7 @@ import type * as Predicate from "effect/Predicate"
 import type { AnyFiber } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
 import { failureOf, type Judge, judgeFields } from "../../internal/outcome.ts"
-import { lift } from "../../internal/thenable.ts"
+import { toEffect } from "../../internal/thenable.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { type AnyEffect, type Call, combinator, type PolicyInput } from "../policy.ts"
@@ -18,7 +18,9 @@ export const fallingBack = (
 ): AnyEffect => {
   const replace = (outcome: unknown, error: unknown): AnyEffect => {
     hubOf(fiber)?.emit(fiber, { _tag: "FallbackUsed", name, key: call.key, error })
-    return lift(typeof replacement === "function" && !Effect.isEffect(replacement) ? replacement(outcome) : replacement)
+    return toEffect(
+      typeof replacement === "function" && !Effect.isEffect(replacement) ? replacement(outcome) : replacement
+    )
   }
   return Effect.matchCauseEffect(self, {
     onSuccess: (result) => (whenResult?.(result) ? replace(result, undefined) : Effect.succeed(result)),

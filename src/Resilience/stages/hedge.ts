@@ -13,8 +13,8 @@ import { setTimer, type Timer } from "../../internal/timers.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { type AnyEffect, type Call, combinator, type PolicyFor } from "../policy.ts"
-import { budget, type BudgetInput, type Spender, spenderOf } from "./budget.ts"
-import { type Keeper, namedKeeper } from "./stageState.ts"
+import { budget, budgetFor, type BudgetInput, type BudgetUser } from "./budget.ts"
+import { type StageState, stateByName } from "./stageState.ts"
 
 /** The options of `Resilience.hedge`. `when` and `whenResult` choose the outcomes that are not an answer. */
 export interface HedgeOptions<A = unknown, E = unknown> extends Judge<A, E> {
@@ -70,22 +70,22 @@ export class Hedger {
   private readonly name: string
   private readonly options: Given
   private readonly delay: number | string
-  private readonly keep: Keeper
-  private readonly budget: Spender | undefined
+  private readonly state: StageState
+  private readonly budget: BudgetUser | undefined
 
-  constructor(name: string, options: Given, keep: Keeper, path: string) {
+  constructor(name: string, options: Given, state: StageState, path: string) {
     this.name = name
     this.options = options
     this.delay = O.required(options.delay, O.at(path, "delay"), 'a duration, or a quantile such as "p95"')
-    this.keep = keep
-    this.budget = spenderOf(options.budget, name, "hedge", keep)
+    this.state = state
+    this.budget = budgetFor(options.budget, name, "hedge", state)
   }
 
   // Tries are started by the caller's own fiber and never by the timer, so that they have its async context.
   run(self: AnyEffect, call: Call, fiber: AnyFiber): AnyEffect {
     const { name, options } = this
     const { key } = call
-    const latencies = typeof this.delay === "string" ? this.keep(fiber, "latencies", () => new Latencies()) : undefined
+    const latencies = typeof this.delay === "string" ? this.state(fiber, "latencies", () => new Latencies()) : undefined
     const delay =
       latencies === undefined
         ? (this.delay as number)
@@ -133,7 +133,7 @@ export class Hedger {
     const next = (): AnyEffect => {
       for (let message = inbox.shift(); message !== undefined; message = inbox.shift()) {
         if (message === "due") {
-          // If a try has ended meanwhile, it decides what happens next.
+          // A try that has just ended may be the answer, so look at it before starting another.
           if (inbox.length === 0) hedge()
           continue
         }
@@ -198,6 +198,6 @@ export const hedge: {
 } = combinator((input: unknown) => {
   const given = options.read(input, "hedge")
   const name = given.name ?? DEFAULT_NAME
-  const hedger = new Hedger(name, given, namedKeeper(name), "hedge")
+  const hedger = new Hedger(name, given, stateByName(name), "hedge")
   return (self, call) => Effect.withFiber((fiber) => hedger.run(self, call, fiber))
 })

@@ -24,8 +24,8 @@ import {
 import { type Hub, hubOf } from "../../Telemetry/hub.ts"
 import { observe, type Observed } from "../../Telemetry/observe.ts"
 import { type AnyEffect, type Call, combinator, type PolicyFor, type PolicyInput } from "../policy.ts"
-import { budget, type BudgetInput, type Spender, spenderOf } from "./budget.ts"
-import { type Keeper, namedKeeper } from "./stageState.ts"
+import { budget, budgetFor, type BudgetInput, type BudgetUser } from "./budget.ts"
+import { type StageState, stateByName } from "./stageState.ts"
 
 /** The options of `Resilience.retry`. */
 export interface RetryOptions<A = unknown, E = unknown> extends Judge<A, E> {
@@ -96,16 +96,16 @@ const afterFirstTry = (): Progress => ({ attempts: 1, step: undefined, errors: [
 export class Retrier {
   private readonly name: string
   private readonly options: Given
-  private readonly budget: Spender | undefined
+  private readonly budget: BudgetUser | undefined
 
   /** Set if it reports its attempts itself. In a spec, the stack does that further in. */
   private readonly observed: Observed | undefined
 
-  constructor(name: string, options: Given, keep: Keeper, observed?: Observed) {
+  constructor(name: string, options: Given, state: StageState, observed?: Observed) {
     this.observed = observed
     this.name = name
     this.options = options
-    this.budget = spenderOf(options.budget, name, "retry", keep)
+    this.budget = budgetFor(options.budget, name, "retry", state)
   }
 
   run(self: AnyEffect, call: Call, fiber: AnyFiber, hub?: Hub): AnyEffect {
@@ -242,7 +242,7 @@ export const retry: {
   const given = options.read(input ?? {}, "retry")
   const name = given.name ?? DEFAULT_NAME
   const observed = { name, whenResult: given.whenResult }
-  const retrier = new Retrier(name, given, namedKeeper(name), observed)
+  const retrier = new Retrier(name, given, stateByName(name), observed)
   return (self, call) =>
     Effect.withFiber((fiber) => {
       const hub = hubOf(fiber)

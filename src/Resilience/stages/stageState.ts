@@ -3,8 +3,8 @@ import type { Env } from "../../internal/env.ts"
 import { invalid } from "../../internal/invalid.ts"
 import { MAX_NAMES } from "../../internal/keyTable.ts"
 
-/** Finds a stage's state: by name for a combinator, and in the policy itself for a spec. */
-export type Keeper = <T>(env: Env, slot: string, make: () => T) => T
+/** Finds or makes a piece of a stage's state, such as a retry budget. `slot` says which piece. */
+export type StageState = <T>(env: Env, slot: string, make: () => T) => T
 
 const slotIn = <T>(slots: Map<string, unknown>, slot: string, make: () => T): T => {
   if (!slots.has(slot)) {
@@ -21,8 +21,8 @@ const byClock = new WeakMap<Clock.Clock, Map<string, Map<string, unknown>>>()
  * State for combinators that have no layer. They are built anew for each call, so it is found by the policy's name. Each
  * clock has its own, which keeps tests and simulations apart.
  */
-export const namedKeeper =
-  (name: string): Keeper =>
+export const stateByName =
+  (name: string): StageState =>
   (env, slot, make) => {
     const clock = env.getRef(Clock.Clock)
     let named = byClock.get(clock)
@@ -34,7 +34,7 @@ export const namedKeeper =
     return slotIn(named.get(name)!, slot, make)
   }
 
-export const ownKeeper = (): Keeper => {
+export const ownState = (): StageState => {
   const slots = new Map<string, unknown>()
   return (_, slot, make) => slotIn(slots, slot, make)
 }

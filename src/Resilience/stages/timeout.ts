@@ -2,7 +2,7 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { DurationInput } from "../../internal/duration.ts"
 import type { AnyFiber } from "../../internal/env.ts"
-import { cuttable, Frame, frameOf } from "../../internal/frame.ts"
+import { Frame, frameOf, stoppable } from "../../internal/frame.ts"
 import * as O from "../../internal/options.ts"
 import { timeoutFrames } from "../../internal/outcome.ts"
 import { stackless } from "../../internal/stackless.ts"
@@ -52,7 +52,7 @@ export const timed = <A, E, R>(
   frame.timeout = duration
   frame.cooperative = cooperative
   frame.deadline = Math.min(frame.deadline, now + duration)
-  return cuttable<A, E, R, Cause.TimeoutError>(fiber, self, frame, (cut) =>
+  return stoppable<A, E, R, Cause.TimeoutError>(fiber, self, frame, (cut) =>
     setTimer(fiber, now, now + duration, () => {
       const error = stackless(() => new Cause.TimeoutError(`Policy "${name}" timed out after ${duration} ms`))
       timeoutFrames.set(error, frame)

@@ -74,7 +74,7 @@ const place = (
     }
     if (option._tag === "List" && /^\d{1,4}$/.test(words[0]!)) return within(Number(words[0]), option.item, 1)
     if (option._tag === "Dictionary" && option.item._tag === "Struct") {
-      // A name ends where the first stage's name begins.
+      // The policy's name is the words before the first stage: USER_SEARCH_RETRY_RETRIES sets retry.retries of user_search.
       const { fields } = option.item
       const end = words.findIndex((_, index) => index > 0 && fieldAt(fields, words.slice(index)) !== undefined)
       return within(nameFrom(words.slice(0, Math.max(1, end))), option.item, Math.max(1, end))
