@@ -1,6 +1,6 @@
 /** What a server tells its clients: the rate limit fields, and refusals. */
 import type { Rejection, StoreError } from "../../Errors.ts"
-import { stateOf } from "../../Layer/RateLimiter/index.ts"
+import { stateOf } from "../../Layer/RateLimiter/rules.ts"
 import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
 
 export type HeaderFields = Record<string, string>

@@ -12,6 +12,7 @@ import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrid
 import type { Target } from "../target.ts"
 import { BulkheadEngine } from "./engine.ts"
 import { type BulkheadCall, type BulkheadOptions, callFields, fields, settle } from "./options.ts"
+import { queueSizeFor } from "./rules.ts"
 
 /** A bulkhead as it stands. When shared, `running` and `available` count all processes, and the queue is this one's. */
 export interface BulkheadState {
@@ -51,25 +52,26 @@ export const bulkhead: Definition<BulkheadEngine, BulkheadMethods> = {
   settle,
   create: (name, settings, store) => new BulkheadEngine("bulkhead", name, settings, store),
   methods: (engines) => ({
-    state: method(engines, "state", {}, (permits, key, env) => {
-      const { limit, queue, queued, running } = permits.localState(key)
-      const count = permits.settings.shared
-        ? countLeases(env, permits.access, { stage: "bulkhead", name: permits.name, key })
+    state: method(engines, "state", {}, (engine, key, env) => {
+      const { limit, queued: queuedHere, running } = engine.local.occupancyOf(key)
+      const queued = queuedHere + engine.storeWaiters.waiting(key)
+      const count = engine.settings.shared
+        ? countLeases(env, engine.access, { stage: "bulkhead", name: engine.name, key })
         : Effect.succeed(running)
       return Effect.map(count, (held) => ({
         limit,
         running: held,
         available: Math.max(0, limit - held),
         queued,
-        queueAvailable: Math.max(0, queue - queued)
+        queueAvailable: Math.max(0, queueSizeFor(engine.settings, limit) - queued)
       }))
     }),
-    acquire: method(engines, "acquire", { priority: callFields.priority }, (permits, _key, _env, call) =>
+    acquire: method(engines, "acquire", { priority: callFields.priority }, (engine, _key, _env, call) =>
       enterForScope((inside) =>
-        Effect.withFiber((fiber) => permits.protect(inside, call, fiber) as Effect.Effect<never, BulkheadFullError>)
+        Effect.withFiber((fiber) => engine.protect(inside, call, fiber) as Effect.Effect<never, BulkheadFullError>)
       )
     ),
-    reset: method(engines, "reset", {}, (permits, key, env) => Effect.sync(() => permits.reset(key, env)))
+    reset: method(engines, "reset", {}, (engine, key, env) => Effect.sync(() => engine.local.reset(key, env)))
   })
 }
 

@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { StoreError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
-import { errorOf, failureOf, isRejection } from "../../internal/outcome.ts"
+import { errorOf, failureOf } from "../../internal/outcome.ts"
 import { randomOf } from "../../internal/random.ts"
 import type { StoreService } from "../../Store/index.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
@@ -10,12 +10,9 @@ import { Engine } from "../engine.ts"
 import { type Flight, Flights } from "../SingleFlight/flights.ts"
 import { type CacheBackend, customBackend, type Lookup, MemoryBackend, sharedBackend } from "./backends.ts"
 import type { CacheCall, Settings } from "./options.ts"
+import { coversFailure, isKept, lifetimeOf, onRead, refreshTimeOf } from "./rules.ts"
 
 type Call = Partial<CacheCall>
-
-/** A refresh that nobody waits for is stopped when its stale result has expired, but gets at least and at most this long. */
-const MIN_GRACE_MS = 10_000
-const MAX_GRACE_MS = 300_000
 
 const nothing: Lookup = { entry: undefined, version: 0 }
 
@@ -67,12 +64,10 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
     value: unknown,
     basedOn: number
   ): Effect.Effect<unknown, StoreError> {
-    const { errorTtl, staleIfError, staleWhileRevalidate, ttl, ttlJitter } = this.settings
-    const fresh = (ok ? ttl : errorTtl) * (ttlJitter === 0 ? 1 : 1 - ttlJitter * randomOf(env))
-    const keepMs = fresh + (ok ? Math.max(staleIfError, staleWhileRevalidate) : 0)
+    const { freshMs, keepMs } = lifetimeOf(ok, this.settings, () => randomOf(env))
     return keepMs === 0
       ? Effect.void
-      : backend.write(env, key, { v: 1, ok, value, freshUntil: backend.now(env) + fresh }, keepMs, basedOn)
+      : backend.write(env, key, { v: 1, ok, value, freshUntil: backend.now(env) + freshMs }, keepMs, basedOn)
   }
 
   protect<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | StoreError, R> {
@@ -114,29 +109,24 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
         ? self
         : Effect.onExitPrimitive(self, (exit) => this.keep(exit, call, key, flight, backend, found.version), true)
 
+    const ok = entry?.ok === true
     const stale = staleFor()
-    if (stale < 0) {
-      note("hit")
-      return entry!.ok ? Effect.succeed(entry!.value as A) : Effect.fail(entry!.value as E)
-    }
-    if (entry?.ok === true && stale < settings.staleWhileRevalidate) {
-      note("stale")
-      const grace = Math.min(MAX_GRACE_MS, Math.max(MIN_GRACE_MS, settings.staleWhileRevalidate - stale))
-      if (this.flights.size < settings.maxKeys)
-        this.flights.launch(fiber, key, grace, (flight) => this.reportFailure(run(flight)))
-      return Effect.succeed(entry.value as A)
-    }
-    note("miss")
+    const result = onRead(ok, stale, settings)
+    note(result)
+    if (result === "stale" && this.flights.size < settings.maxKeys)
+      this.flights.launch(fiber, key, refreshTimeOf(stale, settings), (flight) => this.reportFailure(run(flight)))
+    if (result !== "miss") return ok ? Effect.succeed(entry.value as A) : Effect.fail(entry!.value as E)
+
     if (call.refresh === true) this.flights.supersede(key)
     const fetched = this.flights.join(fiber, key, run)
-    if (entry?.ok !== true || stale >= settings.staleIfError) return fetched
+    if (!coversFailure(ok, stale, settings)) return fetched
     return Effect.catchCause(fetched, (cause) => {
       const failure = failureOf(cause)
       // An error that is worth keeping is an answer, not an outage.
-      if (failure === undefined || staleFor() >= settings.staleIfError || this.keeps(call, failure.error))
+      if (failure === undefined || !coversFailure(ok, staleFor(), settings) || isKept(false, failure.error, call))
         return Effect.failCause(cause)
       note("stale-if-error")
-      return Effect.succeed(entry.value as A)
+      return Effect.succeed(entry!.value as A)
     })
   }
 
@@ -148,10 +138,6 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
         return undefined
       })
     )
-  }
-
-  private keeps(call: Call, error: unknown): boolean {
-    return !isRejection(error) && Boolean(call.when?.(error))
   }
 
   /** A write that fails is reported as an event, and never costs the caller its result. */
@@ -166,10 +152,7 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
     const ok = Exit.isSuccess(exit)
     const failure = ok ? undefined : failureOf(exit.cause)
     const value = ok ? exit.value : failure?.error
-    if (
-      !(ok ? call.whenResult === undefined || call.whenResult(value) : failure !== undefined && this.keeps(call, value))
-    )
-      return undefined
+    if ((!ok && failure === undefined) || !isKept(ok, value, call)) return undefined
     return Effect.withFiber((env) => {
       if (flight.superseded) return Effect.void
       const written = this.put(env, backend, key, ok, value, basedOn)

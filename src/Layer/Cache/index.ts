@@ -40,18 +40,18 @@ export const cache: Definition<CacheEngine, CacheMethods> = {
   settle,
   create: (name, settings, store) => new CacheEngine(name, settings, store),
   methods: (engines) => ({
-    state: method(engines, "state", {}, (cacher) => Effect.succeed(cacher.report())),
+    state: method(engines, "state", {}, (engine) => Effect.succeed(engine.report())),
     invalidate: (target) =>
-      method(engines, "invalidate", {}, (cacher, key, env) =>
-        cacher.change(key, () => cacher.backend.remove(env, key))
+      method(engines, "invalidate", {}, (engine, key, env) =>
+        engine.change(key, () => engine.backend.remove(env, key))
       )(requireKey(target, "invalidate")),
     set: (value, target) =>
-      method(engines, "set", {}, (cacher, key, env) =>
-        cacher.change(key, () => cacher.put(env, cacher.backend, key, true, value, Infinity))
+      method(engines, "set", {}, (engine, key, env) =>
+        engine.change(key, () => engine.put(env, engine.backend, key, true, value, Infinity))
       )(requireKey(target, "set")),
-    reset: method(engines, "reset", {}, (cacher) =>
-      cacher.backend === cacher.memory
-        ? Effect.sync(() => cacher.clear())
+    reset: method(engines, "reset", {}, (engine) =>
+      engine.backend === engine.memory
+        ? Effect.sync(() => engine.clear())
         : Effect.fail(storeFailure("Only a cache in memory can be emptied; reconfigure its version instead"))
     )
   })

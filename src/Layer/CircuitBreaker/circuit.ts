@@ -6,7 +6,7 @@ import type { TripReason } from "../../Telemetry/Event.ts"
 import { hubOf, redacted } from "../../Telemetry/hub.ts"
 import { openForOf } from "./openFor.ts"
 import type { Settings } from "./options.ts"
-import { advance, IDLE_MS, type State } from "./state.ts"
+import { advance, isDroppable, isSlow, type State } from "./state.ts"
 import { type CircuitCounts, OutcomeWindow } from "./trip.ts"
 
 export interface Owner {
@@ -55,12 +55,7 @@ export class Circuit {
   }
 
   droppable(now: number, needsRoom: boolean): boolean {
-    const { state } = this
-    if (state._tag === "Closed")
-      return needsRoom || now - this.usedAt > Math.max(IDLE_MS, this.owner.settings.window ?? 0)
-    if (state._tag === "Isolated") return this.holders === 0 && now - this.heldUntil > IDLE_MS
-    if (state._tag === "Open") return now - state.until > IDLE_MS
-    return state.running === 0 && now - state.lastProbeAt > IDLE_MS
+    return isDroppable(this.state, this, this.owner.settings, now, needsRoom)
   }
 
   /** Brings the state up to date. There is no timer: time takes effect when somebody looks. */
@@ -99,15 +94,11 @@ export class Circuit {
     this.enter(env, { _tag: "Closed", since: now, recovering: false })
   }
 
-  isSlow(ran: number): boolean {
-    return ran >= (this.owner.settings.slowCallDuration ?? Infinity)
-  }
-
   /** Counts a call that the closed circuit admitted. */
   record(env: Env, now: number, verdict: Exclude<Verdict, "ignored">, ran: number, failure: unknown): void {
     this.usedAt = now
     if (verdict !== "success") this.lastFailure = redacted(failure)
-    const reason = this.outcomes.record(this.owner.settings, now, verdict, this.isSlow(ran))
+    const reason = this.outcomes.record(this.owner.settings, now, verdict, isSlow(ran, this.owner.settings))
     if (reason !== undefined) this.owner.tripped(this, env, reason, this.trip(env, now, reason))
   }
 

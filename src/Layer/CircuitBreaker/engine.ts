@@ -17,7 +17,7 @@ import { Engine } from "../engine.ts"
 import { Circuit } from "./circuit.ts"
 import type { CircuitBreakerCall, HealthCheck, Settings } from "./options.ts"
 import { SharedCircuits, type SharingOwner, type Slot } from "./shared.ts"
-import { admit, type HalfOpen, type ProbeOutcome, ruling, scored } from "./state.ts"
+import { admit, afterProbe, type HalfOpen, type ProbeOutcome, probeOutcomeOf } from "./state.ts"
 import { OutcomeWindow } from "./trip.ts"
 import { reportOf } from "./view.ts"
 
@@ -217,16 +217,15 @@ export class CircuitBreakerEngine extends Engine<Settings, CircuitBreakerCall, F
       taken = false
       timer?.cancel()
       if (circuit.epoch === epoch) {
-        const freed = { ...(circuit.state as HalfOpen), running: (circuit.state as HalfOpen).running - 1 }
-        const next = (circuit.state = outcome === undefined ? freed : scored(freed, outcome === "success"))
-        const result = outcome === "probeTimeout" ? "reopen" : outcome && ruling(next, this.settings)
-        if (result === "close") {
+        const state = circuit.state as HalfOpen
+        const { next, score } = afterProbe({ ...state, running: state.running - 1 }, outcome, this.settings)
+        circuit.state = score
+        if (next === "close") {
           circuit.close(env, nowOf(env), true)
           this.shared?.withdraw(env, circuit)
-        } else if (result === "reopen") {
-          const reason = outcome === "probeTimeout" ? outcome : "probeFailed"
-          const delay = circuit.trip(env, nowOf(env), reason)
-          if (slot === undefined) this.tripped(circuit, env, reason, delay)
+        } else if (next !== undefined) {
+          const delay = circuit.trip(env, nowOf(env), next)
+          if (slot === undefined) this.tripped(circuit, env, next, delay)
         }
       }
       slot?.end(outcome)
@@ -239,10 +238,10 @@ export class CircuitBreakerEngine extends Engine<Settings, CircuitBreakerCall, F
         onTimeout?.()
       })
       return measured(fiber, self, (exit, ran) => {
-        const verdict = verdictOf(exit, judge, fiber, ran)
-        if (verdict === "ignored") return
+        const outcome = probeOutcomeOf(verdictOf(exit, judge, fiber, ran), ran, this.settings)
+        if (outcome === undefined) return
         if (Exit.isFailure(exit) && circuit.epoch === epoch) circuit.lastFailure = redacted(failureIn(exit, fiber))
-        end(verdict === "success" && !circuit.isSlow(ran) ? "success" : "probeFailed")
+        end(outcome)
       })
     }
 

@@ -4,7 +4,7 @@ import * as Schema from "effect/Schema"
 import { NEVER } from "../../internal/json.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Settings } from "./options.ts"
-import { IDLE_MS, type ProbeOutcome, ruling, scored } from "./state.ts"
+import { afterProbe, IDLE_MS, type ProbeOutcome } from "./state.ts"
 
 export const TripReasonSchema = Schema.Literals([
   "consecutiveFailures",
@@ -72,12 +72,15 @@ export const opened =
   (reason: TripReason, delay: number, trips: number): Change =>
   (record, now) => ({ ...closed(record, now)!, trips, open: { until: Math.min(now + delay, NEVER), reason } })
 
+/** How long after its own wait a process has to probe and vote again. */
+const VOTE_MARGIN_MS = 5000
+
 /** Adds a process's vote to open, and opens at a quorum. The vote lasts until that process's next probe can renew it. */
 export const voted =
   (voter: string, quorum: number, reason: TripReason, delay: number, trips: number): Change =>
   (record, now) => {
     if (record.open !== undefined && record.open.until > now) return undefined
-    const votes = { ...live(record.votes, now), [voter]: Math.min(now + delay + 5000, NEVER) }
+    const votes = { ...live(record.votes, now), [voter]: Math.min(now + delay + VOTE_MARGIN_MS, NEVER) }
     return Object.keys(votes).length >= quorum ? opened(reason, delay, trips)(record, now) : { ...record, votes }
   }
 
@@ -101,16 +104,10 @@ export const probed =
   ): Change =>
   (record, now) => {
     if (record.round !== round || record.open === undefined) return undefined
-    const freed = { ...record, probes: live(record.probes, now, holder) }
-    if (outcome === undefined) return freed
-    const next = scored(freed, outcome === "success")
-    const result = outcome === "probeTimeout" ? "reopen" : ruling(next, settings)
-    if (result !== "reopen") return result === "close" ? closed(record, now) : next
-    return opened(
-      outcome === "probeTimeout" ? outcome : "probeFailed",
-      delayOf(record.trips + 1),
-      record.trips + 1
-    )(record, now)
+    const { next, score } = afterProbe({ ...record, probes: live(record.probes, now, holder) }, outcome, settings)
+    if (next === undefined) return score
+    const trips = record.trips + 1
+    return (next === "close" ? closed : opened(next, delayOf(trips), trips))(record, now)
   }
 
 export const withdrawn =
@@ -126,3 +123,18 @@ export const held =
 export const letGo =
   (holder: string): Change =>
   (record, now) => ({ ...closed(record, now)!, holds: live(record.holds, now, holder) })
+
+/**
+ * What this process's circuit does on seeing `record`. `before` is the record that it saw last, if any, and `since` is
+ * when it entered its present state, in the store's time.
+ */
+export const reactionTo = (
+  record: CircuitRecord,
+  before: CircuitRecord | undefined,
+  since: number
+): "open" | "close" | undefined => {
+  if (record.round === (before ?? blank).round) return undefined
+  if (record.open !== undefined) return "open"
+  // The first record seen may be a closing that is older than this process's own trip. Rounds are whole milliseconds.
+  return before !== undefined || record.round >= since - 1 ? "close" : undefined
+}

@@ -203,18 +203,13 @@ export class SharedCircuits {
     this.mirrors.set(circuit, { record, version: stored.version })
     circuit.heldUntil = Math.max(...Object.values(record.holds)) - this.offset
     const state = circuit.tick(env, now)
-    if (record.round === before.record.round) return
-    if (record.open !== undefined) {
+    const reaction = Record.reactionTo(record, before === unseen ? undefined : before.record, state.since + this.offset)
+    if (reaction === "open") {
+      const { reason, until } = record.open!
       circuit.trips = record.trips
-      circuit.open(
-        env,
-        now,
-        record.open.until === NEVER ? Infinity : record.open.until - this.offset,
-        record.open.reason
-      )
-    } else if (before.version > 0 || record.round - this.offset >= state.since - 1) {
-      // The first record seen may be a closing that is older than this process's own trip.
-      if (state._tag !== "Closed" || !state.recovering) circuit.close(env, now, state._tag !== "Closed")
+      circuit.open(env, now, until === NEVER ? Infinity : until - this.offset, reason)
+    } else if (reaction === "close" && (state._tag !== "Closed" || !state.recovering)) {
+      circuit.close(env, now, state._tag !== "Closed")
     }
   }
 }

@@ -1,4 +1,5 @@
 import type { CircuitOpenError } from "../../Errors.ts"
+import type { Verdict } from "../../internal/outcome.ts"
 import { EPSILON } from "../../internal/time.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Settings } from "./options.ts"
@@ -43,6 +44,9 @@ export const advance = (state: State, settings: Settings, now: number, isolated:
   return state
 }
 
+/** The share of calls that passes at the start of `rampUp`. */
+const RAMP_START = 0.1
+
 /** What happens to a call that arrives in `state`. */
 export const admit = (
   state: State,
@@ -52,7 +56,8 @@ export const admit = (
 ): "pass" | "probe" | CircuitOpenError["reason"] => {
   switch (state._tag) {
     case "Closed":
-      return !state.recovering || random() < 0.1 + (0.9 * (now - state.since)) / settings.rampUp ? "pass" : "recovering"
+      if (!state.recovering) return "pass"
+      return random() < RAMP_START + ((1 - RAMP_START) * (now - state.since)) / settings.rampUp ? "pass" : "recovering"
     case "Open":
       return "open"
     case "Isolated":
@@ -66,13 +71,46 @@ export const admit = (
   }
 }
 
-export const scored = <S extends Score>(score: S, succeeded: boolean): S =>
-  succeeded ? { ...score, successes: score.successes + 1 } : { ...score, failures: score.failures + 1 }
+export const isSlow = (ran: number, { slowCallDuration = Infinity }: Settings): boolean => ran >= slowCallDuration
 
-/** It reopens as soon as the threshold is out of reach. */
-export const ruling = (score: Score, settings: Settings): "close" | "reopen" | undefined =>
-  score.successes >= settings.successThreshold
-    ? "close"
-    : score.failures > settings.probes - settings.successThreshold
-      ? "reopen"
-      : undefined
+/** A probe must be quick as well as succeed. */
+export const probeOutcomeOf = (verdict: Verdict, ran: number, settings: Settings): ProbeOutcome => {
+  if (verdict === "ignored") return undefined
+  return verdict === "success" && !isSlow(ran, settings) ? "success" : "probeFailed"
+}
+
+/** The score after a probe, and whether the circuit now closes, or opens again and why. */
+export const afterProbe = <S extends Score>(
+  before: S,
+  outcome: ProbeOutcome,
+  { probes, successThreshold }: Settings
+): { readonly score: S; readonly next: "close" | "probeFailed" | "probeTimeout" | undefined } => {
+  if (outcome === undefined || outcome === "probeTimeout") return { score: before, next: outcome }
+  const score =
+    outcome === "success"
+      ? { ...before, successes: before.successes + 1 }
+      : { ...before, failures: before.failures + 1 }
+  if (score.successes >= successThreshold) return { score, next: "close" }
+  // It reopens as soon as the threshold is out of reach.
+  return { score, next: score.failures > probes - successThreshold ? "probeFailed" : undefined }
+}
+
+/** Whether the key table may forget a circuit. `needsRoom` lets any closed one go. */
+export const isDroppable = (
+  state: State,
+  use: { readonly usedAt: number; readonly holders: number; readonly heldUntil: number },
+  { window = 0 }: Settings,
+  now: number,
+  needsRoom: boolean
+): boolean => {
+  switch (state._tag) {
+    case "Closed":
+      return needsRoom || now - use.usedAt > Math.max(IDLE_MS, window)
+    case "Isolated":
+      return use.holders === 0 && now - use.heldUntil > IDLE_MS
+    case "Open":
+      return now - state.until > IDLE_MS
+    case "HalfOpen":
+      return state.running === 0 && now - state.lastProbeAt > IDLE_MS
+  }
+}

@@ -29,10 +29,10 @@ export const lock: Definition<LockEngine, LockMethods> = {
   settle,
   create: (name, settings, store) => new LockEngine("lock", name, settings, store),
   methods: (engines) => ({
-    state: method(engines, "state", {}, (locks, key, env) =>
-      Effect.map(countLeases(env, locks.accessOf(env), { stage: "lock", name: locks.name, key }), (held) => ({
+    state: method(engines, "state", {}, (engine, key, env) =>
+      Effect.map(countLeases(env, engine.accessOf(env), { stage: "lock", name: engine.name, key }), (held) => ({
         held: held > 0,
-        queued: locks.storeWaiters.waiting(key)
+        queued: engine.storeWaiters.waiting(key)
       }))
     )
   })

@@ -7,8 +7,9 @@ import { nowOf } from "../../internal/time.ts"
 import type { QuotaAction, QuotaReply, StoreService } from "../../Store/index.ts"
 import { StoreWaiters } from "../../Store/waiters.ts"
 import { Engine } from "../engine.ts"
-import { capacityOf, LocalQuotas, QuotaClaim } from "./local.ts"
+import { LocalQuotas, QuotaClaim } from "./local.ts"
 import type { RateLimitCall, Settings } from "./options.ts"
+import { capacityOf, isRefunded } from "./rules.ts"
 import { SharedTake } from "./shared.ts"
 
 export interface Call extends RateLimitCall {
@@ -61,10 +62,8 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
         }),
       (exit) => {
         this.local.leave(claim)
-        if (started && call.count !== "failures") return undefined
-        // The cost is held while the call runs, so parallel attempts cannot get past the limit.
-        const verdict = started ? verdictOf(exit, call, fiber, 0) : "ignored"
-        if (verdict === "success" || verdict === "ignored") claim.refund?.()
+        // With `count: "failures"` the cost is held while the call runs, so parallel attempts cannot get past the limit.
+        if (isRefunded(call.count, started ? verdictOf(exit, call, fiber, 0) : undefined)) claim.refund?.()
         return undefined
       }
     )

@@ -6,30 +6,14 @@ import type { DurationInput } from "../../internal/duration.ts"
 import type { Env } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
 import { nowOf } from "../../internal/time.ts"
-import type { OnStoreError, QuotaLimit, QuotaReply, StoreErrorFor, StoreFor } from "../../Store/index.ts"
+import type { OnStoreError, QuotaReply, StoreErrorFor, StoreFor } from "../../Store/index.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { type Definition, method } from "../definition.ts"
 import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import type { Target } from "../target.ts"
 import { RateLimiterEngine } from "./engine.ts"
 import { callFields, checkCall, fields, type RateLimitCall, type RateLimiterOptions, settle } from "./options.ts"
-
-/** A quota as it stands. */
-export interface RateLimiterState {
-  /** The whole units left, in the tightest limit. */
-  readonly remaining: number
-  /** The time until every limit is unspent again. */
-  readonly resetAfterMs: number
-  readonly pausedForMs: number
-  /** The calls that wait in this process. */
-  readonly queued: number
-  readonly limits: ReadonlyArray<{
-    readonly limit: number
-    readonly perMs: number
-    readonly remaining: number
-    readonly resetAfterMs: number
-  }>
-}
+import { type RateLimiterState, stateOf } from "./rules.ts"
 
 /** Inspects and controls rate limiters. Only a shared one can fail with `StoreError`. */
 export interface RateLimiterMethods {
@@ -51,21 +35,6 @@ export interface RateLimiterService extends RateLimiterMethods, Reconfigurable<W
     self: Effect.Effect<A, E, R>,
     options?: RateLimitCall<NoInfer<A>, NoInfer<E>, Choice>
   ) => Effect.Effect<A, E | RateLimitError | StoreErrorFor<Choice>, R>
-}
-
-export const stateOf = (limits: ReadonlyArray<QuotaLimit>, reply: QuotaReply, queued: number): RateLimiterState => {
-  const each = reply.limits.slice(0, limits.length).map(({ resetAfterMs, used }, index) => {
-    const { algorithm, burst, limit, per } = limits[index]!
-    const remaining = Math.max(0, Math.floor((algorithm === "leaky-bucket" ? 1 : burst) - used + 1e-6))
-    return { limit, perMs: per, remaining, resetAfterMs }
-  })
-  return {
-    remaining: reply.pausedForMs > 0 ? 0 : Math.min(...each.map((limit) => limit.remaining)),
-    resetAfterMs: Math.max(reply.pausedForMs, ...each.map((limit) => limit.resetAfterMs)),
-    pausedForMs: reply.pausedForMs,
-    queued,
-    limits: each
-  }
 }
 
 const look = (limiter: RateLimiterEngine, key: string, env: Env, cost: number): Effect.Effect<QuotaReply, StoreError> =>

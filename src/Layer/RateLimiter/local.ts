@@ -10,6 +10,7 @@ import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
 import * as Meters from "../../Store/meters.ts"
 import type { Engine } from "../engine.ts"
 import type { Settings } from "./options.ts"
+import { capacityOf, type Forecast, forecastOf, isOutdated, latestStart, refusalToQueue } from "./rules.ts"
 
 /** A call's claim on a quota. */
 export class QuotaClaim extends Waiter<RateLimitError> {
@@ -30,14 +31,6 @@ export class QuotaClaim extends Waiter<RateLimitError> {
   }
 }
 
-/** The meters as they will be once every waiter has had its turn, and when that is. */
-interface Forecast {
-  readonly meter: Meters.Meter
-  at: number
-  /** Waiters that have left since, and that it still counts. */
-  departed: number
-}
-
 /** Only a key that is paused or has waiters has one. */
 class KeyQueue extends WaitQueue<QuotaClaim> {
   pausedUntil = -Infinity
@@ -47,8 +40,6 @@ class KeyQueue extends WaitQueue<QuotaClaim> {
 
 /** Timers fire late. A bucket forgives this many milliseconds of it, or it could not keep rates near 1,000 a second. */
 const TIMER_SLACK = 4
-
-export const capacityOf = (limits: ReadonlyArray<QuotaLimit>): number => Math.min(...limits.map((limit) => limit.burst))
 
 /** Quotas in this process. A waiter spends when its turn comes, so one that leaves has spent nothing. */
 export class LocalQuotas {
@@ -86,7 +77,8 @@ export class LocalQuotas {
   /** Spends, queues or refuses. `leave` must follow. */
   enter(claim: QuotaClaim): Effect.Effect<void, RateLimitError> {
     const { cost, fiber, key } = claim
-    const { limits, maxWait, queue } = this.engine.settings
+    const { settings } = this.engine
+    const { limits } = settings
     const now = nowOf(fiber)
     if (this.takeNow(key, now, cost)) {
       this.granted(claim, now)
@@ -98,21 +90,11 @@ export class LocalQuotas {
     const line = this.lineOf(key, now) ?? new KeyQueue()
     const deadline = frameOf(fiber).deadline
     claim.arrivedAt = now
-    claim.giveUpAt = Math.min(now + maxWait + EPSILON, deadline - EPSILON)
-    // Waiters that have left make the forecast too late. A new one walks the queue, so wait until 1 in 64 has left.
-    if (line.forecast !== undefined && line.forecast.departed * 64 >= line.size) line.forecast = undefined
+    claim.giveUpAt = latestStart(now, settings.maxWait, deadline)
+    if (line.forecast !== undefined && isOutdated(line.forecast, line.size)) line.forecast = undefined
     const turn = this.turnOf(meter, line, now, cost)
-    if (turn > claim.giveUpAt || line.size >= queue) {
-      const reason =
-        turn > now + maxWait + EPSILON
-          ? line.pausedUntil > now
-            ? "paused"
-            : "limit"
-          : turn > claim.giveUpAt
-            ? "deadline"
-            : "queue-full"
-      return this.engine.refuse(fiber, RateLimitError, key, reason, turn - now)
-    }
+    const reason = refusalToQueue({ now, turn, deadline, pausedUntil: line.pausedUntil, queued: line.size }, settings)
+    if (reason !== undefined) return this.engine.refuse(fiber, RateLimitError, key, reason, turn - now)
     if (line.forecast !== undefined) Meters.spend(line.forecast.meter, limits, (line.forecast.at = turn), cost)
     this.lines.set(key, line)
     line.push(claim)
@@ -209,13 +191,7 @@ export class LocalQuotas {
     tooLate?: Array<readonly [QuotaClaim, number]>
   ): Forecast {
     const { limits } = this.engine.settings
-    const forecast = { meter: Meters.copy(meter), at: Math.max(now, line.pausedUntil), departed: 0 }
-    for (const claim of line.toArray()) {
-      const turn = forecast.at + Meters.wait(forecast.meter, limits, forecast.at, claim.cost)
-      if (tooLate !== undefined && turn > claim.giveUpAt) tooLate.push([claim, turn])
-      else Meters.spend(forecast.meter, limits, (forecast.at = turn), claim.cost)
-    }
-    return forecast
+    return forecastOf(meter, limits, line.toArray(), Math.max(now, line.pausedUntil), tooLate)
   }
 
   private granted(claim: QuotaClaim, takenAt: number): void {

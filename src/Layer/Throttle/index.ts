@@ -33,8 +33,8 @@ export const throttle: Definition<ThrottleEngine, ThrottleMethods> = {
   settle,
   create: (name, settings) => new ThrottleEngine("throttle", name, settings, undefined),
   methods: (engines) => ({
-    state: method(engines, "state", {}, (throttler, key, env) => Effect.succeed(throttler.stateOf(key, env))),
-    reset: method(engines, "reset", {}, (throttler, key) => Effect.sync(() => void throttler.table.entries.delete(key)))
+    state: method(engines, "state", {}, (engine, key, env) => Effect.succeed(engine.stateOf(key, env))),
+    reset: method(engines, "reset", {}, (engine, key) => Effect.sync(() => void engine.table.entries.delete(key)))
   })
 }
 

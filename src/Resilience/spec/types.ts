@@ -20,8 +20,9 @@ import type { BackoffData } from "../../Schedule/curves.ts"
 import type { Store } from "../../Store/index.ts"
 import type { ChaosOptions } from "../stages/chaos.ts"
 import type { ErrorOf, ServicesOf, Unchosen, ValueOf } from "../stages/fallback.ts"
-import type { HedgeOptions } from "../stages/hedge.ts"
-import type { RetryErrorOf, RetryOptions } from "../stages/retry.ts"
+import type { HedgeOptions } from "../stages/hedge/options.ts"
+import type { RetryErrorOf } from "../stages/retry/index.ts"
+import type { RetryOptions } from "../stages/retry/options.ts"
 import type { TimeoutOptions } from "../stages/timeout.ts"
 
 // Method syntax makes the parameter bivariant: a spec does not know its call, so `(error: MyError) => ...` must fit.

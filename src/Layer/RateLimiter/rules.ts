@@ -1,0 +1,108 @@
+/** The rate limiter's decisions, on top of the meters' arithmetic. */
+import type { RateLimitError } from "../../Errors.ts"
+import type { Verdict } from "../../internal/outcome.ts"
+import { EPSILON } from "../../internal/time.ts"
+import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
+import * as Meters from "../../Store/meters.ts"
+import type { Settings } from "./options.ts"
+
+/** A quota as it stands. */
+export interface RateLimiterState {
+  /** The whole units left, in the tightest limit. */
+  readonly remaining: number
+  /** The time until every limit is unspent again. */
+  readonly resetAfterMs: number
+  readonly pausedForMs: number
+  /** The calls that wait in this process. */
+  readonly queued: number
+  readonly limits: ReadonlyArray<{
+    readonly limit: number
+    readonly perMs: number
+    readonly remaining: number
+    readonly resetAfterMs: number
+  }>
+}
+
+/** Absorbs the rounding in what a meter has used, before it is floored to whole units. */
+const ROUNDING = 1e-6
+
+export const stateOf = (limits: ReadonlyArray<QuotaLimit>, reply: QuotaReply, queued: number): RateLimiterState => {
+  const each = reply.limits.slice(0, limits.length).map(({ resetAfterMs, used }, index) => {
+    const { algorithm, burst, limit, per } = limits[index]!
+    const remaining = Math.max(0, Math.floor((algorithm === "leaky-bucket" ? 1 : burst) - used + ROUNDING))
+    return { limit, perMs: per, remaining, resetAfterMs }
+  })
+  return {
+    remaining: reply.pausedForMs > 0 ? 0 : Math.min(...each.map((limit) => limit.remaining)),
+    resetAfterMs: Math.max(reply.pausedForMs, ...each.map((limit) => limit.resetAfterMs)),
+    pausedForMs: reply.pausedForMs,
+    queued,
+    limits: each
+  }
+}
+
+/** The highest cost that can ever fit. */
+export const capacityOf = (limits: ReadonlyArray<QuotaLimit>): number => Math.min(...limits.map((limit) => limit.burst))
+
+/** The latest that a call which arrives `now` may start. */
+export const latestStart = (now: number, maxWait: number, deadline: number): number =>
+  Math.min(now + maxWait + EPSILON, deadline - EPSILON)
+
+/** A call that cannot start at once. Times are monotonic. */
+export interface Prospect {
+  readonly now: number
+  /** When it would start. */
+  readonly turn: number
+  readonly deadline: number
+  readonly pausedUntil: number
+  /** The calls that wait already. */
+  readonly queued: number
+}
+
+/** Why the call may not wait; undefined if it may. */
+export const refusalToQueue = (
+  { deadline, now, pausedUntil, queued, turn }: Prospect,
+  { maxWait, queue }: Pick<Settings, "maxWait" | "queue">
+): RateLimitError["reason"] | undefined => {
+  if (turn > latestStart(now, maxWait, Infinity)) return pausedUntil > now ? "paused" : "limit"
+  if (turn > latestStart(now, Infinity, deadline)) return "deadline"
+  return queued >= queue ? "queue-full" : undefined
+}
+
+/** The meters as they will be once every waiter has had its turn, and when that is. */
+export interface Forecast {
+  readonly meter: Meters.Meter
+  at: number
+  /** Waiters that have left since, and that it still counts. */
+  departed: number
+}
+
+/**
+ * Plays the waiters through a copy of `meter`, starting at `from`. Given `tooLate`, those whose turn would come after
+ * their `giveUpAt` go there, with that turn, and spend nothing.
+ */
+export const forecastOf = <W extends { readonly cost: number; readonly giveUpAt: number }>(
+  meter: Meters.Meter,
+  limits: ReadonlyArray<QuotaLimit>,
+  waiters: ReadonlyArray<W>,
+  from: number,
+  tooLate?: Array<readonly [W, number]>
+): Forecast => {
+  const forecast = { meter: Meters.copy(meter), at: from, departed: 0 }
+  for (const waiter of waiters) {
+    const turn = forecast.at + Meters.wait(forecast.meter, limits, forecast.at, waiter.cost)
+    if (tooLate !== undefined && turn > waiter.giveUpAt) tooLate.push([waiter, turn])
+    else Meters.spend(forecast.meter, limits, (forecast.at = turn), waiter.cost)
+  }
+  return forecast
+}
+
+/** A new forecast walks the whole queue, so one is kept until one waiter in this many has left. */
+const STALE_FORECAST = 64
+
+/** Waiters that have left make a forecast too late. */
+export const isOutdated = ({ departed }: Forecast, queued: number): boolean => departed * STALE_FORECAST >= queued
+
+/** Whether a call gets its cost back. Without a verdict, it never started. */
+export const isRefunded = (count: "calls" | "failures" | undefined, verdict: Verdict | undefined): boolean =>
+  verdict === undefined || (count === "failures" && (verdict === "success" || verdict === "ignored"))

@@ -1,0 +1,126 @@
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import { retryAfterOf } from "../../../internal/duration.ts"
+import type { AnyFiber } from "../../../internal/env.ts"
+import { guarded, spawn } from "../../../internal/fibers.ts"
+import { Frame, frameOf, withFrame } from "../../../internal/frame.ts"
+import * as O from "../../../internal/options.ts"
+import { failureOf, isRejection } from "../../../internal/outcome.ts"
+import { nowOf } from "../../../internal/time.ts"
+import { setTimer, type Timer } from "../../../internal/timers.ts"
+import { hubOf } from "../../../Telemetry/hub.ts"
+import type { AnyEffect, Call } from "../../policy.ts"
+import { budgetFor, type BudgetUser } from "../budget/index.ts"
+import type { StageState } from "../stageState.ts"
+import type { HedgeSettings } from "./options.ts"
+import { isAnswer, Latencies, mayFollow, mayOverlap } from "./rules.ts"
+
+interface Ended {
+  readonly exit: Exit.Exit<unknown, unknown>
+  readonly attempt: number
+  readonly isHedge: boolean
+}
+
+export class Hedger {
+  private readonly name: string
+  private readonly options: HedgeSettings
+  private readonly delay: number | string
+  private readonly state: StageState
+  private readonly budget: BudgetUser | undefined
+
+  constructor(name: string, options: HedgeSettings, state: StageState, path: string) {
+    this.name = name
+    this.options = options
+    this.delay = O.required(options.delay, O.at(path, "delay"), 'a duration, or a quantile such as "p95"')
+    this.state = state
+    this.budget = budgetFor(options.budget, name, "hedge", state)
+  }
+
+  // Tries are started by the caller's own fiber and never by the timer, so that they have its async context.
+  run(self: AnyEffect, call: Call, fiber: AnyFiber): AnyEffect {
+    const { name, options } = this
+    const { key } = call
+    const latencies = typeof this.delay === "string" ? this.state(fiber, "latencies", () => new Latencies()) : undefined
+    const delay = typeof this.delay === "string" ? latencies!.delay(this.delay, options.initialDelay) : this.delay
+    const start = nowOf(fiber)
+    const attempts = call.attempts ?? { count: 0 }
+    const running = new Set<AnyFiber>()
+    const inbox: Array<Ended | "due"> = []
+    let left = options.hedges ?? 1
+    let wake: (() => void) | undefined
+    let timer: Timer | undefined
+    /** The outcome to give if none is acceptable. */
+    let best: Exit.Exit<unknown, unknown> | undefined
+
+    const post = (message: Ended | "due"): void => {
+      inbox.push(message)
+      wake?.()
+    }
+
+    const launch = (isHedge: boolean): void => {
+      const frame = new Frame(frameOf(fiber))
+      const attempt = (frame.attempt = ++attempts.count)
+      if (isHedge) hubOf(fiber)?.emit(fiber, { _tag: "HedgeStarted", name, key, attempt })
+      const child = spawn(withFrame(fiber.context, frame), self)
+      running.add(child)
+      child.addObserver((exit) => {
+        running.delete(child)
+        post({ exit, attempt, isHedge })
+      })
+      const now = nowOf(fiber)
+      const overlaps = left > 0 && mayOverlap(call, delay, frame.deadline - now)
+      timer = overlaps ? setTimer(fiber, now, now + delay, () => post("due")) : undefined
+    }
+
+    const hedge = (): void => {
+      timer?.cancel()
+      if (left > 0 && this.budget?.spend(fiber, key) === false) left = 0
+      if (left === 0) return
+      left--
+      launch(true)
+    }
+
+    const next = (): AnyEffect => {
+      for (let message = inbox.shift(); message !== undefined; message = inbox.shift()) {
+        if (message === "due") {
+          // A try that has just ended may be the answer, so look at it before starting another.
+          if (inbox.length === 0) hedge()
+          continue
+        }
+        const { attempt, exit, isHedge } = message
+        const outcome = Exit.isSuccess(exit) ? exit.value : failureOf(exit.cause)?.error
+        if (isAnswer(exit, options)) {
+          if (Exit.isSuccess(exit)) latencies?.add(nowOf(fiber) - start)
+          if (isHedge) hubOf(fiber)?.emit(fiber, { _tag: "HedgeWon", name, key, attempt })
+          return exit
+        }
+        // What the dependency said tells the caller more than our own refusal of a hedge.
+        if (best === undefined || !isRejection(outcome)) best = exit
+        if (!mayFollow(call, Exit.isFailure(exit), outcome, retryAfterOf(outcome, options.retryAfter))) left = 0
+        hedge()
+      }
+      if (running.size === 0) return best!
+      return Effect.flatMap(
+        Effect.callback<void>((resume) => {
+          wake = () => resume(Effect.void)
+          if (inbox.length > 0) wake()
+        }),
+        next
+      )
+    }
+
+    return guarded(
+      () => {
+        this.budget?.earn(fiber, key)
+        launch(false)
+        return next()
+      },
+      () => {
+        timer?.cancel()
+        wake = undefined
+        return running.size === 0 ? undefined : Fiber.interruptAll([...running])
+      }
+    )
+  }
+}

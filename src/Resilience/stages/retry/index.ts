@@ -1,0 +1,48 @@
+import * as Effect from "effect/Effect"
+import { RetryError } from "../../../Errors.ts"
+import * as O from "../../../internal/options.ts"
+import { DEFAULT_NAME } from "../../../Layer/target.ts"
+import { hubOf } from "../../../Telemetry/hub.ts"
+import { observe } from "../../../Telemetry/observe.ts"
+import { combinator, type PolicyFor, type PolicyInput } from "../../policy.ts"
+import { stateByName } from "../stageState.ts"
+import { Retrier } from "./engine.ts"
+import { retryFields, type RetryOptions } from "./options.ts"
+
+/** A `RetryError` whose attempts failed with `E`. */
+export type RetryErrorOf<E> = Omit<RetryError, "errors"> & { readonly errors: ReadonlyArray<E> } & RetryError
+
+type Collecting<A, E> = RetryOptions<A, E> & { readonly collectErrors: true }
+type Plain<A, E> = RetryOptions<A, E> & { readonly collectErrors?: false | undefined }
+
+const options = O.struct({ name: O.text, ...retryFields })
+
+/**
+ * Tries again after a typed error, or after a result that `whenResult` chooses. When it gives up, the caller gets the
+ * last error or result. Without `when`, it stops at an open circuit, a full bulkhead and a throttle.
+ *
+ * @example
+ * fetchUser(id).pipe(Resilience.retry({ retries: 5, when: (error) => error._tag === "Unavailable" }))
+ */
+export const retry: {
+  <OnA = unknown, OnE = unknown>(options?: Plain<OnA, OnE>): PolicyFor<never, never, OnA, OnE>
+  <OnA = unknown, OnE = unknown>(
+    options: Collecting<OnA, OnE>
+  ): <A extends OnA, E extends OnE, R>(self: PolicyInput<A, E, R, OnA, OnE>) => Effect.Effect<A, RetryErrorOf<E>, R>
+  <A, E, R>(self: Effect.Effect<A, E, R>, options?: Plain<NoInfer<A>, NoInfer<E>>): Effect.Effect<A, E, R>
+  <A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    options: Collecting<NoInfer<A>, NoInfer<E>>
+  ): Effect.Effect<A, RetryErrorOf<E>, R>
+} = combinator((input: unknown) => {
+  const given = options.read(input ?? {}, "retry")
+  const name = given.name ?? DEFAULT_NAME
+  const observed = { name, whenResult: given.whenResult }
+  const retrier = new Retrier(name, given, stateByName(name), observed)
+  return (self, call) =>
+    Effect.withFiber((fiber) => {
+      const hub = hubOf(fiber)
+      if (hub === undefined) return retrier.run(self, call, fiber)
+      return observe((current) => retrier.run(self, call, current, hub), fiber, hub, observed, call.key)
+    })
+})

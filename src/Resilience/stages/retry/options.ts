@@ -1,0 +1,38 @@
+import type * as Schedule from "effect/Schedule"
+import type { DurationInput } from "../../../internal/duration.ts"
+import * as O from "../../../internal/options.ts"
+import { type Judge, judgeFields } from "../../../internal/outcome.ts"
+import { type BackoffData, retries, scheduleOrCurve } from "../../../Schedule/curves.ts"
+import { budget, type BudgetInput } from "../budget/index.ts"
+
+/** The options of `Resilience.retry`. */
+export interface RetryOptions<A = unknown, E = unknown> extends Judge<A, E> {
+  /** Labels events, and picks the budget. */
+  readonly name?: string | undefined
+  /** The tries after the first. Default: 3, unless `backoff` is a Schedule or a list, which then decides. */
+  readonly retries?: number | undefined
+  /** Its input is the error, or the result that `whenResult` chose. Default: 100 ms, doubling, with full jitter. */
+  readonly backoff?: Schedule.Schedule<unknown, E> | BackoffData | undefined
+  /** Chooses errors not to retry. */
+  readonly unless?: ((error: E) => boolean) | undefined
+  /** How long an error or a result asks to wait. Default: its `retryAfterMs` or `retryAfter`. */
+  readonly retryAfter?: ((outcome: A | E) => DurationInput | undefined) | undefined
+  /** Gives up if asked to wait longer. Default: 1 minute. */
+  readonly maxRetryAfter?: DurationInput | undefined
+  readonly budget?: BudgetInput | undefined
+  /** Fails with a `RetryError` that holds every attempt's error, in place of the last. */
+  readonly collectErrors?: boolean | undefined
+}
+
+export const retryFields = {
+  ...judgeFields,
+  retries,
+  backoff: scheduleOrCurve,
+  unless: O.predicate,
+  retryAfter: O.callback<(outcome: unknown) => unknown>(),
+  maxRetryAfter: O.wait,
+  budget,
+  collectErrors: O.boolean
+}
+
+export type RetrySettings = O.Given<typeof retryFields>
