@@ -99,17 +99,17 @@ const explanations: Readonly<Record<Rejection["reason"], string>> = {
   "too-many-keys": "maxKeys keys are in use"
 }
 
+export type RejectionClass<T> = Function & { readonly prototype: T }
+
 /** Makes a rejection without the Schema check of its constructor, which would cost more than the whole call. */
 export const rejection = <T extends Rejection>(
-  type: { readonly prototype: T },
+  type: RejectionClass<T>,
   policy: string,
   key: string | undefined,
   reason: T["reason"],
   wait?: number
 ): T => {
-  const error = stackless(
-    () => Reflect.construct(Error, [], type as ErrorConstructor & typeof type) as unknown as Record<string, unknown>
-  )
+  const error: Record<string, unknown> = stackless(() => Reflect.construct(Error as Function, [], type))
   error._tag = type.prototype.name
   // Assigned, which makes it enumerable: Effect prints an error through toJSON, which would leave it out otherwise.
   error.message = `Policy "${policy}" stopped the call: ${explanations[reason]}`
@@ -122,5 +122,5 @@ export const rejection = <T extends Rejection>(
     error.retryAfter = Duration.millis(millis)
     error.retryAfterMs = millis
   }
-  return error as unknown as T
+  return error as typeof error & T
 }

@@ -13,6 +13,10 @@ export interface Definition<E extends AnyEngine, Methods> {
   readonly callFields: O.Fields
   /** Whether the key says which result is meant, so that there can be no default. */
   readonly needsKey?: boolean
+  /** For an option, those that contradict it. An override that sets it drops them. */
+  readonly displaces?: O.Displacements
+  /** The methods that hold something until their scope closes. A Promise client's give a release function. */
+  readonly scopedMethods?: ReadonlyArray<string>
   /** Checks the options against each other and fills in the defaults. */
   settle(given: object, path: string): E["settings"]
   /** Checks the options at the call against each other. */

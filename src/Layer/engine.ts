@@ -1,19 +1,20 @@
 import * as Effect from "effect/Effect"
-import { type Rejection, rejection } from "../Errors.ts"
+import { type Rejection, rejection, type RejectionClass } from "../Errors.ts"
 import type { AnyFiber, Env } from "../internal/env.ts"
-import type { StatefulStage } from "../Telemetry/Event.ts"
-import { hubOf } from "../Telemetry/hub.ts"
-import type { StoreService } from "../Store/index.ts"
 import { StoreAccess } from "../Store/access.ts"
+import type { StoreService } from "../Store/index.ts"
+import type { StatefulStageName } from "../Telemetry/Event.ts"
+import { hubOf, type StageHealth } from "../Telemetry/hub.ts"
+import type { Target } from "./target.ts"
 
 /** The state of one stage of one named policy. Layers, specs and the Promise client all run on these. */
 export abstract class Engine<Settings, Call, Failure> {
   readonly name: string
-  readonly stage: StatefulStage
+  readonly stage: StatefulStageName
   readonly access: StoreAccess
   settings: Settings
 
-  constructor(stage: StatefulStage, name: string, settings: Settings, store: StoreService | undefined) {
+  constructor(stage: StatefulStageName, name: string, settings: Settings, store: StoreService | undefined) {
     this.name = name
     this.stage = stage
     this.settings = settings
@@ -26,8 +27,15 @@ export abstract class Engine<Settings, Call, Failure> {
   /** Its part of a health report, of bounded size. */
   abstract report(env: Env): object
 
-  health(env: Env): object {
-    return { ...this.report(env), storeError: this.access.failure }
+  health(env: Env, options: object): StageHealth {
+    // Reporting brings the state up to date, so it comes first.
+    const report = { ...this.report(env), storeError: this.access.failure, options }
+    return { report, degraded: this.isDegraded() }
+  }
+
+  /** Whether health should say "degraded". */
+  isDegraded(): boolean {
+    return this.access.failure !== undefined
   }
 
   configure(settings: Settings, _env: Env): void {
@@ -40,7 +48,7 @@ export abstract class Engine<Settings, Call, Failure> {
   /** Reports a rejection and gives its error. */
   rejected<T extends Rejection>(
     env: Env,
-    type: { readonly prototype: T },
+    type: RejectionClass<T>,
     key: string,
     reason: T["reason"],
     wait?: number,
@@ -62,7 +70,7 @@ export abstract class Engine<Settings, Call, Failure> {
 
   refuse<T extends Rejection>(
     env: Env,
-    type: { readonly prototype: T },
+    type: RejectionClass<T>,
     key: string,
     reason: T["reason"],
     wait?: number
@@ -75,4 +83,4 @@ export abstract class Engine<Settings, Call, Failure> {
   }
 }
 
-export type AnyEngine = Engine<unknown, never, unknown>
+export type AnyEngine = Engine<object, Target, unknown>

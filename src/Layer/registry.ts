@@ -22,18 +22,18 @@ export const planOf = <E extends AnyEngine>(
   options: unknown,
   base?: Plan<unknown>
 ): Plan<E["settings"]> => {
-  const { fields, stage } = definition
+  const { displaces, fields, stage } = definition
   const read = O.struct({ ...fields, overrides: O.dictionary(O.struct(fields)) }).read(options, stage)
   const { overrides: changed = {}, ...changes } = read as Plan<unknown>["given"]
   const { overrides: before = {}, ...kept } = base?.given ?? {}
-  const common = O.overlay(kept, changes)
+  const common = O.overlay(kept, changes, displaces)
   const overrides = new Map(Object.entries(before))
   for (const [name, override] of Object.entries(changed))
-    overrides.set(name, O.overlay(overrides.get(name) ?? {}, override))
+    overrides.set(name, O.overlay(overrides.get(name) ?? {}, override, displaces))
   const named = new Map(
     [...overrides].map(([name, override]) => [
       name,
-      definition.settle(O.overlay(common, override), `${stage}.overrides.${name}`)
+      definition.settle(O.overlay(common, override, displaces), `${stage}.overrides.${name}`)
     ])
   )
   const given = { ...common, overrides: Object.fromEntries(overrides) }

@@ -22,8 +22,8 @@ export interface Reconfigurable<Options> {
 
 export const EnginesId = Symbol.for("effect-resilience/Engines")
 
-export const enginesOf = <E>(service: object): Engines<E> =>
-  (service as { readonly [EnginesId]: Engines<E> })[EnginesId]
+export const enginesOf = (service: object): Engines<AnyEngine> =>
+  (service as { readonly [EnginesId]: Engines<AnyEngine> })[EnginesId]
 
 /** A definition's methods, with those that every service has. */
 export const serviceOf = <E extends AnyEngine, Methods>(
@@ -46,7 +46,7 @@ export const makeService = <E extends AnyEngine, Service>(
     const engines = registry(definition, plan, Context.getOrUndefined(env.context, Store))
     const protect = (self: Effect.Effect<unknown, unknown, unknown>, given: unknown): unknown => {
       const call = readCall(given)
-      return Effect.withFiber((fiber) => engines.get(call.name).protect(self, call as never, fiber))
+      return Effect.withFiber((fiber) => engines.get(call.name).protect(self, call, fiber))
     }
     return { ...(serviceOf(definition, engines) as object), protect } as Service
   })
@@ -60,7 +60,7 @@ export const layerOf = <Id, Service extends object, R>(
     tag,
     Effect.acquireRelease(make, (service) =>
       Effect.sync(() => {
-        for (const engine of enginesOf<AnyEngine>(service).all()) engine.close()
+        for (const engine of enginesOf(service).all()) engine.close()
       })
     )
   ) as Layer.Layer<Id, never, R>

@@ -57,4 +57,4 @@ export const pipeline: {
   const apply = (self: AnyEffect, call: Call): AnyEffect =>
     policies.reduce((effect, policy) => applyPolicy(policy, effect, call), self)
   return takingCalls((self: AnyEffect) => apply(self, noCall), apply)
-}) as never
+}) as typeof pipeline

@@ -1,6 +1,4 @@
 import * as Effect from "effect/Effect"
-import * as O from "../internal/options.ts"
-import { type Priority, priority } from "../internal/priority.ts"
 
 /** A function that protects any Effect, adding the errors `E` and the services `R`. */
 export type Policy<E = never, R = never> = <A, E0, R0>(
@@ -20,32 +18,9 @@ export type PolicyInput<A, E, R, OnA, OnE> = Effect.Effect<A, E, R> & Effect.Eff
 
 export type AnyEffect = Effect.Effect<unknown, unknown, unknown>
 
-/** What can differ from one call through a policy to the next. */
-export interface CallOptions {
-  /** Partitions the breaker, the bulkhead, the rate limiter and the throttle. */
+/** What every stage may know of a call. The object also holds each stage's own call options. */
+export interface Call {
   readonly key?: string | undefined
-  /** The whole identity of the result. Without it, a call is neither cached nor shared. */
-  readonly cacheKey?: string | undefined
-  /** What to lock. Default: `key`. */
-  readonly lockKey?: string | undefined
-  /** What the call spends of the rate limit. */
-  readonly cost?: number | undefined
-  readonly priority?: Priority | undefined
-  /** Skips a fresh cache entry, and replaces it. */
-  readonly refresh?: boolean | undefined
-}
-
-export const callFields = {
-  key: O.text,
-  cacheKey: O.text,
-  lockKey: O.text,
-  cost: O.amount(0),
-  priority,
-  refresh: O.boolean
-}
-
-/** With what the HTTP wrappers have to say about one request. */
-export interface Call extends CallOptions {
   /** Present if the call is not safe to repeat: another try starts only after an error that this passes. */
   readonly mayRepeat?: ((error: unknown) => boolean) | undefined
   /** Gets a result or an error as soon as a retry has taken its place. */
@@ -57,11 +32,6 @@ export interface Call extends CallOptions {
 }
 
 export const noCall: Call = {}
-
-const callOptions = O.struct(callFields)
-
-export const readCall = (options: unknown): Call =>
-  options === undefined ? noCall : callOptions.read(options, "options")
 
 type Apply = (self: AnyEffect, call: Call) => AnyEffect
 

@@ -9,7 +9,7 @@ import { detached } from "../internal/frame.ts"
 import { invalid } from "../internal/invalid.ts"
 import { choice } from "../internal/options.ts"
 import { failureOf } from "../internal/outcome.ts"
-import type { StatefulStage } from "../Telemetry/Event.ts"
+import type { StatefulStageName } from "../Telemetry/Event.ts"
 import { hubOf } from "../Telemetry/hub.ts"
 import { Store, type StoreService } from "./index.ts"
 
@@ -26,10 +26,10 @@ export class StoreAccess {
   /** The latest error, until the store answers again. */
   failure: StoreError | undefined
   private readonly name: string
-  private readonly stage: StatefulStage
+  private readonly stage: StatefulStageName
   private readonly store: StoreService | undefined
 
-  constructor(name: string, stage: StatefulStage, store: StoreService | undefined) {
+  constructor(name: string, stage: StatefulStageName, store: StoreService | undefined) {
     this.name = name
     this.stage = stage
     this.store = store

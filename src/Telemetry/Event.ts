@@ -16,7 +16,14 @@ export type TripReason =
   | "restored"
 
 /** The stages that keep state between calls. */
-export type StatefulStage = "circuitBreaker" | "bulkhead" | "rateLimit" | "throttle" | "lock" | "cache" | "singleFlight"
+export type StatefulStageName =
+  | "circuitBreaker"
+  | "bulkhead"
+  | "rateLimit"
+  | "throttle"
+  | "lock"
+  | "cache"
+  | "singleFlight"
 
 interface Ended {
   readonly outcome: Outcome
@@ -45,13 +52,13 @@ interface Payloads {
   HedgeStarted: { readonly attempt: number }
   HedgeWon: { readonly attempt: number }
   Rejected: {
-    readonly stage: StatefulStage
+    readonly stage: StatefulStageName
     readonly reason: Rejection["reason"]
     readonly retryAfterMs?: number | undefined
     /** False when a breaker in observe mode let the call through. */
     readonly enforced: boolean
   }
-  Waited: { readonly stage: StatefulStage; readonly waitedMs: number }
+  Waited: { readonly stage: StatefulStageName; readonly waitedMs: number }
   CircuitOpened: StateCounts & { readonly reason: TripReason; readonly openForMs: number; readonly error?: unknown }
   CircuitHalfOpened: StateCounts
   /** Also when a circuit that was not closed is forgotten after five idle minutes. */
@@ -65,10 +72,10 @@ interface Payloads {
   FlightJoined: {}
   LockAcquired: { readonly fencingToken: number }
   LockReleased: {}
-  LeaseLost: { readonly stage: StatefulStage }
+  LeaseLost: { readonly stage: StatefulStageName }
   ChaosInjected: {}
-  StoreFailed: { readonly stage: StatefulStage; readonly error: StoreError }
-  StoreRecovered: { readonly stage: StatefulStage }
+  StoreFailed: { readonly stage: StatefulStageName; readonly error: StoreError }
+  StoreRecovered: { readonly stage: StatefulStageName }
   Reconfigured: {}
 }
 

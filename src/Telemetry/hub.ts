@@ -3,10 +3,16 @@ import type * as Effect from "effect/Effect"
 import type { Env } from "../internal/env.ts"
 import type { ResilienceEvent } from "./Event.ts"
 
+/** One stage's part of a health report. */
+export interface StageHealth {
+  readonly degraded: boolean
+  readonly report: object
+}
+
 /** Something whose state belongs in a health report. */
 export interface Source {
   readonly name: string
-  readonly report: (env: Env) => Readonly<Record<string, object>>
+  readonly report: (env: Env) => Readonly<Record<string, StageHealth>>
 }
 
 /** Puts a span around a call, or around one of its attempts. */

@@ -12,11 +12,11 @@ import { errorOf, isRejection, isTimeout } from "../internal/outcome.ts"
 import { priorities, type Priority } from "../internal/priority.ts"
 import { seeded } from "../internal/random.ts"
 import { clientFields } from "../Resilience/client/runner.ts"
-import { type AnyEffect, applyPolicy, type Call } from "../Resilience/policy.ts"
+import { type AnyEffect, applyPolicy } from "../Resilience/policy.ts"
 import { specKind } from "../Resilience/spec/options.ts"
 import { Stack } from "../Resilience/spec/stack.ts"
 import { stacks } from "../Resilience/spec/standard.ts"
-import type { Spec } from "../Resilience/spec/types.ts"
+import type { CallOptions, Spec } from "../Resilience/spec/types.ts"
 import { CurrentHub, Hub } from "../Telemetry/hub.ts"
 import { Dependency, type DependencyModel, modelFields } from "./dependency.ts"
 import { type Ending, type Interval, Ledger, type SimulationReport } from "./report.ts"
@@ -69,7 +69,7 @@ const severity = ["Closed", "HalfOpen", "Open"] as const
 
 const protectorOf = (
   policy: ReturnType<typeof simulation.read>["policy"] = {}
-): ((self: AnyEffect, call: Call) => AnyEffect) => {
+): ((self: AnyEffect, call: CallOptions) => AnyEffect) => {
   const spec = typeof policy === "function" ? stacks.get(policy)?.spec : policy
   if (spec === undefined) return (self, call) => applyPolicy(policy as AnyPolicy, self, call)
   const stack = new Stack(spec, "policy")

@@ -176,16 +176,10 @@ export const required = <T>(value: T | undefined, path: string, allowed: string)
   return value
 }
 
-// An override that sets one of these drops the options that it would contradict.
-const displaces: Readonly<Record<string, ReadonlyArray<string>>> = {
-  window: ["windowCalls"],
-  windowCalls: ["window"],
-  limits: ["limit", "per", "algorithm", "burst"],
-  limit: ["limits"],
-  algorithm: ["burst"]
-}
+export type Displacements = Readonly<Record<string, ReadonlyArray<string>>>
 
-export const overlay = <T extends object>(base: T, changes: T): T => {
+/** Lays `changes` over `base`. An option that changes drops those that it `displaces`. */
+export const overlay = <T extends object>(base: T, changes: T, displaces: Displacements = {}): T => {
   const kept: Record<string, unknown> = { ...(base as object) }
   for (const [key, value] of Object.entries(changes)) {
     if (value === undefined || value === kept[key] || !Object.hasOwn(displaces, key)) continue

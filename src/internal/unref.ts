@@ -3,6 +3,6 @@ export const unrefTimeout = (callback: () => void, millis: number): (() => void)
   // A longer delay would overflow and fire at once.
   if (millis >= 2 ** 31) return () => {}
   const timer = setTimeout(callback, millis)
-  ;(timer as unknown as { unref?(): void }).unref?.()
+  ;(timer as typeof timer & { unref?(): void }).unref?.()
   return () => clearTimeout(timer)
 }

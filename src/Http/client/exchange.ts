@@ -6,10 +6,12 @@ import { frameOf } from "../../internal/frame.ts"
 import { failureOf, isRejection } from "../../internal/outcome.ts"
 import { randomOf } from "../../internal/random.ts"
 import { nowOf, wallOf } from "../../internal/time.ts"
-import type { CircuitBreakerEngine } from "../../Layer/CircuitBreaker/engine.ts"
-import { rateLimiter } from "../../Layer/RateLimiter/index.ts"
+import { rateLimiterDefinition } from "../../Layer/RateLimiter/index.ts"
 import type { AnyEffect, Call } from "../../Resilience/policy.ts"
+import { enginesIn } from "../../Resilience/spec/controls.ts"
 import { Stack } from "../../Resilience/spec/stack.ts"
+import { circuitBreakerStage } from "../../Resilience/stages/circuitBreaker.ts"
+import { rateLimitStage } from "../../Resilience/stages/rateLimit.ts"
 import { redactAs } from "../../Telemetry/hub.ts"
 import { orderOf, type Route } from "./endpoints.ts"
 import { type HttpSettings, settingsOf } from "./preset.ts"
@@ -137,7 +139,7 @@ export class Exchange<Response extends { readonly status: number }> {
   }
 
   private order(env: Env): ReadonlyArray<string> {
-    const circuits = (this.stack.engine("circuitBreaker") as CircuitBreakerEngine | undefined)?.table.entries
+    const circuits = this.stack.engine(circuitBreakerStage)?.table.entries
     const refuses = (base: string): boolean => {
       const state = circuits?.get(base)?.tick(env, nowOf(env))
       return state !== undefined && state._tag !== "Closed" && (state._tag !== "HalfOpen" || state.running > 0)
@@ -154,7 +156,7 @@ export class Exchange<Response extends { readonly status: number }> {
     )
     if (hint !== undefined) this.hints.set(response, hint)
     if (response.status !== 429 || !this.settings.pauseOn429) return undefined
-    const { pause } = rateLimiter.methods(this.stack.enginesOf("rateLimit"))
+    const { pause } = rateLimiterDefinition.methods(enginesIn(this.stack, rateLimitStage))
     return Effect.ignore(pause(Math.min(hint ?? 1000, this.settings.maxRetryAfter, 2 ** 31), { key }))
   }
 }

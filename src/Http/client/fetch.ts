@@ -4,7 +4,7 @@ import * as O from "../../internal/options.ts"
 import { uniqueId } from "../../internal/random.ts"
 import { unrefTimeout } from "../../internal/unref.ts"
 import { attemptOf } from "../../Resilience/client/attempt.ts"
-import { controlsOf, lifecycleOf, runnerFor } from "../../Resilience/client/controls.ts"
+import { lifecycleOf, promisedControls, runnerFor } from "../../Resilience/client/controls.ts"
 import { clientFields, type ClientOptions } from "../../Resilience/client/runner.ts"
 import type { SpecClient } from "../../Resilience/client/types.ts"
 import { type Endpoint, pathWithin, type Route, routesOf } from "./endpoints.ts"
@@ -110,12 +110,12 @@ const make = (spec: unknown, options: unknown, routes: ReadonlyArray<Route> | un
 
   return Object.assign(
     wrapper,
-    controlsOf(stack, runner),
+    promisedControls(stack, runner),
     lifecycleOf(runner, () => [stack]),
     {
       reconfigure: (next: unknown) => runner.run(withEnv((env) => exchange.reconfigure(next, env)))
     }
-  ) as unknown as ResilientFetch
+  ) as ResilientFetch
 }
 
 /**

@@ -81,7 +81,7 @@ const isReplayable = (body: unknown): boolean =>
   ArrayBuffer.isView(body) ||
   [ArrayBuffer, Blob, FormData, URLSearchParams].some((type) => body instanceof type)
 
-const make = (spec: unknown, routes: ReadonlyArray<Route> | undefined): never => {
+const make = <S>(spec: unknown, routes: ReadonlyArray<Route> | undefined): ClientTransform<S> => {
   // Made once now, so that bad options fail where they are written.
   new Exchange(adapter, spec, routes).stack.close()
   return ((client: HttpClient.HttpClient.With<unknown, unknown>) => {
@@ -109,7 +109,7 @@ const make = (spec: unknown, routes: ReadonlyArray<Route> | undefined): never =>
       )
     }
     return HttpClient.makeWith(Effect.flatMap(send), client.preprocess)
-  }) as never
+  }) as ClientTransform<S>
 }
 
 /**
@@ -120,10 +120,10 @@ const make = (spec: unknown, routes: ReadonlyArray<Route> | undefined): never =>
  */
 export const resilientClient = <const S extends HttpClientSpec = {}>(
   spec?: Exact<S, HttpClientSpec>
-): ClientTransform<S> => make(spec, undefined)
+): ClientTransform<S> => make<S>(spec, undefined)
 
 /** Gives an `HttpClient` what `hedgedFetch` has, with typed errors. */
 export const hedgedClient = <const S extends HttpClientSpec = {}>(
   endpoints: ReadonlyArray<Endpoint>,
   spec?: Exact<S, HttpClientSpec>
-): ClientTransform<S> => make(spec, routesOf(endpoints))
+): ClientTransform<S> => make<S>(spec, routesOf(endpoints))

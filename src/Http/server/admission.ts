@@ -5,12 +5,12 @@ import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { isRejection } from "../../internal/outcome.ts"
 import { type Priority, priority } from "../../internal/priority.ts"
-import type { BulkheadEngine } from "../../Layer/Bulkhead/engine.ts"
-import type { RateLimiterEngine } from "../../Layer/RateLimiter/engine.ts"
 import type { AnyEffect } from "../../Resilience/policy.ts"
 import { specFields } from "../../Resilience/spec/options.ts"
 import { Stack } from "../../Resilience/spec/stack.ts"
 import type { Spec } from "../../Resilience/spec/types.ts"
+import { bulkheadStage } from "../../Resilience/stages/bulkhead.ts"
+import { rateLimitStage } from "../../Resilience/stages/rateLimit.ts"
 import type { QuotaReply } from "../../Store/index.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { observe } from "../../Telemetry/observe.ts"
@@ -65,8 +65,8 @@ export class Admission {
     handler: (headers: HeaderFields) => AnyEffect
   ): Effect.Effect<Result.Result<unknown, Refusal>, unknown, unknown> {
     const { given, stack } = this
-    const limiter = stack.engine("rateLimit") as RateLimiterEngine | undefined
-    const permits = stack.engine("bulkhead") as BulkheadEngine | undefined
+    const limiter = stack.engine(rateLimitStage)
+    const permits = stack.engine(bulkheadStage)
     const optionsOf = (stage: "rateLimit" | "bulkhead"): object => stack.spec[stage] as object
     let headers: HeaderFields = {}
     let admitted = false

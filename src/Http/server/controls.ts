@@ -1,4 +1,4 @@
-import { controlsOf, lifecycleOf, runnerFor } from "../../Resilience/client/controls.ts"
+import { lifecycleOf, promisedControls, runnerFor } from "../../Resilience/client/controls.ts"
 import type { Runner } from "../../Resilience/client/runner.ts"
 import type { SpecClient } from "../../Resilience/client/types.ts"
 import type { Admission } from "./admission.ts"
@@ -17,7 +17,7 @@ export const withControls = <F extends object>(
   const runner = runnerFor([admission.stack], options)
   return Object.assign(
     make(runner),
-    controlsOf(admission.stack, runner),
+    promisedControls(admission.stack, runner),
     lifecycleOf(runner, () => [admission.stack])
   ) as F & LimitControls
 }

@@ -45,10 +45,11 @@ export interface BulkheadService extends BulkheadMethods, Reconfigurable<WithOve
   ) => Effect.Effect<A, E | BulkheadFullError | StoreErrorFor<Choice>, R>
 }
 
-export const bulkhead: Definition<BulkheadEngine, BulkheadMethods> = {
+export const bulkheadDefinition: Definition<BulkheadEngine, BulkheadMethods> = {
   stage: "bulkhead",
   fields,
   callFields,
+  scopedMethods: ["acquire"],
   settle,
   create: (name, settings, store) => new BulkheadEngine("bulkhead", name, settings, store),
   methods: (engines) => ({
@@ -80,7 +81,7 @@ export class Bulkhead extends Context.Service<Bulkhead, BulkheadService>()("effe
   /** Makes the service without a layer. */
   static readonly make = <const Options extends WithOverrides<BulkheadOptions>>(
     options: Exact<Options, WithOverrides<BulkheadOptions>>
-  ): Effect.Effect<BulkheadService, never, StoreFor<Options>> => makeService(bulkhead, options)
+  ): Effect.Effect<BulkheadService, never, StoreFor<Options>> => makeService(bulkheadDefinition, options)
 }
 
 /**

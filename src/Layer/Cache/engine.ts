@@ -8,11 +8,13 @@ import type { StoreService } from "../../Store/index.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
 import { type Flight, Flights } from "../SingleFlight/flights.ts"
+import type { Target } from "../target.ts"
 import { type CacheBackend, customBackend, type Lookup, MemoryBackend, sharedBackend } from "./backends.ts"
 import type { CacheCall, Settings } from "./options.ts"
 import { coversFailure, isKept, lifetimeOf, onRead, refreshTimeOf } from "./rules.ts"
 
-type Call = Partial<CacheCall>
+/** In a spec, a call without a key goes past the cache. */
+type Call = Omit<CacheCall, "key"> & Target
 
 const nothing: Lookup = { entry: undefined, version: 0 }
 

@@ -32,7 +32,7 @@ export interface CacheService extends CacheMethods, Reconfigurable<WithOverrides
   ) => Effect.Effect<A, E | StoreErrorFor<Choice>, R>
 }
 
-export const cache: Definition<CacheEngine, CacheMethods> = {
+export const cacheDefinition: Definition<CacheEngine, CacheMethods> = {
   stage: "cache",
   fields,
   callFields,
@@ -62,7 +62,7 @@ export class Cache extends Context.Service<Cache, CacheService>()("effect-resili
   /** Makes the service without a layer. */
   static readonly make = <const Options extends WithOverrides<CacheOptions>>(
     options: Exact<Options, WithOverrides<CacheOptions>>
-  ): Effect.Effect<CacheService, never, StoreFor<Options>> => makeService(cache, options)
+  ): Effect.Effect<CacheService, never, StoreFor<Options>> => makeService(cacheDefinition, options)
 }
 
 /**

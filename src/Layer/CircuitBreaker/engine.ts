@@ -84,6 +84,10 @@ export class CircuitBreakerEngine extends Engine<Settings, CircuitBreakerCall, F
     return reportOf(this.table.entries, this.notClosed, env)
   }
 
+  override isDegraded(): boolean {
+    return this.notClosed.size > 0 || super.isDegraded()
+  }
+
   circuitOf(key: string, env: Env, now: number): Circuit | undefined {
     const circuit =
       this.table.entries.get(key) ?? this.table.add(key, now, this.settings.maxKeys, () => new Circuit(this, key, now))

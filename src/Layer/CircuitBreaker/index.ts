@@ -99,10 +99,12 @@ const isolating = (
     )
   })
 
-export const circuitBreaker: Definition<CircuitBreakerEngine, CircuitBreakerMethods> = {
+export const circuitBreakerDefinition: Definition<CircuitBreakerEngine, CircuitBreakerMethods> = {
   stage: "circuitBreaker",
   fields,
   callFields,
+  displaces: { window: ["windowCalls"], windowCalls: ["window"] },
+  scopedMethods: ["isolate"],
   settle,
   create: (name, settings, store) => new CircuitBreakerEngine("circuitBreaker", name, settings, store),
   methods: (engines) => ({
@@ -143,7 +145,7 @@ export class CircuitBreaker extends Context.Service<CircuitBreaker, CircuitBreak
   /** Makes the service without a layer. */
   static readonly make = <const Options extends WithOverrides<CircuitBreakerOptions> = {}>(
     options?: Exact<Options, WithOverrides<CircuitBreakerOptions>>
-  ): Effect.Effect<CircuitBreakerService, never, StoreFor<Options>> => makeService(circuitBreaker, options)
+  ): Effect.Effect<CircuitBreakerService, never, StoreFor<Options>> => makeService(circuitBreakerDefinition, options)
 }
 
 /**

@@ -22,7 +22,7 @@ export interface LockService extends LockMethods, Reconfigurable<WithOverrides<L
   readonly protect: <A, E, R>(self: Effect.Effect<A, E, R>, options?: LockCall) => Effect.Effect<A, E | LockError, R>
 }
 
-export const lock: Definition<LockEngine, LockMethods> = {
+export const lockDefinition: Definition<LockEngine, LockMethods> = {
   stage: "lock",
   fields,
   callFields,
@@ -43,7 +43,7 @@ export class Lock extends Context.Service<Lock, LockService>()("effect-resilienc
   /** Makes the service without a layer. */
   static readonly make = <const Options extends WithOverrides<LockOptions> = {}>(
     options?: Exact<Options, WithOverrides<LockOptions>>
-  ): Effect.Effect<LockService, never, StoreFor<Options>> => makeService(lock, options)
+  ): Effect.Effect<LockService, never, StoreFor<Options>> => makeService(lockDefinition, options)
 }
 
 /** Provides `Lock`. Without `shared: true` its locks hold within this process. */

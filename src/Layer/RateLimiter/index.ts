@@ -42,10 +42,11 @@ const look = (limiter: RateLimiterEngine, key: string, env: Env, cost: number): 
     ? limiter.act(env, key, { _tag: "Check", cost })
     : Effect.succeed(limiter.local.check(key, nowOf(env), cost))
 
-export const rateLimiter: Definition<RateLimiterEngine, RateLimiterMethods> = {
+export const rateLimiterDefinition: Definition<RateLimiterEngine, RateLimiterMethods> = {
   stage: "rateLimit",
   fields,
   callFields,
+  displaces: { limits: ["limit", "per", "algorithm", "burst"], limit: ["limits"], algorithm: ["burst"] },
   settle,
   checkCall,
   create: (name, settings, store) => new RateLimiterEngine(name, settings, store),
@@ -89,7 +90,7 @@ export class RateLimiter extends Context.Service<RateLimiter, RateLimiterService
   /** Makes the service without a layer. */
   static readonly make = <const Options extends WithOverrides<RateLimiterOptions>>(
     options: Exact<Options, WithOverrides<RateLimiterOptions>>
-  ): Effect.Effect<RateLimiterService, never, StoreFor<Options>> => makeService(rateLimiter, options)
+  ): Effect.Effect<RateLimiterService, never, StoreFor<Options>> => makeService(rateLimiterDefinition, options)
 }
 
 /**

@@ -17,7 +17,7 @@ export interface SingleFlightService {
   readonly reset: (target: SingleFlightCall) => Effect.Effect<void>
 }
 
-export const singleFlight: Definition<SingleFlightEngine, Omit<SingleFlightService, "protect">> = {
+export const singleFlightDefinition: Definition<SingleFlightEngine, Omit<SingleFlightService, "protect">> = {
   stage: "singleFlight",
   fields: {},
   callFields: {},
@@ -38,7 +38,7 @@ export class SingleFlight extends Context.Service<SingleFlight, SingleFlightServ
   "effect-resilience/SingleFlight"
 ) {
   /** Makes the service without a layer. */
-  static readonly make = (): Effect.Effect<SingleFlightService> => makeService(singleFlight, {})
+  static readonly make = (): Effect.Effect<SingleFlightService> => makeService(singleFlightDefinition, {})
 }
 
 /** Provides `SingleFlight`. */

@@ -26,7 +26,7 @@ export interface ThrottleService extends ThrottleMethods, Reconfigurable<WithOve
   ) => Effect.Effect<A, E | ThrottledError, R>
 }
 
-export const throttle: Definition<ThrottleEngine, ThrottleMethods> = {
+export const throttleDefinition: Definition<ThrottleEngine, ThrottleMethods> = {
   stage: "throttle",
   fields,
   callFields,
@@ -42,7 +42,7 @@ export const throttle: Definition<ThrottleEngine, ThrottleMethods> = {
 export class Throttle extends Context.Service<Throttle, ThrottleService>()("effect-resilience/Throttle") {
   /** Makes the service without a layer. */
   static readonly make = (options?: WithOverrides<ThrottleOptions>): Effect.Effect<ThrottleService> =>
-    makeService(throttle, options)
+    makeService(throttleDefinition, options)
 }
 
 /** Provides `Throttle`. The defaults need no tuning. */

@@ -1,7 +1,7 @@
-import * as O from "../../internal/options.ts"
 import { invalid } from "../../internal/invalid.ts"
+import * as O from "../../internal/options.ts"
 import { onAbort } from "../../internal/signal.ts"
-import type { CallOptions } from "../policy.ts"
+import type { CallOptions } from "../spec/types.ts"
 
 /** How far a batch has come. `total` is known for an array, a Set or a Map. */
 export interface BatchProgress {

@@ -4,24 +4,26 @@ import { withEnv } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
 import { noStore } from "../../Store/access.ts"
 import { listener, sinkOf } from "../../Telemetry/listener.ts"
-import { healthOf } from "../spec/health.ts"
 import type { AnyEffect } from "../policy.ts"
+import { controlsOf } from "../spec/controls.ts"
+import { healthOf } from "../spec/health.ts"
 import type { Stack } from "../spec/stack.ts"
-import { handlesOf } from "../spec/standard.ts"
 import { clientFields, Runner } from "./runner.ts"
 import type { Lifecycle } from "./types.ts"
 
+type Method = (...args: Array<unknown>) => AnyEffect
+
 /** What a spec adds to a client: each service's methods, returning promises. */
-export const controlsOf = (stack: Stack, runner: Runner): object => {
-  const promised = (name: string, method: (...args: Array<unknown>) => AnyEffect): unknown =>
-    name === "acquire" || name === "isolate"
+export const promisedControls = (stack: Stack, runner: Runner): object => {
+  const promised = (method: Method, isScoped: boolean): unknown =>
+    isScoped
       ? async ({ signal: given, ...target }: { readonly signal?: AbortSignal } = {}) =>
           runner.holdScope(method(target) as Effect.Effect<unknown, unknown, Scope.Scope>, given)
       : async (...args: Array<unknown>) => runner.run(method(...args))
-  const handles = Object.entries(handlesOf(stack)).map(([handle, methods]) => [
-    handle,
+  const handles = controlsOf(stack).map(({ methods, property, scoped }) => [
+    property,
     Object.fromEntries(
-      Object.entries(methods as Record<string, () => AnyEffect>).map(([name, method]) => [name, promised(name, method)])
+      Object.entries(methods).map(([name, method]: [string, Method]) => [name, promised(method, scoped.includes(name))])
     )
   ])
   return { ...Object.fromEntries(handles), describe: () => stack.describe() }

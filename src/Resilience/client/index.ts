@@ -1,15 +1,15 @@
 import * as Effect from "effect/Effect"
 import { withEnv } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
-import { type AnyEffect, applyPolicy, type Call, callFields, noCall } from "../policy.ts"
-import { specKind } from "../spec/options.ts"
-import type { ExactSpec, Spec } from "../spec/types.ts"
+import { type AnyEffect, applyPolicy, type Call, noCall } from "../policy.ts"
+import { callFields, specKind } from "../spec/options.ts"
 import { Stack } from "../spec/stack.ts"
 import { stacks, type StandardPolicy } from "../spec/standard.ts"
-import { waitFor } from "../waitFor.ts"
+import type { ExactSpec, Spec } from "../spec/types.ts"
+import { waitFor, type WaitForOptions } from "../waitFor.ts"
 import { type AttemptContext, attemptOf } from "./attempt.ts"
 import { batchOptions, type BatchProgress, runBatch, signal } from "./batch.ts"
-import { controlsOf, lifecycleOf, runnerFor } from "./controls.ts"
+import { lifecycleOf, promisedControls, runnerFor } from "./controls.ts"
 import type { ClientOptions, Runner } from "./runner.ts"
 import { shapesOf } from "./shapes.ts"
 import type { Client, SpecClient } from "./types.ts"
@@ -66,7 +66,7 @@ export const callsOf = (runner: Runner, source: Stack | ((self: AnyEffect) => An
   return {
     execute,
     run: submit((effect) => anEffect.read(effect, "run")),
-    ...shapesOf(execute as Client["execute"], () => Boolean(stack?.spec.cache || stack?.spec.singleFlight)),
+    ...shapesOf(execute as Client["execute"], () => stack?.takes("cacheKey") === true),
     map,
     all: (tasks: Iterable<unknown>, given?: unknown) =>
       map(tasks, (each, context) => (each as (context: AttemptContext) => unknown)(context), given),
@@ -76,10 +76,10 @@ export const callsOf = (runner: Runner, source: Stack | ((self: AnyEffect) => An
     ) => {
       const call = executeOptions.read({ cost, key, priority, signal: outer }, "options")
       const poll = protect(attemptOf(task.read(fn, "waitFor")), call)
-      const policy = waitFor({ ...(stack && { name: stack.name }), ...polling } as never)
+      const policy = waitFor({ ...(stack && { name: stack.name }), ...polling } as WaitForOptions)
       return runner.run(applyPolicy(policy, poll, call), call.signal)
     },
-    ...(stack && controlsOf(stack, runner))
+    ...(stack && promisedControls(stack, runner))
   }
 }
 
@@ -115,4 +115,4 @@ export const toPromise: {
     spec: ExactSpec<S> & { readonly call?: never },
     options?: ClientOptions<Provided>
   ): SpecClient<S, Provided>
-} = make as never
+} = make as typeof toPromise

@@ -2,17 +2,10 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { type Env, withEnv } from "../../internal/env.ts"
 import { type Json, toJson } from "../../internal/json.ts"
-import { Bulkhead } from "../../Layer/Bulkhead/index.ts"
-import { Cache } from "../../Layer/Cache/index.ts"
-import { CircuitBreaker } from "../../Layer/CircuitBreaker/index.ts"
-import type { AnyEngine } from "../../Layer/engine.ts"
-import { Lock } from "../../Layer/Lock/index.ts"
-import { RateLimiter } from "../../Layer/RateLimiter/index.ts"
 import { enginesOf } from "../../Layer/service.ts"
-import { SingleFlight } from "../../Layer/SingleFlight/index.ts"
-import { Throttle } from "../../Layer/Throttle/index.ts"
-import { CurrentHub, type Source } from "../../Telemetry/hub.ts"
+import { CurrentHub, type Source, type StageHealth } from "../../Telemetry/hub.ts"
 import { Statistics, type Traffic } from "../../Telemetry/statistics.ts"
+import { statefulStages } from "./options.ts"
 import { Policies, stacksIn } from "./policies.ts"
 
 /** Every policy at one moment, as plain JSON. Its size does not depend on the number of keys. */
@@ -30,26 +23,18 @@ export interface Health {
   }>
 }
 
-const isDegraded = (stage: object): boolean => {
-  const { keys, states, storeError } = stage as { keys?: number; states?: { Closed: number }; storeError?: unknown }
-  return storeError !== undefined || (states !== undefined && states.Closed !== keys)
-}
-
 export const healthOf = (env: Env, own: ReadonlyArray<Source>): Health => {
   const hub = env.getRef(CurrentHub)
   const statistics = hub?.find((sink) => (sink instanceof Statistics ? sink : undefined))
   const named = Context.getOrUndefined(env.context, Policies)
-  const stages = new Map<string, Record<string, object>>(statistics?.names().map((name) => [name, {}]))
-  const add = (name: string, report: Readonly<Record<string, object>>): unknown =>
-    stages.set(name, { ...stages.get(name), ...report })
+  const stages = new Map<string, Record<string, StageHealth>>(statistics?.names().map((name) => [name, {}]))
+  const add = (name: string, parts: Readonly<Record<string, StageHealth>>): unknown =>
+    stages.set(name, { ...stages.get(name), ...parts })
 
-  for (const tag of [Cache, SingleFlight, Lock, Throttle, CircuitBreaker, Bulkhead, RateLimiter] as ReadonlyArray<
-    Context.Key<unknown, object>
-  >) {
-    const service = Context.getOrUndefined(env.context, tag)
-    for (const engine of service === undefined ? [] : enginesOf<AnyEngine>(service).all()) {
-      add(engine.name, { [engine.stage]: { ...engine.health(env), options: engine.settings } })
-    }
+  for (const { name, stateful } of statefulStages) {
+    const service = Context.getOrUndefined(env.context, stateful.service)
+    for (const engine of service === undefined ? [] : enginesOf(service).all())
+      add(engine.name, { [name]: engine.health(env, engine.settings) })
   }
   for (const source of new Set([
     ...(statistics?.sources() ?? []),
@@ -59,9 +44,12 @@ export const healthOf = (env: Env, own: ReadonlyArray<Source>): Health => {
     add(source.name, source.report(env))
 
   return {
-    status: [...stages.values()].some((report) => Object.values(report).some(isDegraded)) ? "degraded" : "ok",
+    status: [...stages.values()].flatMap((parts) => Object.values(parts)).some(({ degraded }) => degraded)
+      ? "degraded"
+      : "ok",
     droppedEvents: hub?.dropped ?? 0,
-    policies: [...stages].map(([name, report]) => {
+    policies: [...stages].map(([name, parts]) => {
+      const report = Object.fromEntries(Object.entries(parts).map(([stage, part]) => [stage, part.report]))
       const traffic = statistics?.trafficOf(name, env)
       return { name, ...(traffic && { traffic }), stages: toJson(report) as Readonly<Record<string, Json>> }
     })

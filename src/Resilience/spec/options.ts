@@ -1,69 +1,33 @@
-import * as Effect from "effect/Effect"
-import { invalid } from "../../internal/invalid.ts"
+/** The options of a spec and of a call, derived from the list of stages. */
+import type * as Types from "effect/Types"
 import * as O from "../../internal/options.ts"
-import { judgeFields } from "../../internal/outcome.ts"
-import { bulkhead } from "../../Layer/Bulkhead/index.ts"
-import { cache } from "../../Layer/Cache/index.ts"
-import { circuitBreaker } from "../../Layer/CircuitBreaker/index.ts"
-import type { Definition } from "../../Layer/definition.ts"
-import type { AnyEngine } from "../../Layer/engine.ts"
-import { lock } from "../../Layer/Lock/index.ts"
-import { rateLimiter } from "../../Layer/RateLimiter/index.ts"
-import { singleFlight } from "../../Layer/SingleFlight/index.ts"
-import { throttle } from "../../Layer/Throttle/index.ts"
-import { chaosFields } from "../stages/chaos.ts"
-import { hedgeFields } from "../stages/hedge/options.ts"
-import { retryFields } from "../stages/retry/options.ts"
-import { timeoutKind } from "../stages/timeout.ts"
-import type { StageName } from "./types.ts"
+import { type Call, noCall } from "../policy.ts"
+import { order } from "../stages/order.ts"
+import type { Stage } from "../stages/stage.ts"
+import type { StatefulStage } from "../stages/stateful.ts"
+import type { CallOptions, StageName } from "./types.ts"
 
-export const definitions = { cache, singleFlight, lock, throttle, circuitBreaker, bulkhead, rateLimit: rateLimiter }
+type Listed = (typeof order)[number]
 
-export type StatefulName = keyof typeof definitions
+export const stages: ReadonlyArray<Stage> = order
 
-const stateful = ({
-  callFields,
-  fields
-}: Definition<AnyEngine, unknown>): O.Kind<boolean | Readonly<Record<string, unknown>>> =>
-  O.orBoolean(O.struct({ ...fields, ...callFields, key: O.text }))
+export const statefulStages = stages.filter((each): each is StatefulStage => each.stateful !== undefined)
 
-const isOff = (value: unknown): boolean => O.toBoolean(value) === false
-const off = O.scalar({ _tag: "Boolean" }, "false", () => false as const)
+// The `satisfies` clauses fail to compile if the public types lack a listed stage or call option, or have one too many.
+type StageFields = { readonly [S in Listed as S["name"]]: S["options"] }
+type CallFields = Types.UnionToIntersection<Listed["callOptions"]> & { readonly key: O.Kind<string> }
+type Exactly<Keys extends PropertyKey, Fields> = Record<Keys, unknown> & Record<Exclude<keyof Fields, Keys>, never>
 
-const longFallback = O.struct({ with: O.anything, ...judgeFields })
+export const stageFields = Object.fromEntries(
+  stages.map(({ name, options }) => [name, options])
+) as StageFields satisfies Exactly<StageName, StageFields>
 
-const fallback: O.Kind<ReturnType<typeof longFallback.read> | false> = {
-  shape: { _tag: "Union", members: [longFallback.shape, O.anything.shape] },
-  read: (value, path) => {
-    if (value === false || (typeof value === "string" && value.trim().toLowerCase() === "false")) return false
-    const isLong =
-      O.isRecord(value) &&
-      !Effect.isEffect(value) &&
-      ("with" in value || typeof (value.when ?? value.whenResult) === "function")
-    if (isLong && !("with" in value))
-      throw invalid(O.at(path, "with"), undefined, "the value, function or Effect to fall back on")
-    return isLong ? longFallback.read(value, path) : { with: value }
-  }
-}
+export const callFields = Object.assign(
+  { key: O.text },
+  ...stages.map(({ callOptions }) => callOptions)
+) as CallFields satisfies Exactly<keyof CallOptions, CallFields>
 
-/** Outermost first. */
-export const stageFields = {
-  fallback,
-  cache: stateful(cache),
-  singleFlight: O.boolean,
-  lock: stateful(lock),
-  totalTimeout: O.either(isOff, off, timeoutKind),
-  retry: O.orBoolean(O.struct(retryFields)),
-  hedge: O.orBoolean(O.struct(hedgeFields)),
-  throttle: stateful(throttle),
-  circuitBreaker: stateful(circuitBreaker),
-  bulkhead: stateful(bulkhead),
-  rateLimit: stateful(rateLimiter),
-  timeout: O.either(isOff, off, timeoutKind),
-  chaos: O.orBoolean(O.struct(chaosFields))
-} satisfies Record<StageName, O.Kind<unknown>>
-
-export const stageNames = Object.keys(stageFields) as ReadonlyArray<StageName>
+export const stageNames: ReadonlyArray<StageName> = order.map(({ name }) => name)
 
 export const specFields = { name: O.text, ...stageFields }
 export const specKind = O.struct(specFields)
@@ -71,15 +35,26 @@ export const specKind = O.struct(specFields)
 /** A spec whose options have each been read. It is a valid spec again. */
 export type ReadSpec = O.Given<typeof specFields>
 
+const callKind = O.struct(callFields)
+
+export const readCall = (options: unknown): Call => (options === undefined ? noCall : callKind.read(options, "options"))
+
+/** Lays one stage's `change` over its value `before`. `true` only turns it on. */
+export const mergeStage = (stage: Stage, before: unknown, change: unknown): unknown => {
+  if (change === true && before) return before
+  if (!before || !change) return change
+  if (stage.merge !== undefined) return stage.merge(before, change)
+  return O.isRecord(before) && O.isRecord(change) ? O.overlay(before, change) : change
+}
+
 /** Lays `changes` over `base`, option by option. `false` removes a stage, and one named in `replace` starts afresh. */
-export const mergeSpecs = (base: ReadSpec, changes: ReadSpec, replace: ReadonlyArray<StageName> = []): ReadSpec => {
+export const mergeSpecs = (base: ReadSpec, changes: ReadSpec, replace: ReadonlyArray<string> = []): ReadSpec => {
   const merged: Record<string, unknown> = { ...base }
-  for (const stage of replace) delete merged[stage]
-  for (const [stage, change] of Object.entries(changes)) {
-    const before = merged[stage]
-    if (change === undefined || (change === true && O.isRecord(before))) continue
-    const long = typeof before === "number" ? { duration: before } : before
-    merged[stage] = stage !== "fallback" && O.isRecord(long) && O.isRecord(change) ? O.overlay(long, change) : change
+  for (const name of replace) delete merged[name]
+  for (const [key, change] of Object.entries(changes)) {
+    if (change === undefined) continue
+    const stage = stages.find(({ name }) => name === key)
+    merged[key] = stage === undefined ? change : mergeStage(stage, merged[key], change)
   }
   return merged
 }

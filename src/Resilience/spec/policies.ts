@@ -6,11 +6,11 @@ import { type Env, withEnv } from "../../internal/env.ts"
 import { invalid, oneOf } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { Store, type StoreService } from "../../Store/index.ts"
-import { type AnyEffect, type CallOptions, combinator, readCall } from "../policy.ts"
-import { mergeSpecs, type ReadSpec, stageFields, stageNames } from "./options.ts"
-import type { Spec, SpecError, SpecServices, StageName } from "./types.ts"
+import { type AnyEffect, combinator } from "../policy.ts"
+import { mergeSpecs, readCall, type ReadSpec, stageFields, stageNames } from "./options.ts"
 import { Stack } from "./stack.ts"
 import { policyOf, stacks, type StandardPolicy } from "./standard.ts"
+import type { CallOptions, Spec, SpecError, SpecServices, StageName } from "./types.ts"
 
 /** Default stages, and the named policies that build on them. */
 export interface PoliciesConfig {

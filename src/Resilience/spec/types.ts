@@ -10,11 +10,19 @@ import type {
   ThrottledError
 } from "../../Errors.ts"
 import type { DurationInput } from "../../internal/duration.ts"
+import type { Priority } from "../../internal/priority.ts"
+import type { BulkheadMethods } from "../../Layer/Bulkhead/index.ts"
 import type { BulkheadCall, BulkheadOptions } from "../../Layer/Bulkhead/options.ts"
+import type { CacheMethods } from "../../Layer/Cache/index.ts"
 import type { CacheCall, CacheOptions } from "../../Layer/Cache/options.ts"
+import type { CircuitBreakerMethods } from "../../Layer/CircuitBreaker/index.ts"
 import type { CircuitBreakerCall, CircuitBreakerOptions } from "../../Layer/CircuitBreaker/options.ts"
+import type { LockMethods } from "../../Layer/Lock/index.ts"
 import type { LockOptions } from "../../Layer/Lock/options.ts"
+import type { RateLimiterMethods } from "../../Layer/RateLimiter/index.ts"
 import type { RateLimitCall, RateLimiterOptions } from "../../Layer/RateLimiter/options.ts"
+import type { Reconfigurable } from "../../Layer/service.ts"
+import type { ThrottleMethods } from "../../Layer/Throttle/index.ts"
 import type { ThrottleCall, ThrottleOptions } from "../../Layer/Throttle/options.ts"
 import type { BackoffData } from "../../Schedule/curves.ts"
 import type { Store } from "../../Store/index.ts"
@@ -75,6 +83,21 @@ export interface Spec<A = unknown> {
   /** For each try. */
   readonly timeout?: DurationInput | TimeoutOptions | false | undefined
   readonly chaos?: Omit<ChaosOptions, "name"> | false | undefined
+}
+
+/** What can differ from one call through a policy to the next. */
+export interface CallOptions {
+  /** Partitions the breaker, the bulkhead, the rate limiter and the throttle. */
+  readonly key?: string | undefined
+  /** The whole identity of the result. Without it, a call is neither cached nor shared. */
+  readonly cacheKey?: string | undefined
+  /** What to lock. Default: `key`. */
+  readonly lockKey?: string | undefined
+  /** What the call spends of the rate limit. */
+  readonly cost?: number | undefined
+  readonly priority?: Priority | undefined
+  /** Skips a fresh cache entry, and replaces it. */
+  readonly refresh?: boolean | undefined
 }
 
 /** The stages of a spec. */
@@ -159,3 +182,22 @@ export type SpecServices<S> =
 
 /** `T` if the spec may have the stage, and otherwise the words for a type error to show. */
 export type IfStage<S, K extends string, T> = [On<S, K>] extends [never] ? `This spec has no ${K} stage` : T
+
+export interface AllHandles {
+  readonly circuitBreaker: CircuitBreakerMethods & Reconfigurable<CircuitBreakerOptions>
+  readonly bulkhead: BulkheadMethods & Reconfigurable<BulkheadOptions>
+  readonly rateLimiter: RateLimiterMethods & Reconfigurable<RateLimiterOptions>
+  readonly throttle: ThrottleMethods & Reconfigurable<ThrottleOptions>
+  readonly cache: CacheMethods & Reconfigurable<CacheOptions>
+  readonly lock: LockMethods & Reconfigurable<LockOptions>
+}
+
+/** The methods of each stage that has state. */
+export interface HandlesFor<S, All extends Record<keyof AllHandles, unknown>> {
+  readonly circuitBreaker: IfStage<S, "circuitBreaker", All["circuitBreaker"]>
+  readonly bulkhead: IfStage<S, "bulkhead", All["bulkhead"]>
+  readonly rateLimiter: IfStage<S, "rateLimit", All["rateLimiter"]>
+  readonly throttle: IfStage<S, "throttle", All["throttle"]>
+  readonly cache: IfStage<S, "cache", All["cache"]>
+  readonly lock: IfStage<S, "lock", All["lock"]>
+}

@@ -11,6 +11,7 @@ import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { type AnyEffect, type Call, combinator } from "../policy.ts"
 import { switches } from "./chaosSwitch.ts"
+import { optionsIn, stage } from "./stage.ts"
 import { type StageState, stateByName } from "./stageState.ts"
 
 /** The options of `Resilience.chaos`. A chosen call gets `latency`, then `behavior`, then `error` or `result`. */
@@ -32,7 +33,7 @@ export interface ChaosOptions<A = unknown, E = unknown> {
   readonly result?: (() => A) | A | undefined
 }
 
-export const chaosFields = {
+const chaosFields = {
   enabled: O.boolean,
   rate: O.rate,
   seed: O.scalar({ _tag: "Any" }, "a number or a string", (value) =>
@@ -50,7 +51,7 @@ export const chaosFields = {
 
 const produce = (value: unknown): unknown => (typeof value === "function" ? value() : value)
 
-export const disturber = (
+const disturber = (
   name: string,
   options: O.Given<typeof chaosFields>,
   state: StageState,
@@ -88,6 +89,17 @@ export const disturber = (
       : Effect.delay(effect, Duration.millis(min === max ? min : min + (max - min) * random.nextDoubleUnsafe()))
   }
 }
+
+export const chaosStage = /* @__PURE__ */ stage({
+  name: "chaos",
+  wraps: "try",
+  options: O.orBoolean(O.struct(chaosFields)),
+  callOptions: {},
+  build: (given, { name, path, state }) => {
+    const options = optionsIn(given)
+    return { options, run: disturber(name, options, state, path) }
+  }
+})
 
 const options = O.struct({ name: O.text, ...chaosFields })
 

@@ -1,14 +1,16 @@
 import * as Effect from "effect/Effect"
 import type * as Predicate from "effect/Predicate"
 import type { AnyFiber } from "../../internal/env.ts"
+import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { failureOf, type Judge, judgeFields } from "../../internal/outcome.ts"
 import { toEffect } from "../../internal/thenable.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { type AnyEffect, type Call, combinator, type PolicyInput } from "../policy.ts"
+import { stage } from "./stage.ts"
 
-export const fallingBack = (
+const fallingBack = (
   self: AnyEffect,
   call: Call,
   fiber: AnyFiber,
@@ -32,6 +34,34 @@ export const fallingBack = (
     }
   })
 }
+
+const longFallback = O.struct({ with: O.anything, ...judgeFields })
+
+const fallbackKind: O.Kind<ReturnType<typeof longFallback.read> | false> = {
+  shape: { _tag: "Union", members: [longFallback.shape, O.anything.shape] },
+  read: (value, path) => {
+    if (value === false || (typeof value === "string" && value.trim().toLowerCase() === "false")) return false
+    const isLong =
+      O.isRecord(value) &&
+      !Effect.isEffect(value) &&
+      ("with" in value || typeof (value.when ?? value.whenResult) === "function")
+    if (isLong && !("with" in value))
+      throw invalid(O.at(path, "with"), undefined, "the value, function or Effect to fall back on")
+    return isLong ? longFallback.read(value, path) : { with: value }
+  }
+}
+
+export const fallbackStage = /* @__PURE__ */ stage({
+  name: "fallback",
+  wraps: "call",
+  options: fallbackKind,
+  callOptions: {},
+  merge: (_before, change) => change,
+  build: (options, { name }) => ({
+    options,
+    run: (self, call, fiber) => fallingBack(self, call, fiber, name, options.with, options)
+  })
+})
 
 /** What a replacement gives, fails with and needs, whether it is a value, a promise or an Effect. */
 export type ValueOf<X> = X extends Effect.Effect<infer A, infer _E, infer _R> ? A : Awaited<X>

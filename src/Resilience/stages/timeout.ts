@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import type { DurationInput } from "../../internal/duration.ts"
 import type { AnyFiber } from "../../internal/env.ts"
 import { Frame, frameOf, stoppable } from "../../internal/frame.ts"
+import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { timeoutFrames } from "../../internal/outcome.ts"
 import { stackless } from "../../internal/stackless.ts"
@@ -11,6 +12,7 @@ import { setTimer } from "../../internal/timers.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { combinator, type Policy } from "../policy.ts"
+import { type BuildContext, type BuiltStage, stage } from "./stage.ts"
 
 /** The long form of a timeout. */
 export interface TimeoutOptions {
@@ -24,14 +26,14 @@ const fields = { duration: O.limit, cooperative: O.boolean }
 const isLongForm = (value: unknown): boolean =>
   O.isRecord(value) && ("duration" in value || "cooperative" in value || "name" in value)
 
-export const timeoutKind = O.either(isLongForm, O.struct(fields), O.limit)
+type Given = number | O.Given<typeof fields>
 
 export interface Limit {
   readonly duration: number
   readonly cooperative: boolean
 }
 
-export const limitOf = (given: number | O.Given<typeof fields>, path: string): Limit =>
+export const limitOf = (given: Given, path: string): Limit =>
   typeof given === "number"
     ? { duration: given, cooperative: false }
     : {
@@ -61,6 +63,46 @@ export const timed = <A, E, R>(
     })
   )
 }
+
+const inSpec: O.Kind<Given | false> = O.either(
+  (value) => O.toBoolean(value) === false,
+  O.scalar({ _tag: "Boolean" }, "false", () => false as const),
+  O.either(isLongForm, O.struct(fields), O.limit)
+)
+
+const merge = (before: Given, change: Given): Given =>
+  typeof change === "number" ? change : { ...(typeof before === "number" ? { duration: before } : before), ...change }
+
+const build = (given: Given, { name, path }: BuildContext): BuiltStage & { readonly options: Limit } => {
+  const options = limitOf(given, path)
+  return { options, run: (self, call, fiber) => timed(self, fiber, options, name, call.key) }
+}
+
+export const totalTimeoutStage = /* @__PURE__ */ stage({
+  name: "totalTimeout",
+  wraps: "call",
+  options: inSpec,
+  callOptions: {},
+  merge,
+  build
+})
+
+export const timeoutStage = /* @__PURE__ */ stage({
+  name: "timeout",
+  wraps: "try",
+  options: inSpec,
+  callOptions: {},
+  merge,
+  build: (given, context) => {
+    const built = build(given, context)
+    const { duration } = built.options
+    const totalTimeout = context.spec.totalTimeout as Given | false | undefined
+    const total = totalTimeout ? limitOf(totalTimeout, "totalTimeout").duration : Infinity
+    if (duration > total && duration < Infinity)
+      throw invalid(context.path, duration, `at most totalTimeout (${total} ms)`)
+    return built
+  }
+})
 
 type TimeoutInput = DurationInput | (TimeoutOptions & { readonly name?: string | undefined })
 

@@ -49,4 +49,4 @@ export const RedisStoreLayer: {
       )
     })
   )
-}) as never
+}) as typeof RedisStoreLayer

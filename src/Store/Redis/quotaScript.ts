@@ -4,7 +4,7 @@ local now = clock[1] * 1000000 + clock[2]
 `
 
 /**
- * The arithmetic of Layer/RateLimiter/meters.ts, for each of KEYS in turn. State is packed doubles, since reading and
+ * The arithmetic of Store/meters.ts, for each of KEYS in turn. State is packed doubles, since reading and
  * writing numbers as text would take most of the time.
  * ARGV: action, cost or pause, time of the take to refund; then algorithm, limit, period and burst of each limit.
  * Answer: the time; then for each key the wait (-1 if it is not a quota), the pause, and each limit's use and reset time.

@@ -28,7 +28,7 @@ export interface Loader<T> {
   readonly jsonSchema: () => JsonSchema.JsonSchema
 }
 
-const loaderOf = <T, Read>(
+const loaderOf = <T, Read extends object>(
   kind: O.Kind<Read>,
   merge: (base: Read, changes: Read) => Read,
   check: (value: Read) => unknown
@@ -42,7 +42,7 @@ const loaderOf = <T, Read>(
     )
     const merged = defaults === undefined ? read : merge(kind.read(defaults, ""), read)
     check(merged)
-    return merged as unknown as T
+    return merged as T & Read
   }
   const load: Loader<T>["load"] = (prefix, defaults) =>
     Effect.flatMap(leavesUnder(prefix), (leaves) =>

@@ -2,9 +2,28 @@ import * as Effect from "effect/Effect"
 import * as O from "../../../internal/options.ts"
 import { DEFAULT_NAME } from "../../../Layer/target.ts"
 import { combinator, type PolicyFor } from "../../policy.ts"
+import { optionsIn, stage } from "../stage.ts"
 import { stateByName } from "../stageState.ts"
 import { Hedger } from "./engine.ts"
 import { hedgeFields, type HedgeOptions } from "./options.ts"
+
+export const hedgeStage = /* @__PURE__ */ stage({
+  name: "hedge",
+  wraps: "call",
+  options: O.orBoolean(O.struct(hedgeFields)),
+  callOptions: {},
+  build: (given, { name, path, spec, state }) => {
+    const settings = optionsIn(given)
+    const hedger = new Hedger(name, settings, state, path)
+    return {
+      options: { ...settings, hedges: settings.hedges ?? 1 },
+      whenResult: settings.whenResult,
+      // Under a retry, the hedges of each round go on counting where the last round stopped.
+      startCall: spec.retry ? (call) => ({ ...call, attempts: { count: 0 } }) : undefined,
+      run: (self, call, fiber) => hedger.run(self, call, fiber)
+    }
+  }
+})
 
 const options = O.struct({ name: O.text, ...hedgeFields })
 

@@ -1,13 +1,34 @@
 import * as Effect from "effect/Effect"
 import { RetryError } from "../../../Errors.ts"
+import { DEFAULT_MAX_RETRY_AFTER } from "../../../internal/duration.ts"
 import * as O from "../../../internal/options.ts"
 import { DEFAULT_NAME } from "../../../Layer/target.ts"
+import { defaultCurve } from "../../../Schedule/curves.ts"
 import { hubOf } from "../../../Telemetry/hub.ts"
 import { observe } from "../../../Telemetry/observe.ts"
 import { combinator, type PolicyFor, type PolicyInput } from "../../policy.ts"
+import { optionsIn, stage } from "../stage.ts"
 import { stateByName } from "../stageState.ts"
 import { Retrier } from "./engine.ts"
 import { retryFields, type RetryOptions } from "./options.ts"
+import { retriesOf } from "./rules.ts"
+
+export const retryStage = /* @__PURE__ */ stage({
+  name: "retry",
+  wraps: "call",
+  options: O.orBoolean(O.struct(retryFields)),
+  callOptions: {},
+  build: (given, { name, state }) => {
+    const settings = optionsIn(given)
+    const { backoff = defaultCurve, maxRetryAfter = DEFAULT_MAX_RETRY_AFTER, whenResult } = settings
+    const retrier = new Retrier(name, settings, state)
+    return {
+      options: { ...settings, retries: retriesOf(settings), backoff, maxRetryAfter },
+      whenResult,
+      run: (self, call, fiber) => retrier.run(self, call, fiber)
+    }
+  }
+})
 
 /** A `RetryError` whose attempts failed with `E`. */
 export type RetryErrorOf<E> = Omit<RetryError, "errors"> & { readonly errors: ReadonlyArray<E> } & RetryError

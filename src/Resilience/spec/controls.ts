@@ -1,0 +1,46 @@
+import { invalid } from "../../internal/invalid.ts"
+import type { Engines } from "../../Layer/definition.ts"
+import type { AnyEngine } from "../../Layer/engine.ts"
+import { serviceOf } from "../../Layer/service.ts"
+import type { StatefulStage } from "../stages/stateful.ts"
+import { mergeStage, statefulStages } from "./options.ts"
+import type { Stack } from "./stack.ts"
+import type { StageName } from "./types.ts"
+
+/** The methods of one stateful stage of a stack. */
+export interface Controls {
+  /** Where a policy or a client has them. */
+  readonly property: string
+  readonly methods: object
+  /** The names of those that hold something until their scope closes. */
+  readonly scoped: ReadonlyArray<string>
+}
+
+/** One stage of a stack, as the methods of its service expect it. */
+export const enginesIn = <E extends AnyEngine>(stack: Stack, stage: StatefulStage<string, E>): Engines<E> => {
+  const get = (name: string = stack.name): E => {
+    const engine = stack.engine(stage)
+    if (engine === undefined)
+      throw invalid(stage.name, undefined, `a ${stage.name} stage in the spec of "${stack.name}"`)
+    if (name !== stack.name) throw invalid("name", name, `"${stack.name}", the name of this policy`)
+    return engine
+  }
+  return {
+    get,
+    all: () => [get()],
+    reconfigure: (changes, env) => {
+      const { spec } = stack
+      const options = mergeStage(stage, spec[stage.name as StageName], stage.options.read(changes, stage.name))
+      stack.change({ ...spec, [stage.name]: options }, env)
+    }
+  }
+}
+
+/** The controls of every stage, since reconfiguring can add any. Those of an absent stage fail when used. */
+export const controlsOf = (stack: Stack): ReadonlyArray<Controls> =>
+  statefulStages.flatMap((stage) => {
+    const { controls, definition } = stage.stateful
+    if (controls === undefined) return []
+    const methods = serviceOf(definition, enginesIn(stack, stage))
+    return { property: controls, methods, scoped: definition.scopedMethods ?? [] }
+  })

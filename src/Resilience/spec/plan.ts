@@ -1,0 +1,71 @@
+/** Builds a spec's stages, and folds them into one function. */
+import * as Effect from "effect/Effect"
+import { frameOf } from "../../internal/frame.ts"
+import * as O from "../../internal/options.ts"
+import type { AnyEngine } from "../../Layer/engine.ts"
+import type { BuildContext, BuiltStage, Stage } from "../stages/stage.ts"
+import { type ReadSpec, stages } from "./options.ts"
+import type { StageName } from "./types.ts"
+
+export type Run = BuiltStage["run"]
+
+export interface Step extends BuiltStage {
+  readonly stage: Stage
+}
+
+/** A spec whose stages have all been checked and built. */
+export interface Plan {
+  readonly spec: ReadSpec
+  /** Outermost first. */
+  readonly steps: ReadonlyArray<Step>
+}
+
+export const planFor = (
+  spec: ReadSpec,
+  specPath: string,
+  policy: Pick<BuildContext, "name" | "state">,
+  engineOf: (stage: Stage) => AnyEngine
+): Plan => ({
+  spec,
+  steps: stages.flatMap((stage) => {
+    const options = spec[stage.name as StageName]
+    if (!options) return []
+    const context = { ...policy, spec, path: O.at(specPath, stage.name), engine: () => engineOf(stage) }
+    return { ...stage.build(options, context), stage }
+  })
+})
+
+const bare: Run = (self) => self
+
+/** `inner` starts only when `outer` gets that far, and on the fiber that does. */
+const around = (outer: Run, inner: Run): Run =>
+  inner === bare
+    ? outer
+    : (self, call, fiber) =>
+        outer(
+          Effect.withFiber((current) => inner(self, call, current)),
+          call,
+          fiber
+        )
+
+/** Gives each try the key of the place that it goes to. */
+const routed = (inner: Run): Run =>
+  inner === bare
+    ? bare
+    : (self, call, fiber) =>
+        inner(self, call.route === undefined ? call : { ...call, key: call.route(frameOf(fiber).attempt) }, fiber)
+
+/** One function that runs every step in order. `report` goes around each try, inside all admission. */
+export const foldSteps = (steps: ReadonlyArray<Step>, report: (attempt: Run) => Run = (attempt) => attempt): Run => {
+  const nest = (from: number, to: number, innermost: Run): Run =>
+    steps.slice(from, to).reduceRight((inner, { run }) => around(run, inner), innermost)
+  const firstPerTry = steps.findLastIndex(({ stage }) => stage.wraps === "call") + 1
+  const firstInTry = steps.findLastIndex(({ stage }) => stage.wraps !== "try") + 1
+  const attempt = report(nest(firstInTry, steps.length, bare))
+  const whole = nest(0, firstPerTry, routed(nest(firstPerTry, firstInTry, attempt)))
+  return steps.reduce<Run>(
+    (inner, { startCall }) =>
+      startCall === undefined ? inner : (self, call, fiber) => inner(self, startCall(call), fiber),
+    whole
+  )
+}

@@ -1,0 +1,34 @@
+import type * as Effect from "effect/Effect"
+import type { BulkheadFullError } from "../../Errors.ts"
+import { priority } from "../../internal/priority.ts"
+import { Bulkhead, bulkheadDefinition } from "../../Layer/Bulkhead/index.ts"
+import type { BulkheadCall } from "../../Layer/Bulkhead/options.ts"
+import type { OnStoreError, StoreErrorFor } from "../../Store/index.ts"
+import type { PolicyFor } from "../policy.ts"
+import { serviceCombinator, statefulStage } from "./stateful.ts"
+
+export const bulkheadStage = /* @__PURE__ */ statefulStage({
+  name: "bulkhead",
+  wraps: "admission",
+  definition: bulkheadDefinition,
+  service: Bulkhead,
+  controls: "bulkhead",
+  callOptions: { priority },
+  forCall: (own, { key = own.key, priority = own.priority }) => ({ ...own, key, priority })
+})
+
+/**
+ * Limits how many calls run at once. Needs `BulkheadLayer`.
+ *
+ * @example
+ * render(report).pipe(Resilience.bulkhead({ key: tenant, priority: "low" }))
+ */
+export const bulkhead: {
+  <OnA = unknown, OnE = unknown, Choice extends OnStoreError = never>(
+    options?: BulkheadCall<OnA, OnE, Choice>
+  ): PolicyFor<BulkheadFullError | StoreErrorFor<Choice>, Bulkhead, OnA, OnE>
+  <A, E, R, Choice extends OnStoreError = never>(
+    self: Effect.Effect<A, E, R>,
+    options?: BulkheadCall<NoInfer<A>, NoInfer<E>, Choice>
+  ): Effect.Effect<A, E | BulkheadFullError | StoreErrorFor<Choice>, R | Bulkhead>
+} = /* @__PURE__ */ serviceCombinator(bulkheadStage)

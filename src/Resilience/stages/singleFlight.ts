@@ -1,0 +1,22 @@
+import type * as Effect from "effect/Effect"
+import * as O from "../../internal/options.ts"
+import { SingleFlight, singleFlightDefinition } from "../../Layer/SingleFlight/index.ts"
+import type { SingleFlightCall } from "../../Layer/SingleFlight/options.ts"
+import type { Policy } from "../policy.ts"
+import { serviceCombinator, statefulStage } from "./stateful.ts"
+
+export const singleFlightStage = /* @__PURE__ */ statefulStage({
+  name: "singleFlight",
+  wraps: "call",
+  definition: singleFlightDefinition,
+  service: SingleFlight,
+  options: O.boolean,
+  callOptions: { cacheKey: O.text },
+  forCall: (own, { cacheKey = own.key }) => ({ ...own, key: cacheKey })
+})
+
+/** Lets concurrent calls with one `key` share a run, which has none of their deadlines. Needs `SingleFlightLayer`. */
+export const singleFlight: {
+  (options: SingleFlightCall): Policy<never, SingleFlight>
+  <A, E, R>(self: Effect.Effect<A, E, R>, options: SingleFlightCall): Effect.Effect<A, E, R | SingleFlight>
+} = /* @__PURE__ */ serviceCombinator(singleFlightStage)
