@@ -4,7 +4,8 @@ import { guarded } from "../internal/fibers.ts"
 import { frameOf } from "../internal/frame.ts"
 import { EPSILON, nowOf } from "../internal/time.ts"
 import { setTimer, type Timer } from "../internal/timers.ts"
-import { Waiter, WaitQueue } from "../internal/waitQueue.ts"
+import { Waiter } from "../internal/waiter.ts"
+import { WaitQueue } from "../internal/waitQueue.ts"
 
 export type Refusal = "max-wait" | "deadline" | "queue-full" | "shed"
 

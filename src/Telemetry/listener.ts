@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import { inThisContext } from "../internal/asyncContext.ts"
 import { type Env, retain } from "../internal/env.ts"
 import { spawn } from "../internal/fibers.ts"
 import { detached } from "../internal/frame.ts"
@@ -20,7 +21,8 @@ export const BACKLOG = 1024
 export const listener = callback<Listener>()
 
 export const sinkOf = (listen: Listener): Sink => {
-  const backlog: Array<readonly [ResilienceEvent, Env]> = []
+  /** Deliveries that wait for the listener, each with the async context of its own call. */
+  const backlog: Array<() => boolean> = []
   let busy = false
   let quietUntil = -Infinity
 
@@ -52,7 +54,7 @@ export const sinkOf = (listen: Listener): Sink => {
   }
 
   const drain = (): void => {
-    for (let next = backlog.shift(); next !== undefined; next = backlog.shift()) if (!deliver(...next)) return
+    for (let next = backlog.shift(); next !== undefined; next = backlog.shift()) if (!next()) return
     busy = false
   }
 
@@ -61,8 +63,10 @@ export const sinkOf = (listen: Listener): Sink => {
       if (!busy) {
         busy = true
         if (deliver(event, env)) drain()
-      } else if (backlog.length < BACKLOG) backlog.push([event, retain(env)])
-      else hubOf(env)?.drop(event, env)
+      } else if (backlog.length < BACKLOG) {
+        const kept = retain(env)
+        backlog.push(inThisContext(() => deliver(event, kept)))
+      } else hubOf(env)?.drop(event, env)
     }
   }
 }

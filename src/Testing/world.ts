@@ -4,7 +4,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Random from "effect/Random"
 import * as Scheduler from "effect/Scheduler"
-import { Heap, type Timed } from "../internal/heap.ts"
+import { Heap, type Timed } from "./heap.ts"
 import { seeded } from "../internal/random.ts"
 
 interface Happening extends Timed {

@@ -7,6 +7,7 @@ import * as Fiber from "effect/Fiber"
 import { type AnyFiber, type Env, envOf } from "./env.ts"
 import { guarded, spawn } from "./fibers.ts"
 import { nowOf } from "./time.ts"
+import type { Cancellable } from "./timers.ts"
 
 /** A link in the chain of policies around a call. It carries the deadline and attempt number in, and waiting time out. */
 export class Frame {
@@ -108,10 +109,6 @@ export const measured = <A, E, R>(
       return undefined
     }
   )
-}
-
-export interface Cancellable {
-  cancel(): void
 }
 
 /**

@@ -1,124 +1,88 @@
 import * as Clock from "effect/Clock"
-import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
-import * as Scheduler from "effect/Scheduler"
+import * as Effect from "effect/Effect"
 import type { AnyFiber, Env } from "./env.ts"
 import { spawn } from "./fibers.ts"
-import { Heap, type Timed } from "./heap.ts"
-import { EPSILON, liveClock, monotonic } from "./time.ts"
+import { timerFired } from "./liveTime.ts"
+import { EPSILON, liveClock } from "./time.ts"
+import { unref } from "./unref.ts"
 
-export class Timer implements Timed {
-  index = -1
-  order = 0
-  readonly at: number
-  readonly fire: () => void
-  private readonly owner: Timers
+export interface Cancellable {
+  cancel(): void
+}
 
-  constructor(owner: Timers, at: number, fire: () => void) {
-    this.owner = owner
+export interface Timer extends Cancellable {
+  /** False once it has fired or been cancelled. */
+  readonly pending: boolean
+}
+
+/** A longer delay would overflow and fire at once. */
+const LONGEST_DELAY_MS = 2 ** 31 - 1
+
+/** A timer of the default clock. It goes straight to `setTimeout`, which costs far less than a sleeping fiber. */
+class LiveTimer implements Timer {
+  pending = true
+  private readonly at: number
+  private readonly fire: () => void
+  private handle!: ReturnType<typeof setTimeout>
+  private setWith: unknown
+
+  constructor(now: number, at: number, fire: () => void) {
     this.at = at
     this.fire = fire
-  }
-
-  /** False once it has fired or been cancelled. */
-  get pending(): boolean {
-    return this.index >= 0
+    this.arm(at - now)
   }
 
   cancel(): void {
-    this.owner.cancel(this)
+    if (!this.pending) return
+    this.pending = false
+    // Fake timers may have come or gone since. Their `clearTimeout` must not be given another's handle.
+    if (setTimeout === this.setWith) clearTimeout(this.handle)
+    else unref(this.handle)
+  }
+
+  private arm(millis: number): void {
+    const isLast = millis <= LONGEST_DELAY_MS
+    this.setWith = setTimeout
+    this.handle = setTimeout(
+      () => {
+        if (!this.pending) return
+        const left = isLast ? timerFired(this.at) : millis - LONGEST_DELAY_MS
+        if (left > 0) return this.arm(left)
+        this.pending = false
+        this.fire()
+      },
+      isLast ? Math.max(0, Math.ceil(millis - EPSILON)) : LONGEST_DELAY_MS
+    )
   }
 }
 
-/** A wake-up this many milliseconds late is taken for lost, as happens when a test discards its fake timers. */
-const LOST_AFTER = 50
+/** A timer of any other clock, such as `TestClock`. */
+class ClockTimer implements Timer {
+  pending = true
+  private readonly sleeper: AnyFiber
 
-/**
- * Every deadline of one clock, served by a single `Clock.sleep` that exists only while a deadline does. On the real
- * clock the sleep starts at the end of the event loop's turn, since many calls are over by then.
- */
-class Timers {
-  private readonly heap = new Heap<Timer>()
-  private readonly clock: Clock.Clock
-  private readonly context: Context.Context<never>
-  private readonly live: boolean
-  private sleeper: AnyFiber | undefined
-  private wakeAt = Infinity
-  private armRequestedAt = -Infinity
-  private firing = false
-
-  constructor(clock: Clock.Clock, env: Env) {
-    this.live = clock === liveClock
-    this.clock = clock
-    this.context = this.live
-      ? Context.empty()
-      : Context.add(Context.make(Clock.Clock, clock), Scheduler.Scheduler, env.getRef(Scheduler.Scheduler))
-  }
-
-  add(now: number, at: number, fire: () => void): Timer {
-    const timer = new Timer(this, at, fire)
-    this.heap.add(timer)
-    if (this.firing || (at >= this.wakeAt && now < this.wakeAt + LOST_AFTER)) return timer
-    if (!this.live) this.arm()
-    else if (Math.abs(now - this.armRequestedAt) > LOST_AFTER) {
-      this.armRequestedAt = now
-      new Scheduler.MixedScheduler().makeDispatcher().scheduleTask(this.armRequested, 0)
-    }
-    return timer
-  }
-
-  cancel(timer: Timer): void {
-    this.heap.remove(timer)
-    if (this.sleeper !== undefined && this.heap.first() === undefined) this.disarm()
-  }
-
-  private readonly armRequested = (): void => {
-    this.armRequestedAt = -Infinity
-    this.arm()
-  }
-
-  private disarm(): void {
-    const sleeper = this.sleeper
-    this.sleeper = undefined
-    this.wakeAt = Infinity
-    sleeper?.interruptUnsafe()
-  }
-
-  private arm(): void {
-    this.disarm()
-    const first = this.heap.first()
-    if (first === undefined) return
-    const millis = Math.max(first.at - monotonic(this.clock), 0.001)
-    const sleep = this.clock.sleep(Duration.millis(this.live ? Math.ceil(millis) : millis))
-    const sleeper = (this.sleeper = spawn(this.context, sleep))
-    this.wakeAt = first.at
-    sleeper.addObserver(() => {
-      if (this.sleeper === sleeper) this.fireDue()
+  constructor(env: Env, millis: number, fire: () => void) {
+    // Above zero, so that the sleep cannot end before this constructor has.
+    this.sleeper = spawn(env.context, Effect.sleep(Duration.millis(Math.max(millis, 0.001))))
+    this.sleeper.addObserver(() => {
+      if (!this.pending) return
+      this.pending = false
+      fire()
     })
   }
 
-  private fireDue(): void {
-    const now = monotonic(this.clock) + EPSILON
-    this.firing = true
-    try {
-      for (let due = this.heap.first(); due !== undefined && due.at <= now; due = this.heap.first()) {
-        this.heap.remove(due)
-        due.fire()
-      }
-    } finally {
-      this.firing = false
-      this.arm()
-    }
+  cancel(): void {
+    this.pending = false
+    this.sleeper.interruptUnsafe()
   }
 }
 
-const byClock = new WeakMap<Clock.Clock, Timers>()
-
-/** Calls `fire` at the monotonic time `at`, and never before this function has returned. */
+/**
+ * Calls `fire` at the monotonic time `at`, and never before this function has returned. The timer belongs to the code
+ * that sets it: `fire` has its async context, and on Workers its request. So a call must set its timers itself.
+ */
 export const setTimer = (env: Env, now: number, at: number, fire: () => void): Timer | undefined => {
   if (at === Infinity) return undefined
-  const clock = env.getRef(Clock.Clock)
-  let timers = byClock.get(clock)
-  if (timers === undefined) byClock.set(clock, (timers = new Timers(clock, env)))
-  return timers.add(now, at, fire)
+  return env.getRef(Clock.Clock) === liveClock ? new LiveTimer(now, at, fire) : new ClockTimer(env, at - now, fire)
 }

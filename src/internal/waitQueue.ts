@@ -1,48 +1,8 @@
-import * as Effect from "effect/Effect"
-import type { AnyFiber } from "./env.ts"
-import { ownWait } from "./frame.ts"
-
 export class QueueNode {
   previous: QueueNode | undefined = undefined
   next: QueueNode | undefined = undefined
   /** Its lane while it is queued, and -1 otherwise. */
   lane = -1
-}
-
-/** A call that can wait in a `WaitQueue`. */
-export class Waiter<E> extends QueueNode {
-  readonly fiber: AnyFiber
-  private answer: Effect.Effect<void, E> | undefined = undefined
-  private resume: ((answer: Effect.Effect<void, E>) => void) | undefined = undefined
-
-  constructor(fiber: AnyFiber) {
-    super()
-    this.fiber = fiber
-  }
-
-  /** Waits for `wake`, which may already have been called. */
-  wait(): Effect.Effect<void, E> {
-    return ownWait(
-      this.fiber,
-      Effect.callback<void, E>((resume) => {
-        const answer = this.answer
-        this.answer = undefined
-        if (answer === undefined) this.resume = resume
-        else resume(answer)
-      })
-    )
-  }
-
-  /**
-   * The call goes on from the scheduler, so that its code never runs inside the one that woke it. Waiters that are woken
-   * together can all go `via` one of their fibers, in a single task.
-   */
-  wake(answer: Effect.Effect<void, E>, via: AnyFiber = this.fiber): void {
-    const resume = this.resume
-    this.resume = undefined
-    if (resume === undefined) this.answer = answer
-    else via.currentDispatcher.scheduleTask(() => resume(answer), 0)
-  }
 }
 
 /** First come, first served within a lane, and higher lanes first. Every operation takes constant time. */

@@ -1,7 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber, Random } from "effect"
 import { Bulkhead, BulkheadLayer, Resilience, Throttle, ThrottleLayer } from "../../src/index.ts"
-import { setTimer } from "../../src/internal/timers.ts"
 import {
   advance,
   after,
@@ -92,9 +91,10 @@ describe("bulkhead", () => {
     function* (call) {
       yield* listening(function* (events) {
         yield* start(call(Effect.never))
-        // Timers with one deadline fire in order, before any waiter resumes.
         const waiter = yield* start(call(ok))
-        yield* Effect.withFiber((fiber) => Effect.succeed(setTimer(fiber, 0, 50, () => waiter.interruptUnsafe())))
+        const usurper = yield* start(call(ok, { priority: "high" }))
+        waiter.interruptUnsafe()
+        usurper.interruptUnsafe()
         yield* advance(50)
         expect([peek(waiter), events.at(-1)]).toMatchObject(["interrupted", { _tag: "BulkheadChanged", queued: 0 }])
       })

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Duration } from "effect"
 import { toMillis } from "../../src/internal/duration.ts"
-import { Heap } from "../../src/internal/heap.ts"
+import { Heap } from "../../src/Testing/heap.ts"
 import { KeyTable } from "../../src/internal/keyTable.ts"
 import { Quantiles } from "../../src/internal/quantiles.ts"
 import { seeded } from "../support/index.ts"

@@ -1,8 +1,9 @@
 /** What HTTP says about repeating a request (RFC 9110, sections 9.2.2 and 10.2.3), and what transport errors mean. */
 import * as DateTime from "effect/DateTime"
 import * as Duration from "effect/Duration"
-import * as Result from "effect/Result"
 import * as Headers from "effect/http/Headers"
+import * as Result from "effect/Result"
+import { builtinModule } from "../../internal/asyncContext.ts"
 
 const idempotentMethods = new Set(["GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"])
 
@@ -74,8 +75,7 @@ export const isNetworkError = (error: unknown): boolean =>
 type Lookup = (host: string, options: { all: true }) => Promise<ReadonlyArray<{ readonly address: string }>>
 
 const addressesOf = async (host: string): Promise<ReadonlyArray<string>> => {
-  const runtime = (globalThis as { readonly process?: { getBuiltinModule?(id: string): unknown } }).process
-  const dns = runtime?.getBuiltinModule?.("node:dns/promises") as { readonly lookup: Lookup } | undefined
+  const dns = builtinModule<{ readonly lookup: Lookup }>("node:dns/promises")
   const found = await dns?.lookup(host, { all: true }).catch(() => undefined)
   return found?.map(({ address }) => address) ?? []
 }

@@ -4,8 +4,9 @@ import type { AnyFiber, Env } from "../../internal/env.ts"
 import { frameOf } from "../../internal/frame.ts"
 import { KeyTable } from "../../internal/keyTable.ts"
 import { EPSILON, nowOf } from "../../internal/time.ts"
-import { setTimer, type Timer } from "../../internal/timers.ts"
-import { Waiter, WaitQueue } from "../../internal/waitQueue.ts"
+import type { Cancellable } from "../../internal/timers.ts"
+import { Waiter } from "../../internal/waiter.ts"
+import { WaitQueue } from "../../internal/waitQueue.ts"
 import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
 import * as Meters from "../../Store/meters.ts"
 import type { Engine } from "../engine.ts"
@@ -34,7 +35,8 @@ export class QuotaClaim extends Waiter<RateLimitError> {
 /** Only a key that is paused or has waiters has one. */
 class KeyQueue extends WaitQueue<QuotaClaim> {
   pausedUntil = -Infinity
-  timer: Timer | undefined
+  /** Belongs to the first waiter, and fires at its turn. */
+  timer: Cancellable | undefined
   forecast: Forecast | undefined
 }
 
@@ -140,8 +142,7 @@ export class LocalQuotas {
     line.forecast = this.forecast(meter, line, now, tooLate)
     for (const [claim] of tooLate) line.remove(claim)
     this.serve(key, line, now)
-    for (const [claim, turn] of tooLate)
-      claim.wake(this.engine.refuse(claim.fiber, RateLimitError, key, "paused", turn - now))
+    for (const [claim, turn] of tooLate) this.turnAway(claim, "paused", turn - now)
     return true
   }
 
@@ -155,7 +156,7 @@ export class LocalQuotas {
       for (const claim of tooCostly) line.remove(claim)
       line.forecast = undefined
       this.serve(key, line, now)
-      for (const claim of tooCostly) claim.wake(this.engine.refuse(claim.fiber, RateLimitError, key, "cost-too-high"))
+      for (const claim of tooCostly) this.turnAway(claim, "cost-too-high")
     }
   }
 
@@ -194,6 +195,11 @@ export class LocalQuotas {
     return forecastOf(meter, limits, line.toArray(), Math.max(now, line.pausedUntil), tooLate)
   }
 
+  /** The waiter reports its own rejection, so that listeners see its async context. */
+  private turnAway(claim: QuotaClaim, reason: RateLimitError["reason"], wait?: number): void {
+    claim.wake(Effect.suspend(() => this.engine.refuse(claim.fiber, RateLimitError, claim.key, reason, wait)))
+  }
+
   private granted(claim: QuotaClaim, takenAt: number): void {
     claim.refund = () => {
       const now = nowOf(claim.fiber)
@@ -217,12 +223,12 @@ export class LocalQuotas {
       const { cost, fiber } = claim
       const wait = Math.max(line.pausedUntil - now, Meters.wait(meter, limits, now, cost))
       if (wait > EPSILON) {
-        line.timer = setTimer(fiber, now, now + wait, () => this.serve(key, line, nowOf(fiber), now + wait))
+        line.timer = claim.setTimer(now + wait, () => this.serve(key, line, nowOf(fiber), now + wait))
         return
       }
       line.remove(claim)
       if (frameOf(fiber).deadline <= now) {
-        claim.wake(Effect.suspend(() => this.engine.refuse(fiber, RateLimitError, key, "deadline")))
+        this.turnAway(claim, "deadline")
         continue
       }
       Meters.spend(meter, limits, now, cost, late)

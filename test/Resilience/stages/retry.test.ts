@@ -207,13 +207,13 @@ describe("timeout", () => {
     })
   )
 
-  it.effect("many timeouts share one timer, and each fires on time", () =>
+  it.effect("each timeout has a timer of its own, and fires on time", () =>
     Effect.gen(function* () {
       const lengths = [300, 100, 200, 100.5, 2_592_000_000]
       const fibers = yield* Effect.forEach(lengths, (millis) =>
         start(Effect.andThen(Effect.ignore(Resilience.timeout(Effect.never, millis)), now))
       )
-      expect(yield* pendingSleeps).toBe(1)
+      expect(yield* pendingSleeps).toBe(lengths.length)
       yield* advance("31 days")
       expect(fibers.map(peek)).toEqual(lengths)
     })
