@@ -5,7 +5,7 @@ import { frameOf } from "../internal/frame.ts"
 import { nowOf } from "../internal/time.ts"
 import { FencingToken } from "../Layer/Lock/engine.ts"
 
-export const timeLeftOf = (env: Env): number => Math.max(0, frameOf(env).deadline - nowOf(env))
+const timeLeftOf = (env: Env): number => Math.max(0, frameOf(env).deadline - nowOf(env))
 
 /** The number of the current try, from 1, as counted by the nearest `retry` or `hedge`. */
 export const attempt: Effect.Effect<number> = withEnv((env) => frameOf(env).attempt)

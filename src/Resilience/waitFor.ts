@@ -12,7 +12,7 @@ import { DEFAULT_NAME } from "../Layer/target.ts"
 import { type BackoffData, scheduleOrCurve, toSchedule } from "../Schedule/curves.ts"
 import { hubOf } from "../Telemetry/hub.ts"
 import { type AnyEffect, combinator, type PolicyFor } from "./policy.ts"
-import { timed } from "./stages/timeout.ts"
+import { timed, timeoutErrorFor } from "./stages/timeout.ts"
 
 /** The options of `waitFor`. */
 export interface WaitForOptions<A = unknown> {
@@ -61,10 +61,12 @@ export const waitFor: {
       Effect.withFiber((fiber) => {
         const giveUp = (attempts: number, reason: "exhausted" | "deadline"): AnyEffect => {
           hubOf(fiber)?.emit(fiber, { _tag: "RetryGaveUp", name, key, attempts, reason })
-          return Effect.fail(new Cause.TimeoutError(`Policy "${name}" gave up waiting after ${attempts} polls`))
+          return Effect.fail(
+            timeoutErrorFor(frameOf(fiber), `Policy "${name}" gave up waiting after ${attempts} polls`)
+          )
         }
         const poll = (attempt: number): AnyEffect =>
-          Effect.flatMap(asAttempt(self, fiber, attempt), (result) => {
+          Effect.flatMap(asAttempt(self, frameOf(fiber), attempt), (result) => {
             if (until(result)) return Effect.succeed(result)
             return Pull.matchEffect(step(wallOf(fiber), result), {
               onDone: () => giveUp(attempt, "exhausted"),

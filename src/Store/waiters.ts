@@ -1,7 +1,6 @@
 import * as Effect from "effect/Effect"
 import type { AnyFiber, Env } from "../internal/env.ts"
 import { guarded } from "../internal/fibers.ts"
-import { frameOf } from "../internal/frame.ts"
 import { EPSILON, nowOf } from "../internal/time.ts"
 import { setTimer, type Timer } from "../internal/timers.ts"
 import { Waiter } from "../internal/waiter.ts"
@@ -69,7 +68,6 @@ export class StoreWaiters {
   ): Effect.Effect<void, E> {
     const { ask, exact, key, lane } = request
     const refuse: StoreRequest<E>["refuse"] = (reason, wait) => request.refuse(reason, wait)
-    const deadline = frameOf(fiber).deadline
     const giveUpAt = start + request.maxWait
     const waiter = new Waiter<never>(fiber)
     let line: KeyQueue | undefined
@@ -79,7 +77,7 @@ export class StoreWaiters {
       const earliest = exact ? Math.max(now, askAt) : now
       const wait = exact ? earliest - now : undefined
       if (now >= giveUpAt - EPSILON || earliest > giveUpAt + EPSILON) return refuse("max-wait", wait)
-      return earliest >= deadline ? refuse("deadline", wait) : undefined
+      return earliest >= waiter.frame.deadline ? refuse("deadline", wait) : undefined
     }
 
     const sleep = (own: KeyQueue, wait: number | undefined): Effect.Effect<void, E> => {
@@ -93,7 +91,7 @@ export class StoreWaiters {
         timer?.cancel()
         if (waiter.lane < 0) return refuse("shed", undefined)
         if (own.first() !== waiter) return sleep(own, undefined)
-        if (nowOf(fiber) >= deadline) return refuse("deadline", undefined)
+        if (nowOf(fiber) >= waiter.frame.deadline) return refuse("deadline", undefined)
         return Effect.flatMap(ask, (next) =>
           next === 0 ? Effect.sync(() => request.waited(nowOf(fiber) - start)) : sleep(own, next)
         )

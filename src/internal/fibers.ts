@@ -12,10 +12,12 @@ export const spawn = <A, E, R>(context: Context.Context<never>, effect: Effect.E
  * Runs `body` with `release` already installed. A fiber can be interrupted between any two effects, so whatever
  * `release` gives back must be taken inside `body`, never before it.
  */
-export const guarded = <A, E, R>(
+export const bracketed = <A, E, R>(
   body: () => Effect.Effect<A, E, R>,
   release: (exit: Exit.Exit<A, E>) => Effect.Effect<void> | undefined
 ): Effect.Effect<A, E, R> => Effect.onExitPrimitive(Effect.suspend(body), release)
 
 /** Waits for `fiber` to end, however it does. */
 export const awaitEnd = (fiber: AnyFiber): Effect.Effect<void> => Effect.asVoid(Fiber.await(fiber))
+
+export const guarded = bracketed

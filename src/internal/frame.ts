@@ -4,32 +4,48 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
-import { type AnyFiber, type Env, envOf } from "./env.ts"
-import { guarded, spawn } from "./fibers.ts"
+import type { AnyFiber, Env } from "./env.ts"
+import { bracketed, spawn } from "./fibers.ts"
 import { nowOf } from "./time.ts"
 import type { Cancellable } from "./timers.ts"
 
-/** A link in the chain of policies around a call. It carries the deadline and attempt number in, and waiting time out. */
+/**
+ * A link in the chain of policies around a call. The chain carries deadlines and the attempt number inward, and carries
+ * outward the time spent in our own waits.
+ */
 export class Frame {
-  readonly parent: Frame | undefined
-  /** The earliest deadline of all enclosing timeouts, in monotonic milliseconds. */
-  deadline: number
+  parent: Frame | undefined
   attempt: number
-  /** Milliseconds that the code inside has spent in our own queues and backoffs. */
-  waited = 0
-  /** For a timeout's frame, its length. */
+  /** The error of the try before this one. */
+  earlierError: unknown
+  /** The signal of the Promise client's caller. */
+  signal: AbortSignal | undefined
+  /** For a timeout's frame: when it expires, in monotonic milliseconds, and its length. */
+  expiresAt = Infinity
   timeout = 0
   cooperative = false
+  /** For a timeout's frame, the error of a try inside it that is being repeated. */
+  repeatedError: unknown = undefined
   /** Set when this frame's owner stops the code inside. */
   stopped: { readonly reason: unknown } | undefined = undefined
-
   /** Called by `stop`. They end the waits of cooperative timeouts inside this frame. */
   onStop: Set<() => void> | undefined = undefined
+  /** Set once its policy is done with the call. Fibers and finalizers that still have the frame then ignore it. */
+  ended = false
+  private waiters = 0
+  private waitingSince = 0
+  private waited = 0
 
   constructor(parent: Frame | undefined) {
     this.parent = parent
-    this.deadline = parent === undefined ? Infinity : parent.deadline
     this.attempt = parent === undefined ? 1 : parent.attempt
+    this.earlierError = parent?.earlierError
+    this.signal = parent?.signal
+  }
+
+  /** The earliest deadline of the timeouts that are still running. */
+  get deadline(): number {
+    return Math.min(this.ended ? Infinity : this.expiresAt, this.parent?.deadline ?? Infinity)
   }
 
   /** Interrupts `fiber`, the code inside, for `reason`. */
@@ -38,6 +54,34 @@ export class Frame {
     fiber.interruptUnsafe()
     this.onStop?.forEach((callback) => callback())
   }
+
+  end(): void {
+    this.ended = true
+    // A worker that forks its own successor would otherwise build a chain without end.
+    while (this.parent?.ended === true) this.parent = this.parent.parent
+  }
+
+  /** Starts a wait of our own making. Waits that overlap count once. */
+  beginWait(now: number): void {
+    if (this.waiters++ === 0) this.waitingSince = now
+    this.parent?.beginWait(now)
+  }
+
+  endWait(now: number): void {
+    if (--this.waiters === 0) this.waited += now - this.waitingSince
+    this.parent?.endWait(now)
+  }
+
+  /** The milliseconds that the code inside has spent in our own queues and backoffs. */
+  waitedBy(now: number): number {
+    return this.waited + (this.waiters > 0 ? now - this.waitingSince : 0)
+  }
+
+  /** Tells the timeouts around a retry or a hedge what it is repeating after; undefined once it is over. */
+  noteRepeated(error: unknown): void {
+    if (this.timeout > 0) this.repeatedError = error
+    this.parent?.noteRepeated(error)
+  }
 }
 
 const root = new Frame(undefined)
@@ -45,89 +89,112 @@ const CurrentFrame = Context.Reference<Frame>("effect-resilience/Frame", { defau
 
 export const frameOf = (env: Env): Frame => env.getRef(CurrentFrame)
 
-export const withFrame = (context: Context.Context<never>, frame: Frame): Context.Context<never> =>
+export const withFrame = (context: Context.Context<never>, frame: Frame = root): Context.Context<never> =>
   Context.addUnsafe(context, CurrentFrame.key, frame)
 
-/** The caller's services without its deadline, for work that is shared or goes on in the background. */
-export const detached = (env: Env): Env => envOf(withFrame(env.context, root))
-
-/** The innermost frame, from `frame` outward, that has stopped the call. */
+/** The innermost frame, from `frame` outward, that is stopping the call. */
 export const stoppedBy = (frame: Frame | undefined): Frame | undefined => {
   let current = frame
-  while (current !== undefined && current.stopped === undefined) current = current.parent
+  while (current !== undefined && (current.stopped === undefined || current.ended)) current = current.parent
   return current
 }
 
-export const addWait = (innermost: Frame, millis: number): void => {
-  for (let frame: Frame | undefined = innermost; frame !== undefined; frame = frame.parent) frame.waited += millis
+/**
+ * The frame for a policy that starts now. One that starts inside a stopped call is cleaning up after it. It belongs
+ * outside the frame that stopped the call, or a deadline that has passed would deny it every retry and queue.
+ */
+export const outerFrame = (env: Env): Frame => {
+  let frame = frameOf(env)
+  for (let stopper = stoppedBy(frame); stopper !== undefined; stopper = stoppedBy(frame)) frame = stopper.parent ?? root
+  return frame
 }
 
 /** Runs a wait of our own making, which the policies around it leave out of the dependency's latency. */
 export const ownWait = <A, E, R>(fiber: AnyFiber, wait: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> => {
-  const start = nowOf(fiber)
-  const innermost = frameOf(fiber)
-  return Effect.onExitPrimitive(wait, () => {
-    addWait(innermost, nowOf(fiber) - start)
-    return undefined
-  })
+  let frame: Frame | undefined
+  return bracketed(
+    () => {
+      frame = frameOf(fiber)
+      frame.beginWait(nowOf(fiber))
+      return wait
+    },
+    () => {
+      frame?.endWait(nowOf(fiber))
+      return undefined
+    }
+  )
 }
 
 /** Even a pause of zero lets timers and I/O run. */
 export const pause = (fiber: AnyFiber, millis: number): Effect.Effect<void> =>
   millis > 0 ? ownWait(fiber, Effect.sleep(Duration.millis(millis))) : Effect.yieldNow
 
-export const asAttempt = <A, E, R>(
-  self: Effect.Effect<A, E, R>,
+/** Runs `self` in `frame`, and then ends the frame. `end` is told how `self` ended. */
+export const inFrame = <A, E, R>(
   fiber: AnyFiber,
-  attempt: number
-): Effect.Effect<A, E, R> => {
-  const outer = frameOf(fiber)
-  if (outer.attempt === attempt) return self
-  const frame = new Frame(outer)
-  frame.attempt = attempt
-  return Effect.provideService(self, CurrentFrame, frame)
-}
-
-/** Runs `self` in a new frame, and tells `end` how it ended and how long it ran outside our own waits. */
-export const measured = <A, E, R>(
-  fiber: AnyFiber,
+  frame: Frame,
   self: Effect.Effect<A, E, R>,
-  end: (exit: Exit.Exit<A, E>, ran: number, now: number) => void
+  end?: (exit: Exit.Exit<A, E>) => void
 ): Effect.Effect<A, E, R> => {
   const context = fiber.context
-  const frame = new Frame(frameOf(fiber))
-  const start = nowOf(fiber)
-  return guarded(
+  return bracketed(
     () => {
       fiber.setContext(withFrame(context, frame))
       return self
     },
     (exit) => {
       fiber.setContext(context)
-      const now = nowOf(fiber)
-      end(exit, Math.max(0, now - start - frame.waited), now)
+      frame.end()
+      end?.(exit)
       return undefined
     }
   )
 }
 
+/** Runs `self` in a new frame, and tells `end` how it ended and how long it ran outside our own waits. */
+export const measured = <A, E, R>(
+  fiber: AnyFiber,
+  self: Effect.Effect<A, E, R>,
+  end: (exit: Exit.Exit<A, E>, ran: number, now: number) => void,
+  frame: Frame = new Frame(outerFrame(fiber))
+): Effect.Effect<A, E, R> => {
+  const start = nowOf(fiber)
+  return inFrame(fiber, frame, self, (exit) => {
+    const now = nowOf(fiber)
+    end(exit, Math.max(0, now - start - frame.waitedBy(now)), now)
+  })
+}
+
+/** Runs `self` as try number `attempt`, inside `outer`. */
+export const asAttempt = <A, E, R>(
+  self: Effect.Effect<A, E, R>,
+  outer: Frame,
+  attempt: number,
+  earlierError?: unknown
+): Effect.Effect<A, E, R> => {
+  if (outer.attempt === attempt && earlierError === undefined) return self
+  const frame = new Frame(outer)
+  frame.attempt = attempt
+  frame.earlierError = earlierError
+  return Effect.withFiber((fiber) => inFrame(fiber, frame, self))
+}
+
 /**
- * Runs `self` in a fiber of its own, which `watch` may cut short with an error. The error is raised once the fiber's
+ * Runs `self` in a fiber of its own, which `watch` may stop with an error. The error is raised once the fiber's
  * finalizers have run, so that whatever it held is free by then.
  */
 export const stoppable = <A, E, R, E2>(
   fiber: AnyFiber,
   self: Effect.Effect<A, E, R>,
   frame: Frame,
-  watch: (cut: (error: E2) => void) => Cancellable | undefined
+  watch: (stop: (error: E2) => void) => Cancellable | undefined
 ): Effect.Effect<A, E | E2, R> =>
   Effect.callback<A, E | E2, R>((resume) => {
     const child = spawn(withFrame(fiber.context, frame), self)
-    const early = child.pollUnsafe()
-    if (early !== undefined) return resume(early)
-    const watcher = watch((reason) => frame.stop(child, reason))
+    const watcher = child.pollUnsafe() === undefined ? watch((reason) => frame.stop(child, reason)) : undefined
     child.addObserver((exit) => {
       watcher?.cancel()
+      frame.end()
       if (frame.stopped === undefined || Exit.isSuccess(exit) || !Cause.hasInterrupts(exit.cause)) return resume(exit)
       const defects = exit.cause.reasons.filter(Cause.isDieReason)
       resume(Exit.failCause(Cause.fromReasons([Cause.makeFailReason(frame.stopped.reason as E2), ...defects])))

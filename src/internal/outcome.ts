@@ -49,5 +49,5 @@ export const verdictOf = <A, E>(exit: Exit.Exit<A, E>, judge: Judge<A, E>, env: 
   if (isRejection(error) || (judge.when !== undefined && !judge.when(error))) return "ignored"
   if (!isTimeout(error)) return "failure"
   const source = timeoutFrames.get(error)
-  return source !== undefined && source.waited > source.timeout / 2 ? "ignored" : "timeout"
+  return source !== undefined && source.waitedBy(source.expiresAt) > source.timeout / 2 ? "ignored" : "timeout"
 }

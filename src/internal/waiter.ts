@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import type { AnyFiber } from "./env.ts"
-import { ownWait } from "./frame.ts"
+import { type Frame, outerFrame, ownWait } from "./frame.ts"
 import { timersAreFake } from "./liveTime.ts"
 import { nowOf } from "./time.ts"
 import { type Cancellable, setTimer, type Timer } from "./timers.ts"
@@ -10,6 +10,8 @@ import { mailbox, ON_WORKERS } from "./workers.ts"
 /** A call that can wait in a `WaitQueue`. Make it in the call's own fiber. Any other call may then wake it. */
 export class Waiter<E> extends QueueNode {
   readonly fiber: AnyFiber
+  /** It has the deadline that the wait must keep to. */
+  readonly frame: Frame
   private readonly mailbox = mailbox()
   private answer: Effect.Effect<void, E> | undefined = undefined
   private resume: ((answer: Effect.Effect<void, E>) => void) | undefined = undefined
@@ -17,6 +19,7 @@ export class Waiter<E> extends QueueNode {
   constructor(fiber: AnyFiber) {
     super()
     this.fiber = fiber
+    this.frame = outerFrame(fiber)
   }
 
   /** Waits for `wake`, which may already have been called. */

@@ -4,7 +4,7 @@ import { BulkheadFullError } from "../../Errors.ts"
 import { retryAfterOf } from "../../internal/duration.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { guarded } from "../../internal/fibers.ts"
-import { frameOf, measured } from "../../internal/frame.ts"
+import { measured } from "../../internal/frame.ts"
 import { KeyTable } from "../../internal/keyTable.ts"
 import { errorOf, verdictOf } from "../../internal/outcome.ts"
 import { rankOf } from "../../internal/priority.ts"
@@ -196,7 +196,7 @@ export class LocalPermits {
   }
 
   private tooLate(permit: Permit, partition: Partition, now: number): boolean {
-    return isTooLate(frameOf(permit.fiber).deadline, now, partition.adaptive?.latency ?? 0)
+    return isTooLate(permit.frame.deadline, now, partition.adaptive?.latency ?? 0)
   }
 
   private grant(permit: Permit, partition: Partition): void {

@@ -10,6 +10,7 @@ import { toEffect } from "../../internal/thenable.ts"
 import { nowOf, wallOf } from "../../internal/time.ts"
 import { type StoreAccess, storeFailure } from "../../Store/access.ts"
 import type { CacheEntry, CacheStore, Codec, Settings } from "./options.ts"
+import type { Lifetime } from "./rules.ts"
 
 export interface Lookup {
   readonly entry: CacheEntry | undefined
@@ -19,17 +20,29 @@ export interface Lookup {
 
 /** A place for entries: memory, the user's store, or the shared one. */
 export interface CacheBackend {
-  /** The clock of its entries: monotonic in memory, and the wall clock where other processes read them. */
-  readonly now: (env: Env) => number
+  /** The time since one of its entries stopped being fresh; negative until then. */
+  staleFor(env: Env, entry: CacheEntry): number
   read(env: Env, key: string): Effect.Effect<Lookup, StoreError>
-  write(env: Env, key: string, entry: CacheEntry, keepMs: number, basedOn: number): Effect.Effect<unknown, StoreError>
+  write(
+    env: Env,
+    key: string,
+    entry: CacheEntry,
+    lifetime: Lifetime,
+    basedOn: number
+  ): Effect.Effect<unknown, StoreError>
   remove(env: Env, key: string): Effect.Effect<unknown, StoreError>
 }
 
+/** Other processes read these entries, and share no clock with this one but the wall clock. */
+const staleByWall = (env: Env, entry: CacheEntry): number => wallOf(env) - entry.freshUntil
+
+interface MemoryEntry extends CacheEntry {
+  readonly monotonicFreshUntil: number
+}
+
 export class MemoryBackend implements CacheBackend {
-  readonly now = nowOf
   /** From the least to the most recently used. */
-  readonly entries = new Map<string, CacheEntry>()
+  readonly entries = new Map<string, MemoryEntry>()
   capacity: number
   // A fresh iterator would walk past every deleted slot at the front of the Map.
   private oldest: Iterator<string> | undefined
@@ -45,8 +58,13 @@ export class MemoryBackend implements CacheBackend {
     return Effect.succeed({ entry, version: 0 })
   }
 
-  write(_env: Env, key: string, entry: CacheEntry): Effect.Effect<void> {
-    this.touch(key, entry)
+  /** The monotonic clock may stand still while the machine sleeps, and the wall clock may be set back. */
+  staleFor(env: Env, entry: MemoryEntry): number {
+    return Math.max(nowOf(env) - entry.monotonicFreshUntil, staleByWall(env, entry))
+  }
+
+  write(env: Env, key: string, entry: CacheEntry, { freshMs }: Lifetime): Effect.Effect<void> {
+    this.touch(key, { ...entry, monotonicFreshUntil: nowOf(env) + freshMs })
     this.trim()
     return Effect.void
   }
@@ -60,7 +78,7 @@ export class MemoryBackend implements CacheBackend {
       this.entries.delete((this.oldest ??= this.entries.keys()).next().value as string)
   }
 
-  private touch(key: string, entry: CacheEntry): void {
+  private touch(key: string, entry: MemoryEntry): void {
     // An iterator that is not advanced keeps every outgrown table of its Map alive.
     if (++this.touches > this.capacity) [this.oldest, this.touches] = [undefined, 0]
     this.entries.delete(key)
@@ -94,13 +112,13 @@ export const customBackend = (
       )
     )
   return {
-    now: wallOf,
+    staleFor: staleByWall,
     read: (env, key) =>
       Effect.map(
         use(env, key, (full) => store.get(full)),
         (entry) => ({ entry: isEntry(entry) ? entry : undefined, version: 0 })
       ),
-    write: (env, key, entry, keepMs) => use(env, key, (full) => store.set(full, portable(entry), keepMs)),
+    write: (env, key, entry, { keepMs }) => use(env, key, (full) => store.set(full, portable(entry), keepMs)),
     remove: (env, key) => use(env, key, (full) => store.delete(full))
   }
 }
@@ -141,13 +159,13 @@ export const sharedBackend = (name: string, access: StoreAccess, settings: Setti
   }
 
   return {
-    now: wallOf,
+    staleFor: staleByWall,
     read: (env, key) =>
       Effect.map(
         access.use(env, (store) => store.readEntry(idOf(key))),
         ({ value, version }) => ({ entry: decode(value), version })
       ),
-    write: (env, key, entry, keepMs, basedOn) => {
+    write: (env, key, entry, { keepMs }, basedOn) => {
       const codec = entry.ok ? results : errors
       if (codec === undefined && !entry.ok) return Effect.void
       const text = Effect.try({

@@ -4,6 +4,7 @@ import type { StoreError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { errorOf, failureOf } from "../../internal/outcome.ts"
 import { randomOf } from "../../internal/random.ts"
+import { wallOf } from "../../internal/time.ts"
 import type { StoreService } from "../../Store/index.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
@@ -66,10 +67,10 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
     value: unknown,
     basedOn: number
   ): Effect.Effect<unknown, StoreError> {
-    const { freshMs, keepMs } = lifetimeOf(ok, this.settings, () => randomOf(env))
-    return keepMs === 0
+    const lifetime = lifetimeOf(ok, this.settings, () => randomOf(env))
+    return lifetime.keepMs === 0
       ? Effect.void
-      : backend.write(env, key, { v: 1, ok, value, freshUntil: backend.now(env) + freshMs }, keepMs, basedOn)
+      : backend.write(env, key, { v: 1, ok, value, freshUntil: wallOf(env) + lifetime.freshMs }, lifetime, basedOn)
   }
 
   protect<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | StoreError, R> {
@@ -103,7 +104,7 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
   ): Effect.Effect<A, E, R> {
     const { name, settings } = this
     const entry = call.refresh === true ? undefined : found.entry
-    const staleFor = (): number => (entry === undefined ? Infinity : backend!.now(fiber) - entry.freshUntil)
+    const staleFor = (): number => (entry === undefined ? Infinity : backend!.staleFor(fiber, entry))
     const note = (result: "hit" | "miss" | "stale" | "stale-if-error"): void =>
       hubOf(fiber)?.emit(fiber, { _tag: "CacheRead", name, result })
     const run = (flight: Flight): Effect.Effect<A, E, R> =>

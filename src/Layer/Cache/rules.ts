@@ -14,12 +14,18 @@ export const onRead = (ok: boolean, staleFor: number, { staleWhileRevalidate }: 
 export const coversFailure = (ok: boolean, staleFor: number, { staleIfError }: Windows): boolean =>
   ok && staleFor < staleIfError
 
-/** How long a new entry is fresh, and how long it is of any use. `random` is asked only if there is jitter. */
+/** How long a new entry is fresh, and how long it is of any use. */
+export interface Lifetime {
+  readonly freshMs: number
+  readonly keepMs: number
+}
+
+/** `random` is asked only if there is jitter. */
 export const lifetimeOf = (
   ok: boolean,
   settings: Windows & Pick<Settings, "ttl" | "errorTtl" | "ttlJitter">,
   random: () => number
-): { readonly freshMs: number; readonly keepMs: number } => {
+): Lifetime => {
   const { errorTtl, staleIfError, staleWhileRevalidate, ttl, ttlJitter } = settings
   const freshMs = (ok ? ttl : errorTtl) * (ttlJitter === 0 ? 1 : 1 - ttlJitter * random())
   return { freshMs, keepMs: freshMs + (ok ? Math.max(staleIfError, staleWhileRevalidate) : 0) }

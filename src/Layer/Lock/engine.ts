@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import { LockError } from "../../Errors.ts"
 import { type AnyFiber, type Env, envOf } from "../../internal/env.ts"
 import { guarded } from "../../internal/fibers.ts"
-import { Frame, frameOf, stoppable } from "../../internal/frame.ts"
+import { Frame, outerFrame, stoppable } from "../../internal/frame.ts"
 import { nowOf } from "../../internal/time.ts"
 import { StoreAccess } from "../../Store/access.ts"
 import { Lease } from "../../Store/lease.ts"
@@ -35,7 +35,9 @@ export class LockEngine extends Engine<Settings, Call, LockError> {
 
   protect<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | LockError, R> {
     const { name, settings, users } = this
-    const { key = "", maxWait = settings.maxWait, ttl = settings.ttl } = call
+    const { key = "", maxWait = settings.maxWait } = call
+    // A lease lapses in case its holder has died. In one process the holder is alive, however long it stalls.
+    const ttl = settings.shared ? (call.ttl ?? settings.ttl) : Infinity
     const lease = new Lease(fiber, this.accessOf(fiber), { stage: "lock", name, key }, ttl)
     let counted = false
     let held = false
@@ -51,7 +53,7 @@ export class LockEngine extends Engine<Settings, Call, LockError> {
       return stoppable<A, E, R, LockError>(
         fiber,
         Effect.provideService(self, FencingToken, fencingToken),
-        new Frame(frameOf(fiber)),
+        new Frame(outerFrame(fiber)),
         (cut) => lease.keep(() => cut(this.rejected(env, LockError, key, "lease-lost")))
       )
     }

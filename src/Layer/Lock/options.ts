@@ -4,7 +4,7 @@ import * as O from "../../internal/options.ts"
 import type { Target } from "../target.ts"
 
 interface Terms {
-  /** The lease's length. It is renewed while the work runs, so this is how long a dead holder blocks others. Default: 10 s. */
+  /** How long a shared lock outlives a holder that has died. It is renewed while the work runs. Default: 10 s. */
   readonly ttl?: DurationInput | undefined
   /** How long to wait for the lock. Default: no limit. */
   readonly maxWait?: DurationInput | undefined

@@ -1,7 +1,6 @@
 import * as Effect from "effect/Effect"
 import { RateLimitError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
-import { frameOf } from "../../internal/frame.ts"
 import { KeyTable } from "../../internal/keyTable.ts"
 import { EPSILON, nowOf } from "../../internal/time.ts"
 import type { Cancellable } from "../../internal/timers.ts"
@@ -90,7 +89,7 @@ export class LocalQuotas {
     if (meter === undefined) return this.engine.refuse(fiber, RateLimitError, key, "too-many-keys")
 
     const line = this.lineOf(key, now) ?? new KeyQueue()
-    const deadline = frameOf(fiber).deadline
+    const { deadline } = claim.frame
     claim.arrivedAt = now
     claim.giveUpAt = latestStart(now, settings.maxWait, deadline)
     if (line.forecast !== undefined && isOutdated(line.forecast, line.size)) line.forecast = undefined
@@ -227,7 +226,7 @@ export class LocalQuotas {
         return
       }
       line.remove(claim)
-      if (frameOf(fiber).deadline <= now) {
+      if (claim.frame.deadline <= now) {
         this.turnAway(claim, "deadline")
         continue
       }

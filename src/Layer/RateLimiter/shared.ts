@@ -3,7 +3,7 @@ import * as Exit from "effect/Exit"
 import { RateLimitError, type StoreError } from "../../Errors.ts"
 import { envOf } from "../../internal/env.ts"
 import { spawn } from "../../internal/fibers.ts"
-import { addWait, frameOf } from "../../internal/frame.ts"
+import { frameOf } from "../../internal/frame.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { QuotaReply } from "../../Store/index.ts"
 import type { Refusal, StoreRequest, StoreWaiters } from "../../Store/waiters.ts"
@@ -42,12 +42,12 @@ export class SharedTake implements StoreRequest<Failure> {
     if (cost > owner.capacity) return resume(owner.refuse(fiber, RateLimitError, key, "cost-too-high"))
     const { context } = fiber
     const frame = frameOf(fiber)
-    const sentAt = nowOf(fiber)
     let waiting = true
     // The request outlives an interruption, so that what it took can be given back.
     const take = spawn(context, access.storeOf(fiber).quota({ name, key }, settings.limits, { _tag: "Take", cost }))
+    frame.beginWait(nowOf(fiber))
     claim.refund = () => {
-      if (waiting) addWait(frame, nowOf(fiber) - sentAt)
+      if (waiting) frame.endWait(nowOf(fiber))
       waiting = false
       take.addObserver((exit) => {
         if (Exit.isFailure(exit) || exit.value.waitMs > 0) return
@@ -62,7 +62,7 @@ export class SharedTake implements StoreRequest<Failure> {
       access.noteExit(waiting ? fiber : envOf(context), exit)
       if (!waiting) return
       waiting = false
-      addWait(frame, nowOf(fiber) - sentAt)
+      frame.endWait(nowOf(fiber))
       if (Exit.isFailure(exit)) return resume(Exit.failCause(exit.cause))
       this.onReply?.(exit.value)
       this.paused = exit.value.pausedForMs > 0

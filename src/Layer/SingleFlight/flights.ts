@@ -1,21 +1,29 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import type * as Exit from "effect/Exit"
+import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
+import * as Scope from "effect/Scope"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { guarded, spawn } from "../../internal/fibers.ts"
 import { Frame, frameOf, stoppedBy, withFrame } from "../../internal/frame.ts"
 import { nowOf } from "../../internal/time.ts"
 import { setTimer, type Timer } from "../../internal/timers.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
+import { RunScope } from "./runScope.ts"
 
-type Answer = (exit: Exit.Exit<unknown, unknown>) => void
+type AnyExit = Exit.Exit<unknown, unknown>
+type Run = (flight: Flight) => Effect.Effect<unknown, unknown, unknown>
+
+interface Caller {
+  readonly fiber: AnyFiber
+  readonly answer: (exit: AnyExit) => void
+}
 
 /** One run, and the callers who wait for it. */
 export class Flight {
   /** Set when its result is out of date before it has arrived. */
   superseded = false
-  readonly callers = new Set<Answer>()
+  readonly callers = new Set<Caller>()
   /** It has no parent, so that no caller's deadline applies to the run. */
   readonly frame = new Frame(undefined)
   fiber: AnyFiber | undefined
@@ -39,21 +47,22 @@ export class Flights {
 
   /** Waits for the key's run, and starts it if there is none. The last caller to leave stops it. */
   join<A, E, R>(fiber: AnyFiber, key: string, run: (flight: Flight) => Effect.Effect<A, E, R>): Effect.Effect<A, E, R> {
-    let joined: readonly [Flight, Answer] | undefined
+    let joined: readonly [Flight, Caller] | undefined
     return guarded(
       () =>
         Effect.callback<A, E, R>((resume) => {
           const running = this.current.get(key)
           const flight = running ?? new Flight()
-          joined = [flight, resume as Answer]
-          flight.callers.add(resume as Answer)
+          const caller: Caller = { fiber, answer: (exit) => resume(exit as Exit.Exit<A, E>) }
+          joined = [flight, caller]
+          flight.callers.add(caller)
           if (running === undefined) this.start(fiber.context, key, flight, run)
           else hubOf(fiber)?.emit(fiber, { _tag: "FlightJoined", name: this.name })
         }),
       () => {
         if (joined === undefined) return undefined
-        const [flight, answer] = joined
-        if (!flight.callers.delete(answer) || flight.callers.size > 0 || flight.grace !== undefined) return undefined
+        const [flight, caller] = joined
+        if (!flight.callers.delete(caller) || flight.callers.size > 0 || flight.grace !== undefined) return undefined
         // Pass on why the last caller left, so that a breaker inside the run can count a timeout.
         const stopper = stoppedBy(frameOf(fiber))
         flight.frame.stopped = stopper?.stopped
@@ -65,12 +74,7 @@ export class Flights {
   }
 
   /** Starts the key's run with no caller, unless there is one. It is stopped if it still has none after `graceMs`. */
-  launch(
-    env: Env,
-    key: string,
-    graceMs: number,
-    run: (flight: Flight) => Effect.Effect<unknown, unknown, unknown>
-  ): void {
+  launch(env: Env, key: string, graceMs: number, run: Run): void {
     if (this.current.has(key)) return
     const flight = new Flight()
     const now = nowOf(env)
@@ -96,23 +100,29 @@ export class Flights {
     for (const flight of this.background) this.endGrace(flight)
   }
 
-  private start(
-    context: Context.Context<never>,
-    key: string,
-    flight: Flight,
-    run: (flight: Flight) => Effect.Effect<unknown, unknown, unknown>
-  ): void {
+  private start(context: Context.Context<never>, key: string, flight: Flight, run: Run): void {
     this.current.set(key, flight)
+    const own = Context.getOrUndefined(context, Scope.Scope) && new RunScope()
+    const services = withFrame(own === undefined ? context : Context.add(context, Scope.Scope, own.scope), flight.frame)
+    const work = Effect.suspend(() => run(flight))
     flight.fiber = spawn(
-      withFrame(context, flight.frame),
-      Effect.suspend(() => run(flight))
+      services,
+      own === undefined ? work : Effect.onExitPrimitive(work, (exit) => this.handOver(key, flight, own, exit))
     )
     flight.fiber.addObserver((exit) => {
+      flight.frame.end()
       this.forget(key, flight)
       const callers = [...flight.callers]
       flight.callers.clear()
-      for (const answer of callers) answer(exit)
+      for (const { answer } of callers) answer(exit)
     })
+  }
+
+  /** Gives the run's resources to its callers' scopes, or releases them if nobody is left to use them. */
+  private handOver(key: string, flight: Flight, own: RunScope, exit: AnyExit): Effect.Effect<void> {
+    this.forget(key, flight)
+    const loans = Exit.isSuccess(exit) ? [...flight.callers].flatMap(({ fiber }) => own.lendTo(fiber) ?? []) : []
+    return Effect.flatMap(Effect.all(loans, { discard: true }), () => own.leave(exit) ?? Effect.void)
   }
 
   private endGrace(flight: Flight): void {

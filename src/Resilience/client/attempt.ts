@@ -4,8 +4,8 @@ import * as Fiber from "effect/Fiber"
 import { type Env, envOf } from "../../internal/env.ts"
 import { type Frame, frameOf, stoppedBy } from "../../internal/frame.ts"
 import { isThenable } from "../../internal/thenable.ts"
+import { nowOf } from "../../internal/time.ts"
 import { FencingToken } from "../../Layer/Lock/engine.ts"
-import { timeLeftOf } from "../current.ts"
 
 /** What a function is told about the try that it is making. Its properties are getters, so spreading it loses them. */
 export interface AttemptContext {
@@ -21,11 +21,14 @@ export interface AttemptContext {
 
 export class Attempt implements AttemptContext {
   readonly #context: Env["context"]
+  /** Fixed at the start, so that it still runs down for a function that outlives its timeout. */
+  readonly #deadline: number
   // An AbortController costs as much as all the policies together, so it is made only if somebody asks.
   #controller: AbortController | undefined = undefined
 
   constructor(env: Env) {
     this.#context = env.context
+    this.#deadline = frameOf(env).deadline
   }
 
   get signal(): AbortSignal {
@@ -37,7 +40,7 @@ export class Attempt implements AttemptContext {
   }
 
   get timeLeftMs(): number {
-    return timeLeftOf(envOf(this.#context))
+    return Math.max(0, this.#deadline - nowOf(envOf(this.#context)))
   }
 
   get fencingToken(): number | undefined {

@@ -17,7 +17,7 @@ export const lockStage = /* @__PURE__ */ statefulStage({
 })
 
 /**
- * Runs one call at a time for each `key`, under a lease. It is not reentrant. Needs `LockLayer`.
+ * Runs one call at a time for each `key`. It is not reentrant. Needs `LockLayer`.
  *
  * @example
  * settle(invoice).pipe(Resilience.lock({ key: invoice.id, maxWait: "5s" }))

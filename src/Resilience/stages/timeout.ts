@@ -2,7 +2,7 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { DurationInput } from "../../internal/duration.ts"
 import type { AnyFiber } from "../../internal/env.ts"
-import { Frame, frameOf, stoppable } from "../../internal/frame.ts"
+import { Frame, outerFrame, stoppable } from "../../internal/frame.ts"
 import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { timeoutFrames } from "../../internal/outcome.ts"
@@ -10,7 +10,7 @@ import { stackless } from "../../internal/stackless.ts"
 import { nowOf } from "../../internal/time.ts"
 import { setTimer } from "../../internal/timers.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
-import { hubOf } from "../../Telemetry/hub.ts"
+import { hubOf, redactAs, redacted } from "../../Telemetry/hub.ts"
 import { combinator, type Policy } from "../policy.ts"
 import { type BuildContext, type BuiltStage, stage } from "./stage.ts"
 
@@ -41,6 +41,20 @@ export const limitOf = (given: Given, path: string): Limit =>
         cooperative: given.cooperative ?? false
       }
 
+/** Its cause is the error of the last try that failed, if there was one. */
+export const timeoutErrorFor = (frame: Frame, message: string): Cause.TimeoutError => {
+  const make = (cause: unknown): Cause.TimeoutError => {
+    const error = stackless(() => new Cause.TimeoutError(message))
+    if (cause !== undefined) Object.defineProperty(error, "cause", { value: cause, writable: true, configurable: true })
+    return error
+  }
+  const cause = frame.repeatedError ?? frame.earlierError
+  const error = make(cause)
+  if (redacted(cause) !== cause) redactAs(error, make(redacted(cause)))
+  timeoutFrames.set(error, frame)
+  return error
+}
+
 export const timed = <A, E, R>(
   self: Effect.Effect<A, E, R>,
   fiber: AnyFiber,
@@ -50,16 +64,15 @@ export const timed = <A, E, R>(
 ): Effect.Effect<A, E | Cause.TimeoutError, R> => {
   if (duration === Infinity) return self
   const now = nowOf(fiber)
-  const frame = new Frame(frameOf(fiber))
+  const frame = new Frame(outerFrame(fiber))
   frame.timeout = duration
   frame.cooperative = cooperative
-  frame.deadline = Math.min(frame.deadline, now + duration)
-  return stoppable<A, E, R, Cause.TimeoutError>(fiber, self, frame, (cut) =>
+  frame.expiresAt = now + duration
+  return stoppable<A, E, R, Cause.TimeoutError>(fiber, self, frame, (stop) =>
     setTimer(fiber, now, now + duration, () => {
-      const error = stackless(() => new Cause.TimeoutError(`Policy "${name}" timed out after ${duration} ms`))
-      timeoutFrames.set(error, frame)
+      const error = timeoutErrorFor(frame, `Policy "${name}" timed out after ${duration} ms`)
       hubOf(fiber)?.emit(fiber, { _tag: "TimedOut", name, key, timeoutMs: duration })
-      cut(error)
+      stop(error)
     })
   )
 }

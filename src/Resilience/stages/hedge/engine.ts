@@ -4,9 +4,9 @@ import * as Fiber from "effect/Fiber"
 import { retryAfterOf } from "../../../internal/duration.ts"
 import type { AnyFiber } from "../../../internal/env.ts"
 import { guarded, spawn } from "../../../internal/fibers.ts"
-import { Frame, frameOf, withFrame } from "../../../internal/frame.ts"
+import { Frame, outerFrame, withFrame } from "../../../internal/frame.ts"
 import * as O from "../../../internal/options.ts"
-import { failureOf, isRejection } from "../../../internal/outcome.ts"
+import { errorOf, failureOf, isRejection } from "../../../internal/outcome.ts"
 import { nowOf } from "../../../internal/time.ts"
 import { setTimer, type Timer } from "../../../internal/timers.ts"
 import { hubOf } from "../../../Telemetry/hub.ts"
@@ -44,6 +44,7 @@ export class Hedger {
     const latencies = typeof this.delay === "string" ? this.state(fiber, "latencies", () => new Latencies()) : undefined
     const delay = typeof this.delay === "string" ? latencies!.delay(this.delay, options.initialDelay) : this.delay
     const start = nowOf(fiber)
+    const outer = outerFrame(fiber)
     const attempts = call.attempts ?? { count: 0 }
     const running = new Set<AnyFiber>()
     const inbox: Array<Ended | "due"> = []
@@ -59,12 +60,13 @@ export class Hedger {
     }
 
     const launch = (isHedge: boolean): void => {
-      const frame = new Frame(frameOf(fiber))
+      const frame = new Frame(outer)
       const attempt = (frame.attempt = ++attempts.count)
       if (isHedge) hubOf(fiber)?.emit(fiber, { _tag: "HedgeStarted", name, key, attempt })
       const child = spawn(withFrame(fiber.context, frame), self)
       running.add(child)
       child.addObserver((exit) => {
+        frame.end()
         running.delete(child)
         post({ exit, attempt, isHedge })
       })
@@ -97,6 +99,7 @@ export class Hedger {
         }
         // What the dependency said tells the caller more than our own refusal of a hedge.
         if (best === undefined || !isRejection(outcome)) best = exit
+        if (Exit.isFailure(best)) outer.noteRepeated(errorOf(best))
         if (!mayFollow(call, Exit.isFailure(exit), outcome, retryAfterOf(outcome, options.retryAfter))) left = 0
         hedge()
       }
@@ -119,6 +122,7 @@ export class Hedger {
       () => {
         timer?.cancel()
         wake = undefined
+        if (best !== undefined) outer.noteRepeated(undefined)
         return running.size === 0 ? undefined : Fiber.interruptAll([...running])
       }
     )

@@ -6,8 +6,8 @@ import * as Schedule from "effect/Schedule"
 import { RetryError } from "../../../Errors.ts"
 import { retryAfterOf } from "../../../internal/duration.ts"
 import type { AnyFiber } from "../../../internal/env.ts"
-import { asAttempt, frameOf, pause } from "../../../internal/frame.ts"
-import { failureOf } from "../../../internal/outcome.ts"
+import { asAttempt, type Frame, outerFrame, pause } from "../../../internal/frame.ts"
+import { failureOf, isTimeout } from "../../../internal/outcome.ts"
 import { nowOf, wallOf } from "../../../internal/time.ts"
 import { type AnySchedule, defaultCurve, fromCurve, toSchedule } from "../../../Schedule/curves.ts"
 import { type Hub, hubOf } from "../../../Telemetry/hub.ts"
@@ -22,14 +22,25 @@ const defaultBackoff = fromCurve(defaultCurve)
 
 type Step = (now: number, input: unknown) => Pull.Pull<[unknown, Duration.Duration], never, unknown>
 
-/** What a call needs only once its first try has failed. */
-interface Progress {
-  attempts: number
-  step: Step | undefined
-  readonly errors: Array<unknown>
-}
+/** One call's way through its tries. */
+class Progress {
+  attempts = 1
+  step: Step | undefined = undefined
+  errors: Array<unknown> | undefined = undefined
+  /** The latest error other than a timeout, which a later timeout names as its cause. */
+  lastError: unknown = undefined
+  readonly self: AnyEffect
+  readonly call: Call
+  readonly fiber: AnyFiber
+  readonly frame: Frame
 
-const afterFirstTry = (): Progress => ({ attempts: 1, step: undefined, errors: [] })
+  constructor(self: AnyEffect, call: Call, fiber: AnyFiber) {
+    this.self = self
+    this.call = call
+    this.fiber = fiber
+    this.frame = outerFrame(fiber)
+  }
+}
 
 export class Retrier {
   private readonly name: string
@@ -48,78 +59,49 @@ export class Retrier {
 
   run(self: AnyEffect, call: Call, fiber: AnyFiber, hub?: Hub): AnyEffect {
     this.budget?.earn(fiber, call.key)
-    return this.attempt(self, call, fiber, undefined, hub)
+    return this.attempt(new Progress(self, call, fiber), hub)
   }
 
-  private attempt(
-    self: AnyEffect,
-    call: Call,
-    fiber: AnyFiber,
-    progress: Progress | undefined,
-    hub: Hub | undefined
-  ): AnyEffect {
+  private attempt(progress: Progress, hub: Hub | undefined): AnyEffect {
     const { whenResult } = this.options
-    const number = progress === undefined ? 1 : ++progress.attempts
-    const plain = asAttempt(self, fiber, number)
+    const { attempts, call, fiber } = progress
+    const plain = asAttempt(progress.self, progress.frame, attempts, progress.lastError)
     const numbered =
       hub === undefined || this.observed === undefined
         ? plain
-        : observe(() => plain, fiber, hub, this.observed, call.key, number)
-    const onFailure = (cause: Cause.Cause<unknown>): AnyEffect =>
-      this.failed(self, call, fiber, progress ?? afterFirstTry(), cause)
+        : observe(() => plain, fiber, hub, this.observed, call.key, attempts)
+    const onFailure = (cause: Cause.Cause<unknown>): AnyEffect => this.failed(progress, cause)
     if (whenResult === undefined) return Effect.catchCause(numbered, onFailure)
     return Effect.matchCauseEffect(numbered, {
       onFailure,
       onSuccess: (result) => {
         const done = Effect.succeed(result)
-        if (call.mayRepeat !== undefined || !whenResult(result)) return done
-        return this.again(self, call, fiber, progress ?? afterFirstTry(), result, false, done)
+        return call.mayRepeat === undefined && whenResult(result) ? this.again(progress, result, undefined, done) : done
       }
     })
   }
 
-  private failed(
-    self: AnyEffect,
-    call: Call,
-    fiber: AnyFiber,
-    progress: Progress,
-    cause: Cause.Cause<unknown>
-  ): AnyEffect {
+  private failed(progress: Progress, cause: Cause.Cause<unknown>): AnyEffect {
     const failure = failureOf(cause)
     if (failure === undefined) return Effect.failCause(cause)
     const { error } = failure
-    const { collectErrors } = this.options
-    const { attempts, errors } = progress
-    if (collectErrors === true) collect(errors, error)
-    const done =
-      collectErrors === true
-        ? Effect.failSync(
-            () =>
-              new RetryError({
-                attempts,
-                errors,
-                cause: error,
-                message: `The call failed after ${attempts} attempt${attempts === 1 ? "" : "s"}`
-              })
-          )
-        : Effect.failCause(cause)
+    const { attempts, call } = progress
+    let done: AnyEffect = Effect.failCause(cause)
+    if (this.options.collectErrors === true) {
+      const errors = (progress.errors ??= [])
+      collect(errors, error)
+      const message = `The call failed after ${attempts} attempt${attempts === 1 ? "" : "s"}`
+      done = Effect.failSync(() => new RetryError({ attempts, errors, cause: error, message }))
+    }
     const chosen = isRetried(error, this.options) && (call.mayRepeat?.(error) ?? true)
-    return chosen ? this.again(self, call, fiber, progress, error, true, done) : done
+    return chosen ? this.again(progress, error, error, done) : done
   }
 
-  private again(
-    self: AnyEffect,
-    call: Call,
-    fiber: AnyFiber,
-    progress: Progress,
-    outcome: unknown,
-    isError: boolean,
-    done: AnyEffect
-  ): AnyEffect {
+  /** Waits and tries again, or gives up with `done`. `error` is undefined if the outcome is a result. */
+  private again(progress: Progress, outcome: unknown, error: unknown, done: AnyEffect): AnyEffect {
     const { name, options } = this
-    const { attempts } = progress
+    const { attempts, call, fiber, frame } = progress
     const { key } = call
-    const error = isError ? outcome : undefined
     const giveUp = (reason: GiveUpReason): AnyEffect => {
       hubOf(fiber)?.emit(fiber, { _tag: "RetryGaveUp", name, key, attempts, reason, error })
       return done
@@ -128,6 +110,17 @@ export class Retrier {
     const reason = reasonToGiveUp(attempts, hint, options)
     if (reason !== undefined) return giveUp(reason)
 
+    const retry = (delayMs: number): AnyEffect => {
+      call.discard?.(outcome)
+      frame.noteRepeated(error)
+      // A chain of timeouts, each the cause of the next, would grow with every retry.
+      if (error !== undefined && !isTimeout(error)) progress.lastError = error
+      hubOf(fiber)?.emit(fiber, { _tag: "RetryScheduled", name, key, attempt: attempts, delayMs, error })
+      progress.attempts++
+      const rest = Effect.flatMap(pause(fiber, delayMs), () => this.attempt(progress, hubOf(fiber)))
+      // The first retry's Effect holds all the later ones.
+      return attempts > 1 ? rest : Effect.onExitPrimitive(rest, () => void frame.noteRepeated(undefined))
+    }
     const schedule = (): AnySchedule => (options.backoff === undefined ? defaultBackoff : toSchedule(options.backoff))
     const step = progress.step === undefined ? Schedule.toStep(schedule()) : Effect.succeed(progress.step)
     return Pull.matchEffect(
@@ -136,12 +129,9 @@ export class Retrier {
         onDone: () => giveUp("exhausted"),
         onFailure: Effect.failCause,
         onSuccess: ([, delay]) => {
-          const delayMs = delayBefore(Duration.toMillis(delay), hint, frameOf(fiber).deadline - nowOf(fiber))
+          const delayMs = delayBefore(Duration.toMillis(delay), hint, frame.deadline - nowOf(fiber))
           if (delayMs === undefined) return giveUp("deadline")
-          if (this.budget?.spend(fiber, key) === false) return giveUp("budget")
-          call.discard?.(outcome)
-          hubOf(fiber)?.emit(fiber, { _tag: "RetryScheduled", name, key, attempt: attempts, delayMs, error })
-          return Effect.flatMap(pause(fiber, delayMs), () => this.attempt(self, call, fiber, progress, hubOf(fiber)))
+          return this.budget?.spend(fiber, key) === false ? giveUp("budget") : retry(delayMs)
         }
       }
     )

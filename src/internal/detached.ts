@@ -1,0 +1,9 @@
+import * as Context from "effect/Context"
+import * as Scope from "effect/Scope"
+import { type Env, envOf } from "./env.ts"
+import { withFrame } from "./frame.ts"
+
+const withoutScope = Context.omit(Scope.Scope)
+
+/** The caller's services without its deadline or its scope, for work that goes on in the background. */
+export const detached = (env: Env): Env => envOf(withFrame(withoutScope(env.context)))
