@@ -230,13 +230,10 @@ it.effect.each<any>([
   Effect.gen(function* () {
     const policy = Resilience.standard({ cache: { ttl: "1 min" } })
     const at = (wall, monotonic, value) =>
-      Clock.clockWith((clock) =>
-        Effect.provideService(policy(Effect.succeed(value), { cacheKey: "k" }), Clock.Clock, {
-          ...clock,
-          currentTimeMillisUnsafe: () => 1e12 + wall,
-          monotonicTimeNanosUnsafe: () => BigInt(monotonic * 1e6)
-        })
-      )
+      Effect.provideService(policy(Effect.succeed(value), { cacheKey: "k" }), Clock.Clock, {
+        currentTimeMillisUnsafe: () => 1e12 + wall,
+        monotonicTimeNanosUnsafe: () => BigInt(monotonic * 1e6)
+      } as any)
     yield* at(0, 0, "old")
     expect([yield* at(59_999, 59_999, "early"), yield* at(passed.wall, passed.monotonic, "new")]).toEqual([
       "old",

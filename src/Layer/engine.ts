@@ -33,6 +33,11 @@ export abstract class Engine<Settings, Call, Failure> {
     return { report, degraded: this.isDegraded() }
   }
 
+  /** How many calls with the key may run at once before it refuses some. */
+  concurrencyFor(_key: string): number {
+    return Infinity
+  }
+
   /** Whether health should say "degraded". */
   isDegraded(): boolean {
     return this.access.failure !== undefined
@@ -76,6 +81,19 @@ export abstract class Engine<Settings, Call, Failure> {
     wait?: number
   ): Effect.Effect<never, T> {
     return Effect.fail(this.rejected(env, type, key, reason, wait))
+  }
+
+  /** Refuses a call that could only wait for what its own caller holds. */
+  refuseNested<T extends Rejection>(
+    env: Env,
+    type: RejectionClass<T>,
+    key: string,
+    reason: T["reason"]
+  ): Effect.Effect<never, T> {
+    const error = this.rejected(env, type, key, reason)
+    return Effect.fail(
+      Object.assign(error, { message: `${error.message}, and waiting would deadlock with this call's own caller` })
+    )
   }
 
   waited(env: Env, key: string, waitedMs: number): void {

@@ -2,11 +2,11 @@ import * as Effect from "effect/Effect"
 import type { AnyFiber, Env } from "../internal/env.ts"
 import { guarded } from "../internal/fibers.ts"
 import { EPSILON, nowOf } from "../internal/time.ts"
-import { setTimer, type Timer } from "../internal/timers.ts"
+import { type Cancellable, setTimer, type Timer } from "../internal/timers.ts"
 import { Waiter } from "../internal/waiter.ts"
 import { WaitQueue } from "../internal/waitQueue.ts"
 
-export type Refusal = "max-wait" | "deadline" | "queue-full" | "shed"
+export type Refusal = "max-wait" | "deadline" | "queue-full" | "shed" | "nested"
 
 export interface StoreRequest<E> {
   readonly key: string
@@ -17,6 +17,8 @@ export interface StoreRequest<E> {
   readonly ask: Effect.Effect<number, E>
   /** True if `ask` gives the real wait, as for a quota, and not a polling interval. A long wait is then refused at once. */
   readonly exact: boolean
+  /** Called as it joins the queue. It calls `refuse` if the wait could never end. */
+  readonly watchNesting?: (refuse: () => void) => Cancellable | undefined
   readonly refuse: (reason: Refusal, wait: number | undefined) => Effect.Effect<never, E>
   readonly waited: (millis: number) => void
 }
@@ -72,6 +74,8 @@ export class StoreWaiters {
     const waiter = new Waiter<never>(fiber)
     let line: KeyQueue | undefined
     let timer: Timer | undefined
+    let nesting: Cancellable | undefined
+    let deadlocked = false
 
     const hopeless = (now: number, askAt: number): Effect.Effect<never, E> | undefined => {
       const earliest = exact ? Math.max(now, askAt) : now
@@ -90,6 +94,7 @@ export class StoreWaiters {
       return Effect.flatMap(waiter.wait(), () => {
         timer?.cancel()
         if (waiter.lane < 0) return refuse("shed", undefined)
+        if (deadlocked) return refuse("nested", undefined)
         if (own.first() !== waiter) return sleep(own, undefined)
         if (nowOf(fiber) >= waiter.frame.deadline) return refuse("deadline", undefined)
         return Effect.flatMap(ask, (next) =>
@@ -115,6 +120,11 @@ export class StoreWaiters {
         this.lines.set(key, (line = own))
         own.push(waiter, lane)
         this.size++
+        nesting = request.watchNesting?.(() => {
+          deadlocked = true
+          nesting?.cancel()
+          waiter.wake(Effect.void)
+        })
         this.onChange?.(fiber)
         // A release may have come between the store's answer and now. This waiter does not poll, so it asks once more.
         if (firstWait === Infinity) waiter.wake(Effect.void)
@@ -122,6 +132,7 @@ export class StoreWaiters {
       },
       () => {
         timer?.cancel()
+        nesting?.cancel()
         const wasFirst = line?.first() === waiter
         if (line === undefined || !line.remove(waiter)) return undefined
         if (line.size === 0) this.lines.delete(key)

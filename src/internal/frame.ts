@@ -77,6 +77,11 @@ export class Frame {
     return this.waited + (this.waiters > 0 ? now - this.waitingSince : 0)
   }
 
+  /** Asked when `waiter`, a call inside, has come out of one of our queues. False if it must not start after all. */
+  stillAdmits(waiter: AnyFiber): boolean {
+    return this.parent?.stillAdmits(waiter) ?? true
+  }
+
   /** Tells the timeouts around a retry or a hedge what it is repeating after; undefined once it is over. */
   noteRepeated(error: unknown): void {
     if (this.timeout > 0) this.repeatedError = error
@@ -124,6 +129,13 @@ export const ownWait = <A, E, R>(fiber: AnyFiber, wait: Effect.Effect<A, E, R>):
     }
   )
 }
+
+/**
+ * Goes on with `next` after a wait in a queue, unless a policy around it has changed its mind. That policy turns the
+ * interruption into its own error, which the code between has no type for.
+ */
+export const afterQueue = <A, E, R>(fiber: AnyFiber, next: () => Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
+  outerFrame(fiber).stillAdmits(fiber) ? next() : Effect.failCause(Cause.interrupt())
 
 /** Even a pause of zero lets timers and I/O run. */
 export const pause = (fiber: AnyFiber, millis: number): Effect.Effect<void> =>

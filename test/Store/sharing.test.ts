@@ -198,7 +198,7 @@ describe("calls that wait for the store are reported as queued", () => {
   }
 
   withFaults("in a bulkhead's events, through shedding, maxWait and leaving", function* (_faults, events) {
-    const [policy] = replicas(1, { bulkhead: { shared: true, concurrency: 1, queue: 2, maxWait: 100 } })
+    const [policy] = replicas(1, { bulkhead: { shared: true, concurrency: 1, queue: 2, maxWait: 99 } })
     const queued = () => events.findLast((event) => event._tag === "BulkheadChanged").queued
     const fibers = yield* startMany(4, (index) => policy(Effect.never, { priority: index < 3 ? "low" : "high" }))
     yield* advance(0)

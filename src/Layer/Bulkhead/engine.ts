@@ -26,6 +26,10 @@ export class BulkheadEngine extends Engine<Settings, BulkheadCall, Failure> {
     return { keys, running, queued: queued + this.storeWaiters.size, limit: totalLimit }
   }
 
+  override concurrencyFor(key: string): number {
+    return this.local.occupancyOf(key).limit
+  }
+
   protect<A, E, R>(
     self: Effect.Effect<A, E, R>,
     call: BulkheadCall,

@@ -4,12 +4,13 @@ import { BulkheadFullError } from "../../Errors.ts"
 import { retryAfterOf } from "../../internal/duration.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { guarded } from "../../internal/fibers.ts"
-import { measured } from "../../internal/frame.ts"
+import { afterQueue, measured } from "../../internal/frame.ts"
+import { holding, type Pool, whenNested } from "../../internal/holds.ts"
 import { KeyTable } from "../../internal/keyTable.ts"
 import { errorOf, verdictOf } from "../../internal/outcome.ts"
-import { rankOf } from "../../internal/priority.ts"
+import { priorities, rankOf } from "../../internal/priority.ts"
 import { nowOf } from "../../internal/time.ts"
-import { setTimer, type Timer } from "../../internal/timers.ts"
+import { type Cancellable, setTimer, type Timer } from "../../internal/timers.ts"
 import { Waiter } from "../../internal/waiter.ts"
 import { WaitQueue } from "../../internal/waitQueue.ts"
 import type { Engine } from "../engine.ts"
@@ -20,18 +21,23 @@ import { isTooLate, loadSignalOf, type Occupancy, onArrival } from "./rules.ts"
 /** How long an idle key's adaptive limit is remembered. */
 const REMEMBER_MS = 300_000
 
+/** Above every priority. */
+const NESTED_LANE = priorities.length
+
 /** One call's claim on a permit. */
 export class Permit extends Waiter<BulkheadFullError> {
   /** Set once it has been granted or queued. */
   partition: Partition | undefined = undefined
   held = false
   timer: Timer | undefined = undefined
+  nesting: Cancellable | undefined = undefined
 }
 
 /** The permits of one key. */
-class Partition extends WaitQueue<Permit> {
+class Partition extends WaitQueue<Permit> implements Pool {
   readonly key: string
   running = 0
+  blocked = 0
   adaptive: AdaptiveLimit | undefined = undefined
   sampledAt = -Infinity
 
@@ -106,7 +112,7 @@ export class LocalPermits {
         const wait = this.enter(permit, call)
         return wait === undefined
           ? this.run(self, call, permit)
-          : Effect.flatMap(wait, () => this.run(self, call, permit))
+          : Effect.flatMap(wait, () => afterQueue(fiber, () => this.run(self, call, permit)))
       },
       () => this.leave(permit)
     )
@@ -119,6 +125,17 @@ export class LocalPermits {
     this.grant(permit, partition)
     this.engine.changed(permit.fiber)
     return true
+  }
+
+  /** Whether every permit's holder waits for a call inside it, which waits for a permit. */
+  isDeadlocked(key: string): boolean {
+    const partition = this.table.entries.get(key)
+    return partition !== undefined && partition.blocked >= Math.max(partition.running, this.limitOf(partition))
+  }
+
+  /** Runs `self` as the holder of the permit. */
+  holding<A, E, R>(self: Effect.Effect<A, E, R>, { fiber, partition }: Permit): Effect.Effect<A, E, R> {
+    return holding(fiber, self, this, partition!.key, partition)
   }
 
   /** Gives back the permit or the queue place. */
@@ -191,6 +208,7 @@ export class LocalPermits {
     partition.push(permit, rank)
     this.queued++
     permit.timer = setTimer(fiber, now, now + engine.settings.maxWait, () => this.expel(permit, partition, "max-wait"))
+    permit.nesting = whenNested(fiber, this, key, () => this.promote(permit, partition))
     engine.changed(fiber)
     return Effect.map(permit.wait(), () => engine.waited(fiber, key, nowOf(fiber) - now))
   }
@@ -208,12 +226,25 @@ export class LocalPermits {
 
   private dequeue(permit: Permit, partition: Partition): void {
     permit.timer?.cancel()
+    permit.nesting?.cancel()
     if (partition.remove(permit)) this.queued--
   }
 
   private expel(permit: Permit, partition: Partition, reason: BulkheadFullError["reason"]): void {
     this.dequeue(permit, partition)
     permit.wake(Effect.suspend(() => this.engine.refuse(permit.fiber, BulkheadFullError, partition.key, reason)))
+  }
+
+  /** A call whose caller holds a permit goes first, since that permit is idle until it has run. */
+  private promote(permit: Permit, partition: Partition): void {
+    if (this.isDeadlocked(partition.key)) return this.refuseNested(permit, partition)
+    partition.remove(permit)
+    partition.push(permit, NESTED_LANE)
+  }
+
+  private refuseNested(permit: Permit, partition: Partition): void {
+    this.dequeue(permit, partition)
+    permit.wake(Effect.suspend(() => this.engine.refuseNested(permit.fiber, BulkheadFullError, partition.key, "full")))
   }
 
   private serve(partition: Partition): void {
@@ -226,15 +257,16 @@ export class LocalPermits {
         permit.wake(Effect.void)
       }
     }
+    // Lowering the limit can leave only holders that wait for a call inside them.
+    while (partition.blocked > 0 && partition.size > 0 && this.isDeadlocked(partition.key))
+      this.refuseNested(partition.first()!, partition)
   }
 
-  private run<A, E, R>(
-    self: Effect.Effect<A, E, R>,
-    call: BulkheadCall,
-    { fiber, partition }: Permit
-  ): Effect.Effect<A, E, R> {
-    if (partition?.adaptive === undefined) return self
-    return measured(fiber, self, (exit, ran, now) => {
+  private run<A, E, R>(self: Effect.Effect<A, E, R>, call: BulkheadCall, permit: Permit): Effect.Effect<A, E, R> {
+    const { fiber, partition } = permit
+    if (partition?.adaptive === undefined) return this.holding(self, permit)
+    const held = Effect.suspend(() => this.holding(self, permit))
+    return measured(fiber, held, (exit, ran, now) => {
       const { adaptive } = partition
       const isRefusal = Exit.isSuccess(exit) || call.when !== undefined || retryAfterOf(errorOf(exit)) !== undefined
       const signal = loadSignalOf(verdictOf(exit, call, fiber, ran), isRefusal)

@@ -2,6 +2,8 @@ import * as Effect from "effect/Effect"
 import { BulkheadFullError, type StoreError } from "../../Errors.ts"
 import type { AnyFiber } from "../../internal/env.ts"
 import { guarded } from "../../internal/fibers.ts"
+import { afterQueue } from "../../internal/frame.ts"
+import { whenNested } from "../../internal/holds.ts"
 import { rankOf } from "../../internal/priority.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { Cancellable } from "../../internal/timers.ts"
@@ -35,8 +37,11 @@ export const protectShared = <A, E, R>(
       maxWait,
       ask: lease.ask(() => local.occupancyOf(key).limit, true),
       exact: false,
+      watchNesting: (refuse) => whenNested(fiber, local, key, () => local.isDeadlocked(key) && refuse()),
       refuse: (reason) =>
-        engine.refuse(fiber, BulkheadFullError, key, reason === "queue-full" || maxWait === 0 ? "full" : reason),
+        reason === "nested"
+          ? engine.refuseNested(fiber, BulkheadFullError, key, "full")
+          : engine.refuse(fiber, BulkheadFullError, key, reason === "queue-full" || maxWait === 0 ? "full" : reason),
       waited: (millis) => engine.waited(fiber, key, millis)
     })
   return guarded(
@@ -46,7 +51,7 @@ export const protectShared = <A, E, R>(
           // The lease also counts locally, so that falling back to local state does not double the limit.
           if (!local.count(permit, key)) return engine.refuse(fiber, BulkheadFullError, key, "too-many-keys")
           renewal = lease.keep(() => {})
-          return self
+          return afterQueue(fiber, () => local.holding(self, permit))
         },
         onFailure: (error): Effect.Effect<A, E | Failure, R> => {
           if (error._tag !== "StoreError" || onStoreError === "fail") return Effect.fail(error)

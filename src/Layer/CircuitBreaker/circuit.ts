@@ -2,11 +2,12 @@ import * as MutableRef from "effect/MutableRef"
 import * as Ref from "effect/Ref"
 import type { Env } from "../../internal/env.ts"
 import type { Verdict } from "../../internal/outcome.ts"
+import { randomOf } from "../../internal/random.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import { hubOf, redacted } from "../../Telemetry/hub.ts"
 import { openForOf } from "./openFor.ts"
 import type { Settings } from "./options.ts"
-import { advance, isDroppable, isSlow, type State } from "./state.ts"
+import { admit, advance, isDroppable, isSlow, type State } from "./state.ts"
 import { type CircuitCounts, OutcomeWindow } from "./trip.ts"
 
 export interface Owner {
@@ -27,6 +28,8 @@ export class Circuit {
   epoch = 0
   /** Trips since it last closed. */
   trips = 0
+  /** Probe slots beyond `probes`, for calls that a probe makes to this same circuit unseen. */
+  extraProbes = 0
   /** Isolations held in this process, and when those of other processes lapse. */
   holders = 0
   heldUntil = -Infinity
@@ -64,6 +67,13 @@ export class Circuit {
     if (next._tag === this.state._tag) this.state = next
     else this.enter(env, next)
     return this.state
+  }
+
+  /** What happens to a call that arrives now. `tick` comes first. */
+  admit(env: Env, now: number): ReturnType<typeof admit> {
+    const { settings } = this.owner
+    const widened = this.extraProbes === 0 ? settings : { ...settings, probes: settings.probes + this.extraProbes }
+    return admit(this.state, widened, now, () => randomOf(env))
   }
 
   open(env: Env, now: number, until: number, reason: TripReason): void {
@@ -110,7 +120,7 @@ export class Circuit {
     this.state = next
     this.epoch++
     if (next._tag === "Closed") {
-      this.trips = 0
+      this.trips = this.extraProbes = 0
       this.usedAt = now
       this.outcomes = new OutcomeWindow(settings, now, counts)
       notClosed.delete(this)

@@ -1,24 +1,20 @@
-import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
 import { CircuitOpenError, type StoreError } from "../../Errors.ts"
 import { detached } from "../../internal/detached.ts"
-import { type AnyFiber, type Env, retain } from "../../internal/env.ts"
-import { awaitEnd, guarded, spawn } from "../../internal/fibers.ts"
-import { frameOf, measured, ownWait, stoppedBy } from "../../internal/frame.ts"
+import type { AnyFiber, Env } from "../../internal/env.ts"
+import { awaitEnd, spawn } from "../../internal/fibers.ts"
+import { ownWait } from "../../internal/frame.ts"
 import { KeyTable } from "../../internal/keyTable.ts"
 import { type Judge, verdictOf } from "../../internal/outcome.ts"
-import { randomOf } from "../../internal/random.ts"
-import { toEffect } from "../../internal/thenable.ts"
 import { nowOf } from "../../internal/time.ts"
-import { setTimer, type Timer } from "../../internal/timers.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
-import { redacted } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
+import { admitted, failureIn } from "./admission.ts"
 import { Circuit } from "./circuit.ts"
-import type { CircuitBreakerCall, HealthCheck, Settings } from "./options.ts"
-import { SharedCircuits, type SharingOwner, type Slot } from "./shared.ts"
-import { admit, afterProbe, type HalfOpen, type ProbeOutcome, probeOutcomeOf } from "./state.ts"
+import { isHealthy } from "./healthCheck.ts"
+import type { CircuitBreakerCall, Settings } from "./options.ts"
+import { isInsideProbe, type Prober, runProbe } from "./probe.ts"
+import { SharedCircuits, type SharingOwner } from "./shared.ts"
 import { OutcomeWindow } from "./trip.ts"
 import { reportOf } from "./view.ts"
 
@@ -26,31 +22,13 @@ type Failure = CircuitOpenError | StoreError
 
 const HEALTH_CHECK_TIMEOUT_MS = 10_000
 
-const failureIn = (exit: Exit.Exit<unknown, unknown>, env: Env): unknown =>
-  Exit.isSuccess(exit)
-    ? undefined
-    : Cause.hasInterruptsOnly(exit.cause)
-      ? stoppedBy(frameOf(env))?.stopped?.reason
-      : Cause.squash(exit.cause)
-
-const isHealthy = (check: HealthCheck, circuit: Circuit): Effect.Effect<boolean> =>
-  Effect.matchCause(
-    Effect.isEffect(check)
-      ? check
-      : Effect.scoped(
-          Effect.flatMap(Effect.abortSignal, (signal) => toEffect(check({ key: circuit.key || undefined, signal })))
-        ),
-    {
-      onSuccess: (result) => result !== false,
-      onFailure: (cause) => {
-        circuit.lastFailure = redacted(Cause.squash(cause))
-        return false
-      }
-    }
-  )
+const refusalIn = { Open: "open", HalfOpen: "half-open", Isolated: "isolated" } as const
 
 /** Admits calls to the circuits of one policy, and counts their outcomes. */
-export class CircuitBreakerEngine extends Engine<Settings, CircuitBreakerCall, Failure> implements SharingOwner {
+export class CircuitBreakerEngine
+  extends Engine<Settings, CircuitBreakerCall, Failure>
+  implements SharingOwner, Prober
+{
   readonly notClosed = new Set<Circuit>()
   readonly table = new KeyTable<Circuit>((circuit, now, needsRoom) => {
     circuit.dropped = circuit.droppable(now, needsRoom)
@@ -119,6 +97,18 @@ export class CircuitBreakerEngine extends Engine<Settings, CircuitBreakerCall, F
       : this.run(self, call, fiber, circuit, true)
   }
 
+  withdrawal(admitting: Circuit, epoch: number, env: Env): CircuitOpenError | undefined {
+    const circuit = admitting.dropped ? this.table.entries.get(admitting.key) : admitting
+    if (circuit === undefined || (circuit === admitting && circuit.epoch === epoch)) return undefined
+    const now = nowOf(env)
+    const state = circuit.tick(env, now)
+    if (state._tag === "Closed") return undefined
+    const enforced = this.settings.mode !== "observe"
+    const wait = state._tag === "Open" ? state.until - now : undefined
+    const error = this.rejected(env, CircuitOpenError, circuit.key, refusalIn[state._tag], wait, enforced)
+    return enforced ? error : undefined
+  }
+
   /** Starts the health check if one is due and none is running, and gives its fiber. */
   startCheck(circuit: Circuit, env: Env): AnyFiber | undefined {
     const { healthCheck, probeTimeout = HEALTH_CHECK_TIMEOUT_MS } = this.settings
@@ -128,13 +118,16 @@ export class CircuitBreakerEngine extends Engine<Settings, CircuitBreakerCall, F
     // Runs in its own fiber, so that a caller's timeout cannot cancel it.
     const checking = Effect.withFiber((fiber) => {
       this.checks.set(circuit, fiber)
-      const unavailable = (): Effect.Effect<never> => Effect.interrupt
+      const probe = {
+        self: isHealthy(healthCheck, circuit),
+        judge,
+        timeout: probeTimeout,
+        onTimeout: () => fiber.interruptUnsafe(),
+        busy: () => Effect.interrupt
+      }
       return Effect.whileLoop({
-        while: () => circuit.epoch === epoch && admit(circuit.state, this.settings, nowOf(fiber), () => 0) === "probe",
-        body: () =>
-          this.probe(isHealthy(healthCheck, circuit), judge, fiber, circuit, probeTimeout, unavailable, () =>
-            fiber.interruptUnsafe()
-          ),
+        while: () => circuit.epoch === epoch && circuit.admit(fiber, nowOf(fiber)) === "probe",
+        body: () => runProbe(this, circuit, fiber, probe),
         step: () => {}
       })
     })
@@ -172,13 +165,15 @@ export class CircuitBreakerEngine extends Engine<Settings, CircuitBreakerCall, F
     const { settings } = this
     const now = nowOf(fiber)
     const state = circuit.tick(fiber, now)
-    const decision = admit(state, settings, now, () => randomOf(fiber))
+    if (state._tag === "HalfOpen" && isInsideProbe(circuit, fiber)) return self
+    const decision = circuit.admit(fiber, now)
     if (decision === "pass") return this.count(self, call, fiber, circuit)
     if (decision !== "probe")
       return this.deny(self, fiber, circuit.key, decision, state._tag === "Open" ? state.until - now : undefined)
 
     const busy = (): Effect.Effect<A, E | Failure, R> => this.deny(self, fiber, circuit.key, "half-open")
-    if (settings.healthCheck === undefined) return this.probe(self, call, fiber, circuit, settings.probeTimeout, busy)
+    if (settings.healthCheck === undefined)
+      return runProbe(this, circuit, fiber, { self, judge: call, timeout: settings.probeTimeout, busy })
     const check = mayCheck ? this.startCheck(circuit, fiber) : undefined
     if (check === undefined || settings.mode === "observe") return busy()
     // The call that started the check waits for it. Otherwise, with little traffic, every call would be refused.
@@ -190,9 +185,9 @@ export class CircuitBreakerEngine extends Engine<Settings, CircuitBreakerCall, F
     call: Judge,
     fiber: AnyFiber,
     circuit: Circuit
-  ): Effect.Effect<A, E, R> {
+  ): Effect.Effect<A, E | CircuitOpenError, R> {
     const { epoch } = circuit
-    return measured(fiber, self, (exit, ran, now) => {
+    return admitted(this, circuit, fiber, self, (exit, ran, now) => {
       const verdict = verdictOf(exit, call, fiber, ran)
       if (verdict === "ignored" || circuit.epoch !== epoch) return
       // The key table may have dropped this circuit while the call ran.
@@ -200,77 +195,5 @@ export class CircuitBreakerEngine extends Engine<Settings, CircuitBreakerCall, F
       if (current?.state._tag === "Closed")
         current.record(fiber, now, verdict, ran, verdict === "success" ? undefined : failureIn(exit, fiber))
     })
-  }
-
-  private probe<A, E, R>(
-    self: Effect.Effect<A, E, R>,
-    judge: Judge,
-    fiber: AnyFiber,
-    circuit: Circuit,
-    timeout: number | undefined,
-    busy: () => Effect.Effect<A, E | Failure, R>,
-    onTimeout?: () => void
-  ): Effect.Effect<A, E | Failure, R> {
-    const { epoch } = circuit
-    const env = retain(fiber)
-    let taken = false
-    let slot: Slot | undefined
-    let timer: Timer | undefined
-
-    const end = (outcome: ProbeOutcome): undefined => {
-      if (!taken) return
-      taken = false
-      timer?.cancel()
-      if (circuit.epoch === epoch) {
-        const state = circuit.state as HalfOpen
-        const { next, score } = afterProbe({ ...state, running: state.running - 1 }, outcome, this.settings)
-        circuit.state = score
-        if (next === "close") {
-          circuit.close(env, nowOf(env), true)
-          this.shared?.withdraw(env, circuit)
-        } else if (next !== undefined) {
-          const delay = circuit.trip(env, nowOf(env), next)
-          if (slot === undefined) this.tripped(circuit, env, next, delay)
-        }
-      }
-      slot?.end(outcome)
-    }
-
-    const attempt = (): Effect.Effect<A, E, R> => {
-      const now = nowOf(fiber)
-      timer = setTimer(fiber, now, now + (timeout ?? Infinity), () => {
-        end("probeTimeout")
-        onTimeout?.()
-      })
-      return measured(fiber, self, (exit, ran) => {
-        const outcome = probeOutcomeOf(verdictOf(exit, judge, fiber, ran), ran, this.settings)
-        if (outcome === undefined) return
-        if (Exit.isFailure(exit) && circuit.epoch === epoch) circuit.lastFailure = redacted(failureIn(exit, fiber))
-        end(outcome)
-      })
-    }
-
-    return guarded(
-      () => {
-        const { state } = circuit
-        const now = nowOf(fiber)
-        // Another fiber may have run since the decision.
-        if (
-          circuit.epoch !== epoch ||
-          state._tag !== "HalfOpen" ||
-          admit(state, this.settings, now, () => 0) !== "probe"
-        )
-          return busy()
-        circuit.state = { ...state, running: state.running + 1, lastProbeAt: now }
-        taken = true
-        slot = this.shared?.slot(fiber, circuit)
-        if (slot === undefined) return attempt()
-        return Effect.flatMap(
-          Effect.orElseSucceed(slot.claim, () => true),
-          (won) => (won ? attempt() : (end(undefined), busy()))
-        )
-      },
-      () => end(undefined)
-    )
   }
 }

@@ -4,7 +4,8 @@ import * as Effect from "effect/Effect"
 import { LockError } from "../../Errors.ts"
 import { type AnyFiber, type Env, envOf } from "../../internal/env.ts"
 import { guarded } from "../../internal/fibers.ts"
-import { Frame, outerFrame, stoppable } from "../../internal/frame.ts"
+import { afterQueue, Frame, outerFrame, stoppable } from "../../internal/frame.ts"
+import { holding, whenNested } from "../../internal/holds.ts"
 import { nowOf } from "../../internal/time.ts"
 import { StoreAccess } from "../../Store/access.ts"
 import { Lease } from "../../Store/lease.ts"
@@ -38,7 +39,10 @@ export class LockEngine extends Engine<Settings, Call, LockError> {
     const { key = "", maxWait = settings.maxWait } = call
     // A lease lapses in case its holder has died. In one process the holder is alive, however long it stalls.
     const ttl = settings.shared ? (call.ttl ?? settings.ttl) : Infinity
-    const lease = new Lease(fiber, this.accessOf(fiber), { stage: "lock", name, key }, ttl)
+    const access = this.accessOf(fiber)
+    // Two policies with one name and one store have the same locks.
+    const [store, id] = [access.storeOf(fiber), `${name.length}:${name}${key}`]
+    const lease = new Lease(fiber, access, { stage: "lock", name, key }, ttl)
     let counted = false
     let held = false
     const ask = Effect.mapError(
@@ -52,7 +56,11 @@ export class LockEngine extends Engine<Settings, Call, LockError> {
       const env = envOf(fiber.context)
       return stoppable<A, E, R, LockError>(
         fiber,
-        Effect.provideService(self, FencingToken, fencingToken),
+        Effect.provideService(
+          Effect.withFiber((holder) => holding(holder, self, store, id)),
+          FencingToken,
+          fencingToken
+        ),
         new Frame(outerFrame(fiber)),
         (cut) => lease.keep(() => cut(this.rejected(env, LockError, key, "lease-lost")))
       )
@@ -70,11 +78,14 @@ export class LockEngine extends Engine<Settings, Call, LockError> {
           maxWait,
           ask,
           exact: false,
+          watchNesting: (refuse) => whenNested(fiber, store, id, refuse),
           refuse: (reason) =>
-            this.refuse(fiber, LockError, key, reason === "deadline" || reason === "queue-full" ? reason : "held"),
+            reason === "nested"
+              ? this.refuseNested(fiber, LockError, key, "held")
+              : this.refuse(fiber, LockError, key, reason === "deadline" || reason === "queue-full" ? reason : "held"),
           waited: (millis) => this.waited(fiber, key, millis)
         })
-        return Effect.flatMap(turn, work)
+        return Effect.flatMap(turn, () => afterQueue(fiber, work))
       },
       (exit) => {
         if (counted && users.get(key) === 1) users.delete(key)

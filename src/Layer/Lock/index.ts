@@ -8,7 +8,7 @@ import { type Definition, method } from "../definition.ts"
 import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import type { Target } from "../target.ts"
 import { LockEngine } from "./engine.ts"
-import { callFields, fields, type LockCall, settle } from "./options.ts"
+import { callFields, fields, type LockCall, type LockOptions, settle } from "./options.ts"
 
 /** Inspects locks. Only a shared one can fail with `StoreError`. */
 export interface LockMethods {

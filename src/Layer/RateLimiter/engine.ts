@@ -2,6 +2,7 @@ import * as Effect from "effect/Effect"
 import { RateLimitError, type StoreError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { guarded } from "../../internal/fibers.ts"
+import { afterQueue } from "../../internal/frame.ts"
 import { verdictOf } from "../../internal/outcome.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { QuotaAction, QuotaReply, StoreService } from "../../Store/index.ts"
@@ -56,9 +57,11 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
     return guarded(
       () =>
         Effect.flatMap(shared ? this.enterShared(claim, call) : this.enterLocal(claim, call), () => {
-          started = true
           if (claim.waited !== undefined) this.waited(fiber, key, claim.waited)
-          return self
+          return afterQueue(fiber, () => {
+            started = true
+            return self
+          })
         }),
       (exit) => {
         this.local.leave(claim)

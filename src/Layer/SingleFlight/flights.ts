@@ -6,6 +6,7 @@ import * as Scope from "effect/Scope"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { guarded, spawn } from "../../internal/fibers.ts"
 import { Frame, frameOf, stoppedBy, withFrame } from "../../internal/frame.ts"
+import { holding, holdsAround, withHold } from "../../internal/holds.ts"
 import { nowOf } from "../../internal/time.ts"
 import { setTimer, type Timer } from "../../internal/timers.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
@@ -47,6 +48,10 @@ export class Flights {
 
   /** Waits for the key's run, and starts it if there is none. The last caller to leave stops it. */
   join<A, E, R>(fiber: AnyFiber, key: string, run: (flight: Flight) => Effect.Effect<A, E, R>): Effect.Effect<A, E, R> {
+    // A call inside the run would wait for itself, so it runs on its own. Its result is not kept.
+    const shared = this.current.get(key)
+    if (shared !== undefined && holdsAround(fiber).some(({ owner }) => owner === shared))
+      return run(Object.assign(new Flight(), { superseded: true }))
     let joined: readonly [Flight, Caller] | undefined
     return guarded(
       () =>
@@ -80,7 +85,7 @@ export class Flights {
     const now = nowOf(env)
     flight.grace = setTimer(env, now, now + graceMs, () => this.endGrace(flight))
     this.background.add(flight)
-    this.start(env.context, key, flight, run)
+    this.start(withHold(env.context, undefined), key, flight, run)
   }
 
   /** Lets the key's run finish for its callers, while later calls start anew. */
@@ -104,7 +109,14 @@ export class Flights {
     this.current.set(key, flight)
     const own = Context.getOrUndefined(context, Scope.Scope) && new RunScope()
     const services = withFrame(own === undefined ? context : Context.add(context, Scope.Scope, own.scope), flight.frame)
-    const work = Effect.suspend(() => run(flight))
+    const work = Effect.withFiber((fiber) =>
+      holding(
+        fiber,
+        Effect.suspend(() => run(flight)),
+        flight,
+        key
+      )
+    )
     flight.fiber = spawn(
       services,
       own === undefined ? work : Effect.onExitPrimitive(work, (exit) => this.handOver(key, flight, own, exit))

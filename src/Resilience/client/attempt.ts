@@ -1,15 +1,20 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
+import { callInside } from "../../internal/ambient.ts"
 import { type Env, envOf } from "../../internal/env.ts"
 import { type Frame, frameOf, stoppedBy } from "../../internal/frame.ts"
-import { isThenable } from "../../internal/thenable.ts"
+import { following, signalOfTry } from "../../internal/signal.ts"
+import { asPromise, isThenable } from "../../internal/thenable.ts"
 import { nowOf } from "../../internal/time.ts"
 import { FencingToken } from "../../Layer/Lock/engine.ts"
 
 /** What a function is told about the try that it is making. Its properties are getters, so spreading it loses them. */
 export interface AttemptContext {
-  /** Aborted when the try is given up: by a timeout, the caller's signal, a winning hedge, a lost lease or `dispose`. */
+  /**
+   * Aborted when the try is given up: by a timeout, the caller's signal, a winning hedge, a lost lease or `dispose`.
+   * It follows the caller's signal after the result is out, too. A client call that is given it is inside this try.
+   */
   readonly signal: AbortSignal
   /** Counts retries and hedges together, from 1. */
   readonly attempt: number
@@ -26,13 +31,17 @@ export class Attempt implements AttemptContext {
   // An AbortController costs as much as all the policies together, so it is made only if somebody asks.
   #controller: AbortController | undefined = undefined
 
+  #signal: AbortSignal | undefined = undefined
+
   constructor(env: Env) {
     this.#context = env.context
     this.#deadline = frameOf(env).deadline
   }
 
   get signal(): AbortSignal {
-    return (this.#controller ??= new AbortController()).signal
+    if (this.#signal !== undefined) return this.#signal
+    const own = (this.#controller ??= new AbortController()).signal
+    return (this.#signal = signalOfTry(following(own, frameOf(envOf(this.#context)).signal), this.#context))
   }
 
   get attempt(): number {
@@ -53,7 +62,7 @@ export class Attempt implements AttemptContext {
 }
 
 /** Waits for the function, unless something further out that is not cooperative stops the call too. */
-const settling = (pending: PromiseLike<unknown>, stopper: Frame): Effect.Effect<void> =>
+const settling = (pending: Promise<unknown>, stopper: Frame): Effect.Effect<void> =>
   Effect.callback((resume) => {
     const outer: Array<Frame> = []
     for (let frame = stopper.parent; frame !== undefined; frame = frame.parent)
@@ -71,20 +80,21 @@ export const attemptOf = <A>(fn: (context: AttemptContext) => A): Effect.Effect<
   Effect.callback<Awaited<A>, unknown>((resume) => {
     const fiber = Fiber.getCurrent()!
     const attempt = new Attempt(fiber)
-    let result: A
+    let pending: Promise<unknown>
     try {
-      result = fn(attempt)
+      const result = callInside(fiber, fn, attempt)
       if (!isThenable(result)) return resume(Exit.succeed(result as Awaited<A>))
-      result.then(
-        (value) => resume(Exit.succeed(value as Awaited<A>)),
-        (error: unknown) => resume(Exit.fail(error))
-      )
+      pending = callInside(fiber, asPromise, result)
     } catch (error) {
       return resume(Exit.fail(error))
     }
+    pending.then(
+      (value) => resume(Exit.succeed(value as Awaited<A>)),
+      (error: unknown) => resume(Exit.fail(error))
+    )
     return Effect.suspend(() => {
       const stopper = stoppedBy(frameOf(fiber))
       Attempt.abort(attempt, stopper?.stopped?.reason)
-      return stopper?.cooperative === true ? settling(result as PromiseLike<unknown>, stopper) : Effect.void
+      return stopper?.cooperative === true ? settling(pending, stopper) : Effect.void
     })
   })

@@ -1,7 +1,9 @@
 import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
-import { onAbort } from "../../internal/signal.ts"
+import { timeoutFrames } from "../../internal/outcome.ts"
+import { following, onAbort, signalOfTry, tryBehind } from "../../internal/signal.ts"
 import type { CallOptions } from "../spec/types.ts"
+import { rejectWithStack } from "./timeoutStack.ts"
 
 /** How far a batch has come. `total` is known for an array, a Set or a Map. */
 export interface BatchProgress {
@@ -12,7 +14,7 @@ export interface BatchProgress {
 
 /** The options of a client's `map` and `all`. */
 export interface BatchOptions<Item> {
-  /** How many items are under way at once. Default: 10. */
+  /** How many items are under way at once. Default: 10, but no more for one key than the client's bulkhead allows. */
   readonly concurrency?: number | undefined
   /** Goes on past failures, and gives results as `Promise.allSettled` does. By default the first failure aborts the rest. */
   readonly settle?: boolean | undefined
@@ -40,8 +42,9 @@ export interface Batch<Item> {
   readonly items: Iterable<Item> | AsyncIterable<Item>
   readonly concurrency: number
   readonly settle: boolean
-  /** Any of them ends the whole batch. */
-  readonly signals: ReadonlyArray<AbortSignal>
+  /** Either ends the whole batch. */
+  readonly signal: AbortSignal | undefined
+  readonly onDispose: (listen: (error: unknown) => void) => () => void
   readonly start: (item: Item, index: number, signal: AbortSignal) => Promise<unknown>
   readonly progress: (progress: BatchProgress) => void
 }
@@ -50,13 +53,14 @@ export interface Batch<Item> {
 export const runBatch = <Item>({
   concurrency,
   items,
+  onDispose,
   progress,
   settle,
-  signals,
+  signal: outer,
   start
 }: Batch<Item>): Promise<Array<unknown>> =>
   new Promise((resolve, reject) => {
-    for (const each of signals) each.throwIfAborted()
+    outer?.throwIfAborted()
     const source = Object(items) as Partial<Iterable<Item> & AsyncIterable<Item>>
     const isAsync = source[Symbol.asyncIterator] !== undefined
     const iterator = source[Symbol.asyncIterator]?.() ?? source[Symbol.iterator]?.()
@@ -67,14 +71,16 @@ export const runBatch = <Item>({
         ? items.size
         : undefined
     const stopper = new AbortController()
+    const itemSignal = signalOfTry(following(stopper.signal, outer), tryBehind(outer))
     const results: Array<unknown> = []
     let failure: { readonly error: unknown } | undefined
     let [active, completed, failed, reading, exhausted] = [0, 0, 0, false, false]
 
     const finish = (): void => {
       if (active > 0 || (failure === undefined && !exhausted)) return
-      for (const unwatch of watches) unwatch()
+      for (const unwatch of watches) unwatch?.()
       if (failure === undefined) resolve(results)
+      else if (timeoutFrames.has(failure.error as object)) resolve(rejectWithStack(failure.error as object))
       else reject(failure.error)
     }
     const stop = (error: unknown): void => {
@@ -88,7 +94,7 @@ export const runBatch = <Item>({
           .catch(() => {})
       finish()
     }
-    const watches = signals.map((each) => onAbort(each, () => stop(each.reason)))
+    const watches = [onDispose(stop), outer && onAbort(outer, () => stop(outer.reason))]
 
     const ended = (index: number, result: PromiseSettledResult<unknown>): void => {
       active--
@@ -110,7 +116,7 @@ export const runBatch = <Item>({
           else if (failure === undefined) {
             const index = results.push(undefined) - 1
             active++
-            start(next.value, index, stopper.signal).then(
+            start(next.value, index, itemSignal).then(
               (value) => ended(index, { status: "fulfilled", value }),
               (reason: unknown) => ended(index, { status: "rejected", reason })
             )

@@ -10,9 +10,12 @@ import { waitFor, type WaitForOptions } from "../waitFor.ts"
 import { type AttemptContext, attemptOf } from "./attempt.ts"
 import { batchOptions, type BatchProgress, runBatch, signal } from "./batch.ts"
 import { lifecycleOf, promisedControls, runnerFor } from "./controls.ts"
+import { limitByKey } from "./limitByKey.ts"
 import type { ClientOptions, Runner } from "./runner.ts"
 import { shapesOf } from "./shapes.ts"
 import type { Client, SpecClient } from "./types.ts"
+
+const BATCH_CONCURRENCY = 10
 
 const executeOptions = O.struct({ ...callFields, signal })
 const task = O.callback<(context: AttemptContext) => unknown>()
@@ -44,7 +47,7 @@ export const callsOf = (runner: Runner, source: Stack | ((self: AnyEffect) => An
     given: unknown = {}
   ): Promise<unknown> => {
     task.read(fn, "map")
-    const { call, concurrency = 10, onProgress, settle = false, signal: outer } = batchOptions.read(given, "options")
+    const { call, concurrency, onProgress, settle = false, signal: outer } = batchOptions.read(given, "options")
     const report = (error: unknown): void =>
       void runner.run(Effect.logError("An effect-resilience progress callback failed", error)).catch(() => {})
     let failedBefore = false
@@ -52,13 +55,18 @@ export const callsOf = (runner: Runner, source: Stack | ((self: AnyEffect) => An
       if (!failedBefore) report(error)
       failedBefore = true
     }
+    if (runner.disposedWith !== undefined && outer?.aborted !== true) throw runner.disposedWith
+    const inTurn = limitByKey((key) => (concurrency === undefined ? stack?.concurrencyFor(key) : undefined) ?? Infinity)
     return runBatch({
       items,
-      concurrency,
+      concurrency: concurrency ?? BATCH_CONCURRENCY,
       settle,
-      signals: outer === undefined ? [runner.lifetime.signal] : [outer, runner.lifetime.signal],
-      start: async (item, index, stopper) =>
-        execute((context) => fn(item, context, index), { ...call?.(item, index), signal: stopper }),
+      signal: outer,
+      onDispose: (listen) => runner.onDispose(listen),
+      start: async (item, index, stopper) => {
+        const options = { ...call?.(item, index), signal: stopper }
+        return inTurn(options.key ?? "", () => execute((context) => fn(item, context, index), options))
+      },
       progress: (progress: BatchProgress) => void (onProgress && (async () => onProgress(progress))().catch(failed))
     })
   }

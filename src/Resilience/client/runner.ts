@@ -15,6 +15,8 @@ import { QueueNode, WaitQueue } from "../../internal/waitQueue.ts"
 import { CurrentHub, Hub } from "../../Telemetry/hub.ts"
 import { sinksOf, telemetry, type TelemetryOptions } from "../../Telemetry/index.ts"
 import { type Listener, listener, sinkOf } from "../../Telemetry/listener.ts"
+import { CallFrame } from "./callFrame.ts"
+import { needsStack, rejectWithStack } from "./timeoutStack.ts"
 
 /** The options of `Resilience.toPromise`. */
 export interface ClientOptions<Provided = never> {
@@ -50,13 +52,12 @@ class RunningCall extends QueueNode {
 export class Runner {
   readonly hub = new Hub(undefined)
   readonly scope = Scope.makeUnsafe()
-  /** Aborted by `dispose`. */
-  readonly lifetime = new AbortController()
   private readonly layer: Layer.Layer<never, unknown> | undefined
   private readonly live = new WaitQueue<RunningCall>()
   /** The frame of all calls that have no signal, since only `dispose` can stop them. */
   private readonly frame = new Frame(undefined)
   private readonly base: Services
+  private readonly disposeListeners = new Set<(error: DisposedError) => void>()
   private services: Services | undefined
   private building: Fiber.Fiber<Services, unknown> | undefined
   private disposed: { readonly error: DisposedError; done?: Promise<void> } | undefined
@@ -73,13 +74,12 @@ export class Runner {
     return new Promise((resolve, reject) => {
       if (signal?.aborted === true) return reject(signal.reason)
       if (this.disposed !== undefined) return reject(this.disposed.error)
-      const { services } = this
-      const frame = signal === undefined ? this.frame : new Frame(undefined)
-      const context =
-        services !== undefined && signal === undefined ? services : withFrame(services ?? this.base, frame)
-      const fiber = spawn(context, services === undefined ? this.afterBuild(effect) : effect)
+      const own = signal === undefined ? undefined : new CallFrame(signal)
+      const frame = own ?? this.frame
+      const fiber = this.start(effect, own)
       const early = fiber.pollUnsafe()
       if (early !== undefined) {
+        own?.end()
         // A promise that is rejected before it has a handler takes the runtime's slow path.
         return Exit.isSuccess(early)
           ? resolve(early.value)
@@ -87,22 +87,31 @@ export class Runner {
       }
       const live = new RunningCall(fiber, frame)
       this.live.push(live)
-      const unwatch = signal === undefined ? undefined : onAbort(signal, () => frame.stop(fiber, signal.reason))
+      const unwatch = own && onAbort(signal!, () => own.abort(fiber))
       fiber.addObserver((exit) => {
         this.live.remove(live)
         unwatch?.()
-        if (Exit.isSuccess(exit)) resolve(exit.value)
-        else
-          reject(
-            frame.stopped !== undefined && Cause.hasInterrupts(exit.cause)
-              ? frame.stopped.reason
-              : Cause.squash(exit.cause)
-          )
+        own?.end()
+        if (Exit.isSuccess(exit)) return resolve(exit.value)
+        if (frame.stopped !== undefined && Cause.hasInterrupts(exit.cause)) return reject(frame.stopped.reason)
+        const error = Cause.squash(exit.cause)
+        if (needsStack(error)) resolve(rejectWithStack(error))
+        else reject(error)
       })
       // The function may have aborted or disposed before there was anything to listen.
-      if (signal?.aborted) frame.stop(fiber, signal.reason)
-      else if (this.isDisposed()) frame.stop(fiber, this.lifetime.signal.reason)
+      if (signal?.aborted) own!.abort(fiber)
+      else if (this.disposedWith !== undefined) frame.stop(fiber, this.disposedWith)
     })
+  }
+
+  get disposedWith(): DisposedError | undefined {
+    return this.disposed?.error
+  }
+
+  /** Gives the function that removes the listener. */
+  onDispose(listen: (error: DisposedError) => void): () => void {
+    this.disposeListeners.add(listen)
+    return () => void this.disposeListeners.delete(listen)
   }
 
   /** Runs `effect` in a scope that the returned function closes, and `dispose` at the latest. */
@@ -128,7 +137,7 @@ export class Runner {
     })
     const calls = this.live.toArray().reverse()
     for (const { fiber, frame } of calls) frame.stop(fiber, disposed.error)
-    this.lifetime.abort(disposed.error)
+    for (const listen of this.disposeListeners) listen(disposed.error)
     this.building?.interruptUnsafe()
     const fibers = calls.map(({ fiber }) => fiber).concat(this.building ?? [])
     return (disposed.done = Effect.runPromise(
@@ -136,13 +145,15 @@ export class Runner {
     ))
   }
 
-  private isDisposed(): boolean {
-    return this.disposed !== undefined
-  }
-
-  private afterBuild<A>(effect: Effect.Effect<A, unknown, unknown>): Effect.Effect<A, unknown, unknown> {
-    const building = this.building ?? this.build()
-    return Effect.flatMap(Fiber.join(building), (services) => Effect.provideContext(effect, services))
+  private start<A>(effect: Effect.Effect<A, unknown, unknown>, own: CallFrame | undefined): Fiber.Fiber<A, unknown> {
+    if (this.services !== undefined) return spawn(own?.enter(this.services) ?? this.services, effect)
+    const built = Fiber.join(this.building ?? this.build())
+    return spawn(
+      this.base,
+      Effect.flatMap(built, (services) =>
+        Effect.provideContext(effect, own?.enter(services) ?? withFrame(services, this.frame))
+      )
+    )
   }
 
   private build(): Fiber.Fiber<Services, unknown> {

@@ -112,6 +112,13 @@ export class Stack implements Source {
     return this.plan.steps.some(({ stage }) => callOption in stage.callOptions)
   }
 
+  /** How many calls with `key` its stages let run at once. Some stages need several runs for one call. */
+  concurrencyFor(key: string): number {
+    const { steps } = this.plan
+    const limit = Math.min(...steps.map(({ stage }) => this.engines.get(stage)?.concurrencyFor(key) ?? Infinity))
+    return Math.max(1, Math.floor(steps.reduce((left, { triesAtOnce = 1 }) => left / triesAtOnce, limit)))
+  }
+
   /** Undefined while the stage is off. */
   engine<E extends AnyEngine>(stage: StatefulStage<string, E>): E | undefined {
     return this.spec[stage.name as StageName] ? (this.engines.get(stage) as E) : undefined

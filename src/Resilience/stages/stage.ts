@@ -40,6 +40,8 @@ export interface BuiltStage<C = Call> {
   readonly settings?: object
   /** Chooses results that telemetry reports as failures. The outermost stage that has one decides. */
   readonly whenResult?: ((result: unknown) => boolean) | undefined
+  /** How many tries of one call it may run together. Default: 1. */
+  readonly triesAtOnce?: number
   /** Adds state that lasts for one whole call, before any stage has run. */
   readonly startCall?: ((call: Call) => Call) | undefined
 }

@@ -1,3 +1,4 @@
+import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
@@ -91,6 +92,12 @@ export class Hedger {
           continue
         }
         const { attempt, exit, isHedge } = message
+        // A try that a breaker has withdrawn from its queue leaves the others to answer.
+        if (Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause) && running.size + inbox.length > 0) {
+          best ??= exit
+          left = 0
+          continue
+        }
         const outcome = Exit.isSuccess(exit) ? exit.value : failureOf(exit.cause)?.error
         if (isAnswer(exit, options)) {
           if (Exit.isSuccess(exit)) latencies?.add(nowOf(fiber) - start)

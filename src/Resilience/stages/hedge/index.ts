@@ -17,6 +17,7 @@ export const hedgeStage = /* @__PURE__ */ stage({
     const hedger = new Hedger(name, settings, state, path)
     return {
       options: { ...settings, hedges: settings.hedges ?? 1 },
+      triesAtOnce: 1 + (settings.hedges ?? 1),
       whenResult: settings.whenResult,
       // Under a retry, the hedges of each round go on counting where the last round stopped.
       startCall: spec.retry ? (call) => ({ ...call, attempts: { count: 0 } }) : undefined,

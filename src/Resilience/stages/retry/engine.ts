@@ -119,7 +119,12 @@ export class Retrier {
       progress.attempts++
       const rest = Effect.flatMap(pause(fiber, delayMs), () => this.attempt(progress, hubOf(fiber)))
       // The first retry's Effect holds all the later ones.
-      return attempts > 1 ? rest : Effect.onExitPrimitive(rest, () => void frame.noteRepeated(undefined))
+      return attempts > 1
+        ? rest
+        : Effect.ensuring(
+            rest,
+            Effect.sync(() => frame.noteRepeated(undefined))
+          )
     }
     const schedule = (): AnySchedule => (options.backoff === undefined ? defaultBackoff : toSchedule(options.backoff))
     const step = progress.step === undefined ? Schedule.toStep(schedule()) : Effect.succeed(progress.step)

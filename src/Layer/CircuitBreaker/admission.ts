@@ -1,0 +1,61 @@
+/** Runs a call that a circuit has let through. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type { CircuitOpenError } from "../../Errors.ts"
+import type { AnyFiber, Env } from "../../internal/env.ts"
+import { isAwaited, isInterruptible } from "../../internal/fibers.ts"
+import { Frame, frameOf, measured, outerFrame, stoppedBy } from "../../internal/frame.ts"
+import { errorOf } from "../../internal/outcome.ts"
+import type { Circuit } from "./circuit.ts"
+
+export interface Admitter {
+  /** The rejection for a call that `circuit` admitted in `epoch`, if it must not start now after all. */
+  withdrawal(circuit: Circuit, epoch: number, env: Env): CircuitOpenError | undefined
+}
+
+/** Lets a queue inside the breaker ask again before it starts the call. */
+class AdmissionFrame extends Frame {
+  rejection: CircuitOpenError | undefined = undefined
+  private readonly breaker: Admitter
+  private readonly circuit: Circuit
+  private readonly epoch: number
+  private readonly fiber: AnyFiber
+
+  constructor(breaker: Admitter, circuit: Circuit, fiber: AnyFiber) {
+    super(outerFrame(fiber))
+    this.breaker = breaker
+    this.circuit = circuit
+    this.epoch = circuit.epoch
+    this.fiber = fiber
+  }
+
+  override stillAdmits(waiter: AnyFiber): boolean {
+    // Nobody would see the error of a finalizer or of background work, so those go on.
+    if (this.ended || !isInterruptible(waiter) || (waiter !== this.fiber && !isAwaited(waiter)))
+      return super.stillAdmits(waiter)
+    const rejection = this.breaker.withdrawal(this.circuit, this.epoch, waiter)
+    this.rejection ??= rejection
+    return rejection === undefined && super.stillAdmits(waiter)
+  }
+}
+
+/** `measured`, for a call that is rejected after all if it waits in one of our queues and the circuit opens meanwhile. */
+export const admitted = <A, E, R>(
+  breaker: Admitter,
+  circuit: Circuit,
+  fiber: AnyFiber,
+  self: Effect.Effect<A, E, R>,
+  end: (exit: Exit.Exit<A, E>, ran: number, now: number) => void
+): Effect.Effect<A, E | CircuitOpenError, R> => {
+  const frame = new AdmissionFrame(breaker, circuit, fiber)
+  return Effect.catchCause(measured(fiber, self, end, frame), (cause): Effect.Effect<never, E | CircuitOpenError> =>
+    frame.rejection !== undefined && Cause.hasInterruptsOnly(cause)
+      ? Effect.fail(frame.rejection)
+      : Effect.failCause(cause)
+  )
+}
+
+/** What a call failed with: its error, or the reason why it was stopped. Undefined for a result. */
+export const failureIn = (exit: Exit.Exit<unknown, unknown>, env: Env): unknown =>
+  Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause) ? stoppedBy(frameOf(env))?.stopped?.reason : errorOf(exit)

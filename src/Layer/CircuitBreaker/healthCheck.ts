@@ -1,0 +1,30 @@
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import { callInside } from "../../internal/ambient.ts"
+import { signalOfTry } from "../../internal/signal.ts"
+import { toEffect } from "../../internal/thenable.ts"
+import { redacted } from "../../Telemetry/hub.ts"
+import type { Circuit } from "./circuit.ts"
+import type { HealthCheck } from "./options.ts"
+
+/** Runs the user's check. It is unhealthy if that fails, throws or gives false. */
+export const isHealthy = (check: HealthCheck, circuit: Circuit): Effect.Effect<boolean> =>
+  Effect.matchCause(
+    Effect.scoped(
+      Effect.isEffect(check)
+        ? check
+        : Effect.flatMap(Effect.abortSignal, (signal) =>
+            Effect.withFiber((fiber) => {
+              const context = { key: circuit.key || undefined, signal: signalOfTry(signal, fiber.context) }
+              return toEffect(callInside(fiber, check, context))
+            })
+          )
+    ),
+    {
+      onSuccess: (result) => result !== false,
+      onFailure: (cause) => {
+        circuit.lastFailure = redacted(Cause.squash(cause))
+        return false
+      }
+    }
+  )

@@ -1,0 +1,122 @@
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { CircuitOpenError } from "../../Errors.ts"
+import { ambientHolds, makeAmbient } from "../../internal/ambient.ts"
+import { type AnyFiber, type Env, retain } from "../../internal/env.ts"
+import { guarded } from "../../internal/fibers.ts"
+import { holding, holdsAround } from "../../internal/holds.ts"
+import { errorOf, type Judge, verdictOf } from "../../internal/outcome.ts"
+import { nowOf } from "../../internal/time.ts"
+import { setTimer, type Timer } from "../../internal/timers.ts"
+import { redacted } from "../../Telemetry/hub.ts"
+import { admitted, type Admitter, failureIn } from "./admission.ts"
+import type { Circuit, Owner } from "./circuit.ts"
+import type { SharedCircuits, Slot } from "./shared.ts"
+import { afterProbe, type HalfOpen, type ProbeOutcome, probeOutcomeOf } from "./state.ts"
+
+export interface Prober extends Owner, Admitter {
+  readonly shared: SharedCircuits | undefined
+}
+
+export interface Probe<A, E, R, E2> {
+  readonly self: Effect.Effect<A, E, R>
+  readonly judge: Judge
+  /** Reopens the circuit if the probe takes longer. */
+  readonly timeout: number | undefined
+  readonly onTimeout?: () => void
+  /** What to do instead if there turns out to be no slot. */
+  readonly busy: () => Effect.Effect<A, E2, R>
+}
+
+/** Whether the running code is part of one of the circuit's probes. It must be let through, or the probe could not succeed. */
+export const isInsideProbe = (circuit: Circuit, env: Env): boolean =>
+  [...holdsAround(env), ...ambientHolds()].some(({ owner }) => owner === circuit)
+
+/** Whether `error`, or one of its causes, is this circuit's refusal of a call for want of a probe slot. */
+const isOwnRefusal = (error: unknown, name: string, key: string, depth: number = 0): boolean => {
+  if (error instanceof CircuitOpenError)
+    return error.reason === "half-open" && error.policy === name && (error.key ?? "") === key
+  return depth < MAX_CAUSES && error instanceof Error && isOwnRefusal(error.cause, name, key, depth + 1)
+}
+
+const MAX_CAUSES = 8
+const MAX_EXTRA_PROBES = 16
+
+/** Takes one of a half-open circuit's slots, runs the probe, and closes or reopens the circuit by its outcome. */
+export const runProbe = <A, E, R, E2>(
+  breaker: Prober,
+  circuit: Circuit,
+  fiber: AnyFiber,
+  { busy, judge, onTimeout, self, timeout = Infinity }: Probe<A, E, R, E2>
+): Effect.Effect<A, E | E2 | CircuitOpenError, R> => {
+  const { epoch } = circuit
+  const env = retain(fiber)
+  let taken = false
+  let slot: Slot | undefined
+  let timer: Timer | undefined
+  let endAmbient: (() => void) | undefined
+
+  const end = (outcome: ProbeOutcome): void => {
+    if (!taken) return
+    taken = false
+    timer?.cancel()
+    if (circuit.epoch === epoch) {
+      const state = circuit.state as HalfOpen
+      const { next, score } = afterProbe({ ...state, running: state.running - 1 }, outcome, breaker.settings)
+      circuit.state = score
+      if (next === "close") {
+        circuit.close(env, nowOf(env), true)
+        breaker.shared?.withdraw(env, circuit)
+      } else if (next !== undefined) {
+        const delay = circuit.trip(env, nowOf(env), next)
+        if (slot === undefined) breaker.tripped(circuit, env, next, delay)
+      }
+    }
+    slot?.end(outcome)
+  }
+
+  const attempt = (): Effect.Effect<A, E | CircuitOpenError, R> => {
+    const now = nowOf(fiber)
+    timer = setTimer(fiber, now, now + timeout, () => {
+      end("probeTimeout")
+      onTimeout?.()
+    })
+    endAmbient = makeAmbient(circuit)
+    const held = Effect.suspend(() => holding(fiber, self, circuit, circuit.key))
+    return admitted(breaker, circuit, fiber, held, (exit, ran) => {
+      // The probe called this circuit in a way that cannot be seen. One more slot lets that inner call through next time.
+      if (isOwnRefusal(errorOf(exit), breaker.name, circuit.key)) {
+        circuit.extraProbes = Math.min(MAX_EXTRA_PROBES, circuit.extraProbes + 1)
+        return
+      }
+      const outcome = probeOutcomeOf(verdictOf(exit, judge, fiber, ran), ran, breaker.settings)
+      if (outcome === undefined) return
+      if (Exit.isFailure(exit) && circuit.epoch === epoch) circuit.lastFailure = redacted(failureIn(exit, fiber))
+      end(outcome)
+    })
+  }
+
+  return guarded(
+    (): Effect.Effect<A, E | E2 | CircuitOpenError, R> => {
+      const { state } = circuit
+      const now = nowOf(fiber)
+      // Another fiber may have run since the decision.
+      if (circuit.epoch !== epoch || state._tag !== "HalfOpen" || circuit.admit(fiber, now) !== "probe") return busy()
+      circuit.state = { ...state, running: state.running + 1, lastProbeAt: now }
+      taken = true
+      // An extra probe runs under the shared slot of the probe around it.
+      const isExtra = circuit.extraProbes > 0 && state.running > 0
+      slot = isExtra ? undefined : breaker.shared?.slot(fiber, circuit)
+      if (slot === undefined) return attempt()
+      return Effect.flatMap(
+        Effect.orElseSucceed(slot.claim, () => true),
+        (won): Effect.Effect<A, E | E2 | CircuitOpenError, R> => (won ? attempt() : (end(undefined), busy()))
+      )
+    },
+    () => {
+      endAmbient?.()
+      end(undefined)
+      return undefined
+    }
+  )
+}

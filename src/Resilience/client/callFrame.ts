@@ -1,0 +1,46 @@
+import * as Clock from "effect/Clock"
+import * as Context from "effect/Context"
+import { type AnyFiber, envOf } from "../../internal/env.ts"
+import { Frame, frameOf, stoppedBy, withFrame } from "../../internal/frame.ts"
+import { innermostHold, withHold } from "../../internal/holds.ts"
+import { isTimeout, timeoutFrames } from "../../internal/outcome.ts"
+import { firstSeen, tryBehind } from "../../internal/signal.ts"
+import { monotonic } from "../../internal/time.ts"
+
+/** The outermost frame of a call that has a signal. */
+export class CallFrame extends Frame {
+  private readonly given: AbortSignal
+  private clock: Clock.Clock | undefined
+  private signalSince = 0
+
+  constructor(signal: AbortSignal) {
+    super(undefined)
+    this.signal = this.given = signal
+  }
+
+  /** The context to run the call with. If the signal is a try's, the call has that try's deadline and holds. */
+  enter(services: Context.Context<never>): Context.Context<never> {
+    const clock = (this.clock = Context.get(services, Clock.Clock))
+    this.signalSince = firstSeen(this.given, clock)
+    const outer = tryBehind(this.given)
+    if (outer === undefined) return withFrame(services, this)
+    // Times mean nothing to another clock.
+    if (Context.get(outer, Clock.Clock) === clock) this.parent = frameOf(envOf(outer))
+    return withFrame(withHold(services, innermostHold(envOf(outer))), this)
+  }
+
+  /** Stops the call for its signal. If that is a timeout's, a breaker inside can count it as one. */
+  abort(fiber: AnyFiber): void {
+    const reason: unknown = this.given.reason
+    if (isTimeout(reason) && this.clock !== undefined) {
+      const source = timeoutFrames.get(reason) ?? stoppedBy(this.parent)
+      this.timeout = source?.timeout ?? monotonic(this.clock) - this.signalSince
+    }
+    this.stop(fiber, reason)
+  }
+
+  /** The try around this call has been sent already, so its circuit has no say. */
+  override stillAdmits(): boolean {
+    return true
+  }
+}
