@@ -1,0 +1,48 @@
+/** The builds to compare, in a temporary folder from which the checkout's dependencies resolve. */
+import { execFileSync, spawnSync } from "node:child_process"
+import { cpSync, mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync, symlinkSync } from "node:fs"
+import { tmpdir } from "node:os"
+import { join, resolve } from "node:path"
+import { pathToFileURL } from "node:url"
+
+export interface Build {
+  /** The folder of its package.json. */
+  readonly dir: string
+  /** The files of each entry point, by the name that a program imports. */
+  readonly entries: ReadonlyMap<string, { readonly types: string; readonly default: string }>
+}
+
+export const root = resolve(import.meta.dirname, "../..")
+export const scratch = realpathSync(mkdtempSync(join(tmpdir(), "resilience-release-")))
+process.on("exit", () => rmSync(scratch, { recursive: true, force: true }))
+symlinkSync(join(root, "node_modules"), join(scratch, "node_modules"))
+
+const buildIn = (dir: string): Build => {
+  const { exports } = JSON.parse(readFileSync(join(dir, "package.json"), "utf8")) as { exports: object }
+  const entries = Object.entries(exports).filter(([path]) => !path.endsWith(".json"))
+  return { dir, entries: new Map(entries.map(([path, files]) => [`effect-resilience${path.slice(1)}`, files])) }
+}
+
+export const buildRelease = (commit: string): Build => {
+  if (spawnSync("git", ["cat-file", "-e", `${commit}^{commit}`], { cwd: root }).status !== 0)
+    throw new Error(`The git history lacks the released commit ${commit}. In a shallow clone: git fetch --unshallow`)
+  const dir = join(scratch, commit)
+  mkdirSync(dir)
+  execFileSync("git", ["archive", "--output", `${dir}.tar`, commit], { cwd: root })
+  execFileSync("tar", ["-xf", `${dir}.tar`, "-C", dir])
+  execFileSync(join(root, "node_modules/.bin/tsc"), ["-p", "tsconfig.build.json"], { cwd: dir, stdio: "inherit" })
+  return buildIn(dir)
+}
+
+/** Puts the checkout's build where an install in `project` would. */
+export const installToday = (project: string): Build => {
+  const dir = join(project, "node_modules/effect-resilience")
+  for (const path of ["package.json", "dist"]) cpSync(join(root, path), join(dir, path), { recursive: true })
+  return buildIn(dir)
+}
+
+export const load = async <Module>({ dir, entries }: Build, entry: string): Promise<Module> => {
+  const files = entries.get(entry)
+  if (files === undefined) throw new Error(`The entry point ${entry} has gone`)
+  return (await import(pathToFileURL(join(dir, files.default)).href)) as Module
+}
