@@ -39,7 +39,11 @@ const project = (name: string, ...packages: Array<string>): string => {
   return dir
 }
 
-const manifest = JSON.parse(readFileSync("package.json", "utf8")) as { exports: object; version: string }
+const manifest = JSON.parse(readFileSync("package.json", "utf8")) as {
+  exports: object
+  version: string
+  peerDependencies: { effect: string }
+}
 const entries = Object.keys(manifest.exports)
   .filter((path) => !path.endsWith(".json"))
   .map((path) => `effect-resilience${path.slice(1)}`)
@@ -49,32 +53,42 @@ run(root, "npm", "pack", "--pack-destination", scratch)
 const tarball = join(scratch, `effect-resilience-${manifest.version}.tgz`)
 console.log(run(root, process.execPath, "node_modules/.bin/publint", "--strict", tarball).trim())
 
-const app = project("app", tarball)
+const range = manifest.peerDependencies.effect
+const lowest = /^(?:\^|~|>=)(\d+\.\d+\.\d+(?:-[\w.]+)?)(?: <\S+)?$/.exec(range)?.[1]
+assert.ok(lowest !== undefined, `Cannot tell the lowest version of effect that ${range} allows`)
+
+const effectIn = (app: string): string =>
+  (JSON.parse(readFileSync(join(app, "node_modules/effect/package.json"), "utf8")) as { version: string }).version
+const apps = [project("lowest", tarball, `effect@${lowest}`), project("newest", tarball)] as const
+assert.equal(effectIn(apps[0]), lowest)
+
 const runtimes = join(project("runtimes", "node@20", "bun@1"), "node_modules/.bin")
-writeFileSync(join(app, "entries.js"), everything)
-writeFileSync(join(app, "main.js"), transformSync(readFileSync("examples/outage.ts", "utf8"), { loader: "ts" }).code)
 const byVersion = new Map(
   ["node", join(runtimes, "node"), process.execPath, join(runtimes, "bun")].map((runtime) => [
-    run(app, runtime, "--version").trim(),
+    run(scratch, runtime, "--version").trim(),
     runtime
   ])
 )
-for (const [version, runtime] of byVersion) {
-  run(app, runtime, "entries.js")
-  const output = run(app, runtime, "main.js")
-  assert.match(output, /retry 1[^]*CIRCUIT OPEN[^]*fallback[^]*CIRCUIT CLOSED[^]*p99 ms/)
-  assert.deepEqual(
-    [...output.matchAll(/^ +protected +\d+ +\d+ +\d+ +(\d+)/gm)].map(([, failed]) => failed),
-    ["0", "0", "0", "0", "0"],
-    output
-  )
-  console.log(`The main job runs on ${version.startsWith("v") ? "Node" : "Bun"} ${version}`)
+for (const app of apps) {
+  writeFileSync(join(app, "entries.js"), everything)
+  writeFileSync(join(app, "main.js"), transformSync(readFileSync("examples/outage.ts", "utf8"), { loader: "ts" }).code)
+  for (const [version, runtime] of byVersion) {
+    run(app, runtime, "entries.js")
+    const output = run(app, runtime, "main.js")
+    assert.match(output, /retry 1[^]*CIRCUIT OPEN[^]*fallback[^]*CIRCUIT CLOSED[^]*p99 ms/)
+    assert.deepEqual(
+      [...output.matchAll(/^ +protected +\d+ +\d+ +\d+ +(\d+)/gm)].map(([, failed]) => failed),
+      ["0", "0", "0", "0", "0"],
+      output
+    )
+    console.log(
+      `The main job runs on ${version.startsWith("v") ? "Node" : "Bun"} ${version}, with effect ${effectIn(app)}`
+    )
+  }
 }
 
 // With declarations on, a type that a user's export needs and cannot name is an error too.
-writeFileSync(
-  join(app, "use.ts"),
-  `${everything}
+const use = `${everything}
 import { Effect } from "effect"
 import { Backoff, CircuitBreakerLayer, Resilience, When } from "effect-resilience"
 import { resilientFetch } from "effect-resilience/fetch"
@@ -91,7 +105,6 @@ export const backoff = Backoff.exponential({ base: "1s" })
 export const program = Effect.succeed(1).pipe(Resilience.circuitBreaker(), policy, careful, Effect.provide(CircuitBreakerLayer()))
 export const wrappers = [resilientFetch(), resilientClient(), limitMiddleware({ bulkhead: { concurrency: 1 } }), limitHandler(() => new Response(), {})] as const
 `
-)
 for (const [module, moduleResolution] of [
   ["node16", "node16"],
   ["nodenext", "nodenext"],
@@ -107,19 +120,24 @@ for (const [module, moduleResolution] of [
     skipLibCheck: false,
     types: []
   }
-  writeFileSync(join(app, "tsconfig.json"), JSON.stringify({ compilerOptions, files: ["use.ts"] }))
-  run(app, process.execPath, join(root, "node_modules/.bin/tsc"))
-  console.log(`The types compile under ${moduleResolution}`)
+  for (const app of apps) {
+    writeFileSync(join(app, "use.ts"), use)
+    writeFileSync(join(app, "tsconfig.json"), JSON.stringify({ compilerOptions, files: ["use.ts"] }))
+    run(app, process.execPath, join(root, "node_modules/.bin/tsc"))
+    console.log(`The types compile under ${moduleResolution}, with effect ${effectIn(app)}`)
+  }
 }
 
-const bundle = (contents: string): Array<string> => {
+const bundle = (contents: string, app = apps[1]): Array<string> => {
   const { metafile, warnings } = buildSync({
     stdin: { contents, resolveDir: app },
     bundle: true,
     platform: "browser",
     format: "esm",
     write: false,
-    metafile: true
+    metafile: true,
+    // By default it is silent about code in node_modules.
+    logOverride: { "import-is-undefined": "warning" }
   })
   assert.deepEqual(warnings, [])
   return Object.entries(Object.values(metafile.outputs)[0]!.inputs).flatMap(([file, { bytesInOutput }]) =>
@@ -130,6 +148,10 @@ const isPolicy = (file: string): boolean => !/^(?:Schedule|internal)\//.test(fil
 assert.ok(bundle('export * from "effect-resilience"').some(isPolicy))
 assert.deepEqual(bundle('export { Backoff, expBackoff } from "effect-resilience"').filter(isPolicy), [])
 console.log("The root entry bundles for a browser, and Backoff alone brings no policy")
+
+// The bundler warns of any member of an effect module that this version lacks, also on paths that did not run above.
+bundle(everything, apps[0])
+console.log(`Every entry point bundles with effect ${lowest}`)
 
 const fromGit = project("git", `git+${pathToFileURL(root).href}`)
 writeFileSync(join(fromGit, "entries.js"), everything)
