@@ -37,12 +37,12 @@ export const checkTests = async ({ filter = "", release, released }: Comparison)
 
   const problems = [...run.errors]
   const excused = new Set<TestResult>()
-  for (const { edit, file, line, matches } of excuses) {
+  for (const { edit, file, flaky, line, matches } of excuses) {
     const matched = tests.filter((test) => test.file === file && matches(test.name))
     if (matched.length === 0) problems.push(`An excuse matches no test: ${line}`)
     for (const test of matched) {
       excused.add(test)
-      if (test.state !== "failed") problems.push(report(`Excused, but ${test.state}`, test))
+      if (test.state !== "failed" && !flaky) problems.push(report(`Excused, but ${test.state}`, test))
     }
     if (edit === undefined) continue
     const edited = run.tests.filter((test) => test.file === editedName(file) && matches(test.name))
@@ -55,6 +55,6 @@ export const checkTests = async ({ filter = "", release, released }: Comparison)
   if (filter === "" ? tests.length !== release.tests : tests.length === 0)
     problems.push(`${tests.length} tests ran, and the release has ${release.tests}`)
 
-  const passed = tests.filter(({ state }) => state === "passed").length
+  const passed = tests.filter((test) => test.state === "passed" && !excused.has(test)).length
   return { summary: `${tests.length} ran, ${passed} passed, ${excused.size} excused`, problems }
 }
