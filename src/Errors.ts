@@ -79,6 +79,26 @@ for (const { prototype } of [
   Object.defineProperty(prototype, RejectionId, { value: true })
 }
 
+/** A plain `Error` has no enumerable fields, and would be `{}` in JSON. */
+const withMessage = (value: unknown): unknown =>
+  value instanceof Error && !("toJSON" in value)
+    ? Object.assign({ name: value.name, message: value.message }, value)
+    : value
+
+for (const { prototype } of [RetryError, LockError, StoreError]) {
+  const { toJSON } = Object.getPrototypeOf(prototype) as { toJSON: (this: unknown) => Record<string, unknown> }
+  Object.defineProperty(prototype, "toJSON", {
+    writable: true,
+    configurable: true,
+    value(this: unknown) {
+      const fields = Object.entries(toJSON.call(this))
+      return Object.fromEntries(
+        fields.map(([name, value]) => [name, Array.isArray(value) ? value.map(withMessage) : withMessage(value)])
+      )
+    }
+  })
+}
+
 const explanations: Readonly<Record<Rejection["reason"], string>> = {
   open: "the circuit is open",
   "half-open": "the circuit is half-open and its probes are taken",

@@ -47,13 +47,21 @@ export const takingCalls = <P extends object>(policy: P, apply: Apply): P => {
 export const applyPolicy = (policy: (self: AnyEffect) => AnyEffect, self: AnyEffect, call: Call): AnyEffect =>
   (policy as { [WithCall]?: Apply })[WithCall]?.(self, call) ?? policy(self)
 
+/**
+ * `Effect.fn(body, policy)` calls `policy(effect, ...argumentsOfBody)`, and those are not options, whatever they look
+ * like. It calls the policy as an element of its list of policies, which is therefore `this`.
+ */
+export const isCalledByEffectFn = (receiver: unknown, policy: unknown): boolean =>
+  Array.isArray(receiver) && receiver.includes(policy)
+
 /** Gives a combinator both call forms. Its options are read once, when it is built. */
 export const combinator = <Form>(
   build: (first: never, second: never) => Apply,
   isDataFirst: (args: ReadonlyArray<unknown>) => boolean = (args) => Effect.isEffect(args[0])
 ): Form =>
-  ((...args: Array<never>): unknown => {
+  function form(this: unknown, ...args: Array<never>): unknown {
+    if (isCalledByEffectFn(this, form)) args.length = 1
     if (isDataFirst(args)) return build(args[1]!, args[2]!)(args[0]!, noCall)
     const apply = build(args[0]!, args[1]!)
     return takingCalls((self: AnyEffect) => apply(self, noCall), apply)
-  }) as Form
+  } as Form

@@ -5,8 +5,8 @@ import { detached } from "../internal/detached.ts"
 import { type Env, retain } from "../internal/env.ts"
 import { spawn } from "../internal/fibers.ts"
 import { callback } from "../internal/options.ts"
+import { reporter } from "../internal/report.ts"
 import { isThenable, toEffect } from "../internal/thenable.ts"
-import { nowOf } from "../internal/time.ts"
 import type { ResilienceEvent } from "./Event.ts"
 import { CurrentHub, hubOf, type Sink } from "./hub.ts"
 
@@ -24,14 +24,7 @@ export const sinkOf = (listen: Listener): Sink => {
   /** Deliveries that wait for the listener, each with the async context of its own call. */
   const backlog: Array<() => boolean> = []
   let busy = false
-  let quietUntil = -Infinity
-
-  const report = (env: Env, error: unknown): void => {
-    const now = nowOf(env)
-    if (now < quietUntil) return
-    quietUntil = now + 10_000
-    spawn(env.context, Effect.logError("An effect-resilience event listener failed", error))
-  }
+  const report = reporter("An effect-resilience event listener failed")
 
   /** Whether the listener is done with the event. */
   const deliver = (event: ResilienceEvent, env: Env): boolean => {

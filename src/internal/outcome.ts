@@ -51,3 +51,11 @@ export const verdictOf = <A, E>(exit: Exit.Exit<A, E>, judge: Judge<A, E>, env: 
   const source = timeoutFrames.get(error)
   return source !== undefined && source.waitedBy(source.expiresAt) > source.timeout / 2 ? "ignored" : "timeout"
 }
+
+/** What a call failed with: its error, or the reason why it was stopped. Undefined for a result. */
+export const failureIn = (exit: Exit.Exit<unknown, unknown>, env: Env): unknown =>
+  Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause) ? stoppedBy(frameOf(env))?.stopped?.reason : errorOf(exit)
+
+/** What a call gave, or else what it failed with. */
+export const outcomeIn = (exit: Exit.Exit<unknown, unknown>, env: Env): unknown =>
+  Exit.isSuccess(exit) ? exit.value : failureIn(exit, env)

@@ -241,3 +241,11 @@ express().use(
   limitMiddleware({ rateLimit: { limit: 1, per: "1s" }, key: (request: express.Request) => request.get("x-api-key") })
 )
 express().use(limitMiddleware({ bulkhead: { concurrency: 1 } }))
+
+// A policy goes into Effect.fn whatever the function's arguments, and a direct call still has its options checked.
+const timedPolicy = Resilience.standard({ timeout: "1s" })
+const findUser = Effect.fn("findUser")((_id: string, _verbose: boolean) => call, timedPolicy)
+effect<User, Failure | Cause.TimeoutError>()(findUser("7", true))
+effect<User, Failure | Cause.TimeoutError>()(timedPolicy<User, Failure, never>(call, { key: "k" }))
+// @ts-expect-error
+timedPolicy(call, { kye: "k" })

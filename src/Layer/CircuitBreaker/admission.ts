@@ -5,8 +5,7 @@ import * as Exit from "effect/Exit"
 import type { CircuitOpenError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { isAwaited, isInterruptible } from "../../internal/fibers.ts"
-import { Frame, frameOf, measured, outerFrame, stoppedBy } from "../../internal/frame.ts"
-import { errorOf } from "../../internal/outcome.ts"
+import { Frame, measured, outerFrame } from "../../internal/frame.ts"
 import type { Circuit } from "./circuit.ts"
 
 export interface Admitter {
@@ -55,7 +54,3 @@ export const admitted = <A, E, R>(
       : Effect.failCause(cause)
   )
 }
-
-/** What a call failed with: its error, or the reason why it was stopped. Undefined for a result. */
-export const failureIn = (exit: Exit.Exit<unknown, unknown>, env: Env): unknown =>
-  Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause) ? stoppedBy(frameOf(env))?.stopped?.reason : errorOf(exit)

@@ -1,7 +1,8 @@
+import type * as Exit from "effect/Exit"
 import * as MutableRef from "effect/MutableRef"
 import * as Ref from "effect/Ref"
 import type { Env } from "../../internal/env.ts"
-import type { Verdict } from "../../internal/outcome.ts"
+import { failureIn, outcomeIn, type Verdict } from "../../internal/outcome.ts"
 import { randomOf } from "../../internal/random.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import { hubOf, redacted } from "../../Telemetry/hub.ts"
@@ -9,6 +10,8 @@ import { openForOf } from "./openFor.ts"
 import type { Settings } from "./options.ts"
 import { admit, advance, isDroppable, isSlow, type State } from "./state.ts"
 import { type CircuitCounts, OutcomeWindow } from "./trip.ts"
+
+type AnyExit = Exit.Exit<unknown, unknown>
 
 export interface Owner {
   readonly name: string
@@ -83,8 +86,8 @@ export class Circuit {
   }
 
   /** Opens for the next of `openFor`'s delays, and gives that delay. */
-  trip(env: Env, now: number, reason: TripReason): number {
-    const delay = openForOf(this.owner.settings, ++this.trips, env)
+  trip(env: Env, now: number, reason: TripReason, cause: unknown): number {
+    const delay = openForOf(this.owner.settings, ++this.trips, env, cause)
     this.open(env, now, now + delay, reason)
     return delay
   }
@@ -105,11 +108,11 @@ export class Circuit {
   }
 
   /** Counts a call that the closed circuit admitted. */
-  record(env: Env, now: number, verdict: Exclude<Verdict, "ignored">, ran: number, failure: unknown): void {
+  record(env: Env, now: number, verdict: Exclude<Verdict, "ignored">, ran: number, exit: AnyExit): void {
     this.usedAt = now
-    if (verdict !== "success") this.lastFailure = redacted(failure)
+    if (verdict !== "success") this.lastFailure = redacted(failureIn(exit, env))
     const reason = this.outcomes.record(this.owner.settings, now, verdict, isSlow(ran, this.owner.settings))
-    if (reason !== undefined) this.owner.tripped(this, env, reason, this.trip(env, now, reason))
+    if (reason !== undefined) this.owner.tripped(this, env, reason, this.trip(env, now, reason, outcomeIn(exit, env)))
   }
 
   private enter(env: Env, next: State, now: number = next.since, counts?: CircuitCounts): void {

@@ -9,7 +9,7 @@ import { type Judge, verdictOf } from "../../internal/outcome.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import { Engine } from "../engine.ts"
-import { admitted, failureIn } from "./admission.ts"
+import { admitted } from "./admission.ts"
 import { Circuit } from "./circuit.ts"
 import { isHealthy } from "./healthCheck.ts"
 import type { CircuitBreakerCall, Settings } from "./options.ts"
@@ -122,6 +122,7 @@ export class CircuitBreakerEngine
         self: isHealthy(healthCheck, circuit),
         judge,
         timeout: probeTimeout,
+        causeOf: () => circuit.lastFailure,
         onTimeout: () => fiber.interruptUnsafe(),
         busy: () => Effect.interrupt
       }
@@ -192,8 +193,7 @@ export class CircuitBreakerEngine
       if (verdict === "ignored" || circuit.epoch !== epoch) return
       // The key table may have dropped this circuit while the call ran.
       const current = circuit.dropped ? this.circuitOf(circuit.key, fiber, now) : circuit
-      if (current?.state._tag === "Closed")
-        current.record(fiber, now, verdict, ran, verdict === "success" ? undefined : failureIn(exit, fiber))
+      if (current?.state._tag === "Closed") current.record(fiber, now, verdict, ran, exit)
     })
   }
 }

@@ -118,7 +118,8 @@ export const circuitBreakerDefinition: Definition<CircuitBreakerEngine, CircuitB
     ),
     open: method(engines, "open", { openFor: O.wait }, (breaker, key, fiber, { openFor }) =>
       withCircuit(breaker, key, fiber, (circuit, now) => {
-        const delay = (openFor as number | undefined) ?? openForOf(breaker.settings, ++circuit.trips, fiber)
+        const delay =
+          (openFor as number | undefined) ?? openForOf(breaker.settings, ++circuit.trips, fiber, circuit.lastFailure)
         circuit.open(fiber, now, now + delay, "manual")
         return share(breaker, fiber, circuit, Record.opened("manual", delay, circuit.trips))
       })

@@ -34,8 +34,11 @@ export interface CircuitBreakerOptions {
   readonly windowCalls?: number | undefined
   /** The rates need this many calls in the window. Default: 10. */
   readonly minimumCalls?: number | undefined
-  /** How long it stays open. A Schedule gives each trip in a row its own delay, and keeps the last. Default: 5 s. */
-  readonly openFor?: DurationInput | Schedule.Schedule<unknown> | BackoffData | undefined
+  /**
+   * How long it stays open. A Schedule gives each trip in a row its own delay, and keeps the last. Its input is the error
+   * or the result that tripped the circuit. Default: 5 s.
+   */
+  readonly openFor?: DurationInput | Schedule.Schedule<unknown, never> | BackoffData | undefined
   /** How many calls are let through when half-open. Default: 1. */
   readonly probes?: number | undefined
   /** How many of them must succeed. Default: all. */
@@ -93,6 +96,8 @@ export const fields = {
 }
 export const callFields = { ...judgeFields, onStoreError }
 
+export const DEFAULT_OPEN_MS = 5000
+
 type Given = O.Given<typeof fields>
 
 export interface Settings extends Omit<Given, "failureRate" | "window"> {
@@ -133,7 +138,7 @@ export const settle = (given: Given, path: string): Settings => {
     failureRate: given.failureRate ?? (hasRule ? undefined : 0.5),
     window: windowCalls === undefined ? (given.window ?? 30_000) : undefined,
     minimumCalls: given.minimumCalls ?? Math.min(10, windowCalls ?? 10),
-    openFor: given.openFor ?? 5000,
+    openFor: given.openFor ?? DEFAULT_OPEN_MS,
     probes,
     successThreshold: given.successThreshold ?? probes,
     rampUp: given.rampUp ?? 0,

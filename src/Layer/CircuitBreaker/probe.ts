@@ -5,11 +5,11 @@ import { ambientHolds, makeAmbient } from "../../internal/ambient.ts"
 import { type AnyFiber, type Env, retain } from "../../internal/env.ts"
 import { guarded } from "../../internal/fibers.ts"
 import { holding, holdsAround } from "../../internal/holds.ts"
-import { errorOf, type Judge, verdictOf } from "../../internal/outcome.ts"
+import { errorOf, failureIn, type Judge, outcomeIn, verdictOf } from "../../internal/outcome.ts"
 import { nowOf } from "../../internal/time.ts"
 import { setTimer, type Timer } from "../../internal/timers.ts"
 import { redacted } from "../../Telemetry/hub.ts"
-import { admitted, type Admitter, failureIn } from "./admission.ts"
+import { admitted, type Admitter } from "./admission.ts"
 import type { Circuit, Owner } from "./circuit.ts"
 import type { SharedCircuits, Slot } from "./shared.ts"
 import { afterProbe, type HalfOpen, type ProbeOutcome, probeOutcomeOf } from "./state.ts"
@@ -23,6 +23,8 @@ export interface Probe<A, E, R, E2> {
   readonly judge: Judge
   /** Reopens the circuit if the probe takes longer. */
   readonly timeout: number | undefined
+  /** What `openFor` is told of a failure. Default: the outcome of `self`. */
+  readonly causeOf?: () => unknown
   readonly onTimeout?: () => void
   /** What to do instead if there turns out to be no slot. */
   readonly busy: () => Effect.Effect<A, E2, R>
@@ -47,7 +49,7 @@ export const runProbe = <A, E, R, E2>(
   breaker: Prober,
   circuit: Circuit,
   fiber: AnyFiber,
-  { busy, judge, onTimeout, self, timeout = Infinity }: Probe<A, E, R, E2>
+  { busy, causeOf, judge, onTimeout, self, timeout = Infinity }: Probe<A, E, R, E2>
 ): Effect.Effect<A, E | E2 | CircuitOpenError, R> => {
   const { epoch } = circuit
   const env = retain(fiber)
@@ -56,7 +58,7 @@ export const runProbe = <A, E, R, E2>(
   let timer: Timer | undefined
   let endAmbient: (() => void) | undefined
 
-  const end = (outcome: ProbeOutcome): void => {
+  const end = (outcome: ProbeOutcome, cause?: unknown): void => {
     if (!taken) return
     taken = false
     timer?.cancel()
@@ -68,17 +70,17 @@ export const runProbe = <A, E, R, E2>(
         circuit.close(env, nowOf(env), true)
         breaker.shared?.withdraw(env, circuit)
       } else if (next !== undefined) {
-        const delay = circuit.trip(env, nowOf(env), next)
+        const delay = circuit.trip(env, nowOf(env), next, cause)
         if (slot === undefined) breaker.tripped(circuit, env, next, delay)
       }
     }
-    slot?.end(outcome)
+    slot?.end(outcome, cause)
   }
 
   const attempt = (): Effect.Effect<A, E | CircuitOpenError, R> => {
     const now = nowOf(fiber)
     timer = setTimer(fiber, now, now + timeout, () => {
-      end("probeTimeout")
+      end("probeTimeout", circuit.lastFailure)
       onTimeout?.()
     })
     endAmbient = makeAmbient(circuit)
@@ -92,7 +94,7 @@ export const runProbe = <A, E, R, E2>(
       const outcome = probeOutcomeOf(verdictOf(exit, judge, fiber, ran), ran, breaker.settings)
       if (outcome === undefined) return
       if (Exit.isFailure(exit) && circuit.epoch === epoch) circuit.lastFailure = redacted(failureIn(exit, fiber))
-      end(outcome)
+      end(outcome, causeOf === undefined ? outcomeIn(exit, fiber) : causeOf())
     })
   }
 

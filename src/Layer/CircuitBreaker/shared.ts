@@ -36,7 +36,7 @@ export interface SharingOwner extends Owner {
 export interface Slot {
   /** Whether it was free. */
   readonly claim: Effect.Effect<boolean, StoreError>
-  end(outcome: ProbeOutcome): void
+  end(outcome: ProbeOutcome, cause: unknown): void
 }
 
 /**
@@ -128,7 +128,7 @@ export class SharedCircuits {
           return (mayHold = won)
         })
       }),
-      end: (outcome) => {
+      end: (outcome, cause) => {
         renewal?.cancel()
         if (!mayHold) return
         mayHold = false
@@ -138,7 +138,7 @@ export class SharedCircuits {
         this.publish(
           env,
           circuit,
-          Record.probed(holder, round, settings, outcome, (trips) => openForOf(settings, trips, env))
+          Record.probed(holder, round, settings, outcome, (trips) => openForOf(settings, trips, env, cause))
         )
       }
     }

@@ -2,15 +2,13 @@
 import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { identityOf, keyOf } from "./argumentKey.ts"
+import { likeOriginal } from "./likeness.ts"
 import type { Client, ExecuteOptions } from "./types.ts"
 
 type AnyFunction = (this: unknown, ...args: Array<unknown>) => unknown
 type OptionsOf = ((...args: Array<unknown>) => ExecuteOptions) | undefined
 
 const aFunction = O.callback<AnyFunction>()
-
-const namedLike = (original: AnyFunction, wrapped: AnyFunction): AnyFunction =>
-  Object.defineProperties(wrapped, { name: { value: original.name }, length: { value: original.length } })
 
 export const shapesOf = (
   execute: Client["execute"],
@@ -19,7 +17,7 @@ export const shapesOf = (
   const wrap = (fn: AnyFunction, optionsOf?: OptionsOf): AnyFunction => {
     aFunction.read(fn, "wrap")
     if (optionsOf !== undefined) aFunction.read(optionsOf, "the second argument of wrap")
-    return namedLike(fn, function (...args) {
+    return likeOriginal(fn, function (...args) {
       try {
         let options = optionsOf?.(...args)
         if (options?.cacheKey === undefined && isCaching()) {
@@ -42,7 +40,7 @@ export const shapesOf = (
         )
       )
     }, optionsOf)
-    return namedLike(fn, function (...args) {
+    return likeOriginal(fn, function (...args) {
       const callback = aFunction.read(args.pop(), "the last argument")
       // Outside the promise, so that a callback that throws is an uncaught exception, as it would be without us.
       ;(promised.apply(this, args) as Promise<unknown>).then(
@@ -58,8 +56,9 @@ export const shapesOf = (
     (target: unknown, context: unknown, descriptor?: PropertyDescriptor): unknown => {
       if (typeof context === "object" && (context as DecoratorContext).kind === "method")
         return wrap(target as AnyFunction, optionsOf)
+      // Changed in place, since helpers such as NestJS's applyDecorators ignore what a decorator returns.
       if (typeof descriptor?.value === "function")
-        return { ...descriptor, value: wrap(descriptor.value as AnyFunction, optionsOf) }
+        return Object.assign(descriptor, { value: wrap(descriptor.value as AnyFunction, optionsOf) })
       throw invalid("decorate", typeof context === "object" ? (context as DecoratorContext).kind : context, "a method")
     }
 

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { InvalidOptionsError } from "../../Errors.ts"
 import * as O from "../../internal/options.ts"
-import { type AnyEffect, takingCalls } from "../policy.ts"
+import { type AnyEffect, isCalledByEffectFn, noCall, takingCalls } from "../policy.ts"
 import { controlsOf } from "./controls.ts"
 import { readCall, specKind } from "./options.ts"
 import { type Description, Stack } from "./stack.ts"
@@ -16,11 +16,19 @@ import type {
   SpecServices
 } from "./types.ts"
 
+/**
+ * A direct call infers its `this`, and has its options checked. A policy that is handed to `Effect.fn` infers none, and
+ * accepts whatever argument that adds.
+ */
+type NoReceiver = void | object | "none"
+type OptionsFor<This> = unknown extends This ? CallOptions : NoReceiver extends This ? unknown : CallOptions
+
 /** A policy with state of its own, and the methods of each stage that has state. */
 export interface StandardPolicy<S = Spec> extends HandlesFor<S, AllHandles> {
-  <A, E, R>(
+  <A, E, R, This = NoReceiver>(
+    this: This,
     self: Effect.Effect<A, E, R>,
-    options?: CallOptions
+    options?: NoInfer<OptionsFor<This>>
   ): Effect.Effect<A | SpecResult<S>, SpecError<S, E>, R | SpecServices<S>>
   /** Replaces the whole spec, and keeps circuits, permits, waiters and spent quota. A bad spec changes nothing. */
   readonly reconfigure: (spec: Spec) => Effect.Effect<void, InvalidOptionsError>
@@ -34,7 +42,9 @@ export const stacks = new WeakMap<object, Stack>()
 export const policyOf = <S = Spec>(stack: Stack): StandardPolicy<S> => {
   const policy = Object.assign(
     takingCalls(
-      (self: AnyEffect, options?: unknown) => stack.apply(self, readCall(options)),
+      function protect(this: unknown, self: AnyEffect, options?: unknown): AnyEffect {
+        return stack.apply(self, isCalledByEffectFn(this, protect) ? noCall : readCall(options))
+      },
       (self, call) => stack.apply(self, call)
     ),
     Object.fromEntries(controlsOf(stack).map(({ methods, property }) => [property, methods])),

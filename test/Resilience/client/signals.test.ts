@@ -84,7 +84,10 @@ describe("a lazy thenable runs once for each try", () => {
     const query = {
       runs: 0,
       // oxlint-disable-next-line unicorn/no-thenable
-      then: (resolve) => void setTimeout(resolve, 20, ++query.runs)
+      then: (resolve) => {
+        query.runs++
+        setTimeout(() => resolve(query.runs), 20)
+      }
     }
     return query
   }
