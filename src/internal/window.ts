@@ -35,6 +35,18 @@ export class RollingWindow {
     return this
   }
 
+  /** The buckets that hold anything, from the oldest, as of the last `advance`. `start` is a position. */
+  history(): Array<{ readonly start: number; readonly sums: ReadonlyArray<number> }> {
+    const columns = this.totals.length
+    const history = []
+    for (let step = Math.max(0, this.step - this.buckets + 1); step <= this.step; step++) {
+      const row = (step % this.buckets) * columns
+      const sums = this.cells.slice(row, row + columns)
+      if (sums.some((sum) => sum !== 0)) history.push({ start: this.origin + step * this.width, sums })
+    }
+    return history
+  }
+
   add(column: number, count: number = 1): void {
     this.cells[this.row + column]! += count
     this.totals[column]! += count

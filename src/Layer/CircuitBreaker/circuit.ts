@@ -9,7 +9,7 @@ import { hubOf, redacted } from "../../Telemetry/hub.ts"
 import { openForOf } from "./openFor.ts"
 import type { Settings } from "./options.ts"
 import { admit, advance, isDroppable, isSlow, type State } from "./state.ts"
-import { type CircuitCounts, OutcomeWindow } from "./trip.ts"
+import { OutcomeWindow } from "./trip.ts"
 
 type AnyExit = Exit.Exit<unknown, unknown>
 
@@ -92,14 +92,9 @@ export class Circuit {
     return delay
   }
 
-  close(env: Env, now: number, gradually: boolean, counts?: CircuitCounts): void {
+  close(env: Env, now: number, gradually: boolean): void {
     if (this.state._tag === "Isolated") return
-    this.enter(
-      env,
-      { _tag: "Closed", since: now, recovering: gradually && this.owner.settings.rampUp > 0 },
-      now,
-      counts
-    )
+    this.enter(env, { _tag: "Closed", since: now, recovering: gradually && this.owner.settings.rampUp > 0 }, now)
   }
 
   /** Ends a circuit that has been dropped from the table, so that listeners do not think it open for ever. */
@@ -115,7 +110,7 @@ export class Circuit {
     if (reason !== undefined) this.owner.tripped(this, env, reason, this.trip(env, now, reason, outcomeIn(exit, env)))
   }
 
-  private enter(env: Env, next: State, now: number = next.since, counts?: CircuitCounts): void {
+  private enter(env: Env, next: State, now: number = next.since): void {
     const { stateCounts, name, settings, notClosed } = this.owner
     const changed = next._tag !== this.state._tag
     stateCounts[this.state._tag]--
@@ -125,7 +120,7 @@ export class Circuit {
     if (next._tag === "Closed") {
       this.trips = this.extraProbes = 0
       this.usedAt = now
-      this.outcomes = new OutcomeWindow(settings, now, counts)
+      this.outcomes = new OutcomeWindow(settings, now)
       notClosed.delete(this)
     } else notClosed.add(this)
     const key = this.key || undefined

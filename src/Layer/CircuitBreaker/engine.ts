@@ -51,7 +51,7 @@ export class CircuitBreakerEngine
     if (window === settings.window && windowCalls === settings.windowCalls) return
     const now = nowOf(env)
     for (const circuit of this.table.entries.values())
-      circuit.outcomes = new OutcomeWindow(settings, now, circuit.outcomes.counts(now))
+      circuit.outcomes = new OutcomeWindow(settings, now, circuit.outcomes.past(now))
   }
 
   override close(): void {

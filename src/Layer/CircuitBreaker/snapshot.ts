@@ -8,7 +8,7 @@ import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Engines } from "../definition.ts"
 import type { CircuitBreakerEngine } from "./engine.ts"
 import { TripReasonSchema } from "./record.ts"
-import { type CircuitCounts, OutcomeWindow } from "./trip.ts"
+import { type CallGroup, type CircuitCounts, historyOf, OutcomeWindow, type PastCalls } from "./trip.ts"
 
 /** Every circuit of a service, as plain JSON. Isolations belong to their holders and are not part of it. */
 export interface CircuitSnapshot {
@@ -20,12 +20,30 @@ export interface CircuitSnapshot {
     readonly key: string
     readonly trips: number
     readonly counts: CircuitCounts
+    /** When the calls in `counts` were made, from the oldest. Absent if that would say no more than `counts` does. */
+    readonly history?: ReadonlyArray<
+      readonly [ageMs: number, calls: number, failures: number, timeouts: number, slowCalls: number]
+    >
     /** Absent if closed. `until` is null if it stays open until reset. */
     readonly open?: { readonly until: number | null; readonly reason: TripReason }
   }>
 }
 
 const Count = Schema.Int.check(Schema.isGreaterThanOrEqualTo(0))
+
+const fit = ([, calls, failures, timeouts, slowCalls]: CallGroup): boolean =>
+  failures <= calls && slowCalls <= calls && timeouts <= failures
+
+const Group = Schema.Tuple([Schema.Finite.check(Schema.isGreaterThanOrEqualTo(0)), Count, Count, Count, Count])
+
+const isConsistent = (past: PastCalls): boolean => {
+  const history = historyOf(past)
+  const totals = [past.calls, past.failures, past.timeouts, past.slowCalls]
+  return (
+    history.every((group, index) => fit(group) && group[0] <= (history[index - 1]?.[0] ?? Infinity)) &&
+    totals.every((total, column) => history.reduce((sum, group) => sum + group[column + 1]!, 0) === total)
+  )
+}
 
 const decode = Schema.decodeUnknownResult(
   Schema.Struct({
@@ -41,14 +59,16 @@ const decode = Schema.decodeUnknownResult(
           timeouts: Count,
           slowCalls: Count,
           consecutiveFailures: Count
-        }).check(
-          Schema.makeFilter(
-            ({ calls, failures, slowCalls, timeouts }) =>
-              (failures <= calls && slowCalls <= calls && timeouts <= failures) || "counts that fit within calls"
-          )
-        ),
+        }),
+        history: Schema.optionalKey(Schema.Array(Group)),
         open: Schema.optionalKey(Schema.Struct({ until: Schema.NullOr(Schema.Finite), reason: TripReasonSchema }))
-      })
+      }).check(
+        Schema.makeFilter(
+          ({ counts, history }) =>
+            isConsistent({ ...counts, history }) ||
+            "counts that fit within calls, and a history in order that adds up to them"
+        )
+      )
     )
   })
 )
@@ -58,7 +78,9 @@ export const save = (engines: Engines<CircuitBreakerEngine>, env: Env): CircuitS
   const savedAt = wallOf(env)
   const circuits = engines.all().flatMap(({ name, table }) =>
     [...table.entries.values()].map(({ key, state, outcomes, trips }): CircuitSnapshot["circuits"][number] => {
-      const saved = { name, key, trips, counts: outcomes.counts(now) }
+      const { history = [], ...counts } = outcomes.past(now)
+      const saysMore = history.length > 1 || history.some(([ageMs]) => ageMs > 0)
+      const saved = { name, key, trips, counts, ...(saysMore && { history }) }
       if (state._tag === "HalfOpen") return { ...saved, open: { until: savedAt, reason: "restored" } }
       if (state._tag !== "Open") return saved
       return {
@@ -97,14 +119,17 @@ export const restore = (engines: Engines<CircuitBreakerEngine>, env: Env, snapsh
     }
   })
 
-  circuits.forEach(({ counts, key, open, trips }, index) => {
+  circuits.forEach(({ counts, history, key, open, trips }, index) => {
     const breaker = breakers[index]!
     const circuit = breaker.circuitOf(key, env, now)
     if (circuit === undefined) return
-    const recent = wall - savedAt < (breaker.settings.window ?? Infinity) ? counts : undefined
-    if (open === undefined) return circuit.close(env, now, false, recent)
+    const elapsed = wall - savedAt
+    const recent = elapsed < (breaker.settings.window ?? Infinity) ? { ...counts, history } : undefined
+    if (open === undefined) circuit.close(env, now, false)
+    if (open !== undefined || circuit.state._tag === "Closed")
+      circuit.outcomes = new OutcomeWindow(breaker.settings, now, recent, elapsed)
+    if (open === undefined) return
     circuit.trips = trips
-    circuit.outcomes = new OutcomeWindow(breaker.settings, now, recent)
     circuit.open(env, now, open.until === null ? Infinity : now + Math.max(0, open.until - wall), open.reason)
   })
 }
