@@ -1,5 +1,5 @@
 /**
- * Random stacks of all policies under faults, aborts, reconfiguration and key churn, on a virtual clock.
+ * Random stacks of all policies under faults, aborts, nested calls, reconfiguration and key churn, on a virtual clock.
  * `npm run soak -- [calls] [seed]`. It throws at the first broken invariant.
  */
 import assert from "node:assert/strict"
@@ -133,8 +133,12 @@ const soakOneStack = async (stack: number): Promise<void> => {
     holds || faults.push(new Error(`${what} (seed ${SEED}, stack ${stack})`))
   const shared = new AbortController()
 
-  const call = (index: number): void => {
-    const key = chance(0.7) ? `hot ${upTo(3)}` : `cold ${index}`
+  let made = 0
+
+  /** With `outer`, the call is made inside a try of the same client, mostly with the same key. */
+  const call = (index: number, outer?: { readonly key: string; readonly signal: AbortSignal }): Promise<unknown> => {
+    made++
+    const key = outer && chance(0.8) ? outer.key : chance(0.7) ? `hot ${upTo(3)}` : `cold ${index}`
     const seen = keys.get(key) ?? keys.set(key, { running: 0, starts: [], token: 0 }).get(key)!
     const own = chance(0.15) ? new AbortController() : undefined
     if (own) world.at(world.now + random() * 40, () => own.abort("aborted"))
@@ -153,20 +157,26 @@ const soakOneStack = async (stack: number): Promise<void> => {
             settle()
           }
           signal.addEventListener("abort", () => end(() => world.at(world.now + 1, () => reject(signal.reason))))
-          if (chance(0.95))
+          const answer = (): unknown =>
             world.at(world.now + random() * 30, () => end(() => (chance(0.25) ? reject("failed") : resolve("ok"))))
+          if (chance(0.05)) void call(index, { key, signal }).then(answer)
+          else if (chance(0.95)) answer()
         }),
       {
         key,
         cacheKey: `${key} ${upTo(5)}`,
         priority: pick("low", "normal", "high"),
-        signal: (own ?? shared).signal,
+        signal: outer?.signal ?? (own ?? shared).signal,
         refresh: chance(0.02)
       }
     )
-    void result
+    return result
       .catch((error: unknown) => {
-        const name = typeof error === "string" ? error : (error as { _tag?: string })._tag
+        // A nested call rejects with its try's own reason, such as that a hedge has won.
+        const name =
+          typeof error === "string"
+            ? error
+            : ((error as { _tag?: string })._tag ?? (error === outer?.signal.reason ? "outer" : undefined))
         if (name === undefined) faults.push(error)
         return name
       })
@@ -177,7 +187,7 @@ const soakOneStack = async (stack: number): Promise<void> => {
   }
 
   const gap = pick(0.5, 3, 10)
-  for (let index = 0; index < CALLS_PER_STACK; index++) world.at(index * gap + random(), () => call(index))
+  for (let index = 0; index < CALLS_PER_STACK; index++) world.at(index * gap + random(), () => void call(index))
   for (let change = 0; change < 5; change++)
     world.at(
       random() * gap * CALLS_PER_STACK,
@@ -189,11 +199,7 @@ const soakOneStack = async (stack: number): Promise<void> => {
 
   if (faults.length > 0) throw faults[0]
   const where = `seed ${SEED}, stack ${stack}`
-  assert.deepEqual(
-    { settled, ended },
-    { settled: CALLS_PER_STACK, ended: CALLS_PER_STACK },
-    `Every call settles once (${where})`
-  )
+  assert.deepEqual({ settled, ended }, { settled: made, ended: made }, `Every call settles once (${where})`)
   assert.equal(world.step(Infinity), false, `No timer is left (${where})`)
   assert.deepEqual(getEventListeners(shared.signal, "abort"), [])
   const { bulkhead, cache, lock, rateLimit, singleFlight } = (await client.health()).policies[0]!.stages as Record<
@@ -216,8 +222,9 @@ const soakOneStack = async (stack: number): Promise<void> => {
   await client.dispose()
 }
 
-const heapMegabytes = (): number => {
-  globalThis.gc!()
+const heapMegabytes = async (): Promise<number> => {
+  // What a FinalizationRegistry lets go takes a turn of the event loop, and then another collection.
+  for (let round = 0; round < 3; round++) await new Promise(setImmediate).then(() => globalThis.gc!())
   return process.memoryUsage().heapUsed / 1e6
 }
 
@@ -253,9 +260,9 @@ let warm = 0
 for (let stack = 0; stack < stacks; stack++) {
   await soakOneStack(stack)
   await churn()
-  if (stack === Math.floor(stacks / 4)) warm = heapMegabytes()
+  if (stack === Math.floor(stacks / 4)) warm = await heapMegabytes()
 }
-const end = heapMegabytes()
+const end = await heapMegabytes()
 console.log(
   `${stacks * CALLS_PER_STACK} calls through ${stacks} stacks:`,
   Object.fromEntries([...outcomes].sort(([, a], [, b]) => b - a))

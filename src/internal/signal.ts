@@ -50,8 +50,3 @@ export const signalOfTry = (signal: AbortSignal, context: Context.Context<never>
 /** The context of the try whose signal this is. A call that is given it is inside that try. */
 export const tryBehind = (signal: AbortSignal | undefined): Context.Context<never> | undefined =>
   signal && tries.get(signal)
-
-/** A signal that aborts with either, for as long as anything uses it, and leaves no listener on `outer`. */
-export const following = (own: AbortSignal, outer: AbortSignal | undefined): AbortSignal =>
-  // `any` refuses a polyfill's signal, and some test environments lack it.
-  outer instanceof AbortSignal && typeof AbortSignal.any === "function" ? AbortSignal.any([own, outer]) : own

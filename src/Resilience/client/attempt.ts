@@ -3,8 +3,9 @@ import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import { callInside } from "../../internal/ambient.ts"
 import { type Env, envOf } from "../../internal/env.ts"
+import { follow } from "../../internal/followSignal.ts"
 import { type Frame, frameOf, stoppedBy } from "../../internal/frame.ts"
-import { following, signalOfTry } from "../../internal/signal.ts"
+import { signalOfTry } from "../../internal/signal.ts"
 import { asPromise, isThenable } from "../../internal/thenable.ts"
 import { nowOf } from "../../internal/time.ts"
 import { FencingToken } from "../../Layer/Lock/engine.ts"
@@ -31,17 +32,18 @@ export class Attempt implements AttemptContext {
   // An AbortController costs as much as all the policies together, so it is made only if somebody asks.
   #controller: AbortController | undefined = undefined
 
-  #signal: AbortSignal | undefined = undefined
-
   constructor(env: Env) {
     this.#context = env.context
     this.#deadline = frameOf(env).deadline
   }
 
   get signal(): AbortSignal {
-    if (this.#signal !== undefined) return this.#signal
-    const own = (this.#controller ??= new AbortController()).signal
-    return (this.#signal = signalOfTry(following(own, frameOf(envOf(this.#context)).signal), this.#context))
+    if (this.#controller === undefined) {
+      this.#controller = new AbortController()
+      signalOfTry(this.#controller.signal, this.#context)
+      follow(this.#controller, frameOf(envOf(this.#context)).signal)
+    }
+    return this.#controller.signal
   }
 
   get attempt(): number {

@@ -1,7 +1,8 @@
+import { follow } from "../../internal/followSignal.ts"
 import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { timeoutFrames } from "../../internal/outcome.ts"
-import { following, onAbort, signalOfTry, tryBehind } from "../../internal/signal.ts"
+import { onAbort, signalOfTry, tryBehind } from "../../internal/signal.ts"
 import type { CallOptions } from "../spec/types.ts"
 import { rejectWithStack } from "./timeoutStack.ts"
 
@@ -71,7 +72,8 @@ export const runBatch = <Item>({
         ? items.size
         : undefined
     const stopper = new AbortController()
-    const itemSignal = signalOfTry(following(stopper.signal, outer), tryBehind(outer))
+    const itemSignal = signalOfTry(stopper.signal, tryBehind(outer))
+    follow(stopper, outer)
     const results: Array<unknown> = []
     let failure: { readonly error: unknown } | undefined
     let [active, completed, failed, reading, exhausted] = [0, 0, 0, false, false]

@@ -46,6 +46,29 @@ describe.each(specs)("the caller's abort, under %j", (spec) => {
   })
 })
 
+describe("following the caller's signal holds no memory", () => {
+  const client = Resilience.toPromise({})
+  /** Each try leaves a listener on its signal, as many libraries do. */
+  const survivors = async (callerSignal) => {
+    const tries: Array<WeakRef<AbortSignal>> = []
+    const use = ({ signal }) => void (signal.addEventListener("abort", () => signal), tries.push(new WeakRef(signal)))
+    for (let call = 0; call < 1000; call++) await client.execute(use, { signal: callerSignal() })
+    for (let round = 0; round < 3; round++) await turn().then(() => gc!())
+    return tries.filter((each) => each.deref() !== undefined).length
+  }
+
+  it("for signals that have gone", async () =>
+    expect(await survivors(() => new AbortController().signal)).toBeLessThan(10))
+
+  it("beyond a bound for one that lasts, whose abort still reaches an old try that is in use", async () => {
+    const lasting = new AbortController()
+    const inUse = await client.execute(({ signal }) => signal, { signal: lasting.signal })
+    expect(await survivors(() => lasting.signal)).toBeLessThan(110)
+    lasting.abort(boom)
+    expect(inUse.reason).toBe(boom)
+  })
+})
+
 it("one caller's abort does not reach a run that others share", async () => {
   const client = Resilience.toPromise({ singleFlight: true })
   const first = new AbortController()
