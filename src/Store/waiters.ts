@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import type { AnyFiber, Env } from "../internal/env.ts"
-import { guarded } from "../internal/fibers.ts"
+import { guarded } from "../internal/guarded.ts"
 import { EPSILON, nowOf } from "../internal/time.ts"
 import { type Cancellable, setTimer, type Timer } from "../internal/timers.ts"
 import { Waiter } from "../internal/waiter.ts"

@@ -4,6 +4,7 @@ import { inThisContext } from "../internal/asyncContext.ts"
 import { detached } from "../internal/detached.ts"
 import { type Env, retain } from "../internal/env.ts"
 import { spawn } from "../internal/fibers.ts"
+import { ifRequestEnds } from "../internal/heartbeat.ts"
 import { callback } from "../internal/options.ts"
 import { reporter } from "../internal/report.ts"
 import { isThenable, toEffect } from "../internal/thenable.ts"
@@ -39,9 +40,17 @@ export const sinkOf = (listen: Listener): Sink => {
     // Without the hub, a listener that uses a policy cannot feed itself.
     const fiber = spawn(kept.context, Effect.provideService(toEffect(result), CurrentHub, undefined))
     const pending = fiber.pollUnsafe() === undefined
+    let drains = pending
+    const done = (): void => {
+      heartbeat?.cancel()
+      if (!drains) return
+      drains = false
+      drain()
+    }
+    const heartbeat = pending ? ifRequestEnds(done) : undefined
     fiber.addObserver((exit) => {
       if (Exit.isFailure(exit)) report(kept, exit.cause)
-      if (pending) drain()
+      done()
     })
     return !pending
   }

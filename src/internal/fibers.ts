@@ -9,10 +9,7 @@ import type { AnyFiber } from "./env.ts"
 export const spawn = <A, E, R>(context: Context.Context<never>, effect: Effect.Effect<A, E, R>): Fiber.Fiber<A, E> =>
   Effect.runForkWith(context)(effect as Effect.Effect<A, E>)
 
-/**
- * Runs `body` with `release` already installed. A fiber can be interrupted between any two effects, so whatever
- * `release` gives back must be taken inside `body`, never before it.
- */
+/** Runs `body` with `release` already installed. For what other calls can see, use `guarded`. */
 export const bracketed = <A, E, R>(
   body: () => Effect.Effect<A, E, R>,
   release: (exit: Exit.Exit<A, E>) => Effect.Effect<void> | undefined
@@ -20,8 +17,6 @@ export const bracketed = <A, E, R>(
 
 /** Waits for `fiber` to end, however it does. */
 export const awaitEnd = (fiber: AnyFiber): Effect.Effect<void> => Effect.asVoid(Fiber.await(fiber))
-
-export const guarded = bracketed
 
 /** Effect has no public way to ask what these say. test/nesting.test.ts fails if a release of it changes them. */
 interface FiberInternals {

@@ -4,6 +4,7 @@ import { detached } from "../../internal/detached.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { awaitEnd, spawn } from "../../internal/fibers.ts"
 import { ownWait } from "../../internal/frame.ts"
+import { ifRequestEnds, reclaim } from "../../internal/heartbeat.ts"
 import { KeyTable } from "../../internal/keyTable.ts"
 import { type Judge, verdictOf } from "../../internal/outcome.ts"
 import { nowOf } from "../../internal/time.ts"
@@ -133,7 +134,14 @@ export class CircuitBreakerEngine
       })
     })
     const check = spawn(detached(env).context, checking)
-    check.addObserver(() => this.checks.delete(circuit))
+    const forget = (): void => {
+      if (this.checks.get(circuit) === check) this.checks.delete(circuit)
+    }
+    const heartbeat = ifRequestEnds(forget)
+    check.addObserver(() => {
+      heartbeat?.cancel()
+      forget()
+    })
     return check
   }
 
@@ -167,6 +175,9 @@ export class CircuitBreakerEngine
     const now = nowOf(fiber)
     const state = circuit.tick(fiber, now)
     if (state._tag === "HalfOpen" && isInsideProbe(circuit, fiber)) return self
+    const reclaiming = state._tag === "HalfOpen" ? reclaim() : undefined
+    if (reclaiming !== undefined)
+      return Effect.flatMap(reclaiming, () => this.run(self, call, fiber, circuit, mayCheck))
     const decision = circuit.admit(fiber, now)
     if (decision === "pass") return this.count(self, call, fiber, circuit)
     if (decision !== "probe")

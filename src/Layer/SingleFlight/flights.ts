@@ -4,11 +4,14 @@ import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Scope from "effect/Scope"
 import type { AnyFiber, Env } from "../../internal/env.ts"
-import { guarded, spawn } from "../../internal/fibers.ts"
+import { spawn } from "../../internal/fibers.ts"
 import { Frame, frameOf, stoppedBy, withFrame } from "../../internal/frame.ts"
+import { guarded } from "../../internal/guarded.ts"
+import { ifRequestEnds } from "../../internal/heartbeat.ts"
 import { holding, holdsAround, withHold } from "../../internal/holds.ts"
 import { nowOf } from "../../internal/time.ts"
 import { setTimer, type Timer } from "../../internal/timers.ts"
+import { mailbox, ON_WORKERS } from "../../internal/workers.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { RunScope } from "./runScope.ts"
 
@@ -17,7 +20,8 @@ type Run = (flight: Flight) => Effect.Effect<unknown, unknown, unknown>
 
 interface Caller {
   readonly fiber: AnyFiber
-  readonly answer: (exit: AnyExit) => void
+  /** Without an exit, the run is gone, and the caller starts again. */
+  readonly answer: (exit: AnyExit | undefined) => void
 }
 
 /** One run, and the callers who wait for it. */
@@ -30,6 +34,11 @@ export class Flight {
   fiber: AnyFiber | undefined
   /** While this is pending, a background run goes on without callers. */
   grace: Timer | undefined
+  private readonly post = mailbox()
+
+  interrupt(): void {
+    this.post(() => this.fiber?.interruptUnsafe())
+  }
 }
 
 /** Runs that concurrent calls with one key share. */
@@ -58,7 +67,12 @@ export class Flights {
         Effect.callback<A, E, R>((resume) => {
           const running = this.current.get(key)
           const flight = running ?? new Flight()
-          const caller: Caller = { fiber, answer: (exit) => resume(exit as Exit.Exit<A, E>) }
+          const post = mailbox()
+          const again = (): Effect.Effect<A, E, R> => this.join(fiber, key, run)
+          const caller: Caller = {
+            fiber,
+            answer: (exit) => post(() => resume((exit as Exit.Exit<A, E> | undefined) ?? Effect.suspend(again)))
+          }
           joined = [flight, caller]
           flight.callers.add(caller)
           if (running === undefined) this.start(fiber.context, key, flight, run)
@@ -73,7 +87,10 @@ export class Flights {
         flight.frame.stopped = stopper?.stopped
         flight.frame.timeout = stopper?.timeout ?? 0
         this.forget(key, flight)
-        return flight.fiber && Fiber.interrupt(flight.fiber)
+        if (!ON_WORKERS) return flight.fiber && Fiber.interrupt(flight.fiber)
+        // The run's request may have ended, and the run would then never be seen to stop.
+        flight.interrupt()
+        return undefined
       }
     )
   }
@@ -121,13 +138,19 @@ export class Flights {
       services,
       own === undefined ? work : Effect.onExitPrimitive(work, (exit) => this.handOver(key, flight, own, exit))
     )
-    flight.fiber.addObserver((exit) => {
+    const end = (exit?: AnyExit): void => {
+      heartbeat?.cancel()
       flight.frame.end()
       this.forget(key, flight)
       const callers = [...flight.callers]
       flight.callers.clear()
       for (const { answer } of callers) answer(exit)
+    }
+    const heartbeat = ifRequestEnds(() => {
+      flight.superseded = true
+      end()
     })
+    flight.fiber.addObserver(end)
   }
 
   /** Gives the run's resources to its callers' scopes, or releases them if nobody is left to use them. */
@@ -140,7 +163,7 @@ export class Flights {
   private endGrace(flight: Flight): void {
     flight.grace?.cancel()
     flight.grace = undefined
-    if (flight.callers.size === 0) flight.fiber?.interruptUnsafe()
+    if (flight.callers.size === 0) flight.interrupt()
   }
 
   private forget(key: string, flight: Flight): void {

@@ -9,13 +9,16 @@ import { DisposedError } from "../../Errors.ts"
 import type { AnyFiber } from "../../internal/env.ts"
 import { spawn } from "../../internal/fibers.ts"
 import { Frame, withFrame } from "../../internal/frame.ts"
+import { ifRequestEnds } from "../../internal/heartbeat.ts"
 import * as O from "../../internal/options.ts"
 import { onAbort } from "../../internal/signal.ts"
 import { QueueNode, WaitQueue } from "../../internal/waitQueue.ts"
+import { ON_WORKERS } from "../../internal/workers.ts"
 import { CurrentHub, Hub } from "../../Telemetry/hub.ts"
 import { sinksOf, telemetry, type TelemetryOptions } from "../../Telemetry/index.ts"
 import { type Listener, listener, sinkOf } from "../../Telemetry/listener.ts"
 import { CallFrame } from "./callFrame.ts"
+import { LazyServices } from "./lazyServices.ts"
 import { needsStack, rejectWithStack } from "./timeoutStack.ts"
 
 /** The options of `Resilience.toPromise`. */
@@ -52,19 +55,18 @@ class RunningCall extends QueueNode {
 export class Runner {
   readonly hub = new Hub(undefined)
   readonly scope = Scope.makeUnsafe()
-  private readonly layer: Layer.Layer<never, unknown> | undefined
+  private readonly layer: LazyServices | undefined
   private readonly live = new WaitQueue<RunningCall>()
   /** The frame of all calls that have no signal, since only `dispose` can stop them. */
   private readonly frame = new Frame(undefined)
   private readonly base: Services
   private readonly disposeListeners = new Set<(error: DisposedError) => void>()
   private services: Services | undefined
-  private building: Fiber.Fiber<Services, unknown> | undefined
   private disposed: { readonly error: DisposedError; done?: Promise<void> } | undefined
 
   constructor({ layer, onEvent, telemetry: wanted }: O.Given<typeof clientFields>) {
-    this.layer = layer
     this.base = Context.make(CurrentHub, this.hub)
+    this.layer = layer && new LazyServices(layer, this.base, this.scope)
     if (layer === undefined) this.services = withFrame(this.base, this.frame)
     if (onEvent !== undefined) this.hub.add(sinkOf(onEvent))
     if (wanted) for (const sink of sinksOf(wanted === true ? undefined : wanted)) this.hub.add(sink)
@@ -87,9 +89,11 @@ export class Runner {
       }
       const live = new RunningCall(fiber, frame)
       this.live.push(live)
+      const heartbeat = ON_WORKERS ? ifRequestEnds(() => void this.live.remove(live)) : undefined
       const unwatch = own && onAbort(signal!, () => own.abort(fiber))
       fiber.addObserver((exit) => {
         this.live.remove(live)
+        heartbeat?.cancel()
         unwatch?.()
         own?.end()
         if (Exit.isSuccess(exit)) return resolve(exit.value)
@@ -138,8 +142,9 @@ export class Runner {
     const calls = this.live.toArray().reverse()
     for (const { fiber, frame } of calls) frame.stop(fiber, disposed.error)
     for (const listen of this.disposeListeners) listen(disposed.error)
-    this.building?.interruptUnsafe()
-    const fibers = calls.map(({ fiber }) => fiber).concat(this.building ?? [])
+    const building = this.layer?.building
+    building?.interruptUnsafe()
+    const fibers = calls.map(({ fiber }) => fiber).concat(building ?? [])
     return (disposed.done = Effect.runPromise(
       Fiber.awaitAll(fibers).pipe(Effect.andThen(Effect.sync(then)), Effect.andThen(Scope.close(this.scope, Exit.void)))
     ))
@@ -147,28 +152,12 @@ export class Runner {
 
   private start<A>(effect: Effect.Effect<A, unknown, unknown>, own: CallFrame | undefined): Fiber.Fiber<A, unknown> {
     if (this.services !== undefined) return spawn(own?.enter(this.services) ?? this.services, effect)
-    const built = Fiber.join(this.building ?? this.build())
     return spawn(
       this.base,
-      Effect.flatMap(built, (services) =>
-        Effect.provideContext(effect, own?.enter(services) ?? withFrame(services, this.frame))
-      )
+      Effect.flatMap(this.layer!.get, (built) => {
+        const services = (this.services ??= withFrame(built, this.frame))
+        return Effect.provideContext(effect, own?.enter(services) ?? services)
+      })
     )
-  }
-
-  private build(): Fiber.Fiber<Services, unknown> {
-    const scope = Scope.forkUnsafe(this.scope)
-    const built = Effect.onError(Layer.buildWithScope(this.layer!, scope), (cause) =>
-      Scope.close(scope, Exit.failCause(cause))
-    )
-    const building = (this.building = spawn(
-      this.base,
-      Effect.map(built, (services) => Context.merge(this.base, services))
-    ))
-    building.addObserver((exit) => {
-      this.building = undefined
-      if (Exit.isSuccess(exit)) this.services = withFrame(exit.value, this.frame)
-    })
-    return building
   }
 }
