@@ -21,14 +21,14 @@ import type {
  * accepts whatever argument that adds.
  */
 type NoReceiver = void | object | "none"
-type OptionsFor<This> = unknown extends This ? CallOptions : NoReceiver extends This ? unknown : CallOptions
+type AddedArgument<This> = unknown extends This ? never : NoReceiver extends This ? unknown : never
 
 /** A policy with state of its own, and the methods of each stage that has state. */
 export interface StandardPolicy<S = Spec> extends HandlesFor<S, AllHandles> {
   <A, E, R, This = NoReceiver>(
     this: This,
     self: Effect.Effect<A, E, R>,
-    options?: NoInfer<OptionsFor<This>>
+    options?: CallOptions | NoInfer<AddedArgument<This>>
   ): Effect.Effect<A | SpecResult<S>, SpecError<S, E>, R | SpecServices<S>>
   /** Replaces the whole spec, and keeps circuits, permits, waiters and spent quota. A bad spec changes nothing. */
   readonly reconfigure: (spec: Spec) => Effect.Effect<void, InvalidOptionsError>
