@@ -105,7 +105,7 @@ const explanations: Readonly<Record<Rejection["reason"], string>> = {
   isolated: "the circuit is isolated",
   recovering: "the circuit is letting traffic back gradually",
   full: "all permits and queue places are taken",
-  "max-wait": "no permit came within maxWait",
+  "max-wait": "no permit came within maxWait, or the wait that an adaptive limit allows",
   deadline: "its turn would come too late for the call's deadline",
   shed: "a call of higher priority took its queue place",
   limit: "the rate limit is spent",

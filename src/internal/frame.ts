@@ -9,6 +9,12 @@ import { bracketed, spawn } from "./fibers.ts"
 import { nowOf } from "./time.ts"
 import type { Cancellable } from "./timers.ts"
 
+/** Hears of the timeouts just inside it. */
+export interface TimeoutWatcher {
+  timeoutStarted(duration: number): void
+  timeoutEnded(ran: number): void
+}
+
 /**
  * A link in the chain of policies around a call. The chain carries deadlines and the attempt number inward, and carries
  * outward the time spent in our own waits.
@@ -80,6 +86,11 @@ export class Frame {
   /** Asked when `waiter`, a call inside, has come out of one of our queues. False if it must not start after all. */
   stillAdmits(waiter: AnyFiber): boolean {
     return this.parent?.stillAdmits(waiter) ?? true
+  }
+
+  /** Who wants to hear of a timeout that starts in this frame. One inside another timeout is that one's business. */
+  timeoutWatcher(): TimeoutWatcher | undefined {
+    return this.ended || this.timeout > 0 ? undefined : this.parent?.timeoutWatcher()
   }
 
   /** Tells the timeouts around a retry or a hedge what it is repeating after; undefined once it is over. */

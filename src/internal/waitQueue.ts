@@ -41,6 +41,14 @@ export class WaitQueue<W extends QueueNode> {
     return lane < 0 ? undefined : (this.heads[lane] as W | undefined)
   }
 
+  oldestIn(lane: number): W | undefined {
+    return this.heads[lane] as W | undefined
+  }
+
+  newestIn(lane: number): W | undefined {
+    return this.tails[lane] as W | undefined
+  }
+
   /** The waiter that would be served last. */
   last(): W | undefined {
     return this.tails.find((tail) => tail !== undefined) as W | undefined

@@ -62,9 +62,9 @@ export const bulkheadDefinition: Definition<BulkheadEngine, BulkheadMethods> = {
       return Effect.map(count, (held) => ({
         limit,
         running: held,
-        available: Math.max(0, limit - held),
+        available: Math.max(0, limit - held - engine.local.keptPermits(key, env)),
         queued,
-        queueAvailable: Math.max(0, queueSizeFor(engine.settings, limit) - queued)
+        queueAvailable: Math.max(0, queueSizeFor(engine.settings) - queued)
       }))
     }),
     acquire: method(engines, "acquire", { priority: callFields.priority }, (engine, _key, _env, call) =>

@@ -12,9 +12,9 @@ import type { Target } from "../target.ts"
 export interface BulkheadOptions {
   /** How many calls may run at once, for each key. `"adaptive"` finds that out from latency and drops. Required. */
   readonly concurrency?: number | "adaptive" | undefined
-  /** How many calls may wait. Default: 0; when adaptive, it follows the limit. */
+  /** How many calls may wait. Default: 0. When adaptive: 10,000, and it sheds those that wait too long. */
   readonly queue?: number | undefined
-  /** How long a call may wait. Default: no limit. */
+  /** How long a call may wait. Default: no limit. When adaptive and without `queue`, it follows the latency. */
   readonly maxWait?: DurationInput | undefined
   /** The bounds of an adaptive limit. Defaults: 1 and 10,000. */
   readonly minConcurrency?: number | undefined
@@ -41,7 +41,7 @@ export interface BulkheadCall<A = unknown, E = unknown, Choice extends OnStoreEr
 
 export interface Settings {
   readonly concurrency: number | "adaptive"
-  /** Undefined if it follows the adaptive limit. */
+  /** Undefined if an adaptive limit manages the queue. */
   readonly queue: number | undefined
   readonly maxWait: number
   readonly minConcurrency: number

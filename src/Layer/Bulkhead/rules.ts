@@ -1,13 +1,13 @@
 /** The bulkhead's decisions. */
 
 import type { Verdict } from "../../internal/outcome.ts"
+import type { LoadSignal } from "./adaptive/estimates.ts"
 import type { Settings } from "./options.ts"
 
-/** An adaptive bulkhead's queue holds this many calls even at a small limit, so that priorities have something to order. */
-const SMALL_QUEUE = 16
+/** An adaptive bulkhead's own queue is bounded by time. This bounds its memory too. */
+const ADAPTIVE_QUEUE = 10_000
 
-export const queueSizeFor = (settings: Pick<Settings, "queue">, limit: number): number =>
-  settings.queue ?? Math.max(Math.min(SMALL_QUEUE, limit + 1), Math.ceil(limit / 2))
+export const queueSizeFor = ({ queue = ADAPTIVE_QUEUE }: Pick<Settings, "queue">): number => queue
 
 /** A partition, as a call finds it. */
 export interface Occupancy {
@@ -29,7 +29,7 @@ export const onArrival = (
 ): Arrival => {
   if (running < limit) return "run"
   if (settings.maxWait === 0) return "full"
-  if (queued < queueSizeFor(settings, limit)) return "queue"
+  if (queued < queueSizeFor(settings)) return "queue"
   return rank > (lowestRank ?? Infinity) ? "displace" : "full"
 }
 
@@ -40,7 +40,8 @@ export const isTooLate = (deadline: number, now: number, latency: number): boole
  * What an outcome tells an adaptive limit. `isRefusal` says that the dependency turned the call away. Any other failure
  * says nothing about load, and its latency is not that of real work.
  */
-export const loadSignalOf = (verdict: Verdict, isRefusal: boolean): "served" | "dropped" | undefined => {
+export const loadSignalOf = (verdict: Verdict, isRefusal: boolean): LoadSignal | undefined => {
   if (verdict === "success") return "served"
-  return verdict === "timeout" || (verdict === "failure" && isRefusal) ? "dropped" : undefined
+  if (verdict === "timeout") return "timedOut"
+  return verdict === "failure" && isRefusal ? "refused" : undefined
 }

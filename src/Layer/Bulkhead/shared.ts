@@ -10,8 +10,9 @@ import type { Cancellable } from "../../internal/timers.ts"
 import { Lease } from "../../Store/lease.ts"
 import type { StoreWaiters } from "../../Store/waiters.ts"
 import type { Engine } from "../engine.ts"
-import { type LocalPermits, Permit } from "./local.ts"
+import type { LocalPermits } from "./local.ts"
 import type { BulkheadCall, Settings } from "./options.ts"
+import { Permit } from "./partition.ts"
 
 type Failure = BulkheadFullError | StoreError
 type Owner = Engine<Settings, never, unknown> & { readonly local: LocalPermits; readonly storeWaiters: StoreWaiters }

@@ -9,7 +9,7 @@ import type { Target } from "../target.ts"
 export interface ThrottleOptions {
   /** How many calls to send for each one that the dependency accepts. Default: 2. */
   readonly multiplier?: number | undefined
-  /** Default: 2 minutes. */
+  /** How far back calls count. Default: 5 s. */
   readonly window?: DurationInput | undefined
   /** Nothing is held back until the window has this many calls. Default: 10. */
   readonly minimumCalls?: number | undefined
@@ -29,7 +29,7 @@ export type Settings = Required<O.Given<typeof fields>>
 
 export const settle = (given: O.Given<typeof fields>): Settings => ({
   multiplier: given.multiplier ?? 2,
-  window: given.window ?? 120_000,
+  window: given.window ?? 5000,
   minimumCalls: given.minimumCalls ?? 10,
   maxKeys: given.maxKeys ?? DEFAULT_MAX_KEYS
 })

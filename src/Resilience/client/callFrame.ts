@@ -39,6 +39,10 @@ export class CallFrame extends Frame {
     this.stop(fiber, reason)
   }
 
+  override timeoutWatcher(): undefined {
+    return undefined
+  }
+
   /** The try around this call has been sent already, so its circuit has no say. */
   override stillAdmits(): boolean {
     return true

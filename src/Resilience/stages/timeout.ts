@@ -64,17 +64,25 @@ export const timed = <A, E, R>(
 ): Effect.Effect<A, E | Cause.TimeoutError, R> => {
   if (duration === Infinity) return self
   const now = nowOf(fiber)
-  const frame = new Frame(outerFrame(fiber))
+  const outer = outerFrame(fiber)
+  const frame = new Frame(outer)
   frame.timeout = duration
   frame.cooperative = cooperative
   frame.expiresAt = now + duration
-  return stoppable<A, E, R, Cause.TimeoutError>(fiber, self, frame, (stop) =>
+  const bounded = stoppable<A, E, R, Cause.TimeoutError>(fiber, self, frame, (stop) =>
     setTimer(fiber, now, now + duration, () => {
       const error = timeoutErrorFor(frame, `Policy "${name}" timed out after ${duration} ms`)
       hubOf(fiber)?.emit(fiber, { _tag: "TimedOut", name, key, timeoutMs: duration })
       stop(error)
     })
   )
+  const watcher = outer.timeoutWatcher()
+  if (watcher === undefined) return bounded
+  watcher.timeoutStarted(duration)
+  return Effect.onExitPrimitive(bounded, () => {
+    watcher.timeoutEnded(nowOf(fiber) - now)
+    return undefined
+  })
 }
 
 const inSpec: O.Kind<Given | false> = O.either(

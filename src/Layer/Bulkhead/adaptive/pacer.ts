@@ -1,0 +1,170 @@
+import type * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type { BulkheadFullError } from "../../../Errors.ts"
+import { retryAfterOf } from "../../../internal/duration.ts"
+import type { Env } from "../../../internal/env.ts"
+import { measured, outerFrame } from "../../../internal/frame.ts"
+import { errorOf, type Judge, verdictOf } from "../../../internal/outcome.ts"
+import { priorities } from "../../../internal/priority.ts"
+import { randomOf } from "../../../internal/random.ts"
+import { EPSILON, nowOf, wallOf } from "../../../internal/time.ts"
+import type { Cancellable } from "../../../internal/timers.ts"
+import { Waiter } from "../../../internal/waiter.ts"
+import type { QueueNode, WaitQueue } from "../../../internal/waitQueue.ts"
+import type { Settings } from "../options.ts"
+import { loadSignalOf } from "../rules.ts"
+import { AdaptiveLimit, type Sent } from "./limit.ts"
+import { shortestTimeout, TryFrame } from "./tryFrame.ts"
+
+/** What a pacer needs of its partition. */
+export interface Paced<W> {
+  readonly queue: WaitQueue<W & QueueNode>
+  readonly running: number
+  serve(env: Env): void
+  admit(waiter: W): void
+  shed(waiter: W, reason: "max-wait", now: number): void
+}
+
+export interface PacedWaiter extends Waiter<BulkheadFullError> {
+  readonly rank: number
+  readonly queuedAt: number
+  sample: { readonly limit: AdaptiveLimit; readonly sent: Sent } | undefined
+}
+
+/** Runs one partition's queue under an adaptive limit. It has the clock and the timer, and the limit decides. */
+export class Pacer {
+  readonly adaptive: AdaptiveLimit
+  /** When a call last ended. */
+  sampledAt = -Infinity
+  private readonly partition: Paced<PacedWaiter>
+  private readonly engine: { readonly settings: Settings }
+  /** Fires when time alone would start or shed a waiter. It belongs to one of the waiters. */
+  private alarm: { readonly owner: PacedWaiter; readonly at: number; readonly timer: Cancellable } | undefined
+
+  /** The sum of the limits of all keys, and this key's part in it. Undefined once it is retired. */
+  private limits: { sum: number } | undefined
+  private counted = 0
+
+  constructor(partition: Paced<PacedWaiter>, engine: { readonly settings: Settings }, limits: { sum: number }) {
+    this.partition = partition
+    this.engine = engine
+    this.adaptive = new AdaptiveLimit(engine.settings)
+    this.limits = limits
+    this.recount()
+  }
+
+  reconfigured(): void {
+    this.adaptive.setBounds(this.engine.settings)
+    this.recount()
+  }
+
+  /** Called when its partition no longer uses it. */
+  retire(): void {
+    this.recount(0)
+    this.limits = undefined
+    this.releaseAlarm()
+  }
+
+  isOpen(env: Env): boolean {
+    return this.partition.queue.size === 0 && this.isOpenAt(nowOf(env))
+  }
+
+  /** Sheds the waiters that have waited too long, and starts those that there is room for. */
+  serve(env: Env): void {
+    const { adaptive, partition } = this
+    const { queue } = partition
+    const now = nowOf(env)
+    let longestWait = 0
+    for (let lane = 0; lane <= priorities.length; lane++)
+      longestWait = Math.max(longestWait, now - (queue.oldestIn(lane)?.queuedAt ?? now))
+    adaptive.advance({ now, wall: wallOf(env), running: partition.running, longestWait, random: () => randomOf(env) })
+    this.recount()
+    if (queue.size === 0) return
+
+    for (let lane = 0; lane <= priorities.length; lane++) {
+      while (this.expiryIn(lane, now) <= now + EPSILON) partition.shed(queue.oldestIn(lane)!, "max-wait", now)
+    }
+    while (queue.size > 0 && this.isOpenAt(now)) {
+      const oldest = queue.first()!
+      // In a standing queue the oldest has little time left, and its caller may have given up.
+      const newestFirst = this.engine.settings.queue === undefined && adaptive.isStanding(now, oldest.lane)
+      partition.admit(newestFirst ? queue.newestIn(oldest.lane)! : oldest)
+    }
+  }
+
+  start(waiter: PacedWaiter): void {
+    const { adaptive } = this
+    waiter.sample = { limit: adaptive, sent: adaptive.start(nowOf(waiter.fiber), this.partition.running) }
+  }
+
+  /** A waiter whose caller left after a long wait was shed in effect, by a deadline that we cannot see. */
+  gaveUp({ fiber, queuedAt, rank }: PacedWaiter): void {
+    const { latency } = this.adaptive
+    const now = nowOf(fiber)
+    if (latency > 0 && now - queuedAt > latency) this.adaptive.shed(now, rank)
+  }
+
+  /** Runs a call that has its permit, and tells the limit how it went. */
+  measure<A, E, R>(self: Effect.Effect<A, E, R>, judge: Judge, waiter: PacedWaiter): Effect.Effect<A, E, R> {
+    const { adaptive } = this
+    const { fiber } = waiter
+    const guess = (timeout: number): void => {
+      if (adaptive.latency === 0) adaptive.timeout = timeout
+    }
+    const frame = new TryFrame(outerFrame(fiber), guess)
+    guess(Math.min(adaptive.timeout, shortestTimeout(frame)))
+    const end = (exit: Exit.Exit<A, E>, ran: number, now: number): void => {
+      const isRefusal = Exit.isSuccess(exit) || judge.when !== undefined || retryAfterOf(errorOf(exit)) !== undefined
+      const signal = loadSignalOf(verdictOf(exit, judge, fiber, ran), isRefusal)
+      if (waiter.sample?.limit !== adaptive) return
+      const { sent } = waiter.sample
+      waiter.sample = undefined
+      if (signal !== undefined) adaptive.timeout = frame.timeoutAfter(ran)
+      adaptive.end(sent, now, signal, ran)
+      this.sampledAt = now
+      this.recount()
+    }
+    return measured(fiber, self, end, frame)
+  }
+
+  setAlarm(env: Env): void {
+    const { queue, running } = this.partition
+    if (queue.size === 0) return
+    const now = nowOf(env)
+    let at = this.adaptive.opensAt(now, running)
+    for (let lane = 0; lane <= priorities.length; lane++) at = Math.min(at, this.expiryIn(lane, now))
+    if (at >= (this.alarm?.at ?? Infinity)) return
+    this.alarm?.timer.cancel()
+    // The last to be served is likely to stay longest.
+    const owner = queue.last()!
+    const timer = owner.setTimer(at, () => {
+      this.alarm = undefined
+      this.partition.serve(owner.fiber)
+    })
+    this.alarm = { owner, at, timer }
+  }
+
+  /** Called as a waiter leaves the queue. `setAlarm` must follow. */
+  releaseAlarm(waiter?: PacedWaiter): void {
+    if (waiter !== undefined && this.alarm?.owner !== waiter) return
+    this.alarm?.timer.cancel()
+    this.alarm = undefined
+  }
+
+  private recount(limit: number = this.adaptive.limit): void {
+    if (this.limits !== undefined) this.limits.sum += limit - this.counted
+    this.counted = limit
+  }
+
+  private isOpenAt(now: number): boolean {
+    return this.adaptive.opensAt(now, this.partition.running) <= now + EPSILON
+  }
+
+  /** When the lane's oldest waiter is shed. With a `queue` or a `maxWait` of the user's, those decide instead. */
+  private expiryIn(lane: number, now: number): number {
+    const { maxWait, queue } = this.engine.settings
+    const oldest = this.partition.queue.oldestIn(lane)
+    if (oldest === undefined || queue !== undefined || maxWait < Infinity) return Infinity
+    return oldest.queuedAt + this.adaptive.patience(now, lane)
+  }
+}

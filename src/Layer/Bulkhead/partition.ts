@@ -1,0 +1,178 @@
+import * as Effect from "effect/Effect"
+import { BulkheadFullError } from "../../Errors.ts"
+import type { Env } from "../../internal/env.ts"
+import { type Pool, whenNested } from "../../internal/holds.ts"
+import { priorities } from "../../internal/priority.ts"
+import { nowOf } from "../../internal/time.ts"
+import { type Cancellable, setTimer, type Timer } from "../../internal/timers.ts"
+import { Waiter } from "../../internal/waiter.ts"
+import { WaitQueue } from "../../internal/waitQueue.ts"
+import type { Engine } from "../engine.ts"
+import type { AdaptiveLimit, Sent } from "./adaptive/limit.ts"
+import type { Pacer } from "./adaptive/pacer.ts"
+import type { Settings } from "./options.ts"
+import { isTooLate, type Occupancy, onArrival } from "./rules.ts"
+
+/** Above every priority. */
+const NESTED_LANE = priorities.length
+
+/** One call's claim on a permit. */
+export class Permit extends Waiter<BulkheadFullError> {
+  /** Set once it has been granted or queued. */
+  partition: Partition | undefined = undefined
+  held = false
+  rank = 0
+  queuedAt = 0
+  maxWaitTimer: Timer | undefined = undefined
+  nesting: Cancellable | undefined = undefined
+  /** Set from when an adaptive limit lets it start until that limit has heard of its end. */
+  sample: { readonly limit: AdaptiveLimit; readonly sent: Sent } | undefined = undefined
+}
+
+export type Owner = Engine<Settings, never, unknown> & { changed(env: Env): void }
+
+/** Sums over the partitions of one bulkhead. */
+export interface Totals {
+  running: number
+  queued: number
+}
+
+/** The permits and the queue of one key. */
+export class Partition implements Pool {
+  readonly key: string
+  readonly queue = new WaitQueue<Permit>()
+  running = 0
+  blocked = 0
+  pacer: Pacer | undefined = undefined
+  private readonly engine: Owner
+  private readonly totals: Totals
+
+  constructor(engine: Owner, totals: Totals, key: string) {
+    this.engine = engine
+    this.totals = totals
+    this.key = key
+  }
+
+  get limit(): number {
+    return this.pacer?.adaptive.limit ?? (this.engine.settings.concurrency as number)
+  }
+
+  get occupancy(): Occupancy {
+    const { limit, queue, running } = this
+    return { limit, running, queued: queue.size, lowestRank: queue.size === 0 ? undefined : queue.last()!.lane }
+  }
+
+  /** Whether every permit's holder waits for a call inside it, which waits for a permit. */
+  get isDeadlocked(): boolean {
+    return this.blocked >= Math.max(this.running, this.limit)
+  }
+
+  /** Grants, queues or refuses. Undefined if the permit was free. */
+  enter(permit: Permit): Effect.Effect<void, BulkheadFullError> | undefined {
+    const { engine, key, pacer } = this
+    const { fiber, rank } = permit
+    if (pacer !== undefined) this.serve(fiber)
+    const isOpen = pacer?.isOpen(fiber) ?? true
+    const arrival = onArrival(isOpen ? this.occupancy : { ...this.occupancy, limit: 0 }, engine.settings, rank)
+    if (arrival === "run") {
+      this.grant(permit)
+      return undefined
+    }
+    const now = nowOf(fiber)
+    if (arrival === "full") {
+      pacer?.adaptive.shed(now, rank)
+      return engine.refuse(fiber, BulkheadFullError, key, "full")
+    }
+    if (this.isTooLate(permit, now)) return engine.refuse(fiber, BulkheadFullError, key, "deadline")
+    if (arrival === "displace") this.shed(this.queue.last()!, "shed", now)
+    this.enqueue(permit, now)
+    return Effect.map(permit.wait(), () => engine.waited(fiber, key, nowOf(fiber) - now))
+  }
+
+  grant(permit: Permit): void {
+    permit.partition = this
+    permit.held = true
+    this.running++
+    this.totals.running++
+    this.pacer?.start(permit)
+  }
+
+  /** Gives back the permit or the queue place. */
+  leave(permit: Permit): void {
+    const { fiber, sample } = permit
+    if (permit.held) {
+      this.running--
+      this.totals.running--
+      sample?.limit.end(sample.sent, nowOf(fiber), undefined, 0)
+    } else if (this.dequeue(permit)) this.pacer?.gaveUp(permit)
+    this.serve(fiber)
+  }
+
+  /** Starts the waiters that there is room for. */
+  serve(env: Env): void {
+    const { pacer, queue } = this
+    if (pacer === undefined) while (queue.size > 0 && this.running < this.limit) this.admit(queue.first()!)
+    else pacer.serve(env)
+    // Lowering the limit can leave only holders that wait for a call inside them.
+    while (this.blocked > 0 && queue.size > 0 && this.isDeadlocked) this.refuseNested(queue.first()!)
+    pacer?.setAlarm(env)
+  }
+
+  /** Gives a waiter its permit, unless it is too late for it. */
+  admit(permit: Permit): void {
+    if (this.isTooLate(permit, nowOf(permit.fiber))) return this.expel(permit, "deadline")
+    this.dequeue(permit)
+    this.grant(permit)
+    permit.wake(Effect.void)
+  }
+
+  /** Turns a waiter away for want of capacity. */
+  shed(permit: Permit, reason: "shed" | "max-wait", now: number): void {
+    this.pacer?.adaptive.shed(now, permit.rank)
+    this.expel(permit, reason)
+  }
+
+  private isTooLate(permit: Permit, now: number): boolean {
+    return isTooLate(permit.frame.deadline, now, this.pacer?.adaptive.latency ?? 0)
+  }
+
+  private enqueue(permit: Permit, now: number): void {
+    const { fiber } = permit
+    permit.partition = this
+    permit.queuedAt = now
+    this.queue.push(permit, permit.rank)
+    this.totals.queued++
+    permit.maxWaitTimer = setTimer(fiber, now, now + this.engine.settings.maxWait, () =>
+      this.shed(permit, "max-wait", nowOf(fiber))
+    )
+    permit.nesting = whenNested(fiber, this.totals, this.key, () => this.promote(permit))
+    this.pacer?.setAlarm(fiber)
+  }
+
+  /** False if it was not queued. */
+  private dequeue(permit: Permit): boolean {
+    permit.maxWaitTimer?.cancel()
+    permit.nesting?.cancel()
+    this.pacer?.releaseAlarm(permit)
+    if (!this.queue.remove(permit)) return false
+    this.totals.queued--
+    return true
+  }
+
+  private expel(permit: Permit, reason: BulkheadFullError["reason"]): void {
+    this.dequeue(permit)
+    permit.wake(Effect.suspend(() => this.engine.refuse(permit.fiber, BulkheadFullError, this.key, reason)))
+  }
+
+  /** A call whose caller holds a permit goes first, since that permit is idle until it has run. */
+  private promote(permit: Permit): void {
+    if (this.isDeadlocked) return this.refuseNested(permit)
+    this.queue.remove(permit)
+    this.queue.push(permit, NESTED_LANE)
+  }
+
+  private refuseNested(permit: Permit): void {
+    this.dequeue(permit)
+    permit.wake(Effect.suspend(() => this.engine.refuseNested(permit.fiber, BulkheadFullError, this.key, "full")))
+  }
+}
