@@ -1,0 +1,52 @@
+import { describe, expect, it } from "vitest"
+import { isTooLate, loadSignalOf, onArrival, queueSizeFor } from "../../../src/Layer/Bulkhead/rules.ts"
+
+describe("queueSizeFor", () => {
+  it.each([
+    ["a given queue stands", 3, 100, 3],
+    ["so does a queue of none", 0, 100, 0],
+    ["a small adaptive limit has one place more", undefined, 4, 5],
+    ["up to 16", undefined, 20, 16],
+    ["a large one has half as many, rounded up", undefined, 33, 17]
+  ])("%s", (_, queue, limit, size) => expect(queueSizeFor({ queue }, limit)).toBe(size))
+})
+
+describe("onArrival of rank 2, with 2 permits and 2 places", () => {
+  it.each<any>([
+    ["a free permit is taken", { running: 1 }, {}, "run"],
+    ["also by a call that may not wait", { running: 1 }, { maxWait: 0 }, "run"],
+    ["with none free, the call waits", {}, {}, "queue"],
+    ["also above a limit that was lowered", { running: 3 }, {}, "queue"],
+    ["the last place is taken without displacing", { queued: 1, lowestRank: 1 }, {}, "queue"],
+    ["a maxWait of 0 never queues", {}, { maxWait: 0 }, "full"],
+    ["a full queue sheds a lower priority", { queued: 2, lowestRank: 1 }, {}, "displace"],
+    ["but not the same priority", { queued: 2, lowestRank: 2 }, {}, "full"],
+    ["nor a higher one", { queued: 2, lowestRank: 3 }, {}, "full"],
+    ["without a queue there is nobody to displace", {}, { queue: 0 }, "full"],
+    ["an adaptive queue follows the limit", { queued: 2, lowestRank: 2 }, { queue: undefined }, "queue"]
+  ])("%s", (_, occupancy, settings, arrival) =>
+    expect(
+      onArrival({ limit: 2, running: 2, queued: 0, ...occupancy }, { queue: 2, maxWait: 100, ...settings }, 2)
+    ).toBe(arrival)
+  )
+})
+
+describe("isTooLate, at 1000", () => {
+  it.each([
+    ["any time left will do for a fixed limit", 1001, 0, false],
+    ["none left is too late", 1000, 0, true],
+    ["more than a call takes will do", 1051, 50, false],
+    ["just what a call takes is too late", 1050, 50, true],
+    ["no deadline is never too late", Infinity, 50, false]
+  ])("%s", (_, deadline, latency, late) => expect(isTooLate(deadline, 1000, latency)).toBe(late))
+})
+
+describe("loadSignalOf", () => {
+  it.each([
+    ["a success was served", "success", true, "served"],
+    ["a timeout is a drop", "timeout", false, "dropped"],
+    ["a refusal is a drop", "failure", true, "dropped"],
+    ["another failure says nothing of load", "failure", false, undefined],
+    ["nor does an ignored outcome, even with a hint to wait", "ignored", true, undefined]
+  ] as const)("%s", (_, verdict, isRefusal, signal) => expect(loadSignalOf(verdict, isRefusal)).toBe(signal))
+})
