@@ -1,0 +1,48 @@
+import { expect, it } from "@effect/vitest"
+import { Effect, Scheduler } from "effect"
+import { Resilience } from "../../../../src/index.ts"
+import { advance, after, failing, listening, now, peek, start, tags, times } from "../../../support/index.ts"
+
+const scenario = (name, body) => it.effect(name, () => listening(body))
+
+const byAttempt = (...effects) => Effect.flatMap(Resilience.attempt, (n) => effects[n - 1])
+
+scenario("first tries earn a budget its hedges", function* () {
+  const policy = Resilience.standard({ hedge: { delay: 100, budget: { ratio: 0.5, minimum: 0 } } })
+  const winners: Array<unknown> = []
+  for (let call = 0; call < 4; call++) {
+    const fiber = yield* start(policy(byAttempt(after(200, Effect.succeed("first")), Effect.succeed("hedge"))))
+    yield* advance(200)
+    winners.push(peek(fiber))
+  }
+  expect(winners).toEqual(["first", "hedge", "first", "hedge"])
+})
+
+scenario("the delay starts again when a failure has started a try", function* () {
+  const tries = byAttempt(after(50, failing), Effect.never, now)
+  const fiber = yield* start(Resilience.hedge(tries, { delay: 100, hedges: 2 }))
+  yield* advance(1000)
+  expect(peek(fiber)).toBe(150)
+})
+
+scenario("quick errors do not shorten a quantile delay, even if they are answers", function* () {
+  const policy = Resilience.standard({ hedge: { delay: "p50", initialDelay: 500, when: () => false } })
+  yield* times(30, policy(failing))
+  const fiber = yield* start(policy(byAttempt(Effect.never, now)))
+  yield* advance(1000)
+  expect(peek(fiber)).toBe(500)
+})
+
+scenario("a hedge that is due does not start if the answer comes while the caller's fiber yields", function* (events) {
+  let yielding
+  const tasks: Array<() => void> = []
+  const scheduler = new Scheduler.MixedScheduler("async", (task) => (tasks.push(task), () => {}))
+  scheduler.shouldYield = (fiber) => fiber === yielding
+  const hedged = Resilience.hedge(byAttempt(after(150), Effect.never), { delay: 100 })
+  const caller = yield* start(Effect.provideService(hedged, Scheduler.Scheduler, scheduler))
+  yielding = caller
+  yield* advance(150)
+  yielding = undefined
+  for (const task of tasks) task()
+  expect([peek(caller), tags(events, /Hedge/)]).toEqual(["ok", []])
+})
