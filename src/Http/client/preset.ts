@@ -58,12 +58,7 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     budget: { perKey: true }
   }
   const isAdaptive = O.isRecord(given.bulkhead) && given.bulkhead.concurrency === "adaptive"
-  const total =
-    given.totalTimeout === false
-      ? Infinity
-      : typeof given.totalTimeout === "number"
-        ? given.totalTimeout
-        : (given.totalTimeout?.duration ?? TOTAL_MS)
+  const total = (O.isRecord(given.totalTimeout) ? given.totalTimeout.duration : given.totalTimeout) || TOTAL_MS
 
   const preset: ReadSpec = {
     name: "http",

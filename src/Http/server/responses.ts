@@ -15,7 +15,7 @@ export interface Refusal {
 export const quoted = (text: string): string =>
   `"${[...new TextEncoder().encode(text)].map((byte) => (byte >= 0x20 && byte < 0x7f && !'"\\%'.includes(String.fromCharCode(byte)) ? String.fromCharCode(byte) : `%${byte.toString(16).padStart(2, "0")}`)).join("")}"`
 
-const seconds = (millis: number): number => Math.ceil(millis / 1000 - 1e-6) + 0
+const seconds = (millis: number): number => Math.ceil(millis / 1000 - 1e-6)
 
 /** The fields of draft-ietf-httpapi-ratelimit-headers, with one item for each limit. */
 export const quotaHeaders = (name: string, limits: ReadonlyArray<QuotaLimit>, reply: QuotaReply): HeaderFields => {

@@ -1,15 +1,8 @@
 import { describe, expect, it } from "vitest"
 import { isTooLate, loadSignalOf, onArrival, queueSizeFor } from "../../../src/Layer/Bulkhead/rules.ts"
 
-describe("queueSizeFor", () => {
-  it.each([
-    ["a given queue stands", 3, 100, 3],
-    ["so does a queue of none", 0, 100, 0],
-    ["a small adaptive limit has one place more", undefined, 4, 5],
-    ["up to 16", undefined, 20, 16],
-    ["a large one has half as many, rounded up", undefined, 33, 17]
-  ])("%s", (_, queue, limit, size) => expect(queueSizeFor({ queue }, limit)).toBe(size))
-})
+it("a queue is as long as given, and an adaptive one holds 10,000", () =>
+  expect([3, 0, undefined].map((queue) => queueSizeFor({ queue }))).toEqual([3, 0, 10_000]))
 
 describe("onArrival of rank 2, with 2 permits and 2 places", () => {
   it.each<any>([
@@ -44,8 +37,8 @@ describe("isTooLate, at 1000", () => {
 describe("loadSignalOf", () => {
   it.each([
     ["a success was served", "success", true, "served"],
-    ["a timeout is a drop", "timeout", false, "dropped"],
-    ["a refusal is a drop", "failure", true, "dropped"],
+    ["a timeout is one, with or without a hint", "timeout", false, "timedOut"],
+    ["a failure that turns the call away is a refusal", "failure", true, "refused"],
     ["another failure says nothing of load", "failure", false, undefined],
     ["nor does an ignored outcome, even with a hint to wait", "ignored", true, undefined]
   ] as const)("%s", (_, verdict, isRefusal, signal) => expect(loadSignalOf(verdict, isRefusal)).toBe(signal))
