@@ -62,6 +62,23 @@ describe.each(exclusive)("%s", (_, spec, refusal) => {
       expect(peek(peek(call))).toBe("ok")
     })
 
+  for (const more of [{ totalTimeout: "1h" }, { hedge: { delay: "1h" } }, { singleFlight: true }])
+    it.effect(`lets background work wait behind ${Object.keys(more).join()} too`, () =>
+      Effect.gen(function* () {
+        const policy: any = Resilience.standard({ ...spec, ...more })
+        const call = yield* start(policy(Effect.tap(Effect.forkDetach(policy(ok, { cacheKey: "k" })), after(100))))
+        yield* advance(100)
+        yield* advance(100)
+        expect(peek(peek(call))).toBe("ok")
+      }).pipe(Effect.provide(MemoryStoreLayer))
+    )
+
+  it("refuses an item of a batch that is given the holder's signal", async () => {
+    const client = Resilience.toPromise(spec, { layer: MemoryStoreLayer })
+    const error = await caught(client.execute(({ signal }) => client.map([1], () => 1, { call: () => ({ signal }) })))
+    expect(`${error._tag}:${error.reason}`).toBe(refusal)
+  })
+
   scenario("lets its holder use another key", function* (policy) {
     expect(yield* policy(policy(ok, { key: "b" }), { key: "a" })).toBe("ok")
   })
@@ -315,6 +332,16 @@ describe("a call that is queued when its circuit opens", () => {
       expect(yield* burst((call) => outer(inner(call)))).toEqual(stopped)
     })
   )
+
+  it("is not sent from the queue of a nested client", async () => {
+    const outer = Resilience.toPromise({ circuitBreaker: breaker })
+    const inner = Resilience.toPromise({ bulkhead: { concurrency: 1, queue: 99 } })
+    const fail = () => turn().then(() => Promise.reject(boom))
+    const calls = Array.from({ length: 5 }, () =>
+      caught(outer.execute(({ signal }) => inner.execute(fail, { signal })))
+    )
+    expect(tally((await Promise.all(calls)).map(({ name }) => name))).toEqual({ Error: 2, CircuitOpenError: 3 })
+  })
 
   it.effect("is sent in observe mode", () =>
     Effect.gen(function* () {

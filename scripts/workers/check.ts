@@ -12,7 +12,10 @@ const together = (count: number, get: () => Promise<string>): Promise<Array<stri
 
 const all = (count: number, value: string): Array<string> => Array.from({ length: count }, () => value)
 
-const stats = async (get: Get, of: string): Promise<{ most: number; runs: number; heard: Array<string> }> =>
+const stats = async (
+  get: Get,
+  of: string
+): Promise<{ most: number; runs: number; finished: number; heard: Array<string> }> =>
   JSON.parse(await get(`stats?of=${of}`))
 
 const tries = new Map<string, number>()
@@ -70,10 +73,18 @@ each(["breaker", "healthCheck"], "a killed probe gives its slot back", async (ge
 
 each(["listener"], "one that was killed at work hears later events", async (get, name) => {
   await get(`kill/${name}?key=first`)
-  await get(`kill/${name}?key=second`)
-  await get(`kill/${name}?key=third&ms=3000`)
+  await get(`kill/${name}?key=second&linger`)
   assert.ok((await stats(get, "")).heard.includes("second"))
 })
+
+each(
+  ["staleCache"],
+  "a result is refreshed though every request ends before a background run could",
+  async (get, name) => {
+    for (let request = 0; request < 8; request++) await get(`kill/${name}?ms=50`).then(() => sleep(400))
+    assert.ok((await stats(get, `kill/${name}`)).finished > 1)
+  }
+)
 
 each(["effect", "handler"], "requests wait their turn", async (get, name) =>
   assert.deepEqual(await together(6, () => get(name)), all(6, "ok"))

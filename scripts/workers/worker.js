@@ -22,6 +22,7 @@ const specs = {
   lock: [{ lock: true }],
   singleFlight: [{ singleFlight: true }],
   cache: [{ cache: { ttl: 1 } }],
+  staleCache: [{ cache: { ttl: 1, staleWhileRevalidate: "1h" } }],
   breaker: [{ circuitBreaker: breaker }],
   healthCheck: [{ circuitBreaker: { ...breaker, healthCheck: () => sleep(100) } }],
   layer: [{}, { layer: Layer.effectDiscard(Effect.uninterruptible(Effect.sleep(100))) }],
@@ -51,6 +52,7 @@ const call = (name, query) => {
     await sleep(Number(query.get("ms")))
     inside.now--
     signal.throwIfAborted()
+    inside.finished = (inside.finished ?? 0) + 1
     if (query.has("fail")) throw new Error("down")
     return "ok"
   }
@@ -66,6 +68,7 @@ export default {
     if (name === "fetch") return upstream(query.get("url")).catch((error) => new Response(error.name))
     if (name === "handler") return limited(request)
     const result = call(name, query)
+    if (query.has("linger")) await sleep(200)
     // Answering before the call has ended makes the runtime drop its timers, as when it kills a request.
     return new Response(await (query.has("leave") ? sleep(20).then(() => "left") : result))
   }

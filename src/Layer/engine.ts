@@ -33,9 +33,9 @@ export abstract class Engine<Settings, Call, Failure> {
     return { report, degraded: this.isDegraded() }
   }
 
-  /** How many calls with the key may run at once before it refuses some. */
-  concurrencyFor(_key: string): number {
-    return Infinity
+  /** Whether it would take another call with the key now, and could take `_tries` of one caller's in all. */
+  hasRoomFor(_key: string, _tries: number): boolean {
+    return true
   }
 
   /** Whether health should say "degraded". */

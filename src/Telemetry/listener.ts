@@ -4,10 +4,10 @@ import { inThisContext } from "../internal/asyncContext.ts"
 import { detached } from "../internal/detached.ts"
 import { type Env, retain } from "../internal/env.ts"
 import { spawn } from "../internal/fibers.ts"
-import { ifRequestEnds } from "../internal/heartbeat.ts"
 import { callback } from "../internal/options.ts"
 import { reporter } from "../internal/report.ts"
 import { isThenable, toEffect } from "../internal/thenable.ts"
+import { ON_WORKERS } from "../internal/workers.ts"
 import type { ResilienceEvent } from "./Event.ts"
 import { CurrentHub, hubOf, type Sink } from "./hub.ts"
 
@@ -39,20 +39,13 @@ export const sinkOf = (listen: Listener): Sink => {
     const kept = detached(env)
     // Without the hub, a listener that uses a policy cannot feed itself.
     const fiber = spawn(kept.context, Effect.provideService(toEffect(result), CurrentHub, undefined))
-    const pending = fiber.pollUnsafe() === undefined
-    let drains = pending
-    const done = (): void => {
-      heartbeat?.cancel()
-      if (!drains) return
-      drains = false
-      drain()
-    }
-    const heartbeat = pending ? ifRequestEnds(done) : undefined
+    // On Workers a queued event would run in another request, or wait behind one that has ended.
+    const waits = fiber.pollUnsafe() === undefined && !ON_WORKERS
     fiber.addObserver((exit) => {
       if (Exit.isFailure(exit)) report(kept, exit.cause)
-      done()
+      if (waits) drain()
     })
-    return !pending
+    return !waits
   }
 
   const drain = (): void => {

@@ -5,7 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import type { AnyFiber, Env } from "./env.ts"
-import { bracketed, spawn } from "./fibers.ts"
+import { bracketed, isAwaited, spawn } from "./fibers.ts"
 import { nowOf } from "./time.ts"
 import type { Cancellable } from "./timers.ts"
 
@@ -32,6 +32,8 @@ export class Frame {
   cooperative = false
   /** For a timeout's frame, the error of a try inside it that is being repeated. */
   repeatedError: unknown = undefined
+  /** Set if the code inside runs in a fiber of its own: the fiber that started that one, and waits for it. */
+  spawner: AnyFiber | undefined = undefined
   /** Set when this frame's owner stops the code inside. */
   stopped: { readonly reason: unknown } | undefined = undefined
   /** Called by `stop`. They end the waits of cooperative timeouts inside this frame. */
@@ -63,8 +65,13 @@ export class Frame {
 
   end(): void {
     this.ended = true
+    this.spawner = undefined
     // A worker that forks its own successor would otherwise build a chain without end.
     while (this.parent?.ended === true) this.parent = this.parent.parent
+  }
+
+  isWithin(other: Frame): boolean {
+    return this === other || this.parent?.isWithin(other) === true
   }
 
   /** Starts a wait of our own making. Waits that overlap count once. */
@@ -83,9 +90,9 @@ export class Frame {
     return this.waited + (this.waiters > 0 ? now - this.waitingSince : 0)
   }
 
-  /** Asked when `waiter`, a call inside, has come out of one of our queues. False if it must not start after all. */
-  stillAdmits(waiter: AnyFiber): boolean {
-    return this.parent?.stillAdmits(waiter) ?? true
+  /** Asked when `waiter`, a call inside, has come out of one of our queues. Gives an error if it must not start. */
+  withdrawal(waiter: AnyFiber): Error | undefined {
+    return this.parent?.withdrawal(waiter)
   }
 
   /** Who wants to hear of a timeout that starts in this frame. One inside another timeout is that one's business. */
@@ -125,6 +132,18 @@ export const outerFrame = (env: Env): Frame => {
   return frame
 }
 
+/**
+ * Whether `owner` waits for `fiber`, through every fork between them. `isInside` tells the fibers that are still within
+ * what `owner` runs.
+ */
+export const isAwaitedBy = (owner: AnyFiber, fiber: AnyFiber, isInside: (fiber: AnyFiber) => boolean): boolean => {
+  if (fiber === owner) return true
+  if (!isAwaited(fiber)) return false
+  let frame: Frame | undefined = frameOf(fiber)
+  while (frame !== undefined && frame.spawner === undefined) frame = frame.parent
+  return frame === undefined || !isInside(frame.spawner!) || isAwaitedBy(owner, frame.spawner!, isInside)
+}
+
 /** Runs a wait of our own making, which the policies around it leave out of the dependency's latency. */
 export const ownWait = <A, E, R>(fiber: AnyFiber, wait: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> => {
   let frame: Frame | undefined
@@ -146,7 +165,7 @@ export const ownWait = <A, E, R>(fiber: AnyFiber, wait: Effect.Effect<A, E, R>):
  * interruption into its own error, which the code between has no type for.
  */
 export const afterQueue = <A, E, R>(fiber: AnyFiber, next: () => Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
-  outerFrame(fiber).stillAdmits(fiber) ? next() : Effect.failCause(Cause.interrupt())
+  outerFrame(fiber).withdrawal(fiber) === undefined ? next() : Effect.failCause(Cause.interrupt())
 
 /** Even a pause of zero lets timers and I/O run. */
 export const pause = (fiber: AnyFiber, millis: number): Effect.Effect<void> =>
@@ -213,6 +232,7 @@ export const stoppable = <A, E, R, E2>(
   watch: (stop: (error: E2) => void) => Cancellable | undefined
 ): Effect.Effect<A, E | E2, R> =>
   Effect.callback<A, E | E2, R>((resume) => {
+    frame.spawner = fiber
     const child = spawn(withFrame(fiber.context, frame), self)
     const watcher = child.pollUnsafe() === undefined ? watch((reason) => frame.stop(child, reason)) : undefined
     child.addObserver((exit) => {

@@ -43,7 +43,7 @@ class Heartbeat implements Cancellable {
 }
 
 /** Cleans up after the heartbeats that have stopped. Gives the time until that is known of those in doubt. */
-const cleanUp = (): number => {
+export const cleanUp = (): number => {
   const now = liveNow()
   const stopped: Array<Heartbeat> = []
   let doubt = 0

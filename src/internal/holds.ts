@@ -2,7 +2,8 @@
 import * as Context from "effect/Context"
 import type * as Effect from "effect/Effect"
 import type { AnyFiber, Env } from "./env.ts"
-import { bracketed, isAwaited } from "./fibers.ts"
+import { bracketed } from "./fibers.ts"
+import { isAwaitedBy } from "./frame.ts"
 import type { Cancellable } from "./timers.ts"
 
 /** Permits whose holders can all end up waiting for one another. */
@@ -98,7 +99,9 @@ export const whenNested = (
   // A fiber that has only just been forked is not yet known to be awaited.
   void Promise.resolve().then(() => {
     if (cancelled) return
-    blocked = same.filter((hold) => !hold.released && (hold.fiber === fiber || isAwaited(fiber)))
+    blocked = same.filter(
+      (hold) => !hold.released && isAwaitedBy(hold.fiber, fiber, (each) => holdsAround(each).includes(hold))
+    )
     for (const hold of blocked) hold.countWaiters(1)
     if (blocked.length > 0) onNested()
   })

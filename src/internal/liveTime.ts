@@ -10,6 +10,14 @@ const isDateMocked = (): boolean => (Date as { readonly isMock?: boolean }).isMo
 /** Whether a test runner has replaced the timers, so that nothing on them runs until the test advances them. */
 export const timersAreFake = (): boolean => "clock" in setTimeout || isDateMocked()
 
+/** A mocked date before 1973 is taken to have started at 0, as it does by default. */
+const EARLY_DATE_MS = 1e11
+
+const startsAtZero = (reading: number): boolean => {
+  const { clock } = setTimeout as { readonly clock?: { readonly performance?: { now(): number } } }
+  return isDateMocked() ? reading < EARLY_DATE_MS : clock?.performance?.now() === reading
+}
+
 /** The highest time given so far. A timer that has fired may have put it ahead of the source. */
 let latest = 0
 /** Added to the source's readings. A whole number, so that fake times stay exact. */
@@ -21,7 +29,9 @@ let lastSetTimeout: unknown
 export const liveNow = (): number => {
   const mockDate = isDateMocked() ? Date : undefined
   const reading = mockDate === undefined ? performance.now() : Date.now()
-  if (mockDate !== lastMockDate) offset = Math.ceil(latest - reading)
+  // Fake time that starts at 0 may have been advanced before this first look at it. That time has passed.
+  if (setTimeout !== lastSetTimeout && startsAtZero(reading)) offset = Math.ceil(latest)
+  else if (mockDate !== lastMockDate) offset = Math.ceil(latest - reading)
   // On Workers each request has its own reading, which may lag another's. That is no new source.
   else if (setTimeout !== lastSetTimeout || (reading < lastReading && !ON_WORKERS))
     offset = Math.max(offset, Math.ceil(latest - reading))

@@ -7,7 +7,7 @@ const realImmediate = setImmediate
 for (const [options, scenarios] of [
   [{}, withTime],
   [{ apis: ["setTimeout"] }, withTimers],
-  [{ now: Date.now() }, withTime]
+  [{ now: Date.now() }, withTimers]
 ]) {
   for (const [name, scenario] of inEveryOrder(scenarios)) {
     void test(name, async ({ mock }) => {

@@ -19,6 +19,7 @@ const watch = (promise) => {
 
 const timed = Resilience.toPromise({ timeout: "30s" })
 const paced = Resilience.toPromise({ rateLimit: { limit: 1, per: "10s", maxWait: "1 min" } })
+const strict = Resilience.toPromise({ rateLimit: { limit: 1, per: "1 min" } })
 const guarded = Resilience.toPromise({ circuitBreaker: { consecutiveFailures: 1, openFor: "1 min" } })
 
 /** These need only `setTimeout` to be fake. */
@@ -64,6 +65,11 @@ export const withTime = {
     )
     await advance(1)
     assert.equal(await guarded.execute(() => 1), 1)
+  },
+
+  "time that passes before the first call counts": async (advance) => {
+    await advance(60_000)
+    assert.equal(await strict.execute(() => 1), 1)
   },
 
   "a free permit is handed on with no time passing": async () => {

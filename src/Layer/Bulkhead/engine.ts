@@ -26,8 +26,9 @@ export class BulkheadEngine extends Engine<Settings, BulkheadCall, Failure> {
     return { keys, running, queued: queued + this.storeWaiters.size, limit: totalLimit }
   }
 
-  override concurrencyFor(key: string): number {
-    return this.local.occupancyOf(key).limit
+  override hasRoomFor(key: string, tries: number): boolean {
+    const { limit, running } = this.local.occupancyOf(key)
+    return running < limit && tries <= limit
   }
 
   protect<A, E, R>(

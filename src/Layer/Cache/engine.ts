@@ -114,7 +114,10 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
 
     const ok = entry?.ok === true
     const stale = staleFor()
-    const result = onRead(ok, stale, settings)
+    const read = onRead(ok, stale, settings)
+    const result = read === "stale" && this.flights.wasLost(key) ? "miss" : read
+    const mayStandIn = (): boolean =>
+      coversFailure(ok, staleFor(), settings) || (read === "stale" && onRead(ok, staleFor(), settings) === "stale")
     note(result)
     if (result === "stale" && this.flights.size < settings.maxKeys)
       this.flights.launch(fiber, key, refreshTimeOf(stale, settings), (flight) => this.reportFailure(run(flight)))
@@ -122,12 +125,11 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
 
     if (call.refresh === true) this.flights.supersede(key)
     const fetched = this.flights.join(fiber, key, run)
-    if (!coversFailure(ok, stale, settings)) return fetched
+    if (!mayStandIn()) return fetched
     return Effect.catchCause(fetched, (cause) => {
       const failure = failureOf(cause)
       // An error that is worth keeping is an answer, not an outage.
-      if (failure === undefined || !coversFailure(ok, staleFor(), settings) || isKept(false, failure.error, call))
-        return Effect.failCause(cause)
+      if (failure === undefined || !mayStandIn() || isKept(false, failure.error, call)) return Effect.failCause(cause)
       note("stale-if-error")
       return Effect.succeed(entry!.value as A)
     })

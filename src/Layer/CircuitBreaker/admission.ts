@@ -4,8 +4,8 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { CircuitOpenError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
-import { isAwaited, isInterruptible } from "../../internal/fibers.ts"
-import { Frame, measured, outerFrame } from "../../internal/frame.ts"
+import { isInterruptible } from "../../internal/fibers.ts"
+import { Frame, frameOf, isAwaitedBy, measured, outerFrame } from "../../internal/frame.ts"
 import type { Circuit } from "./circuit.ts"
 
 export interface Admitter {
@@ -29,13 +29,13 @@ class AdmissionFrame extends Frame {
     this.fiber = fiber
   }
 
-  override stillAdmits(waiter: AnyFiber): boolean {
+  override withdrawal(waiter: AnyFiber): Error | undefined {
     // Nobody would see the error of a finalizer or of background work, so those go on.
-    if (this.ended || !isInterruptible(waiter) || (waiter !== this.fiber && !isAwaited(waiter)))
-      return super.stillAdmits(waiter)
-    const rejection = this.breaker.withdrawal(this.circuit, this.epoch, waiter)
+    const applies =
+      !this.ended && isInterruptible(waiter) && isAwaitedBy(this.fiber, waiter, (each) => frameOf(each).isWithin(this))
+    const rejection = applies ? this.breaker.withdrawal(this.circuit, this.epoch, waiter) : undefined
     this.rejection ??= rejection
-    return rejection === undefined && super.stillAdmits(waiter)
+    return rejection ?? super.withdrawal(waiter)
   }
 }
 

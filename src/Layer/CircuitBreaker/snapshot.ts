@@ -24,6 +24,8 @@ export interface CircuitSnapshot {
     readonly history?: ReadonlyArray<
       readonly [ageMs: number, calls: number, failures: number, timeouts: number, slowCalls: number]
     >
+    /** When it closed, if it is still letting traffic back gradually. */
+    readonly recoveringSince?: number
     /** Absent if closed. `until` is null if it stays open until reset. */
     readonly open?: { readonly until: number | null; readonly reason: TripReason }
   }>
@@ -60,6 +62,7 @@ const decode = Schema.decodeUnknownResult(
           slowCalls: Count,
           consecutiveFailures: Count
         }),
+        recoveringSince: Schema.optionalKey(Schema.Finite),
         history: Schema.optionalKey(Schema.Array(Group)),
         open: Schema.optionalKey(Schema.Struct({ until: Schema.NullOr(Schema.Finite), reason: TripReasonSchema }))
       }).check(
@@ -82,6 +85,8 @@ export const save = (engines: Engines<CircuitBreakerEngine>, env: Env): CircuitS
       const saysMore = history.length > 1 || history.some(([ageMs]) => ageMs > 0)
       const saved = { name, key, trips, counts, ...(saysMore && { history }) }
       if (state._tag === "HalfOpen") return { ...saved, open: { until: savedAt, reason: "restored" } }
+      if (state._tag === "Closed" && state.recovering)
+        return { ...saved, recoveringSince: savedAt - (now - state.since) }
       if (state._tag !== "Open") return saved
       return {
         ...saved,
@@ -119,13 +124,14 @@ export const restore = (engines: Engines<CircuitBreakerEngine>, env: Env, snapsh
     }
   })
 
-  circuits.forEach(({ counts, history, key, open, trips }, index) => {
+  circuits.forEach(({ counts, history, key, open, recoveringSince, trips }, index) => {
     const breaker = breakers[index]!
     const circuit = breaker.circuitOf(key, env, now)
     if (circuit === undefined) return
     const elapsed = wall - savedAt
     const recent = elapsed < (breaker.settings.window ?? Infinity) ? { ...counts, history } : undefined
-    if (open === undefined) circuit.close(env, now, false)
+    if (open === undefined)
+      circuit.close(env, now - Math.max(0, wall - (recoveringSince ?? wall)), recoveringSince !== undefined)
     if (open !== undefined || circuit.state._tag === "Closed")
       circuit.outcomes = new OutcomeWindow(breaker.settings, now, recent, elapsed)
     if (open === undefined) return

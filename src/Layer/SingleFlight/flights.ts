@@ -7,7 +7,7 @@ import type { AnyFiber, Env } from "../../internal/env.ts"
 import { spawn } from "../../internal/fibers.ts"
 import { Frame, frameOf, stoppedBy, withFrame } from "../../internal/frame.ts"
 import { guarded } from "../../internal/guarded.ts"
-import { ifRequestEnds } from "../../internal/heartbeat.ts"
+import { cleanUp, ifRequestEnds } from "../../internal/heartbeat.ts"
 import { holding, holdsAround, withHold } from "../../internal/holds.ts"
 import { nowOf } from "../../internal/time.ts"
 import { setTimer, type Timer } from "../../internal/timers.ts"
@@ -17,6 +17,8 @@ import { RunScope } from "./runScope.ts"
 
 type AnyExit = Exit.Exit<unknown, unknown>
 type Run = (flight: Flight) => Effect.Effect<unknown, unknown, unknown>
+
+const MAX_LOST = 10_000
 
 interface Caller {
   readonly fiber: AnyFiber
@@ -46,6 +48,8 @@ export class Flights {
   private readonly name: string
   private readonly current = new Map<string, Flight>()
   private readonly background = new Set<Flight>()
+  /** On Workers, the keys whose background run ended with its request. */
+  private readonly lost = new Set<string>()
 
   constructor(name: string) {
     this.name = name
@@ -75,6 +79,7 @@ export class Flights {
           }
           joined = [flight, caller]
           flight.callers.add(caller)
+          if (running === undefined) flight.frame.spawner = fiber
           if (running === undefined) this.start(fiber.context, key, flight, run)
           else hubOf(fiber)?.emit(fiber, { _tag: "FlightJoined", name: this.name })
         }),
@@ -103,6 +108,12 @@ export class Flights {
     flight.grace = setTimer(env, now, now + graceMs, () => this.endGrace(flight))
     this.background.add(flight)
     this.start(withHold(env.context, undefined), key, flight, run)
+  }
+
+  /** Whether the key's last background run was lost with its request, as the next one would be. It says so once. */
+  wasLost(key: string): boolean {
+    if (ON_WORKERS) cleanUp()
+    return this.lost.delete(key)
   }
 
   /** Lets the key's run finish for its callers, while later calls start anew. */
@@ -147,6 +158,7 @@ export class Flights {
       for (const { answer } of callers) answer(exit)
     }
     const heartbeat = ifRequestEnds(() => {
+      if (this.background.has(flight) && this.lost.size < MAX_LOST) this.lost.add(key)
       flight.superseded = true
       end()
     })

@@ -13,6 +13,8 @@ export interface BatchProgress {
   readonly total: number | undefined
 }
 
+type ItemOptions = CallOptions & { readonly signal?: AbortSignal | undefined }
+
 /** The options of a client's `map` and `all`. */
 export interface BatchOptions<Item> {
   /** How many items are under way at once. Default: 10, but no more for one key than the client's bulkhead allows. */
@@ -22,8 +24,8 @@ export interface BatchOptions<Item> {
   readonly signal?: AbortSignal | undefined
   /** Called as each item ends. `completed` includes the failed. */
   readonly onProgress?: ((progress: BatchProgress) => unknown) | undefined
-  /** Each item's key, cost and the like. */
-  readonly call?: ((item: Item, index: number) => CallOptions) | undefined
+  /** Each item's key, cost and the like. A `signal` here aborts that item alone. */
+  readonly call?: ((item: Item, index: number) => ItemOptions) | undefined
 }
 
 export const signal = O.code<AbortSignal>(
@@ -36,7 +38,7 @@ export const batchOptions = O.struct({
   settle: O.boolean,
   signal,
   onProgress: O.callback<(progress: BatchProgress) => unknown>(),
-  call: O.callback<(item: unknown, index: number) => CallOptions>()
+  call: O.callback<(item: unknown, index: number) => ItemOptions>()
 })
 
 export interface Batch<Item> {
@@ -75,11 +77,13 @@ export const runBatch = <Item>({
     const itemSignal = signalOfTry(stopper.signal, tryBehind(outer))
     follow(stopper, outer)
     const results: Array<unknown> = []
+    let finished = false
     let failure: { readonly error: unknown } | undefined
     let [active, completed, failed, reading, exhausted] = [0, 0, 0, false, false]
 
     const finish = (): void => {
-      if (active > 0 || (failure === undefined && !exhausted)) return
+      if (finished || active > 0 || (failure === undefined && !exhausted)) return
+      finished = true
       for (const unwatch of watches) unwatch?.()
       if (failure === undefined) resolve(results)
       else if (timeoutFrames.has(failure.error as object)) resolve(rejectWithStack(failure.error as object))
@@ -133,3 +137,13 @@ export const runBatch = <Item>({
     }
     void fill()
   })
+
+/** The signal for an item that may have one of its own. */
+export const signalOfItem = (batch: AbortSignal, given: unknown): AbortSignal => {
+  if (given === undefined) return batch
+  const own = signal.read(given, "options.signal")
+  const both = new AbortController()
+  follow(both, own)
+  follow(both, batch)
+  return signalOfTry(both.signal, tryBehind(own) ?? tryBehind(batch))
+}

@@ -9,6 +9,8 @@ import { monotonic } from "../../internal/time.ts"
 
 /** The outermost frame of a call that has a signal. */
 export class CallFrame extends Frame {
+  /** Set if the breaker of an enclosing client has withdrawn this call from a queue. */
+  withdrawnWith: Error | undefined
   private readonly given: AbortSignal
   private clock: Clock.Clock | undefined
   private signalSince = 0
@@ -43,8 +45,9 @@ export class CallFrame extends Frame {
     return undefined
   }
 
-  /** The try around this call has been sent already, so its circuit has no say. */
-  override stillAdmits(): boolean {
-    return true
+  override withdrawal(waiter: AnyFiber): Error | undefined {
+    const rejection = super.withdrawal(waiter)
+    this.withdrawnWith ??= rejection
+    return rejection
   }
 }

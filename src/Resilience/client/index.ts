@@ -8,7 +8,7 @@ import { stacks, type StandardPolicy } from "../spec/standard.ts"
 import type { ExactSpec, Spec } from "../spec/types.ts"
 import { waitFor, type WaitForOptions } from "../waitFor.ts"
 import { type AttemptContext, attemptOf } from "./attempt.ts"
-import { batchOptions, type BatchProgress, runBatch, signal } from "./batch.ts"
+import { batchOptions, type BatchProgress, runBatch, signal, signalOfItem } from "./batch.ts"
 import { lifecycleOf, promisedControls, runnerFor } from "./controls.ts"
 import { limitByKey } from "./limitByKey.ts"
 import type { ClientOptions, Runner } from "./runner.ts"
@@ -56,7 +56,7 @@ export const callsOf = (runner: Runner, source: Stack | ((self: AnyEffect) => An
       failedBefore = true
     }
     if (runner.disposedWith !== undefined && outer?.aborted !== true) throw runner.disposedWith
-    const inTurn = limitByKey((key) => (concurrency === undefined ? stack?.concurrencyFor(key) : undefined) ?? Infinity)
+    const inTurn = limitByKey((key, running) => concurrency !== undefined || (stack?.hasRoomFor(key, running) ?? true))
     return runBatch({
       items,
       concurrency: concurrency ?? BATCH_CONCURRENCY,
@@ -64,7 +64,8 @@ export const callsOf = (runner: Runner, source: Stack | ((self: AnyEffect) => An
       signal: outer,
       onDispose: (listen) => runner.onDispose(listen),
       start: async (item, index, stopper) => {
-        const options = { ...call?.(item, index), signal: stopper }
+        const own = call?.(item, index)
+        const options = { ...own, signal: signalOfItem(stopper, own?.signal) }
         return inTurn(options.key ?? "", () => execute((context) => fn(item, context, index), options))
       },
       progress: (progress: BatchProgress) => void (onProgress && (async () => onProgress(progress))().catch(failed))

@@ -98,7 +98,7 @@ export class Runner {
         own?.end()
         if (Exit.isSuccess(exit)) return resolve(exit.value)
         if (frame.stopped !== undefined && Cause.hasInterrupts(exit.cause)) return reject(frame.stopped.reason)
-        const error = Cause.squash(exit.cause)
+        const error = (Cause.hasInterruptsOnly(exit.cause) && own?.withdrawnWith) || Cause.squash(exit.cause)
         if (needsStack(error)) resolve(rejectWithStack(error))
         else reject(error)
       })

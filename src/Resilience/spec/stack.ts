@@ -112,11 +112,11 @@ export class Stack implements Source {
     return this.plan.steps.some(({ stage }) => callOption in stage.callOptions)
   }
 
-  /** How many calls with `key` its stages let run at once. Some stages need several runs for one call. */
-  concurrencyFor(key: string): number {
+  /** Whether a caller that has `own` calls with `key` under way can add one, without overflowing a stage. */
+  hasRoomFor(key: string, own: number): boolean {
     const { steps } = this.plan
-    const limit = Math.min(...steps.map(({ stage }) => this.engines.get(stage)?.concurrencyFor(key) ?? Infinity))
-    return Math.max(1, Math.floor(steps.reduce((left, { triesAtOnce = 1 }) => left / triesAtOnce, limit)))
+    const tries = steps.reduce((product, { triesAtOnce = 1 }) => product * triesAtOnce, 1)
+    return steps.every(({ stage }) => this.engines.get(stage)?.hasRoomFor(key, (own + 1) * tries) ?? true)
   }
 
   /** Undefined while the stage is off. */

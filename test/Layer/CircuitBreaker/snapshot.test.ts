@@ -94,3 +94,19 @@ it.effect.each<any>([
     expect(error.message).toContain("a history in order that adds up")
   })
 )
+
+it.effect("a circuit goes on letting traffic back gradually, until the same time", () =>
+  Effect.gen(function* () {
+    const options = { consecutiveFailures: 1, openFor: 10, rampUp: 1000 }
+    const live = yield* CircuitBreaker.make(options)
+    yield* outcome(live.protect(failing))
+    yield* TestClock.adjust(10)
+    yield* live.protect(ok)
+    const { copy, restore } = yield* copyOf(live, options)
+    yield* TestClock.adjust(999)
+    yield* restore
+    expect(yield* copy.state()).toMatchObject({ _tag: "Closed", recovering: true })
+    yield* TestClock.adjust(1)
+    expect(yield* copy.state()).toMatchObject({ _tag: "Closed", recovering: false })
+  })
+)

@@ -89,6 +89,7 @@ describe("a timeout's stack names the async callers", () => {
     ["a total timeout", () => Resilience.toPromise({ totalTimeout: 5, retry: true }).execute(never)],
     ["wrap", () => client.wrap(never)()],
     ["map", () => client.map([1, 2], never)],
+    ["map of one", () => client.map([1], never)],
     ["waitFor", () => client.waitFor(() => false, { timeout: 20, interval: 15 })],
     ["fetch", () => resilientFetch({ timeout: 5, retry: false }, { fetch: never as any })("http://127.0.0.1/")]
   ])("%s", async (_, call) => {
@@ -152,6 +153,12 @@ describe("a batch with no concurrency of its own", () => {
 
   it("leaves room for hedges", async () =>
     expect(await peakOf({ bulkhead: { concurrency: 4 }, hedge: { delay: "1h" } })).toBe(2))
+
+  it("keeps within what other calls leave", async () => {
+    const client = Resilience.toPromise({ bulkhead: { concurrency: 4 } })
+    await client.bulkhead.acquire()
+    expect(await client.map(Array(30).keys(), turn)).toHaveLength(30)
+  })
 
   it("is not held back if it names one", async () =>
     expect((await caught(peakOf({ bulkhead: { concurrency: 4 } }, { concurrency: 5 }))).reason).toBe("full"))

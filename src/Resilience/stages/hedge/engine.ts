@@ -63,6 +63,7 @@ export class Hedger {
 
     const launch = (isHedge: boolean): void => {
       const frame = new Frame(outer)
+      frame.spawner = fiber
       const attempt = (frame.attempt = ++attempts.count)
       if (isHedge) hubOf(fiber)?.emit(fiber, { _tag: "HedgeStarted", name, key, attempt })
       const child = spawn(withFrame(fiber.context, frame), self)
