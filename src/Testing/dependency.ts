@@ -4,11 +4,15 @@ import type * as Random from "effect/Random"
 import * as Schema from "effect/Schema"
 import type { DurationInput } from "../internal/duration.ts"
 import * as O from "../internal/options.ts"
+import { stackless } from "../internal/stackless.ts"
+import { SharedProcessor } from "./processor.ts"
 import type { World } from "./world.ts"
 
 /** What the modelled dependency fails with. */
 export class SimulatedError extends Schema.TaggedError<SimulatedError>()("SimulatedError", {
-  reason: Schema.Literals(["error", "down", "overloaded"])
+  reason: Schema.Literals(["error", "down", "overloaded"]),
+  /** Set past a `quota`: the time until the next period. */
+  retryAfterMs: Schema.optional(Schema.Number)
 }) {}
 
 /** A server: workers that take calls from one queue. It finishes the work of callers who have left, as most servers do. */
@@ -25,8 +29,27 @@ export interface DependencyModel {
   readonly slowRate?: O.RateInput | undefined
   readonly slowFactor?: number | undefined
   readonly errorRate?: O.RateInput | undefined
-  /** `"down"` refuses new calls at once, and `"hung"` never answers them. Default: `"none"`. */
-  readonly outage?: "none" | "down" | "hung" | undefined
+  /** The calls that are being worked on share this many processors, so each slows the others. Default: one each. */
+  readonly cores?: number | undefined
+  /** Each call beyond `cores` adds this share to all work, so that throughput falls under load. Default: 0. */
+  readonly contention?: O.RateInput | undefined
+  /** Past `limit` calls in a period, the rest are refused with a retry-after. */
+  readonly quota?: { readonly limit: number; readonly per: DurationInput } | undefined
+  /** `"down"` refuses new calls at once, `"hung"` never answers them, and `"paused"` answers late. Default: `"none"`. */
+  readonly outage?: "none" | "down" | "hung" | "paused" | undefined
+}
+
+const quotaFields = O.struct({ limit: O.integer(0, Infinity), per: O.span })
+
+const quota: O.Kind<{ readonly limit: number; readonly per: number }> = {
+  shape: quotaFields.shape,
+  read: (value, path) => {
+    const { limit, per } = quotaFields.read(value, path)
+    return {
+      limit: O.required(limit, O.at(path, "limit"), "how many calls to allow in each period"),
+      per: O.required(per, O.at(path, "per"), 'the period, such as "1s"')
+    }
+  }
 }
 
 export const modelFields = {
@@ -37,7 +60,10 @@ export const modelFields = {
   slowRate: O.rate,
   slowFactor: O.amount(1),
   errorRate: O.rate,
-  outage: O.choice("none", "down", "hung")
+  cores: O.integer(1, Infinity),
+  contention: O.rate,
+  quota,
+  outage: O.choice("none", "down", "hung", "paused")
 }
 
 type Model = Required<O.Given<typeof modelFields>>
@@ -56,6 +82,9 @@ export class Dependency {
     slowRate: 0,
     slowFactor: 1,
     errorRate: 0,
+    cores: Infinity,
+    contention: 0,
+    quota: { limit: Infinity, per: 1000 },
     outage: "none"
   }
   private readonly world: World
@@ -68,16 +97,22 @@ export class Dependency {
   private waiting: Array<Reply> = []
   private head = 0
   private busy = 0
+  private readonly processor: SharedProcessor
+  /** The calls that ended while it was paused. */
+  private held: Array<() => void> = []
+  private period = { index: -1, used: 0 }
 
   constructor(world: World, random: Random.Random) {
     this.world = world
     this.random = random
+    this.processor = new SharedProcessor(world)
   }
 
   /** The calls a second that it can finish. */
   get capacity(): number {
-    const { latency, outage, slowFactor, slowRate, workers } = this.model
-    return outage === "none" ? (1000 * workers) / (latency * (1 + slowRate * (slowFactor - 1))) : 0
+    const { cores, latency, outage, quota, slowFactor, slowRate, workers } = this.model
+    const byWork = (1000 * Math.min(workers, cores)) / (latency * (1 + slowRate * (slowFactor - 1)))
+    return outage === "none" ? Math.min(byWork, (1000 * quota.limit) / quota.per) : 0
   }
 
   change(changes: Partial<Model>): void {
@@ -85,6 +120,8 @@ export class Dependency {
       ...this.model,
       ...Object.fromEntries(Object.entries(changes).filter(([, value]) => (value as unknown) !== undefined))
     }
+    this.processor.configure(this.model.cores, this.model.contention)
+    if (this.model.outage !== "paused") for (const finish of this.held.splice(0)) finish()
     this.work()
   }
 
@@ -93,31 +130,43 @@ export class Dependency {
       const { outage, queue, workers } = this.model
       onArrival()
       if (outage === "hung") return
-      if (outage === "down" || (this.busy >= workers && this.waiting.length - this.head >= queue)) {
-        this.world.at(this.world.now + REFUSAL_MS, () =>
-          reply(this.failures[outage === "down" ? "down" : "overloaded"])
-        )
-      } else {
+      const isFull = this.busy >= workers && this.waiting.length - this.head >= queue
+      const refusal = outage === "down" ? this.failures.down : isFull ? this.failures.overloaded : this.spendQuota()
+      if (refusal !== undefined) this.world.at(this.world.now + REFUSAL_MS, () => reply(refusal))
+      else {
         this.waiting.push(reply)
         this.work()
       }
     })
   }
 
+  /** Gives the refusal if none is left. */
+  private spendQuota(): Exit.Exit<never, SimulatedError> | undefined {
+    const { limit, per } = this.model.quota
+    const index = Math.floor(this.world.now / per)
+    if (index !== this.period.index) this.period = { index, used: 0 }
+    if (this.period.used++ < limit) return undefined
+    const retryAfterMs = Math.ceil((index + 1) * per - this.world.now)
+    return Exit.fail(stackless(() => new SimulatedError({ reason: "overloaded", retryAfterMs })))
+  }
+
   private work(): void {
     const uniform = (): number => this.random.nextDoubleUnsafe()
-    const { errorRate, latency, sigma, slowFactor, slowRate, workers } = this.model
+    const { cores, errorRate, latency, sigma, slowFactor, slowRate, workers } = this.model
     while (this.busy < workers && this.head < this.waiting.length) {
       const reply = this.waiting[this.head++]!
       const normal = Math.sqrt(-2 * Math.log(1 - uniform())) * Math.cos(2 * Math.PI * uniform())
       const millis = latency * Math.exp(sigma * normal - sigma ** 2 / 2) * (uniform() < slowRate ? slowFactor : 1)
       const exit = uniform() < errorRate ? this.failures.error : Exit.succeed(this.answer)
       this.busy++
-      this.world.at(this.world.now + millis, () => {
+      const finish = (): void => {
+        if (this.model.outage === "paused") return void this.held.push(finish)
         this.busy--
         this.work()
         reply(exit)
-      })
+      }
+      if (cores === Infinity) this.world.at(this.world.now + millis, finish)
+      else this.processor.run(millis, finish)
     }
     if (this.head * 2 > this.waiting.length) [this.waiting, this.head] = [this.waiting.slice(this.head), 0]
   }

@@ -27,9 +27,11 @@ export interface Interval extends Figures {
   readonly startMs: number
   /** The calls a second that the dependency could finish, at the interval's start. */
   readonly capacity: number
-  /** The worst state that the circuit was in. */
+  /** `succeeded`, for each client. */
+  readonly succeededByClient: ReadonlyArray<number>
+  /** The worst state that any client's circuit was in. */
   readonly circuit: "Closed" | "HalfOpen" | "Open"
-  /** The bulkhead's limit at the end; null if there is none. */
+  /** The sum of the clients' bulkhead limits at the end; null if there is none. */
   readonly limit: number | null
 }
 
@@ -41,6 +43,8 @@ export interface SimulationReport {
     readonly circuitOpenings: number
   }
   readonly byPriority: Readonly<Partial<Record<Priority, Figures>>>
+  /** For each client in order, with its `share` of all the calls that succeeded. */
+  readonly byClient: ReadonlyArray<Figures & { readonly share: number }>
   readonly intervalMs: number
   readonly intervals: ReadonlyArray<Interval>
 }

@@ -7,7 +7,7 @@ import * as Scheduler from "effect/Scheduler"
 import { Heap, type Timed } from "./heap.ts"
 import { seeded } from "../internal/random.ts"
 
-interface Happening extends Timed {
+export interface Happening extends Timed {
   readonly run: () => void
 }
 
@@ -19,21 +19,6 @@ export class World {
   private tasks: Array<() => void> = []
 
   constructor(seed: string) {
-    const millis = (): number => this.now
-    const nanos = (): bigint => BigInt(Math.round(this.now * 1e6))
-    const clock: Clock.Clock = {
-      currentTimeMillisUnsafe: millis,
-      currentTimeMillis: Effect.sync(millis),
-      currentTimeNanosUnsafe: nanos,
-      currentTimeNanos: Effect.sync(nanos),
-      monotonicTimeNanosUnsafe: nanos,
-      monotonicTimeNanos: Effect.sync(nanos),
-      sleep: (duration) =>
-        Effect.callback((resume) => {
-          const happening = this.at(this.now + Duration.toMillis(duration), () => resume(Effect.void))
-          return Effect.sync(() => this.agenda.remove(happening))
-        })
-    }
     const dispatcher: Scheduler.SchedulerDispatcher = {
       scheduleTask: (task) => void this.tasks.push(task),
       flush: () => this.flush()
@@ -43,7 +28,7 @@ export class World {
       shouldYield: () => false,
       makeDispatcher: () => dispatcher
     }
-    this.context = Context.make(Clock.Clock, clock).pipe(
+    this.context = Context.make(Clock.Clock, this.clock(0)).pipe(
       Context.add(Scheduler.Scheduler, scheduler),
       Context.add(Random.Random, seeded(seed))
     )
@@ -53,6 +38,30 @@ export class World {
     const happening = { at, run, index: -1, order: 0 }
     this.agenda.add(happening)
     return happening
+  }
+
+  cancel(happening: Happening): void {
+    this.agenda.remove(happening)
+  }
+
+  /** A clock whose time of day is `skew` milliseconds ahead of the world's. */
+  clock(skew: number): Clock.Clock {
+    const millis = (): number => this.now + skew
+    const nanos = (): bigint => BigInt(Math.round(millis() * 1e6))
+    const monotonic = (): bigint => BigInt(Math.round(this.now * 1e6))
+    return {
+      currentTimeMillisUnsafe: millis,
+      currentTimeMillis: Effect.sync(millis),
+      currentTimeNanosUnsafe: nanos,
+      currentTimeNanos: Effect.sync(nanos),
+      monotonicTimeNanosUnsafe: monotonic,
+      monotonicTimeNanos: Effect.sync(monotonic),
+      sleep: (duration) =>
+        Effect.callback((resume) => {
+          const happening = this.at(this.now + Duration.toMillis(duration), () => resume(Effect.void))
+          return Effect.sync(() => this.cancel(happening))
+        })
+    }
   }
 
   flush(): void {

@@ -1,4 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
+import { Effect } from "effect"
 import { CircuitBreakerLayer, Resilience } from "../../src/index.ts"
 import { chart, simulate } from "../../src/Testing/index.ts"
 import { caught } from "../support/index.ts"
@@ -67,6 +68,70 @@ describe("simulate", () => {
       'Did you mean "workers"'
     )
   })
+
+  it("gives each client its own state, part of the traffic, start and clock", async () => {
+    const skews = new Set()
+    const noting = (call) =>
+      Effect.andThen(
+        Effect.clockWith((clock) =>
+          Effect.sync(() =>
+            skews.add(Math.round(clock.currentTimeMillisUnsafe() - Number(clock.monotonicTimeNanosUnsafe()) / 1e6))
+          )
+        ),
+        call
+      )
+    const { byClient, intervals } = await simulate({
+      policy: { rateLimit: { limit: 10, per: "1s", algorithm: "sliding-window" } },
+      duration: "10s",
+      arrivalRate: 600,
+      clients: [{}, { startAt: "5s" }, { weight: 4, clockSkew: "-150ms", policy: noting as any }]
+    })
+    expect(byClient.map(({ offered }) => Math.round(offered / 500))).toEqual([2, 1, 8])
+    expect(byClient.map(({ succeeded }) => succeeded)).toEqual([100, 50, byClient[2]!.offered])
+    expect(byClient[0]!.share).toBe(100 / (150 + byClient[2]!.offered))
+    expect([intervals[2]!.succeededByClient[1], [...skews]]).toEqual([0, [-150]])
+  })
+
+  it("makes bursts, and refuses calls past a quota with the time to the next period", async () => {
+    const waits = new Set()
+    const { total } = await simulate({
+      policy: { retry: { when: (error: any) => (waits.add(error.retryAfterMs), false) } },
+      duration: 1000,
+      arrivalRate: 0,
+      clients: 2,
+      bursts: { size: 10, every: 400 },
+      dependency: { quota: { limit: 25, per: 500 } }
+    })
+    expect([total.offered, total.succeeded, [...waits]]).toEqual([60, 45, [100]])
+  })
+
+  it.each([
+    ["shares its cores", { cores: 2 }, 40],
+    ["loses throughput to contention", { cores: 2, contention: 0.5 }, 160],
+    ["has enough cores", { cores: 8, contention: 0.5 }, 10]
+  ])("a server that %s", async (_, dependency, millis) => {
+    const { total } = await simulate({ duration: "1s", arrivalRate: 0, bursts: { size: 8 }, dependency })
+    expect([total.latencyMs!.p50, total.latencyMs!.p99]).toEqual([expect.closeTo(millis), expect.closeTo(millis)])
+  })
+
+  it("a paused server answers when the pause ends", async () => {
+    const changes = [
+      { at: 5, outage: "paused" },
+      { at: 300, outage: "none" }
+    ] as const
+    expect(
+      (await simulate({ duration: "1s", arrivalRate: 0, bursts: { size: 3 }, changes })).total.latencyMs!.p50
+    ).toBe(300)
+  })
+
+  it.each<any>([
+    [{ clients: [] }, "clients"],
+    [{ clients: [{ clockSkew: "-soon" }] }, "clients[0].clockSkew"],
+    [{ bursts: { every: "1s" } }, "bursts.size"],
+    [{ dependency: { quota: { limit: 1 } } }, "dependency.quota.per"]
+  ])("refuses %j", async (more, option) =>
+    expect((await caught(simulate({ duration: "1s", arrivalRate: 1, ...more }))).option).toBe(option)
+  )
 
   it("draws a chart in which labels stay text", async () => {
     const svg = chart(
