@@ -4,6 +4,7 @@ import { isProbeSlot, Probe, SLOT_MS } from "./probe.ts"
 import {
   fittedWindow,
   gapFor,
+  isOutage,
   LEAST_WINDOW,
   patienceFor,
   roomyWindow,
@@ -133,7 +134,7 @@ export class AdaptiveLimit {
   /** Notes a call that starts, making `running` in all. */
   start(now: number, running: number): Sent {
     const probe = this.probe?.holdsBack(now) === true ? this.probe : undefined
-    if (probe === undefined) this.nextAt = now + gapFor(this.window, this.known.latency)
+    if (probe === undefined) this.nextAt = now + gapFor(this.window, this.known)
     this.activeAt = now
     return {
       at: now,
@@ -162,7 +163,7 @@ export class AdaptiveLimit {
     // With nothing but refusals there is no latency to go by.
     if (known.answers === 0) return this.setWindow(Math.max(1, known.load * known.served))
     if (known.latency <= targetLatency(known.base, timeout)) this.quickAt = now
-    if (showsOverload(known, timeout, this.isOverloaded(now))) this.overloadAt = now
+    if (showsOverload(known, timeout, this.isOverloaded(now), known.noise(this.window))) this.overloadAt = now
     this.setWindow(
       this.isOverloaded(now) ? fittedWindow(known, timeout) : Math.max(this.window, roomyWindow(known, timeout))
     )
@@ -171,7 +172,8 @@ export class AdaptiveLimit {
   private considerProbe({ longestWait, now, running, wall }: Moment): void {
     const { known, slot: before } = this
     const slot = (this.slot = Math.floor(wall / SLOT_MS))
-    if (known.answers < FIRST_CALLS) return
+    if (isOutage(this.window, known)) this.probe = undefined
+    if (known.answers < FIRST_CALLS || isOutage(this.window, known)) return
     const isOverloaded = this.isOverloaded(now)
     if (slot !== (before ?? slot) && (this.probe === undefined || this.probe.isSolo)) {
       const isSlow = known.latency > targetLatency(known.base, this.timeout) + known.noise(this.window)

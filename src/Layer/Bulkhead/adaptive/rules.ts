@@ -25,13 +25,12 @@ const roomFor = ({ latency, served }: Known, target: number): number => (served 
 
 /**
  * Slowness alone is no proof of overload: the work may just have become harder. Failures are, and latency near the
- * timeout. Once overload is proved, any latency above the target shows that it goes on.
+ * timeout. Once overload is proved, a latency above the target by more than its `noise` shows that it goes on.
  */
-export const showsOverload = (known: Known, timeout: number, isOverloaded: boolean): boolean => {
+export const showsOverload = (known: Known, timeout: number, isOverloaded: boolean, noise: number): boolean => {
   const target = targetLatency(known.base, timeout)
-  return (
-    known.served < LEAST_SERVED || known.latency > (isOverloaded ? target : Math.max(target, NEAR_TIMEOUT * timeout))
-  )
+  const tooSlow = Math.max(target, Math.min(NEAR_TIMEOUT * timeout, isOverloaded ? target + noise : Infinity))
+  return known.served < LEAST_SERVED || known.latency > tooSlow
 }
 
 /** Every client adds the same few calls to its window. That is worth more to a small window, so shares even out. */
@@ -39,7 +38,7 @@ const FAIR_CALLS = 2
 /** Those calls fade once latency is this many times the target, or a crowd of clients would keep the queue full. */
 const CROWDED = 4
 const FAIR_CALLS_NEAR_TIMEOUT = 0.5
-/** One call in five round trips, so that a recovery is seen. */
+/** One call in five round trips. */
 export const LEAST_WINDOW = 0.2
 
 /** In overload: keep in flight what is served in one target latency, and a few calls more. */
@@ -67,8 +66,17 @@ export const roomyWindow = (known: Known & Pick<Estimates, "probed">, timeout: n
   return known.load * roomFor(known, Math.max(targetLatency(base, timeout), loose))
 }
 
+/** In an outage the latency is the timeout, and says nothing of when to look again. The gap is at most one of these. */
+const LONGEST_GAP_MS = 2000
+const LONGEST_GAP_BASES = 2
+
 /** Below 1, a window is a gap from the start of one call to the start of the next. */
-export const gapFor = (window: number, latency: number): number => (window < 1 ? latency / window : 0)
+export const gapFor = (window: number, { base, latency }: Pick<Known, "base" | "latency">): number =>
+  window < 1 ? Math.min(latency / window, Math.max(LONGEST_GAP_MS, LONGEST_GAP_BASES * base)) : 0
+
+/** With hardly a call served and hardly any sent, a probe has nothing to drain, and would only delay the recovery. */
+export const isOutage = (window: number, { served }: Pick<Known, "served">): boolean =>
+  window < 1 && served < LEAST_SERVED
 
 /** A burst may wait this long, or this many round trips if that is longer. */
 const BURST_WAIT_MS = 1000
