@@ -18,7 +18,10 @@ const areas: Record<string, ReadonlyArray<string>> = {
   budget: ["Resilience/stages/budget/accounts"],
   internal: ["internal/outcome", "internal/window"],
   http: [
+    "Http/rateLimitField",
     "Http/client/rules",
+    "Http/client/transportErrors",
+    "Http/client/waits",
     "Http/client/endpoints",
     "Http/client/preset",
     "Http/server/responses",

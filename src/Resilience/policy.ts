@@ -21,8 +21,8 @@ export type AnyEffect = Effect.Effect<unknown, unknown, unknown>
 /** What every stage may know of a call. The object also holds each stage's own call options. */
 export interface Call {
   readonly key?: string | undefined
-  /** Present if the call is not safe to repeat: another try starts only after an error that this passes. */
-  readonly mayRepeat?: ((error: unknown) => boolean) | undefined
+  /** Present if the call is not safe to repeat: another try starts only after an error or result that this passes. */
+  readonly mayRepeat?: ((outcome: unknown) => boolean) | undefined
   /** Gets a result or an error as soon as a retry has taken its place. */
   readonly discard?: ((outcome: unknown) => void) | undefined
   /** The key of each attempt, where attempts go to different places. */

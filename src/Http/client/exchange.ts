@@ -1,8 +1,10 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import { RetryError } from "../../Errors.ts"
 import type { Env } from "../../internal/env.ts"
+import { bracketed } from "../../internal/fibers.ts"
 import { frameOf } from "../../internal/frame.ts"
-import { guarded } from "../../internal/guarded.ts"
+import { invalid } from "../../internal/invalid.ts"
 import { failureOf, isRejection } from "../../internal/outcome.ts"
 import { randomOf } from "../../internal/random.ts"
 import { nowOf, wallOf } from "../../internal/time.ts"
@@ -13,9 +15,12 @@ import { Stack } from "../../Resilience/spec/stack.ts"
 import { circuitBreakerStage } from "../../Resilience/stages/circuitBreaker.ts"
 import { rateLimitStage } from "../../Resilience/stages/rateLimit.ts"
 import { redactAs } from "../../Telemetry/hub.ts"
-import { orderOf, type Route } from "./endpoints.ts"
-import { type HttpSettings, settingsOf } from "./preset.ts"
-import { codeOf, isIdempotent, isNetworkError, neverLeft, retryAfterMillis } from "./rules.ts"
+import { type EndpointTry, orderOf, type Route } from "./endpoints.ts"
+import { type HttpSettings, type RequestOptions, settingsOf } from "./preset.ts"
+import { watchRedirects } from "./redirectWatch.ts"
+import { isIdempotent, isRepeatable, type Repeatability, waitForOriginal } from "./rules.ts"
+import { codeOf, isNetworkError, neverLeft, type Redirects } from "./transportErrors.ts"
+import { waitAskedBy } from "./waits.ts"
 
 /** What differs between `fetch` and Effect's `HttpClient`. */
 export interface ResponseAdapter<Response extends { readonly status: number }> {
@@ -26,22 +31,18 @@ export interface ResponseAdapter<Response extends { readonly status: number }> {
   release(response: Response, env: Env): void
 }
 
-export interface Outgoing {
-  readonly method: string
-  readonly hasIdempotencyKey: boolean
-  /** Whether the body can be read only once. */
-  readonly oneShot: boolean
+export interface Outgoing<Response> extends Repeatability {
+  readonly options: RequestOptions | undefined
   /** A whole URL, or the path to put after each endpoint. Undefined if only the transport can make sense of it. */
   readonly target: URL | string | undefined
-  /** Makes one try. `url` is given if it is an endpoint's. */
-  readonly send: (url: string | undefined) => AnyEffect
+  /** Makes one try. `endpoint` is given if it goes to one. */
+  readonly send: (endpoint: EndpointTry | undefined) => AnyEffect
+  /** Gets the response that the caller will have, as a result or inside an error, and the time left for its body. */
+  readonly keep: (response: Response, timeLeft: number, env: Env) => void
 }
 
-export interface Answer {
-  readonly result: unknown
-  /** What is left of the total timeout, for the body. */
-  readonly timeLeft: number
-}
+const outcomeOf = (exit: Exit.Exit<unknown, unknown>): unknown =>
+  Exit.isSuccess(exit) ? exit.value : failureOf(exit.cause)?.error
 
 /** Sends requests under a preset. All that the two HTTP clients have in common is here. */
 export class Exchange<Response extends { readonly status: number }> {
@@ -50,6 +51,7 @@ export class Exchange<Response extends { readonly status: number }> {
   readonly routes: ReadonlyArray<Route> | undefined
   private readonly adapter: ResponseAdapter<Response>
   private readonly hints = new WeakMap<Response, number>()
+  private readonly overtaking = new WeakSet<Response>()
   private readonly unsent = new WeakSet<object>()
 
   constructor(adapter: ResponseAdapter<Response>, spec: unknown, routes?: ReadonlyArray<Route>) {
@@ -69,57 +71,71 @@ export class Exchange<Response extends { readonly status: number }> {
     return this.settings.idempotencyKey && !hasKey && !isIdempotent(method)
   }
 
-  send(request: Outgoing): Effect.Effect<Answer, unknown, unknown> {
+  send(request: Outgoing<Response>): AnyEffect {
     return Effect.withFiber((fiber) => {
-      const { adapter } = this
+      const { adapter, settings } = this
       const { oneShot, target } = request
-      const deadline = nowOf(fiber) + this.settings.totalTimeout
+      const { idempotent, ...options } = request.options ?? {}
+      const deadline = nowOf(fiber) + settings.totalTimeout
       const order = typeof target === "string" ? this.order(fiber) : undefined
-      const keyOf = (attempt: number): string =>
-        order === undefined ? ((target as URL | undefined)?.origin ?? "") : order[(attempt - 1) % order.length]!
-      const repeatable = !oneShot && (request.hasIdempotencyKey || isIdempotent(request.method))
+      if (order !== undefined && options.key !== undefined)
+        throw invalid("resilience.key", options.key, "no key, since each endpoint is the key of its own tries")
+      const routeOf = (attempt: number): Route | undefined => order?.[(attempt - 1) % order.length]
+      const ownKey = order === undefined ? (options.key ?? (target as URL | undefined)?.origin ?? "") : undefined
+      const repeatable = isRepeatable(request, idempotent)
       const unread = new Set<Response>()
+      let tries = 0
       const release = (response: Response | undefined): void => {
         if (response !== undefined && unread.delete(response)) adapter.release(response, fiber)
       }
+      const didNothing = (outcome: unknown): boolean =>
+        isRejection(outcome) ||
+        this.unsent.has(outcome as object) ||
+        (!oneShot && settings.repeatOn.includes(adapter.responseIn(outcome)?.status ?? 0))
       const call: Call = {
-        key: order === undefined ? keyOf(1) : undefined,
-        route: order && keyOf,
-        mayRepeat: repeatable ? undefined : (error) => isRejection(error) || this.unsent.has(error as object),
+        ...options,
+        key: ownKey,
+        route: order && ((attempt) => routeOf(attempt)!.base),
+        mayRepeat: repeatable ? undefined : didNothing,
         discard: (outcome) => release(adapter.responseIn(outcome))
       }
 
       const attempt = Effect.withFiber((env) => {
-        const key = keyOf(frameOf(env).attempt)
-        const url = order && key + (target as string)
-        return Effect.onExitPrimitive(
-          request.send(url),
-          (exit) => {
-            const outcome = Exit.isSuccess(exit) ? exit.value : failureOf(exit.cause)?.error
-            const response = adapter.responseIn(outcome)
-            if (Exit.isFailure(exit)) redactAs(outcome, redactedError(outcome, response?.status))
-            if (response !== undefined) {
-              unread.add(response)
-              return this.received(response, key, env)
-            }
-            const sentTo = url === undefined ? target : new URL(url)
-            if (repeatable || oneShot || !(sentTo instanceof URL) || !isNetworkError(outcome)) return undefined
-            return Effect.map(
-              Effect.promise(() => neverLeft(outcome, sentTo)),
-              (proven) => {
-                if (proven) this.unsent.add(outcome as object)
-              }
-            )
-          },
-          true
-        )
+        const route = routeOf(frameOf(env).attempt)
+        const endpoint = route && { url: route.base + (target as string), headers: route.headers ?? [] }
+        const sentTo =
+          repeatable || oneShot ? undefined : endpoint ? new URL(endpoint.url) : (target as URL | undefined)
+        let stopWatching: (() => Redirects) | undefined
+        const send = (): AnyEffect => {
+          tries++
+          stopWatching = sentTo && watchRedirects(sentTo, request.method)
+          return request.send(endpoint)
+        }
+        const ended = (exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> | undefined => {
+          const redirects = stopWatching?.()
+          const outcome = outcomeOf(exit)
+          const response = adapter.responseIn(outcome)
+          if (Exit.isFailure(exit)) redactAs(outcome, redactedError(outcome, response?.status))
+          if (response !== undefined) {
+            unread.add(response)
+            const original = waitForOriginal(response.status, request.hasIdempotencyKey, tries)
+            return this.received(response, outcome, original, ownKey ?? route!.base, env)
+          }
+          if (sentTo === undefined || !isNetworkError(outcome)) return undefined
+          return Effect.promise(async () => {
+            if (await neverLeft(outcome, sentTo, redirects)) this.unsent.add(outcome as object)
+          })
+        }
+        return Effect.onExitPrimitive(Effect.suspend(send), ended, true)
       })
 
-      return guarded(
-        () => Effect.map(this.stack.apply(attempt, call), (result) => ({ result, timeLeft: deadline - nowOf(fiber) })),
+      return bracketed(
+        () => this.stack.apply(attempt, call),
         (exit) => {
-          const kept = adapter.responseIn(Exit.isSuccess(exit) ? exit.value.result : failureOf(exit.cause)?.error)
-          for (const response of unread) if (response !== kept) release(response)
+          const outcome = outcomeOf(exit)
+          const kept = adapter.responseIn(outcome instanceof RetryError ? outcome.cause : outcome)
+          if (kept !== undefined && unread.delete(kept)) request.keep(kept, deadline - nowOf(fiber), fiber)
+          for (const response of unread) release(response)
           return undefined
         }
       )
@@ -132,13 +148,14 @@ export class Exchange<Response extends { readonly status: number }> {
       spec,
       {
         status: (outcome) => responseIn(outcome)?.status,
-        retryAfter: (outcome) => this.hints.get(responseIn(outcome)!)
+        retryAfter: (outcome) => this.hints.get(responseIn(outcome)!),
+        isOvertaking: (outcome) => this.overtaking.has(responseIn(outcome)!)
       },
       this.routes?.length
     )
   }
 
-  private order(env: Env): ReadonlyArray<string> {
+  private order(env: Env): ReadonlyArray<Route> {
     const circuits = this.stack.engine(circuitBreakerStage)?.table.entries
     const refuses = (base: string): boolean => {
       const state = circuits?.get(base)?.tick(env, nowOf(env))
@@ -147,17 +164,23 @@ export class Exchange<Response extends { readonly status: number }> {
     return orderOf(this.routes!, () => randomOf(env), refuses)
   }
 
-  private received(response: Response, key: string, env: Env): Effect.Effect<void> | undefined {
+  /** `original` is the wait for an earlier try, if the response says that one is still running. */
+  private received(
+    response: Response,
+    outcome: unknown,
+    original: number | undefined,
+    key: string,
+    env: Env
+  ): Effect.Effect<void> | undefined {
     if (response.status < 400) return undefined
-    const hint = retryAfterMillis(
-      this.adapter.header(response, "retry-after"),
-      this.adapter.header(response, "date"),
-      wallOf(env)
-    )
+    if (original !== undefined) this.overtaking.add(response)
+    const hint = waitAskedBy(response.status, (name) => this.adapter.header(response, name), wallOf(env)) ?? original
     if (hint !== undefined) this.hints.set(response, hint)
     if (response.status !== 429 || !this.settings.pauseOn429) return undefined
     const { pause } = rateLimiterDefinition.methods(enginesIn(this.stack, rateLimitStage))
-    return Effect.ignore(pause(Math.min(hint ?? 1000, this.settings.maxRetryAfter, 2 ** 31), { key }))
+    return Effect.ignore(
+      pause(Math.min(this.settings.retryAfter(outcome) ?? 1000, this.settings.maxRetryAfter, 2 ** 31), { key })
+    )
   }
 }
 

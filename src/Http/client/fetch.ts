@@ -1,19 +1,18 @@
-import * as Cause from "effect/Cause"
 import { withEnv } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
 import { uniqueId } from "../../internal/random.ts"
-import { unrefTimeout } from "../../internal/unref.ts"
-import { attemptOf } from "../../Resilience/client/attempt.ts"
+import { type AttemptContext, attemptOf } from "../../Resilience/client/attempt.ts"
 import { lifecycleOf, promisedControls, runnerFor } from "../../Resilience/client/controls.ts"
 import { clientFields, type ClientOptions } from "../../Resilience/client/runner.ts"
 import type { SpecClient } from "../../Resilience/client/types.ts"
-import { type Endpoint, pathWithin, type Route, routesOf } from "./endpoints.ts"
-import { Exchange, type ResponseAdapter } from "./exchange.ts"
+import { type Endpoint, type EndpointTry, type HeaderChanges, pathWithin, type Route, routesOf } from "./endpoints.ts"
+import { Exchange } from "./exchange.ts"
 import { isRequest, parseUrl, prepare, redirected } from "./fetchRequest.ts"
-import type { HttpSpec } from "./preset.ts"
+import { abortBodyAfter, adapter, noteTry } from "./fetchResponse.ts"
+import { type HttpSpec, type RequestOptions, requestOptions } from "./preset.ts"
 import { IDEMPOTENCY_KEY } from "./rules.ts"
 
-export type { Endpoint }
+export type { Endpoint, RequestOptions }
 
 /** Changes to a `fetch` preset. Its `whenResult` predicates are given the `Response`. */
 export type FetchSpec = HttpSpec<Response>
@@ -24,8 +23,14 @@ export interface FetchOptions extends ClientOptions {
   readonly fetch?: typeof fetch | undefined
 }
 
+/** `RequestInit`, with the options of this one request. */
+export interface ResilientInit extends RequestInit {
+  readonly resilience?: RequestOptions | undefined
+}
+
 /** `fetch`, with the controls of a client. The key of each stage is the origin, or the endpoint. */
-export type ResilientFetch = typeof fetch &
+export type ResilientFetch = ((input: RequestInfo | URL, init?: ResilientInit) => Promise<Response>) &
+  typeof fetch &
   Pick<
     SpecClient,
     | "circuitBreaker"
@@ -42,26 +47,19 @@ export type ResilientFetch = typeof fetch &
     readonly reconfigure: (spec: FetchSpec) => Promise<void>
   }
 
-const adapter: ResponseAdapter<Response> = {
-  responseIn: (outcome) =>
-    typeof (outcome as Response | undefined)?.headers?.get === "function" && !(outcome instanceof Error)
-      ? (outcome as Response)
-      : undefined,
-  header: (response, name) => response.headers.get(name) ?? undefined,
-  release: (response) => void (async () => response.body?.cancel())().catch(() => {})
-}
-
 const fetchOptions = O.struct({ ...clientFields, fetch: O.callback<typeof fetch>() })
 
 /** Keeps each Request alive as long as its response's body: once it is collected, its signal no longer aborts. */
 const requests = new WeakMap<object, unknown>()
 
-/** Nothing tells us when a body has been read, so the timer runs its course, without keeping the process alive. */
-const abortAfter = (body: AbortController, millis: number, name: string): void =>
-  void unrefTimeout(
-    () => body.abort(new Cause.TimeoutError(`Policy "${name}" timed out while the body was being read`)),
-    millis
-  )
+const changed = (headers: Headers, changes: HeaderChanges): Headers => {
+  const copy = new Headers(headers)
+  for (const [name, value] of changes) {
+    if (value === null) copy.delete(name)
+    else copy.set(name, value)
+  }
+  return copy
+}
 
 const make = (spec: unknown, options: unknown, routes: ReadonlyArray<Route> | undefined): ResilientFetch => {
   const { fetch: custom, ...given } = fetchOptions.read(options ?? {}, "options")
@@ -71,10 +69,9 @@ const make = (spec: unknown, options: unknown, routes: ReadonlyArray<Route> | un
   const { stack } = exchange
   const runner = runnerFor([stack], given)
 
-  const wrapper = async (input: RequestInfo | URL, own?: RequestInit): Promise<Response> => {
-    const signal = (own?.signal === undefined && isRequest(input) ? input.signal : own?.signal) ?? undefined
-    signal?.throwIfAborted()
-    const { init, method, oneShot, url } = await prepare(input, own)
+  const wrapper = async (first: RequestInfo | URL, own?: RequestInit): Promise<Response> => {
+    const { init, input, method, oneShot, options: chosen, reading, signal, url } = prepare(first, own)
+    if (reading !== undefined) await reading
     // A framework's own fetch may understand a relative URL.
     const target =
       (routes && pathWithin(routes, url)) ??
@@ -82,30 +79,37 @@ const make = (spec: unknown, options: unknown, routes: ReadonlyArray<Route> | un
     if (exchange.needsKey(method, init.headers.has(IDEMPOTENCY_KEY)))
       init.headers.set(IDEMPOTENCY_KEY, `"${uniqueId()}"`)
 
-    const body = new AbortController()
-    const attempt = (endpoint: string | undefined, cut: AbortSignal): Promise<Response> => {
+    const attempt = async (endpoint: EndpointTry | undefined, context: AttemptContext): Promise<Response> => {
       const each = {
         ...init,
-        signal: AbortSignal.any(signal === undefined ? [cut, body.signal] : [cut, body.signal, signal])
+        signal: context.signal,
+        ...(endpoint && { headers: changed(init.headers, endpoint.headers) })
       }
-      return endpoint === undefined
-        ? send(input, each)
-        : send(endpoint, isRequest(input) ? redirected(input, each) : each)
+      try {
+        const response = await (endpoint === undefined
+          ? send(input, each)
+          : send(endpoint.url, isRequest(input) ? redirected(input, each) : each))
+        noteTry(response, context)
+        return response
+      } catch (error) {
+        noteTry(error, context)
+        throw error
+      }
     }
-    const { result, timeLeft } = await runner.run(
-      exchange.send({
-        method,
-        hasIdempotencyKey: Boolean(init.headers.get(IDEMPOTENCY_KEY)),
-        oneShot,
-        target,
-        send: (endpoint) => attemptOf((context) => attempt(endpoint, context.signal))
-      }),
-      signal
-    )
-    const stream = adapter.responseIn(result)?.body
-    if (stream) requests.set(stream, [input, signal])
-    if (stream && timeLeft < Infinity) abortAfter(body, timeLeft, stack.name)
-    return result as Response
+    const answer = exchange.send({
+      options: chosen === undefined ? undefined : requestOptions.read(chosen, "resilience"),
+      method,
+      hasIdempotencyKey: Boolean(init.headers.get(IDEMPOTENCY_KEY)),
+      oneShot,
+      target,
+      send: (endpoint) => attemptOf((context) => attempt(endpoint, context)),
+      keep: (response, timeLeft) => {
+        if (!response.body) return
+        requests.set(response.body, [first, own, signal])
+        if (timeLeft < Infinity) abortBodyAfter(response, timeLeft, stack.name)
+      }
+    })
+    return (await runner.run(answer, signal)) as Response
   }
 
   return Object.assign(

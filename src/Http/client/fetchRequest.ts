@@ -1,10 +1,16 @@
 /** Reads `fetch`'s arguments once, into something that can be sent many times. */
 
 export interface Prepared {
+  /** What to pass on in place of the first argument, which the caller may change. */
+  readonly input: RequestInfo | URL
   readonly url: string
+  readonly signal: AbortSignal | undefined
+  readonly options: unknown
   readonly init: RequestInit & { readonly headers: Headers }
   readonly method: string
   readonly oneShot: boolean
+  /** A Request's body, which `init` gets once it has been read. */
+  readonly reading: Promise<unknown> | undefined
 }
 
 export const isRequest = (input: unknown): input is Request =>
@@ -61,33 +67,62 @@ const headersOf = (given: HeadersInit | undefined): Headers => {
   }
 }
 
-export const prepare = async (input: RequestInfo | URL, given: RequestInit | undefined): Promise<Prepared> => {
+/** The members of `RequestInit` in the Fetch standard, and undici's `dispatcher`. */
+const members = [
+  ...["body", "cache", "credentials", "dispatcher", "duplex", "headers", "integrity", "keepalive"],
+  ...["method", "mode", "priority", "redirect", "referrer", "referrerPolicy", "signal", "window", "resilience"]
+]
+
+type Given = RequestInit & { readonly resilience?: unknown }
+
+/** `fetch` reads its options through getters and prototypes, which is how a Request can stand for them. */
+const snapshotOf = (given: RequestInit | null | undefined): Given => {
+  if (given === undefined || given === null) return {}
+  if (Object(given) !== given) throw new TypeError("The second argument of fetch must be an object")
+  if (Object.getPrototypeOf(given) === Object.prototype) return { ...given }
+  const names = new Set(members)
+  // Options of other runtimes and frameworks, which may be inherited.
+  if (!isRequest(given)) for (const name in given) names.add(name)
+  const entries = [...names].map((name) => [name, (given as Record<string, unknown>)[name]] as const)
+  return Object.fromEntries(entries.filter(([, value]) => value !== undefined))
+}
+
+/** Reads everything now, as `fetch` does, since the caller may change it as soon as the call has returned. */
+export const prepare = (input: RequestInfo | URL, own: RequestInit | undefined): Prepared => {
   const request = isRequest(input) ? input : undefined
-  const method = given?.method ?? request?.method ?? "GET"
+  const url = request?.url ?? String(input as string | URL)
+  const { resilience: options, ...given } = snapshotOf(own)
+  const signal = (given.signal === undefined ? request?.signal : given.signal) ?? undefined
+  signal?.throwIfAborted?.()
   const init: Prepared["init"] = {
-    // Passing any options at all resets a Request's referrer.
-    ...(request && { referrer: request.referrer, referrerPolicy: request.referrerPolicy }),
+    // We always pass options, and any at all reset a Request's referrer.
+    ...(request && Object.values(given).every((value) => value === undefined) && referrerOf(request)),
     ...given,
-    headers: headersOf(given?.headers ?? request?.headers)
+    headers: headersOf(given.headers === undefined ? request?.headers : given.headers)
   }
   let oneShot = false
-  if (given?.body !== undefined && given.body !== null) {
+  let reading: Promise<unknown> | undefined
+  if (given.body !== undefined && given.body !== null) {
     const body = replayable(given.body)
     if (body === undefined) oneShot = true
     else init.body = body
   } else if (request !== undefined && request.body !== null && !/^(?:GET|HEAD)$/i.test(request.method)) {
-    const bytes = bytesOf(request)
-    if (bytes === undefined) oneShot = true
-    else init.body = await bytes
+    reading = bytesOf(request)?.then((bytes) => (init.body = bytes))
+    oneShot = reading === undefined
   }
-  return { url: request?.url ?? (input as string | URL).toString(), init, method, oneShot }
+  const method = String(given.method === undefined ? (request?.method ?? "GET") : given.method)
+  const copy = request ?? (input instanceof URL ? new URL(url) : url)
+  return { input: copy, url, signal, options, init, method, oneShot, reading }
 }
+
+const referrerOf = ({ referrer, referrerPolicy }: Request): RequestInit => ({ referrer, referrerPolicy })
 
 /** The same request, for another URL. */
 export const redirected = (request: Request, init: RequestInit): RequestInit => {
   const { body, cache, credentials, integrity, keepalive, method, mode, redirect } = request
   const stream = init.body === undefined && body !== null ? { body, duplex: "half" } : undefined
-  return { cache, credentials, integrity, keepalive, method, mode, redirect, ...init, ...stream }
+  const own = Object.fromEntries(Object.entries(init).filter(([, value]) => value !== undefined))
+  return { cache, credentials, integrity, keepalive, method, mode, redirect, ...own, ...stream }
 }
 
 export const parseUrl = (url: string): URL => {

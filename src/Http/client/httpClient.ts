@@ -1,4 +1,5 @@
 import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as HttpClient from "effect/http/HttpClient"
@@ -12,9 +13,9 @@ import { uniqueId } from "../../internal/random.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { Exact } from "../../Layer/service.ts"
 import type { SpecError, SpecServices } from "../../Resilience/spec/types.ts"
-import { type Endpoint, pathWithin, type Route, routesOf } from "./endpoints.ts"
+import { type Endpoint, type EndpointTry, pathWithin, type Route, routesOf } from "./endpoints.ts"
 import { Exchange, type ResponseAdapter } from "./exchange.ts"
-import type { HttpSpec } from "./preset.ts"
+import { type HttpSpec, type RequestOptions, requestOptions } from "./preset.ts"
 import { IDEMPOTENCY_KEY } from "./rules.ts"
 
 type Response = HttpClientResponse.HttpClientResponse
@@ -49,11 +50,19 @@ const adapter: ResponseAdapter<Response> = {
   release: (response, env) => spawn(env.context, response.arrayBuffer).interruptUnsafe()
 }
 
-/** The same response, whose body fails at `deadline`. The timer runs only while somebody reads. */
-const withDeadline = (response: Response, deadline: number): Response => {
+const deadlines = new WeakMap<Response, number>()
+
+/**
+ * Makes the response's body fail at `deadline`. The timer runs only while somebody reads. It is changed in place, since
+ * an error that holds it must come back as the same object.
+ */
+const setDeadline = (response: Response, deadline: number): void => {
+  const isPrepared = deadlines.has(response)
+  deadlines.set(response, deadline)
+  if (isPrepared || !Object.isExtensible(response)) return
   const expiry = Effect.withFiber((fiber) =>
     Effect.andThen(
-      Effect.sleep(Duration.millis(Math.max(0, deadline - nowOf(fiber)))),
+      Effect.sleep(Duration.millis(Math.max(0, deadlines.get(response)! - nowOf(fiber)))),
       Effect.failSync(() => {
         const cause = new Cause.TimeoutError("The total timeout passed while the body was being read")
         return new HttpClientError.HttpClientError({
@@ -62,15 +71,40 @@ const withDeadline = (response: Response, deadline: number): Response => {
       })
     )
   )
-  const readers = (["json", "text", "arrayBuffer", "formData", "urlParamsBody"] as const).map((name) => [
-    name,
-    { get: () => Effect.raceFirst(response[name] as Effect.Effect<unknown, unknown>, expiry) }
-  ])
-  return Object.create(response, {
-    ...Object.fromEntries(readers),
-    stream: { get: () => Stream.interruptWhen(response.stream, expiry) }
-  }) as Response
+  const before: object = Object.create(Object.getPrototypeOf(response), Object.getOwnPropertyDescriptors(response))
+  const bound = <T>(name: keyof Response, limit: (reader: T) => T): unknown =>
+    Object.defineProperty(response, name, { configurable: true, get: () => limit(Reflect.get(before, name, response)) })
+  for (const name of ["json", "text", "arrayBuffer", "formData", "urlParamsBody"] as const)
+    bound<Effect.Effect<unknown, unknown>>(name, (reader) => Effect.raceFirst(reader, expiry))
+  bound<Stream.Stream<unknown, unknown>>("stream", (reader) => Stream.interruptWhen(reader, expiry))
 }
+
+const CurrentOptions = Context.Reference<RequestOptions | undefined>("effect-resilience/RequestOptions", {
+  defaultValue: () => undefined
+})
+
+/**
+ * Gives the requests inside an Effect what `init.resilience` gives a `fetch`.
+ *
+ * @example
+ * client.post("/search").pipe(withRequestOptions({ idempotent: true, priority: "low" }))
+ */
+export const withRequestOptions = (
+  options: RequestOptions
+): (<A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A, E, R>) =>
+  Effect.provideService(CurrentOptions, requestOptions.read(options, "resilience"))
+
+const sentTo = (
+  request: HttpClientRequest.HttpClientRequest,
+  { headers, url }: EndpointTry
+): HttpClientRequest.HttpClientRequest =>
+  headers.reduce(
+    (changed, [name, value]) =>
+      value === null
+        ? HttpClientRequest.removeHeader(changed, name)
+        : HttpClientRequest.setHeader(changed, name, value),
+    HttpClientRequest.setUrl(request, url)
+  )
 
 const isOneShot = ({ body }: HttpClientRequest.HttpClientRequest): boolean =>
   body._tag === "Stream" || (body._tag === "Raw" && !isReplayable(body.body))
@@ -90,23 +124,20 @@ const make = <S>(spec: unknown, routes: ReadonlyArray<Route> | undefined): Clien
       const request = exchange.needsKey(original.method, IDEMPOTENCY_KEY in original.headers)
         ? HttpClientRequest.setHeader(original, IDEMPOTENCY_KEY, `"${uniqueId()}"`)
         : original
-      const answer = exchange.send({
-        method: request.method,
-        hasIdempotencyKey: Boolean(request.headers[IDEMPOTENCY_KEY]),
-        oneShot: isOneShot(request),
-        target: (routes && pathWithin(routes, request.url)) ?? Option.getOrUndefined(HttpClientRequest.toUrl(request)),
-        send: (url) =>
-          client.postprocess(Effect.succeed(url === undefined ? request : HttpClientRequest.setUrl(request, url)))
-      })
-      return Effect.flatMap(answer, ({ result, timeLeft }) =>
-        Effect.withFiber((fiber) =>
-          Effect.succeed(
-            timeLeft < Infinity && adapter.responseIn(result) === result
-              ? withDeadline(result as Response, nowOf(fiber) + timeLeft)
-              : (result as Response)
-          )
-        )
-      )
+      return Effect.flatMap(CurrentOptions, (options) =>
+        exchange.send({
+          options,
+          method: request.method,
+          hasIdempotencyKey: Boolean(request.headers[IDEMPOTENCY_KEY]),
+          oneShot: isOneShot(request),
+          target:
+            (routes && pathWithin(routes, request.url)) ?? Option.getOrUndefined(HttpClientRequest.toUrl(request)),
+          send: (endpoint) => client.postprocess(Effect.succeed(endpoint ? sentTo(request, endpoint) : request)),
+          keep: (response, timeLeft, env) => {
+            if (timeLeft < Infinity) setDeadline(response, nowOf(env) + timeLeft)
+          }
+        })
+      ) as Effect.Effect<Response, unknown, unknown>
     }
     return HttpClient.makeWith(Effect.flatMap(send), client.preprocess)
   }) as ClientTransform<S>

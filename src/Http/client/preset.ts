@@ -1,12 +1,13 @@
-import { DEFAULT_MAX_RETRY_AFTER } from "../../internal/duration.ts"
+import { DEFAULT_MAX_RETRY_AFTER, toMillis } from "../../internal/duration.ts"
 import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { isRejection, isTimeout } from "../../internal/outcome.ts"
-import { mergeSpecs, type ReadSpec, specFields } from "../../Resilience/spec/options.ts"
-import type { Spec } from "../../Resilience/spec/types.ts"
+import { callFields, mergeSpecs, type ReadSpec, specFields } from "../../Resilience/spec/options.ts"
+import type { CallOptions, Spec } from "../../Resilience/spec/types.ts"
 import { isFinalRejection } from "../../Resilience/stages/retry/rules.ts"
 import { limitOf } from "../../Resilience/stages/timeout.ts"
-import { isNetworkError, isTransientStatus } from "./rules.ts"
+import { isTransientStatus } from "./rules.ts"
+import { isNetworkError } from "./transportErrors.ts"
 
 /** Changes to an HTTP preset. A stage's options are laid over the preset's, and `false` removes the stage. */
 export interface HttpSpec<Response> extends Omit<Spec<Response>, "cache" | "singleFlight" | "lock"> {
@@ -14,21 +15,42 @@ export interface HttpSpec<Response> extends Omit<Spec<Response>, "cache" | "sing
   readonly idempotencyKey?: boolean | undefined
   /** Makes a 429 pause the origin's rate limiter for all callers, for its `Retry-After` or else a second. */
   readonly pauseOn429?: boolean | undefined
+  /** Statuses by which this server means that it did nothing. Any request that gets one is repeated, a POST too. */
+  readonly repeatOn?: ReadonlyArray<number> | undefined
 }
 
 const { cache: _cache, lock: _lock, singleFlight: _singleFlight, ...stages } = specFields
-const httpSpec = O.struct({ ...stages, idempotencyKey: O.boolean, pauseOn429: O.boolean })
+const httpSpec = O.struct({
+  ...stages,
+  idempotencyKey: O.boolean,
+  pauseOn429: O.boolean,
+  repeatOn: O.list(O.integer(400, 599))
+})
+
+/** The options of one request. */
+export interface RequestOptions extends Omit<CallOptions, "cacheKey" | "lockKey" | "refresh"> {
+  /** Whether it is safe to send twice, whatever its method. */
+  readonly idempotent?: boolean | undefined
+}
+
+const { cacheKey: _cacheKey, lockKey: _lockKey, refresh: _refresh, ...requestFields } = callFields
+export const requestOptions: O.Kind<RequestOptions> = O.struct({ ...requestFields, idempotent: O.boolean })
 
 export interface Reading {
   /** The status of a response, or of the response inside an error. */
   status(outcome: unknown): number | undefined
   retryAfter(outcome: unknown): number | undefined
+  /** Whether it says that an earlier try of the same request is still running. */
+  isOvertaking(outcome: unknown): boolean
 }
 
 export interface HttpSettings {
   readonly spec: ReadSpec
   readonly idempotencyKey: boolean
   readonly pauseOn429: boolean
+  readonly repeatOn: ReadonlyArray<number>
+  /** The wait that an outcome asks for, by the user's `retryAfter` or else by its headers. */
+  readonly retryAfter: (outcome: unknown) => number | undefined
   readonly totalTimeout: number
   readonly maxRetryAfter: number
 }
@@ -38,23 +60,25 @@ const EACH_MS = 10_000
 
 /** `endpoints` is how many there are to hedge across, if this is the hedging preset. */
 export const settingsOf = (input: unknown, reading: Reading, endpoints: number | undefined): HttpSettings => {
-  const { idempotencyKey = false, pauseOn429 = false, ...given } = httpSpec.read(input ?? {}, "")
+  const { idempotencyKey = false, pauseOn429 = false, repeatOn = [], ...given } = httpSpec.read(input ?? {}, "")
   if (pauseOn429 && given.rateLimit === false) throw invalid("pauseOn429", true, "a rateLimit stage to pause")
 
   const judge = (
-    matches: (status: number) => boolean,
+    matches: (status: number, outcome: unknown) => boolean,
     otherwise: (error: unknown) => boolean
   ): Record<"when" | "whenResult", (outcome: unknown) => boolean> => ({
-    whenResult: (result) => matches(reading.status(result) ?? 0),
+    whenResult: (result) => matches(reading.status(result) ?? 0, result),
     when: (error) => {
       const status = reading.status(error)
-      return status === undefined ? otherwise(error) : matches(status)
+      return status === undefined ? otherwise(error) : matches(status, error)
     }
   })
   const isUnreachable = (error: unknown): boolean => isTimeout(error) || isNetworkError(error)
   const repeat = {
-    ...judge(isTransientStatus, (error) => (isRejection(error) ? !isFinalRejection(error) : isUnreachable(error))),
-    retryAfter: (outcome: unknown) => reading.retryAfter(outcome),
+    ...judge(
+      (status, outcome) => isTransientStatus(status) || repeatOn.includes(status) || reading.isOvertaking(outcome),
+      (error) => (isRejection(error) ? !isFinalRejection(error) : isUnreachable(error))
+    ),
     budget: { perKey: true }
   }
   const isAdaptive = O.isRecord(given.bulkhead) && given.bulkhead.concurrency === "adaptive"
@@ -78,11 +102,24 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     ...(given.throttle && { throttle: judge((status) => status === 429 || status === 503, isUnreachable) }),
     ...(pauseOn429 && !given.rateLimit && { rateLimit: { limit: Number.MAX_SAFE_INTEGER, per: 1000, maxWait: 60_000 } })
   }
-  const spec = mergeSpecs(preset, given)
+  const merged = mergeSpecs(preset, given)
+  if (repeatOn.length > 0 && !merged.retry && !merged.hedge)
+    throw invalid("repeatOn", repeatOn, "a retry or hedge stage to repeat with")
+  // The user's own `retryAfter` adds to the headers that we read.
+  const waitBy = (stage: ReadSpec["retry" | "hedge"]): HttpSettings["retryAfter"] => {
+    const own = typeof stage === "object" ? stage.retryAfter : undefined
+    return (outcome) => toMillis(own?.(outcome)) ?? reading.retryAfter(outcome)
+  }
+  const spec = mergeSpecs(merged, {
+    ...(merged.retry && { retry: { retryAfter: waitBy(merged.retry) } }),
+    ...(merged.hedge && { hedge: { retryAfter: waitBy(merged.hedge) } })
+  })
   return {
     spec,
     idempotencyKey,
     pauseOn429,
+    repeatOn,
+    retryAfter: waitBy(merged.retry || merged.hedge),
     totalTimeout: spec.totalTimeout ? limitOf(spec.totalTimeout, "totalTimeout").duration : Infinity,
     maxRetryAfter: (typeof spec.retry === "object" ? spec.retry.maxRetryAfter : undefined) ?? DEFAULT_MAX_RETRY_AFTER
   }

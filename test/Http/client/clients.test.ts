@@ -3,62 +3,16 @@ import { once } from "node:events"
 import { createServer } from "node:https"
 import { inspect } from "node:util"
 import { describe, expect, it, onTestFinished } from "@effect/vitest"
-import { Effect, Stream } from "effect"
-import { FetchHttpClient, HttpClient, HttpClientRequest } from "effect/http"
+import { Effect } from "effect"
+import { HttpClient } from "effect/http"
 import { Agent, fetch as undiciFetch } from "undici"
-import { hedgedFetch, resilientFetch } from "../../../src/Http/client/fetch.ts"
-import { hedgedClient, resilientClient } from "../../../src/Http/effect.ts"
-import { Resilience } from "../../../src/index.ts"
 import { selfSigned } from "../../support/certificate.ts"
 import { refusedUrl, serve, statuses } from "../../support/http.ts"
 import { caught, eventually, tags, tally } from "../../support/index.ts"
+import { clients, quick, read, viaEffect } from "./drivers.ts"
 
-const quick = { retry: { backoff: { type: "immediate" } } } as const
-
-const viaFetch = (spec, { endpoints, fetch }: any = {}) => {
-  const events: Array<any> = []
-  const options = { fetch, onEvent: (event) => void events.push(event) }
-  const wrapped = endpoints ? hedgedFetch(endpoints, spec, options) : resilientFetch(spec, options)
-  return { events, send: (url, init: any = {}) => wrapped(url, { ...init, duplex: "half" }) }
-}
-
-const viaEffect = (spec, { endpoints, fetch, inner = (client) => client }: any = {}) => {
-  const events: Array<any> = []
-  const bare = inner(Effect.runSync(Effect.provide(HttpClient.HttpClient, FetchHttpClient.layer)))
-  const client: any = (endpoints ? hedgedClient(endpoints, spec) : resilientClient(spec))(bare)
-  const send = async (url, { body, headers, method = "GET" }: any = {}) => {
-    let request = HttpClientRequest.make(method)(url, { headers })
-    if (body instanceof ReadableStream)
-      request = HttpClientRequest.bodyStream(
-        request,
-        Stream.fromReadableStream({ evaluate: () => body, onError: (error) => error })
-      )
-    else if (body) request = HttpClientRequest.bodyUint8Array(request, Buffer.from(body))
-    const response: any = await Effect.runPromise(
-      client.execute(request).pipe(
-        Resilience.onEvent((event) => void events.push(event)),
-        Effect.provideService(FetchHttpClient.Fetch, fetch ?? globalThis.fetch)
-      )
-    )
-    return {
-      status: response.status,
-      text: () => Effect.runPromise(response.text),
-      stream: () => Effect.runPromise(Stream.runDrain(response.stream))
-    }
-  }
-  return { events, send }
-}
-
-const read = async (pending) => {
-  const response = await pending
-  return `${response.status} ${await response.text()}`
-}
-
-describe.each([
-  ["fetch", viaFetch],
-  ["HttpClient", viaEffect]
-] as const)("%s", (_, make) => {
-  it.each([408, 429, 500, 502, 503, 504])("retries %i", async (status) => {
+describe.each(clients)("%s", (_, make) => {
+  it.each([408, 429, 500, 502, 503, 504, 520, 529])("retries %i", async (status) => {
     const { url } = await serve(statuses(status, 200))
     expect(await read(make(quick).send(url))).toBe("200 body 2")
   })

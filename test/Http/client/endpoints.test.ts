@@ -26,6 +26,22 @@ describe("routesOf", () => {
   )
 
   it.each([
+    [
+      "headers that are a list",
+      [{ url: "https://a.test", headers: [["a", "secret"]] }],
+      'endpoints[0].headers = "(hidden)"'
+    ],
+    [
+      "a bad header name",
+      [{ url: "https://a.test", headers: { "a b": "secret" } }],
+      '= "(hidden)": expected a name and a value'
+    ],
+    ["a line break", [{ url: "https://a.test", headers: { a: "secret\n" } }], 'endpoints[0].headers.a = "(hidden)"'],
+    [
+      "a header whose value is missing",
+      [{ url: "https://a.test", headers: { a: undefined } }],
+      "Missing option endpoints[0].headers.a"
+    ],
     ["an empty list", [], "Invalid option endpoints = []: expected at least one endpoint"],
     ["a negative weight", [{ url: "https://a.test", weight: -1 }], "Invalid option endpoints[0].weight = -1"]
   ])("refuses %s", (_, endpoints, message) => expect(() => routesOf(endpoints)).toThrow(message))
@@ -62,7 +78,11 @@ describe("orderOf", () => {
     const routes = weights.map((weight, index) => ({ base: "abc"[index]!, weight }))
     let drawn = 0
     const random = () => draws[drawn++]!
-    expect(orderOf(routes, random, (base) => refusing.includes(base)).join("")).toBe(order)
+    expect(
+      orderOf(routes, random, (base) => refusing.includes(base))
+        .map(({ base }) => base)
+        .join("")
+    ).toBe(order)
   })
 
   it("a weight of 3 against 1 comes first for three in four pairs of draws", () => {
@@ -72,7 +92,7 @@ describe("orderOf", () => {
       grid.map((second) => {
         const draws = [first, second]
         const random = () => draws.shift()!
-        return orderOf(routes, random, () => false)[0]
+        return orderOf(routes, random, () => false)[0]!.base
       })
     )
     expect(firsts.filter((base) => base === "3").length / firsts.length).toBeCloseTo(0.75, 2)

@@ -2,10 +2,9 @@ import { execFile } from "node:child_process"
 import { getEventListeners } from "node:events"
 import { promisify } from "node:util"
 import { describe, expect, it } from "@effect/vitest"
-import OpenAI from "openai"
 import { orderOf } from "../../../src/Http/client/endpoints.ts"
 import { hedgedFetch, resilientFetch } from "../../../src/Http/client/fetch.ts"
-import { retryAfterMillis } from "../../../src/Http/client/rules.ts"
+import { retryAfterMillis } from "../../../src/Http/client/waits.ts"
 import { listen, serve, statuses } from "../../support/http.ts"
 import { caught, eventually, seeded, tally } from "../../support/index.ts"
 
@@ -176,29 +175,7 @@ it("weights give each endpoint its share of first tries", () => {
         ],
         random,
         () => false
-      )[0]
+      )[0]!.base
   )
   expect(tally(firsts).a! / 4000).toBeCloseTo(0.75, 1)
-})
-
-it("the OpenAI SDK, with its own retries off, works through it against a flaky server", async () => {
-  const { seen, url } = await serve((response, n) => {
-    if (n % 3 === 1) return response.destroy()
-    if (n % 3 === 2) return response.writeHead(503).end()
-    if (n === 3) return response.setHeader("content-type", "application/json").end('{"id":"model-1"}')
-    response
-      .setHeader("content-type", "text/event-stream")
-      .end('data: {"id":"a"}\n\ndata: {"id":"b"}\n\ndata: [DONE]\n\n')
-  })
-  const sdk = new OpenAI({
-    baseURL: url,
-    apiKey: "test",
-    maxRetries: 0,
-    fetch: resilientFetch({ ...quick, idempotencyKey: true })
-  })
-  expect((await sdk.models.retrieve("model-1")).id).toBe("model-1")
-  const chunks = await Array.fromAsync(
-    await sdk.chat.completions.create({ model: "model-1", messages: [], stream: true })
-  )
-  expect([chunks.map(({ id }) => id), seen.length, String(seen[5].body)]).toEqual([["a", "b"], 6, String(seen[3].body)])
 })

@@ -1,7 +1,11 @@
 import { describe, expect, it } from "vitest"
 import { settingsOf } from "../../../src/Http/client/preset.ts"
 
-const reading = { status: (outcome) => outcome.status, retryAfter: (outcome) => outcome.wait }
+const reading = {
+  status: (outcome) => outcome.status,
+  retryAfter: (outcome) => outcome.wait,
+  isOvertaking: (outcome) => outcome.early === true
+}
 const settings = (spec?, endpoints?): any => settingsOf(spec, reading, endpoints)
 
 it("the preset is as documented", () =>
@@ -37,6 +41,12 @@ describe("the stages beside the breaker, the bulkhead and the timeouts", () => {
   it.each([
     ["a cache", { cache: { ttl: 1000 } }, "Unknown option cache"],
     ["a lock", { lock: true }, "Unknown option lock"],
+    [
+      "repeatOn with nothing to repeat",
+      { repeatOn: [429], retry: false },
+      "expected a retry or hedge stage to repeat with"
+    ],
+    ["repeatOn with a success", { repeatOn: [200] }, "Invalid option repeatOn[0] = 200"],
     ["single flight", { singleFlight: true }, "Unknown option singleFlight"],
     [
       "pauseOn429 with no rate limiter",
@@ -92,12 +102,12 @@ describe("options are laid over the preset", () => {
 
 describe("what each stage takes for a failure", () => {
   const stageOf = (name) => settings({ retry: true, throttle: true }, 2).spec[name]
-  const statuses = [200, 400, 404, 408, 429, 500, 501, 502, 503, 504]
+  const statuses = [200, 400, 404, 408, 429, 500, 501, 502, 503, 504, 529]
 
   it.each([
-    ["retry", [408, 429, 500, 502, 503, 504]],
-    ["hedge", [408, 429, 500, 502, 503, 504]],
-    ["circuitBreaker", [408, 500, 502, 503, 504]],
+    ["retry", [408, 429, 500, 502, 503, 504, 529]],
+    ["hedge", [408, 429, 500, 502, 503, 504, 529]],
+    ["circuitBreaker", [408, 500, 502, 503, 504, 529]],
     ["bulkhead", [429, 503, 504]],
     ["throttle", [429, 503]]
   ])("%s takes the statuses %j, in a response or in an error", (name, chosen) => {
@@ -123,6 +133,21 @@ describe("what each stage takes for a failure", () => {
   ])("%s takes the errors %j", (name, chosen) => {
     const { when } = stageOf(name)
     expect(Object.keys(errors).filter((kind) => when(errors[kind]))).toEqual(chosen)
+  })
+
+  it.each(["retry", "hedge"])("%s takes repeatOn's statuses, and a 409 that overtook", (name) => {
+    const { whenResult } = settings({ retry: true, repeatOn: [423] }, 2).spec[name]
+    expect([{ status: 423 }, { status: 409, early: true }, { status: 409 }].map(whenResult)).toEqual([
+      true,
+      true,
+      false
+    ])
+  })
+
+  it.each(["retry", "hedge"])("%s asks the user's retryAfter first, and then the headers", (name) => {
+    const given = settings({ retry: false, hedge: false, [name]: { retryAfter: (outcome) => outcome.own } }, 2)
+    for (const { retryAfter } of [given, given.spec[name]])
+      expect([retryAfter({ own: "1s", wait: 5 }), retryAfter({ wait: 5 })]).toEqual([1000, 5])
   })
 
   it.each(["retry", "hedge"])("%s reads the response's Retry-After", (name) =>

@@ -1,16 +1,14 @@
-import { afterEach, beforeEach, describe, expect, it, vi } from "vitest"
+import { describe, expect, it } from "vitest"
 import {
-  codeOf,
   IDEMPOTENCY_KEY,
   isIdempotent,
-  isNetworkError,
+  isRepeatable,
   isTransientStatus,
-  neverLeft,
-  retryAfterMillis
+  waitForOriginal
 } from "../../../src/Http/client/rules.ts"
 
 describe("what may be repeated", () => {
-  it.each(["GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE", "get"])("%s is idempotent", (method) =>
+  it.each(["GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE", "QUERY", "get"])("%s is idempotent", (method) =>
     expect(isIdempotent(method)).toBe(true)
   )
 
@@ -18,152 +16,31 @@ describe("what may be repeated", () => {
 
   it("the key's header is in lower case, as header maps hold it", () => expect(IDEMPOTENCY_KEY).toBe("idempotency-key"))
 
-  it("six statuses are transient", () =>
-    expect([...Array(600).keys()].filter(isTransientStatus)).toEqual([408, 429, 500, 502, 503, 504]))
-})
-
-describe("retryAfterMillis, at noon by our clock", () => {
-  const at = (time) => `Mon, 01 Jan 2024 ${time} GMT`
   it.each([
-    ["no header asks for nothing", undefined, undefined, undefined],
-    ["a number is seconds", "120", undefined, 120_000],
-    ["zero is a wait of nothing", "0", undefined, 0],
-    ["a negative number is ignored", "-1", undefined, undefined],
-    ["other text is ignored", "soon", undefined, undefined],
-    ["100 characters are read", "2".padStart(100, "0"), undefined, 2000],
-    ["more are not", "2".padStart(101, "0"), undefined, undefined],
-    ["a date is measured from our clock", at("12:00:30"), undefined, 30_000],
-    ["or from the response's Date", at("11:00:30"), at("11:00:20"), 10_000],
-    ["unless that cannot be read", at("12:00:30"), "today", 30_000],
-    ["a date in the past is no wait", at("11:59:00"), undefined, 0]
-  ])("%s", (_, retryAfter, date, millis) =>
-    expect(retryAfterMillis(retryAfter, date, Date.UTC(2024, 0, 1, 12))).toBe(millis)
+    ["a GET", "GET", false, false, undefined, true],
+    ["not a POST", "POST", false, false, undefined, false],
+    ["a POST with a key", "POST", true, false, undefined, true],
+    ["a POST that its caller calls idempotent", "POST", false, false, true, true],
+    ["not a GET that its caller does not", "GET", true, false, false, false],
+    ["never a stream", "PUT", true, true, true, false]
+  ])("%s", (_, method, hasIdempotencyKey, oneShot, declared, repeatable) =>
+    expect(isRepeatable({ method, hasIdempotencyKey, oneShot }, declared)).toBe(repeatable)
   )
 })
 
-const wrapped = (cause) => new TypeError("fetch failed", { cause })
-const nested = (depth, wrap, error) => (depth === 0 ? error : nested(depth - 1, wrap, wrap(error)))
-const all = (...errors) => new AggregateError(errors)
+describe("isTransientStatus", () => {
+  const from = (low, high) => Array.from({ length: high - low + 1 }, (_, index) => low + index)
 
-describe("codeOf", () => {
-  const reset = { code: "ECONNRESET" }
-  it.each([
-    ["an error's own code", reset, "ECONNRESET"],
-    ["the code of its cause", wrapped(reset), "ECONNRESET"],
-    ["the outermost code", { code: "UND_ERR_SOCKET", cause: reset }, "UND_ERR_SOCKET"],
-    ["a numeric code is looked past", { code: 23, cause: reset }, "ECONNRESET"],
-    ["of several addresses, the first with a code", all({ code: 23 }, reset, { code: "EPIPE" }), "ECONNRESET"],
-    ["an empty list of errors hides nothing", { ...reset, errors: [] }, "ECONNRESET"],
-    ["nor does an errors field that is no list", { ...reset, errors: "two" }, "ECONNRESET"],
-    ["eight causes deep", nested(8, wrapped, reset), "ECONNRESET"],
-    ["but no deeper", nested(9, wrapped, reset), undefined],
-    ["nor deeper through lists", nested(9, all, reset), undefined],
-    ["text has none", "ECONNRESET", undefined],
-    ["null has none", null, undefined]
-  ])("%s", (_, error, code) => expect(codeOf(error)).toBe(code))
+  it("below 500, two statuses are", () => expect(from(0, 499).filter(isTransientStatus)).toEqual([408, 429]))
+
+  it("from 500 on, all are but those that are registered as lasting", () =>
+    expect(from(500, 999).filter((status) => !isTransientStatus(status))).toEqual([501, 505, 506, 507, 508, 510, 511]))
 })
 
-describe("isNetworkError", () => {
-  it.each([
-    "ECONNRESET",
-    "ECONNREFUSED",
-    "ECONNABORTED",
-    "EPIPE",
-    "ETIMEDOUT",
-    "ENOTFOUND",
-    "EAI_AGAIN",
-    "ENETUNREACH",
-    "ENETDOWN",
-    "EHOSTUNREACH",
-    "EHOSTDOWN",
-    "EADDRNOTAVAIL",
-    "UND_ERR_SOCKET",
-    "UND_ERR_CONNECT_TIMEOUT",
-    "UND_ERR_HEADERS_TIMEOUT",
-    "UND_ERR_INFO",
-    "ERR_HTTP2_GOAWAY_SESSION",
-    "ERR_HTTP2_STREAM_ERROR",
-    "ERR_HTTP2_SESSION_ERROR",
-    "ERR_HTTP2_STREAM_CANCEL",
-    "ConnectionRefused",
-    "ConnectionClosed",
-    "FailedToOpenSocket"
-  ])("the code %s is one", (code) => expect(isNetworkError(wrapped({ code }))).toBe(true))
-
-  it.each([
-    "Failed to fetch",
-    "fetch failed",
-    "NetworkError when attempting to fetch resource.",
-    "Load failed",
-    "Network request failed",
-    "Network connection lost."
-  ])("the bare message %s is one", (message) => expect(isNetworkError(new TypeError(message))).toBe(true))
-
-  it.each([
-    ["a certificate error is none, whatever its wrapper says", wrapped({ code: "CERT_HAS_EXPIRED" }), false],
-    ["a bad port is none", wrapped(new Error("bad port")), false],
-    ["a code that only starts like one is none", { code: "EPIPELINE" }, false],
-    ["nor is a code that only ends like one", { code: "APP_EPIPE" }, false],
-    ["nor a message that only mentions one", new Error("Our job failed to fetch a row"), false],
-    ["text is none", "fetch failed", false],
-    ["a cause that is text is passed over", wrapped("reset"), true],
-    ["one address with a network error is enough", all({ code: "EACCES" }, { code: "ECONNREFUSED" }), true]
-  ])("%s", (_, error, network) => expect(isNetworkError(error)).toBe(network))
-})
-
-describe("neverLeft", () => {
-  // No name is ever looked up: this stands in for the resolver, and gives a list only if it is asked for one.
-  const lookup = vi.fn(async (host, options) => {
-    if (host !== "api.test") throw new Error("ENOTFOUND")
-    return options.all ? [{ address: "127.0.0.1" }, { address: "::1" }] : { address: "127.0.0.1" }
-  })
-  beforeEach(() => {
-    lookup.mockClear()
-    vi.spyOn(process, "getBuiltinModule").mockImplementation((id) =>
-      id === "node:dns/promises" ? { lookup } : undefined
-    )
-  })
-  afterEach(() => void vi.restoreAllMocks())
-
-  const refused = (address, port = 80) => ({ code: "ECONNREFUSED", syscall: "connect", address, port })
-  const unknown = (hostname, code = "ENOTFOUND") => ({ code, syscall: "getaddrinfo", hostname })
-
-  it.each([
-    ["the URL's name was not found", unknown("api.test"), "http://api.test"],
-    ["the resolver was down", unknown("api.test", "EAI_AGAIN"), "http://api.test"],
-    ["its address refused, on http's port", refused("127.0.0.1"), "http://127.0.0.1"],
-    ["its address refused, on https's port", refused("127.0.0.1", 443), "https://127.0.0.1"],
-    ["its address refused, on the URL's own port", refused("127.0.0.1", 8080), "https://127.0.0.1:8080"],
-    ["its IPv6 address refused", refused("::1"), "http://[::1]"]
-  ])("yes, with no lookup, if %s", async (_, error, url) =>
-    expect([await neverLeft(wrapped(error), new URL(url)), lookup.mock.calls]).toEqual([true, []])
-  )
-
-  it.each([
-    ["yes, if every address of the name refused", all(refused("::1"), refused("127.0.0.1")), true],
-    ["no, if another name was not found, as after a redirect", unknown("other.test"), false],
-    ["no, if the name is there with another code", unknown("api.test", "ECONNRESET"), false],
-    ["no, if only one of the errors is a failed lookup", all(unknown("api.test"), { code: "EPIPE" }), false],
-    ["no, if another address refused", refused("127.0.0.2"), false],
-    ["no, if one of the addresses is another's", all(refused("::1"), refused("127.0.0.2")), false],
-    ["no, if another port refused", refused("127.0.0.1", 81), false],
-    ["no, if one of the ports is another", all(refused("::1"), refused("127.0.0.1", 81)), false],
-    ["no, if the connection was made", { ...refused("127.0.0.1"), code: "ECONNRESET", syscall: "read" }, false],
-    ["no, if the error says nothing", "refused", false]
-  ])("%s", async (_, error, never) => expect(await neverLeft(error, new URL("http://api.test"))).toBe(never))
-
-  it("no, if the name cannot be looked up now", async () =>
-    expect(await neverLeft(refused("127.0.0.1"), new URL("http://gone.test"))).toBe(false))
-
-  it.each([
-    ["no process", undefined],
-    ["no built-in modules", {}],
-    ["no resolver", { getBuiltinModule: () => undefined }]
-  ])("no, for a name on a runtime with %s", async (_, runtime) => {
-    const url = new URL("http://api.test")
-    vi.stubGlobal("process", runtime)
-    const answer = neverLeft(refused("127.0.0.1"), url)
-    vi.unstubAllGlobals()
-    expect(await answer).toBe(false)
-  })
-})
+it.each([
+  ["a second try waits a second", 409, true, 2, 1000],
+  ["and each further one twice as long", 409, true, 4, 4000],
+  ["a first try overtook nothing", 409, true, 1, undefined],
+  ["without a key it is a real conflict", 409, false, 2, undefined],
+  ["another status is no conflict", 422, true, 2, undefined]
+])("waitForOriginal: %s", (_, status, hasKey, tries, wait) => expect(waitForOriginal(status, hasKey, tries)).toBe(wait))

@@ -109,7 +109,7 @@ export class Hedger {
         // What the dependency said tells the caller more than our own refusal of a hedge.
         if (best === undefined || !isRejection(outcome)) best = exit
         if (Exit.isFailure(best)) outer.noteRepeated(errorOf(best))
-        if (!mayFollow(call, Exit.isFailure(exit), outcome, retryAfterOf(outcome, options.retryAfter))) left = 0
+        if (!mayFollow(call, outcome, retryAfterOf(outcome, options.retryAfter))) left = 0
         hedge()
       }
       if (running.size === 0) return best!

@@ -36,7 +36,7 @@ export const mayOverlap = (call: Repeating, delay: number, timeLeft: number): bo
   call.mayRepeat === undefined && delay < timeLeft
 
 /** Whether a further try may follow an outcome that is no answer. A wait that one endpoint asks for binds no other. */
-export const mayFollow = (call: Repeating, isError: boolean, outcome: unknown, hint: number | undefined): boolean => {
-  if (call.mayRepeat !== undefined && !(isError && call.mayRepeat(outcome))) return false
+export const mayFollow = (call: Repeating, outcome: unknown, hint: number | undefined): boolean => {
+  if (call.mayRepeat?.(outcome) === false) return false
   return call.route !== undefined || (hint ?? 0) === 0
 }

@@ -76,7 +76,9 @@ export class Retrier {
       onFailure,
       onSuccess: (result) => {
         const done = Effect.succeed(result)
-        return call.mayRepeat === undefined && whenResult(result) ? this.again(progress, result, undefined, done) : done
+        return (call.mayRepeat?.(result) ?? true) && whenResult(result)
+          ? this.again(progress, result, undefined, done)
+          : done
       }
     })
   }

@@ -59,14 +59,12 @@ describe("mayFollow", () => {
   const unsafe = { mayRepeat: is("never sent") }
   const routed = { route: () => "another endpoint" }
   it.each<any>([
-    ["an error may be followed", {}, true, "a", undefined, true],
-    ["so may a result", {}, false, "a", undefined, true],
-    ["an outcome that asks to wait ends the hedging", {}, true, "a", 1, false],
-    ["a wait of zero does not", {}, true, "a", 0, true],
-    ["one endpoint's wait binds no other", routed, true, "a", 1000, true],
-    ["an unsafe call is repeated after an error that allows it", unsafe, true, "never sent", undefined, true],
-    ["not after another error", unsafe, true, "a", undefined, false],
-    ["not after a result", unsafe, false, "never sent", undefined, false],
-    ["not at another endpoint either", { ...unsafe, ...routed }, true, "a", undefined, false]
-  ])("%s", (_, call, isError, outcome, hint, may) => expect(mayFollow(call, isError, outcome, hint)).toBe(may))
+    ["an outcome may be followed", {}, "a", undefined, true],
+    ["one that asks to wait ends the hedging", {}, "a", 1, false],
+    ["a wait of zero does not", {}, "a", 0, true],
+    ["one endpoint's wait binds no other", routed, "a", 1000, true],
+    ["an unsafe call is repeated after an outcome that allows it", unsafe, "never sent", undefined, true],
+    ["not after another", unsafe, "a", undefined, false],
+    ["not at another endpoint either", { ...unsafe, ...routed }, "a", undefined, false]
+  ])("%s", (_, call, outcome, hint, may) => expect(mayFollow(call, outcome, hint)).toBe(may))
 })

@@ -1,0 +1,52 @@
+/** A `fetch` response: finding it, releasing it, and ending its body at the deadline. */
+import * as Cause from "effect/Cause"
+import { unrefTimeout } from "../../internal/unref.ts"
+import { Attempt, type AttemptContext } from "../../Resilience/client/attempt.ts"
+import type { ResponseAdapter } from "./exchange.ts"
+
+const isResponse = (value: unknown): value is Response =>
+  typeof (value as Response | undefined)?.headers?.get === "function" && !(value instanceof Error)
+
+/** The try that each response came from. Its signal is the one that the transport has. */
+const tries = new WeakMap<Response, Attempt>()
+
+/** What the body is under node-fetch and its like. */
+interface NodeStream {
+  on(event: "error", listener: () => void): unknown
+  destroy(): unknown
+}
+
+export const adapter: ResponseAdapter<Response> = {
+  // A custom fetch may throw for a bad status, with the response in the error.
+  responseIn: (outcome) =>
+    [outcome, (outcome as { readonly response?: unknown } | undefined)?.response].find(isResponse),
+  header: (response, name) => response.headers.get(name) ?? undefined,
+  release: (response) => {
+    const body = response.body as Partial<ReadableStream & NodeStream> | null
+    if (typeof body?.destroy !== "function") return void (async () => body?.cancel?.())().catch(() => {})
+    // Such a body may be only a pipe from the socket, which the signal closes.
+    body.on?.("error", () => {})
+    abort(response, undefined)
+    body.destroy()
+  }
+}
+
+export const noteTry = (outcome: unknown, attempt: AttemptContext): void => {
+  const response = adapter.responseIn(outcome)
+  if (response !== undefined) tries.set(response, attempt as Attempt)
+}
+
+const abort = (response: Response, reason: unknown): void => {
+  const attempt = tries.get(response)
+  if (attempt !== undefined) Attempt.abort(attempt, reason)
+}
+
+/** Nothing tells us when a body has been read, so the timer runs its course, without keeping the process alive. */
+export const abortBodyAfter = (response: Response, millis: number, name: string): void =>
+  void unrefTimeout(() => {
+    // On abort, Node 20 and 22 cancel a body that is not locked. If it was cloned, that rejects where nobody can catch it.
+    const { body } = response
+    const reader = body?.locked === false ? body.getReader() : undefined
+    abort(response, new Cause.TimeoutError(`Policy "${name}" timed out while the body was being read`))
+    reader?.releaseLock()
+  }, millis)

@@ -1,0 +1,70 @@
+/** How long a response asks its client to wait. */
+import * as DateTime from "effect/DateTime"
+import * as Duration from "effect/Duration"
+import * as Headers from "effect/http/Headers"
+import * as Result from "effect/Result"
+import { toMillis } from "../../internal/duration.ts"
+import { spentResets } from "../rateLimitField.ts"
+
+/** A date is measured from the response's own `Date`, if it has one, so that the two clocks need not agree. */
+const sentAt = (date: string | undefined, wall: number): number => {
+  const sent = Result.getOrUndefined(Headers.parseHttpDate(date ?? ""))
+  return sent === undefined ? wall : DateTime.toEpochMillis(sent)
+}
+
+export const retryAfterMillis = (
+  retryAfter: string | undefined,
+  date: string | undefined,
+  wall: number
+): number | undefined => {
+  const parsed =
+    retryAfter === undefined || retryAfter.length > 100
+      ? undefined
+      : Result.getOrUndefined(Headers.parseRetryAfter(retryAfter))
+  if (parsed === undefined) return undefined
+  if (parsed._tag === "Duration") return Duration.toMillis(parsed.duration)
+  return Math.max(0, DateTime.toEpochMillis(parsed.dateTime) - sentAt(date, wall))
+}
+
+export type HeaderReader = (name: string) => string | undefined
+
+const numberIn = (text: string | undefined): number | undefined =>
+  text !== undefined && /^\s*\d{1,16}(?:\.\d{1,9})?\s*$/.test(text) ? Number(text) : undefined
+
+/** No wait is this many seconds long, so a reset from here on is a time since 1970: in seconds, and then in milliseconds. */
+const EPOCH_SECONDS = 1e9
+const EPOCH_MILLIS = 1e12
+
+/** Vendors send seconds to wait, a time since 1970, an ISO date, or a duration such as "6m0s". */
+const resetMillis = (text: string | undefined, now: number): number | undefined => {
+  if (text === undefined) return undefined
+  const number = numberIn(text)
+  if (number !== undefined && number < EPOCH_SECONDS) return number * 1000
+  const iso = /^\d{4}-\d\d-\d\dT[\d:.]{5,20}(?:Z|[+-][\d:]{5})$/.test(text) ? Date.parse(text) : NaN
+  const at = number === undefined ? iso : number < EPOCH_MILLIS ? number * 1000 : number
+  const millis = Number.isNaN(at) ? toMillis(text) : Math.max(0, at - now)
+  return millis === Infinity ? undefined : millis
+}
+
+/** The names of what is left of a quota, and of its reset. */
+const vendorFields = [
+  ...["x-ratelimit", "x-rate-limit", "ratelimit"].map((start) => [`${start}-remaining`, `${start}-reset`] as const),
+  ...["requests", "tokens"].map((unit) => [`x-ratelimit-remaining-${unit}`, `x-ratelimit-reset-${unit}`] as const)
+]
+
+/** The resets of the quotas that are spent. Many servers send a reset with every response, so it alone means nothing. */
+const resetsOf = (status: number, header: HeaderReader, now: number): ReadonlyArray<number> => {
+  const vendors = vendorFields.flatMap(([remaining, reset]) => {
+    const left = numberIn(header(remaining)) ?? (status === 429 ? 0 : undefined)
+    return (left === 0 ? resetMillis(header(reset), now) : undefined) ?? []
+  })
+  return [...vendors, ...spentResets(header("ratelimit")).map((seconds) => seconds * 1000)]
+}
+
+/** `Retry-After` comes before any reset, as the RateLimit draft demands, and `retry-after-ms` is its more exact twin. */
+export const waitAskedBy = (status: number, header: HeaderReader, wall: number): number | undefined => {
+  const asked = numberIn(header("retry-after-ms")) ?? retryAfterMillis(header("retry-after"), header("date"), wall)
+  if (asked !== undefined) return asked
+  const resets = resetsOf(status, header, sentAt(header("date"), wall))
+  return resets.length === 0 ? undefined : Math.max(...resets)
+}
