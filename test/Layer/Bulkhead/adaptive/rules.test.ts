@@ -1,0 +1,96 @@
+import { describe, expect, it } from "vitest"
+import {
+  fittedWindow,
+  gapFor,
+  isOutage,
+  patienceFor,
+  roomyWindow,
+  showsOverload,
+  targetLatency
+} from "../../../../src/Layer/Bulkhead/adaptive/rules.ts"
+
+/** Ten calls in flight, all served in the base latency. */
+const known = ({ base = 100, ...rest }) => ({ base, latency: base, load: 10, served: 1, probed: false, ...rest })
+
+describe("targetLatency", () => {
+  it.each([
+    ["is 1.3 base latencies", 100, Infinity, 130],
+    ["which a distant timeout does not change", 100, 1000, 130],
+    ["near the timeout, it takes 35% of the room that is left", 800, 1000, 870],
+    ["it is never below the base", 1200, 1000, 1200]
+  ])("%s", (_, base, timeout, target) => expect(targetLatency(base, timeout)).toBeCloseTo(target))
+})
+
+describe("showsOverload, with a noise of 20 ms", () => {
+  it.each([
+    ["slowness alone is no proof", { latency: 60_000 }, Infinity, false, false],
+    ["nor is 70% of the timeout", { latency: 700 }, 1000, false, false],
+    ["more than that is", { latency: 701 }, 1000, false, true],
+    ["unless it is within the target of slow work", { base: 800, latency: 860 }, 1000, false, false],
+    ["serving three quarters is no proof", { served: 0.75 }, 1000, false, false],
+    ["serving less is", { served: 0.74 }, 1000, false, true],
+    ["a proved overload goes on above the target and the noise", { latency: 151 }, 1000, true, true],
+    ["but noise alone does not keep it going", { latency: 150 }, 1000, true, false],
+    ["nor does noise hide latency near the timeout", { latency: 141 }, 200, true, true]
+  ])("%s", (_, given, timeout, isOverloaded, shows) =>
+    expect(showsOverload(known(given), timeout, isOverloaded, 20)).toBe(shows)
+  )
+})
+
+describe("fittedWindow", () => {
+  it.each([
+    ["400 calls a second at 50 ms give 28", { base: 50, load: 20 }, Infinity, 28],
+    ["however many queue at the dependency", { base: 50, load: 40, latency: 100 }, Infinity, 28],
+    ["calls that are not served do not count", { base: 50, load: 40, served: 0.5 }, Infinity, 28],
+    ["a distant timeout changes nothing", { base: 50, load: 20 }, 1000, 28],
+    ["the 2 extra calls are whole at 4 times the target", { load: 8, latency: 520 }, Infinity, 4],
+    ["and half at 8 times", { load: 8, latency: 1040 }, Infinity, 2],
+    ["near the timeout, the target is lower and the extra is half a call", { base: 800, latency: 435 }, 1000, 20.5],
+    ["which fades too", { base: 800, latency: 1740 }, 1000, 5.25],
+    ["with nothing served it is 0", { served: 0 }, 1000, 0],
+    ["also without a timeout", { served: 0 }, Infinity, 0]
+  ])("%s", (_, given, timeout, window) => expect(fittedWindow(known(given), timeout)).toBeCloseTo(window))
+})
+
+describe("roomyWindow, with 10 calls in flight", () => {
+  it.each([
+    ["very quick calls may take 100 ms", { base: 10 }, Infinity, 100],
+    ["quick calls may take 6 times the base", { base: 50 }, Infinity, 60],
+    ["up to 700 ms", { base: 200 }, Infinity, 35],
+    ["slow calls may take 3 times a guessed base", { base: 1000 }, Infinity, 30],
+    ["and 2.4 times a measured one", { base: 1000, probed: true }, Infinity, 24],
+    ["but at most 70% of the timeout", { base: 200 }, 500, 17.5],
+    ["and at least the target", { base: 800 }, 1000, 10.875],
+    ["latency above the base uses up the room", { base: 50, latency: 100 }, Infinity, 30]
+  ])("%s", (_, given, timeout, window) => expect(roomyWindow(known(given), timeout)).toBeCloseTo(window))
+})
+
+describe("gapFor", () => {
+  it.each([
+    ["a window of 1 has no gap", 1, 100, 100, 0],
+    ["half a call is one in two round trips", 0.5, 50, 100, 200],
+    ["a long timeout makes a gap of at most 2 s", 0.2, 100, 10_000, 2000],
+    ["or of two base latencies, if that is longer", 0.2, 3000, 10_000, 6000]
+  ])("%s", (_, window, base, latency, gap) => expect(gapFor(window, { base, latency })).toBe(gap))
+})
+
+describe("isOutage", () => {
+  it.each([
+    ["is little sent and little served", 0.9, 0.7, true],
+    ["not a small share that is served", 0.9, 0.75, false],
+    ["nor failures with a whole call in flight", 1, 0, false]
+  ])("%s", (_, window, served, outage) => expect(isOutage(window, { served })).toBe(outage))
+})
+
+describe("patienceFor", () => {
+  it.each([
+    ["a burst waits a second", 50, Infinity, false, 1000],
+    ["or ten round trips", 300, Infinity, false, 3000],
+    ["but no longer than the timeout less one round trip", 300, 1000, false, 700],
+    ["of which a twentieth is always left", 990, 1000, false, 50],
+    ["a standing queue waits as long as a call takes", 50, 1000, true, 50],
+    ["also within the timeout", 800, 1000, true, 200],
+    ["before the first answer, only the timeout bounds it", 0, 5000, true, 5000],
+    ["and without one nothing does", 0, Infinity, false, Infinity]
+  ])("%s", (_, latency, timeout, isStanding, wait) => expect(patienceFor(latency, timeout, isStanding)).toBe(wait))
+})
