@@ -12,6 +12,13 @@ const areas: Record<string, ReadonlyArray<string>> = {
   breaker: ["Layer/CircuitBreaker/state", "Layer/CircuitBreaker/trip", "Layer/CircuitBreaker/record"],
   limiter: ["Layer/RateLimiter/rules", "Store/meters"],
   bulkhead: ["Layer/Bulkhead/rules"],
+  adaptive: [
+    "Layer/Bulkhead/adaptive/rules",
+    "Layer/Bulkhead/adaptive/estimates",
+    "Layer/Bulkhead/adaptive/probe",
+    "Layer/Bulkhead/adaptive/limit"
+  ],
+  throttle: ["Layer/Throttle/rules"],
   cache: ["Layer/Cache/rules"],
   retry: ["Resilience/stages/retry/rules"],
   hedge: ["Resilience/stages/hedge/rules"],
