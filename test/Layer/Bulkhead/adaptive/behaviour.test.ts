@@ -1,0 +1,248 @@
+import { describe, expect, it } from "@effect/vitest"
+import { Effect, Fiber } from "effect"
+import { BulkheadLayer, Resilience } from "../../../../src/index.ts"
+import {
+  advance,
+  after,
+  failing,
+  now,
+  ok,
+  outcome,
+  peek,
+  pendingSleeps,
+  settle,
+  start,
+  startMany,
+  tally,
+  times
+} from "../../../support/index.ts"
+
+const scenario = (name, body) => it.effect(name, () => Effect.gen(body))
+
+const SHED = "BulkheadFullError:max-wait"
+const single = { concurrency: "adaptive", maxConcurrency: 1 } as const
+
+const adaptive = (options = {}): any => Resilience.standard({ bulkhead: { concurrency: "adaptive", ...options } })
+
+/** A policy with one permit, which has seen a call take 100 ms. */
+const warmed = Effect.fnUntraced(function* (options = {}) {
+  const policy = adaptive({ ...single, ...options })
+  yield* start(policy(after(100)))
+  yield* advance(100)
+  return policy
+})
+
+/** Calls that note their name as they start. */
+const recorder = () => {
+  const order: Array<unknown> = []
+  const call = (name, millis = 10) => Effect.suspend(() => (order.push(name), after(millis)))
+  return { order, call }
+}
+
+describe("the queue", () => {
+  scenario("a burst of 500 goes out in order, in four round trips", function* () {
+    const policy = adaptive()
+    const { call, order } = recorder()
+    const callers = yield* startMany(500, (index) => policy(call(index, 50)))
+    expect(order).toHaveLength(20)
+    for (let trip = 0; trip < 4; trip++) yield* advance(50)
+    expect(tally(callers.map(peek))).toEqual({ ok: 500 })
+    expect(order).toEqual([...Array(500).keys()])
+  })
+
+  /** A waiter has just been shed, and the permit comes free in 50 ms. */
+  const standing = Effect.fnUntraced(function* () {
+    const policy = yield* warmed()
+    yield* start(policy(after(1050)))
+    const waiter = yield* start(policy(ok))
+    yield* advance(999)
+    expect(peek(waiter)).toBe("pending")
+    yield* advance(1)
+    expect(peek(waiter)).toBe(SHED)
+    return policy
+  })
+
+  scenario("once a waiter is shed, the newest goes first, but high priorities stay in order", function* () {
+    const policy = yield* standing()
+    const { call, order } = recorder()
+    yield* startMany(3, (index) => policy(call(`normal ${index}`)))
+    yield* startMany(3, (index) => policy(call(`high ${index}`), { priority: "high" }))
+    yield* advance(200)
+    expect(order).toEqual(["high 0", "high 1", "high 2", "normal 2", "normal 1", "normal 0"])
+  })
+
+  scenario("and none waits longer than a call takes, but high priorities keep their patience", function* () {
+    const policy = yield* standing()
+    yield* start(policy(after(800), { priority: "critical" }))
+    const waiters = [yield* start(policy(ok)), yield* start(policy(ok, { priority: "high" }))]
+    yield* advance(600)
+    expect(waiters.map(peek)).toEqual([SHED, "pending"])
+    yield* advance(250)
+    expect(waiters.map(peek)).toEqual([SHED, "ok"])
+  })
+
+  scenario("with a queue given, waiters wait on and go in order, also after one was turned away", function* () {
+    const policy = yield* warmed({ queue: 3 })
+    const { call, order } = recorder()
+    yield* start(policy(after(60_000)))
+    yield* startMany(3, (index) => policy(call(index)))
+    yield* advance(59_990)
+    expect(yield* outcome(policy(ok))).toBe("BulkheadFullError:full")
+    yield* advance(100)
+    expect(order).toEqual([0, 1, 2])
+  })
+
+  for (const maxWait of [30, 3000]) {
+    scenario(`a maxWait of ${maxWait} ms replaces the limit's own`, function* () {
+      const policy = yield* warmed({ maxWait })
+      yield* start(policy(Effect.never))
+      const waiter = yield* start(policy(ok))
+      yield* advance(maxWait - 1)
+      expect(peek(waiter)).toBe("pending")
+      yield* advance(1)
+      expect(peek(waiter)).toBe(SHED)
+    })
+  }
+})
+
+describe("a call that fails at once, where answers take 100 ms", () => {
+  const tooMany = Effect.fail({ retryAfterMs: 60_000 })
+  for (const [name, options, call, wait] of [
+    ["keeps its permit for that long if it has a retry-after hint", {}, tooMany, 100],
+    ["or if `when` chooses it", { when: () => true }, failing, 100],
+    ["or `whenResult`", { whenResult: (status) => status === 429 }, Effect.succeed(429), 100],
+    ["and otherwise gives it back", {}, failing, 0]
+  ] as const) {
+    scenario(name, function* () {
+      const policy = yield* warmed(options)
+      yield* outcome(policy(call))
+      const next = yield* start(policy(now))
+      yield* advance(1000)
+      expect(peek(next)).toBe(100 + wait)
+    })
+  }
+})
+
+describe("no timer is left", () => {
+  scenario("after a burst", function* () {
+    const policy = yield* warmed()
+    const callers = yield* startMany(3, () => policy(after(100)))
+    yield* advance(300)
+    expect([tally(callers.map(peek)), yield* pendingSleeps]).toEqual([{ ok: 3 }, 0])
+  })
+
+  scenario("by a permit that a refusal keeps", function* () {
+    const policy = yield* warmed()
+    yield* outcome(policy(Effect.fail({ retryAfterMs: 1000 })))
+    expect(yield* policy.bulkhead.state()).toMatchObject({ running: 0, available: 0 })
+    expect(yield* pendingSleeps).toBe(0)
+  })
+
+  scenario("by waiters that leave", function* () {
+    const policy = yield* warmed()
+    yield* start(policy(Effect.never))
+    yield* Fiber.interruptAll(yield* startMany(3, () => policy(ok)))
+    expect([(yield* policy.bulkhead.state()).queued, yield* pendingSleeps]).toEqual([0, 0])
+  })
+
+  scenario("but a waiter is still shed on time when the one before it has left", function* () {
+    const policy = yield* warmed()
+    yield* start(policy(Effect.never))
+    const [first, second] = yield* startMany(2, () => policy(ok))
+    yield* Fiber.interrupt(first!)
+    yield* advance(1000)
+    expect([peek(second!), yield* pendingSleeps]).toEqual([SHED, 0])
+  })
+})
+
+describe("a waiter's patience, where answers take 100 ms", () => {
+  const { bulkhead, standard, timeout } = Resilience
+  const forms: Array<[string, () => any, number]> = [
+    ["is a second without a timeout", () => standard({ bulkhead: single }), 1000],
+    ["is a spec's timeout less one round trip", () => standard({ bulkhead: single, timeout: 500 }), 400],
+    ["or its totalTimeout", () => standard({ bulkhead: single, totalTimeout: 500 }), 400],
+    ["or the shorter of the two", () => standard({ bulkhead: single, totalTimeout: 500, timeout: 300 }), 200],
+    ["a combinator inside the bulkhead counts", () => (call) => call.pipe(timeout(500), bulkhead()), 400],
+    ["so does one outside it", () => (call) => call.pipe(bulkhead(), timeout(500)), 400],
+    [
+      "one around only a part of the try does not",
+      () => (call) => bulkhead(Effect.andThen(timeout(ok, 500), call)),
+      1000
+    ]
+  ]
+  for (const [name, make, patience] of forms) {
+    it.effect(name, () =>
+      Effect.gen(function* () {
+        const policy = make()
+        yield* start(policy(after(100)))
+        yield* advance(100)
+        // It outlasts any timeout, and so keeps the permit.
+        yield* start(policy(Effect.uninterruptible(after(2000))))
+        const waiter = yield* start(policy(ok))
+        yield* advance(patience - 1)
+        const before = peek(waiter)
+        yield* advance(1)
+        const then = peek(waiter)
+        yield* advance(2000)
+        expect([before, then]).toEqual(["pending", SHED])
+      }).pipe(Effect.provide(BulkheadLayer(single)))
+    )
+  }
+})
+
+describe("reconfiguring", () => {
+  scenario("to adaptive starts the waiters that its first limit has room for", function* () {
+    const policy: any = Resilience.standard({ bulkhead: { concurrency: 1, queue: 30 } })
+    const callers = yield* startMany(25, () => policy(after(100)))
+    yield* policy.reconfigure({ bulkhead: { concurrency: "adaptive" } })
+    yield* settle
+    expect(yield* policy.bulkhead.state()).toMatchObject({ limit: 20, running: 20, queued: 5 })
+    yield* advance(200)
+    expect(tally(callers.map(peek))).toEqual({ ok: 25 })
+    expect(yield* policy.bulkhead.state()).toMatchObject({ running: 0, queued: 0 })
+  })
+
+  scenario("to a number keeps the waiters, which are then no longer shed", function* () {
+    const policy = yield* warmed()
+    const { call, order } = recorder()
+    const holder = yield* start(policy(Effect.never))
+    yield* startMany(3, (index) => policy(call(index)))
+    yield* policy.reconfigure({ bulkhead: { concurrency: 1, queue: 5 } })
+    yield* settle
+    expect(yield* pendingSleeps).toBe(0)
+    yield* advance(60_000)
+    yield* Fiber.interrupt(holder)
+    yield* advance(30)
+    expect(order).toEqual([0, 1, 2])
+    expect(yield* policy.bulkhead.state()).toMatchObject({ limit: 1, running: 0, queued: 0 })
+  })
+})
+
+describe("a throttle", () => {
+  /** Makes 20 calls a second, and gives how many were sent in each second. */
+  const offer = Effect.fnUntraced(function* (policy, call, seconds) {
+    const sent: Array<number> = []
+    for (let second = 0; second < seconds; second++) {
+      const outcomes = yield* times(20, policy(call))
+      sent.push(outcomes.filter((name) => name !== "ThrottledError:throttled").length)
+      yield* advance(1000)
+    }
+    return sent
+  })
+
+  const afterOutage = Effect.fnUntraced(function* () {
+    const policy = Resilience.standard({ throttle: { window: "10 min" } })
+    return { policy, sent: yield* offer(policy, failing, 60) }
+  })
+
+  scenario("lets about one call a second through an outage", function* () {
+    const sent = (yield* afterOutage()).sent.slice(30)
+    expect(Math.min(...sent)).toBe(1)
+    expect(sent.reduce((sum, count) => sum + count)).toBeLessThan(45)
+  })
+
+  scenario("lets go a few seconds after it, however long the window", function* () {
+    const { policy } = yield* afterOutage()
+    expect((yield* offer(policy, ok, 8)).slice(5)).toEqual([20, 20, 20])
+  })
+})
