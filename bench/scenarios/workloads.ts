@@ -125,6 +125,16 @@ export const workloads: ReadonlyArray<Scenario> = [
     dependency: pool(Infinity, 100, 0.2),
     changes: [{ at: "20s", latency: 500 }]
   }),
+  healthy("Calls that take 750 ms of a 1 s timeout", 0, {
+    arrivalRate: 100,
+    dependency: pool(Infinity, 750, 0),
+    duration: "5 min"
+  }),
+  workload(
+    "A fifth of calls hang, whatever the load",
+    { duration: "60s", arrivalRate: 100, dependency: { latency: 50, slowRate: 0.2, slowFactor: 100 }, quick: true },
+    [{ ...lost, atMost: 22 }]
+  ),
   healthy("A pause of 300 ms every 5 s", 20, {
     arrivalRate: 500,
     changes: times(24, (index) => ({

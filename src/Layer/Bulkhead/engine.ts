@@ -14,6 +14,9 @@ export class BulkheadEngine extends Engine<Settings, BulkheadCall, Failure> {
   readonly local = new LocalPermits(this)
   readonly storeWaiters = new StoreWaiters((env) => this.changed(env))
 
+  /** The longest wait for an adaptive limit that has had no answer yet, and so has nothing to judge a wait by. */
+  coldWait = Infinity
+
   override configure(settings: Settings, env: Env): void {
     this.settings = settings
     this.local.reconfigured(env)

@@ -22,14 +22,15 @@ export class Permit extends Waiter<BulkheadFullError> {
   partition: Partition | undefined = undefined
   held = false
   rank = 0
-  queuedAt = 0
+  /** Infinity if it never queued. */
+  queuedAt = Infinity
   maxWaitTimer: Timer | undefined = undefined
   nesting: Cancellable | undefined = undefined
   /** Set from when an adaptive limit lets it start until that limit has heard of its end. */
   sample: { readonly limit: AdaptiveLimit; readonly sent: Sent } | undefined = undefined
 }
 
-export type Owner = Engine<Settings, never, unknown> & { changed(env: Env): void }
+export type Owner = Engine<Settings, never, unknown> & { readonly coldWait: number; changed(env: Env): void }
 
 /** Sums over the partitions of one bulkhead. */
 export interface Totals {

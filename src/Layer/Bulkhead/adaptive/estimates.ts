@@ -12,13 +12,17 @@ const SERVED_MEMORY = 1.5
 const VARIANCE_MEMORY = 10
 /** One answer moves the mean as if it took at most this many times as long. */
 const OUTLIER = 10
-/** A probe weighs against at most this many calls of earlier probes. */
+/** A probe weighs against at most this many calls of earlier probes, or this many probes like it if that is more. */
 const POOLED_CALLS = 20
+const POOLED_PROBES = 2
 /** A probe of n calls is a surprise if it differs from the base by more than this share, over the root of n. */
 const SURPRISE = 2.5
 const CONVINCING_CALLS = 4
 /** After a change, the old base counts as at most this many times what the probe saw. */
 const OLD_BASE_CAP = 2
+
+/** The mean of a few first calls is seldom too low by more than this factor. */
+const GUESS_ERROR = 1.5
 
 /** `"timedOut"` has a latency, of at least its timeout. A refusal's latency is not that of real work. */
 export type LoadSignal = "served" | "timedOut" | "refused"
@@ -44,6 +48,8 @@ export class Estimates {
   confirmed = false
   /** The calls that had a latency. */
   answers = 0
+  /** The mean latency of the last few calls that were served. */
+  servedLatency = 0
   private ended = 0
   private variance = 0
   private baseCalls = 0
@@ -57,6 +63,8 @@ export class Estimates {
     this.served += (Number(signal === "served") - this.served) / servedMemory
     this.load += (load - this.load) / Math.min(++this.ended, memory)
     if (signal === "refused") return
+    if (signal === "served")
+      this.servedLatency += (latency - this.servedLatency) / (this.servedLatency === 0 ? 1 : LEAST_MEMORY)
 
     if (this.answers > 0)
       this.variance +=
@@ -77,7 +85,7 @@ export class Estimates {
     const surprise = isSurprise ? Math.sign(mean - this.base) : 0
     // One odd call is chance. Many are a change, and so are two probes in a row.
     const hasChanged = !this.probed || (isSurprise && (calls >= CONVINCING_CALLS || surprise === this.lastSurprise))
-    const weight = hasChanged ? 1 : Math.min(POOLED_CALLS, this.baseCalls)
+    const weight = hasChanged ? 1 : Math.min(Math.max(POOLED_CALLS, POOLED_PROBES * calls), this.baseCalls)
     const before = hasChanged ? Math.min(this.base, OLD_BASE_CAP * mean) : this.base
     this.baseCalls = weight + calls
     this.base = (weight * before + calls * mean) / this.baseCalls
@@ -86,9 +94,9 @@ export class Estimates {
     this.lastSurprise = surprise
   }
 
-  /** Takes the mean of a probe that no other client joined. Their queue may be in it, so it can only lower a guess. */
-  lowerGuess(mean: number): void {
-    this.base = Math.min(this.base, mean)
+  /** Takes the mean of a probe that no other client joined. Their queue may be in it, so it raises a guess only a little. */
+  correctGuess(mean: number): void {
+    this.base = Math.min(GUESS_ERROR * this.base, mean)
   }
 
   /** Two standard errors of the difference between `latency` and a mean of `calls` others. */

@@ -5,12 +5,15 @@ import {
   fittedWindow,
   gapFor,
   isOutage,
+  isStray,
   LEAST_WINDOW,
+  OPENING_RATIO,
   patienceFor,
   roomyWindow,
   showsOverload,
   TARGET_RATIO,
-  targetLatency
+  targetLatency,
+  wasLetDown
 } from "./rules.ts"
 
 export interface Bounds {
@@ -48,6 +51,8 @@ const HICCUP_MS = 1000
 /** A window that an outage has shrunk says nothing after this long without calls. */
 const FORGET_MS = 30_000
 const FORGET_ROUND_TRIPS = 10
+/** How long an answer is taken to take while there have been only refusals. */
+const GUESSED_LATENCY_MS = 100
 /** A latency of zero, as under a test's clock, would be divided by. */
 const LEAST_LATENCY_MS = 1e-3
 
@@ -65,6 +70,12 @@ export class AdaptiveLimit {
   private quickAt = -Infinity
   /** For each priority, when a waiter was last shed. */
   private readonly shedAt: Array<number> = []
+  /** When the newest call that was served had been sent. */
+  private servedUpTo = -Infinity
+  /** The first start since a call was last served. */
+  private unansweredSince = Infinity
+  /** Until the dependency first slows or fails. A shed call then shows only that our own window is too small. */
+  private isOpening = true
   private nextAt = -Infinity
   /** When the permits that refusals keep come free, in order. */
   private readonly kept: Array<number> = []
@@ -102,7 +113,7 @@ export class AdaptiveLimit {
   advance(moment: Moment): void {
     const { now, random, running } = moment
     if (running === 0 && this.isForgotten(now)) this.startOver()
-    while (this.kept.length > 0 && this.kept[0]! <= now + EPSILON) this.kept.shift()
+    while ((this.kept[0] ?? Infinity) <= now + EPSILON) this.kept.shift()
     if (this.probe?.isOver(now) === true) this.conclude(this.probe, now)
     this.considerProbe(moment)
     this.probe?.advance(now, running, random)
@@ -128,7 +139,9 @@ export class AdaptiveLimit {
 
   /** Notes a call that got no permit. What our own probe delayed proves nothing. */
   shed(now: number, rank: number): void {
-    if (this.probe === undefined) this.overloadAt = this.shedAt[rank] = now
+    if (this.probe !== undefined) return
+    this.shedAt[rank] = now
+    if (!this.isOpening) this.overloadAt = now
   }
 
   /** Notes a call that starts, making `running` in all. */
@@ -136,6 +149,7 @@ export class AdaptiveLimit {
     const probe = this.probe?.holdsBack(now) === true ? this.probe : undefined
     if (probe === undefined) this.nextAt = now + gapFor(this.window, this.known)
     this.activeAt = now
+    this.unansweredSince = Math.min(this.unansweredSince, now)
     return {
       at: now,
       load: Math.min(running + this.kept.length, this.window),
@@ -145,16 +159,27 @@ export class AdaptiveLimit {
     }
   }
 
-  /** Notes a call's end. Without a signal, it said nothing about load. */
-  end(sent: Sent, now: number, signal: LoadSignal | undefined, ran: number): void {
+  /** Notes a call's end. Without an `ending`, it said nothing about load. */
+  end(sent: Sent, now: number, ending: LoadSignal | undefined, ran: number): void {
     const latency = Math.max(ran, LEAST_LATENCY_MS)
+    const isOvertaken = this.servedUpTo > sent.at
+    const signal = ending === "timedOut" && isStray(ran, isOvertaken, this.known.servedLatency) ? undefined : ending
+    if (signal === "served") {
+      this.servedUpTo = Math.max(this.servedUpTo, sent.at)
+      this.unansweredSince = Infinity
+    }
     this.activeAt = now
     sent.measuredBy?.end(signal === "served" ? latency : undefined)
     if (signal === undefined) return
     if (!sent.isPaced) this.learn({ signal, latency, load: sent.load, isFirst: sent.isFirst }, now)
     // A refusal is quick. Were its permit free at once, the window would not bound the rate.
-    const freeAt = sent.at + this.known.latency
+    const freeAt = sent.at + (this.known.latency || GUESSED_LATENCY_MS)
     if (signal === "refused" && freeAt > now) this.kept.push(Math.max(freeAt, this.kept.at(-1) ?? now))
+  }
+
+  /** Notes the end of a call whose caller left, `lasted` after it had asked for a permit. */
+  abandon(sent: Sent, now: number, lasted: number): void {
+    this.end(sent, now, wasLetDown(lasted, now - this.unansweredSince, this.known.base) ? "refused" : undefined, 0)
   }
 
   private learn(sample: Sample, now: number): void {
@@ -162,11 +187,12 @@ export class AdaptiveLimit {
     known.observe(sample, this.window)
     // With nothing but refusals there is no latency to go by.
     if (known.answers === 0) return this.setWindow(Math.max(1, known.load * known.served))
+    const noise = known.noise(this.window)
+    if (showsOverload(known, timeout, true, noise)) this.isOpening = false
     if (known.latency <= targetLatency(known.base, timeout)) this.quickAt = now
-    if (showsOverload(known, timeout, this.isOverloaded(now), known.noise(this.window))) this.overloadAt = now
-    this.setWindow(
-      this.isOverloaded(now) ? fittedWindow(known, timeout) : Math.max(this.window, roomyWindow(known, timeout))
-    )
+    if (showsOverload(known, timeout, this.isOverloaded(now), noise)) this.overloadAt = now
+    if (this.isOverloaded(now)) return this.setWindow(fittedWindow(known, timeout))
+    this.setWindow(Math.max(this.window, roomyWindow(known, timeout), this.isOpening ? OPENING_RATIO * known.load : 0))
   }
 
   private considerProbe({ longestWait, now, running, wall }: Moment): void {
@@ -196,7 +222,7 @@ export class AdaptiveLimit {
     this.probe = undefined
     this.measuredNothing = calls === 0
     if (calls === 0) return
-    if (isSolo) return this.known.lowerGuess(sum / calls)
+    if (isSolo) return this.known.correctGuess(sum / calls)
     // Latency that falls when the load does was time in a queue, unless it was a passing hiccup.
     const fell = latencyBefore > (TARGET_RATIO * sum) / calls + this.known.noise(this.window, calls)
     if (fell && this.lastedBeforeProbe) this.overloadAt = now
@@ -221,6 +247,7 @@ export class AdaptiveLimit {
     this.started = 0
     this.probe = undefined
     this.hasProbed = false
+    this.isOpening = true
     this.setWindow(FIRST_WINDOW)
   }
 

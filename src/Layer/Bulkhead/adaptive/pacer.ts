@@ -25,6 +25,11 @@ export interface Paced<W> {
   shed(waiter: W, reason: "max-wait", now: number): void
 }
 
+interface Tuning {
+  readonly settings: Settings
+  readonly coldWait: number
+}
+
 export interface PacedWaiter extends Waiter<BulkheadFullError> {
   readonly rank: number
   readonly queuedAt: number
@@ -37,7 +42,7 @@ export class Pacer {
   /** When a call last ended. */
   sampledAt = -Infinity
   private readonly partition: Paced<PacedWaiter>
-  private readonly engine: { readonly settings: Settings }
+  private readonly engine: Tuning
   /** Fires when time alone would start or shed a waiter. It belongs to one of the waiters. */
   private alarm: { readonly owner: PacedWaiter; readonly at: number; readonly timer: Cancellable } | undefined
 
@@ -45,7 +50,7 @@ export class Pacer {
   private limits: { sum: number } | undefined
   private counted = 0
 
-  constructor(partition: Paced<PacedWaiter>, engine: { readonly settings: Settings }, limits: { sum: number }) {
+  constructor(partition: Paced<PacedWaiter>, engine: Tuning, limits: { sum: number }) {
     this.partition = partition
     this.engine = engine
     this.adaptive = new AdaptiveLimit(engine.settings)
@@ -98,10 +103,9 @@ export class Pacer {
   }
 
   /** A waiter whose caller left after a long wait was shed in effect, by a deadline that we cannot see. */
-  gaveUp({ fiber, queuedAt, rank }: PacedWaiter): void {
+  gaveUp({ fiber, queuedAt, rank }: PacedWaiter, waitedUntil: number = nowOf(fiber)): void {
     const { latency } = this.adaptive
-    const now = nowOf(fiber)
-    if (latency > 0 && now - queuedAt > latency) this.adaptive.shed(now, rank)
+    if (latency > 0 && waitedUntil - queuedAt > latency) this.adaptive.shed(nowOf(fiber), rank)
   }
 
   /** Runs a call that has its permit, and tells the limit how it went. */
@@ -120,7 +124,10 @@ export class Pacer {
       const { sent } = waiter.sample
       waiter.sample = undefined
       if (signal !== undefined) adaptive.timeout = frame.timeoutAfter(ran)
-      adaptive.end(sent, now, signal, ran)
+      if (signal === undefined && Exit.hasInterrupts(exit)) {
+        this.gaveUp(waiter, sent.at)
+        adaptive.abandon(sent, now, now - Math.min(waiter.queuedAt, sent.at))
+      } else adaptive.end(sent, now, signal, ran)
       this.sampledAt = now
       this.recount()
     }
@@ -165,6 +172,7 @@ export class Pacer {
     const { maxWait, queue } = this.engine.settings
     const oldest = this.partition.queue.oldestIn(lane)
     if (oldest === undefined || queue !== undefined || maxWait < Infinity) return Infinity
-    return oldest.queuedAt + this.adaptive.patience(now, lane)
+    const longest = this.adaptive.latency === 0 ? this.engine.coldWait : Infinity
+    return oldest.queuedAt + Math.min(longest, this.adaptive.patience(now, lane))
   }
 }

@@ -33,8 +33,33 @@ export const showsOverload = (known: Known, timeout: number, isOverloaded: boole
   return known.served < LEAST_SERVED || known.latency > tooSlow
 }
 
+/** A timeout is a stray if it took this many times as long as later calls. */
+const STRAY_RATIO = 3
+
+/**
+ * A queue delays later calls too. So a call that hangs while later ones are served (`isOvertaken`) met a dead replica or
+ * lost a packet. It says nothing about load, and sending less would not help.
+ */
+export const isStray = (ran: number, isOvertaken: boolean, servedLatency: number): boolean =>
+  isOvertaken && ran > STRAY_RATIO * servedLatency
+
+/** A dependency that has served nothing for this many times its base latency has gone silent. */
+const SILENT_RATIO = 2
+
+/**
+ * Whether a caller who left after `lasted`, for a reason that we cannot see, was let down by the dependency. That counts
+ * as a refusal: the call was not served, and the dependency is probably still working on it.
+ */
+export const wasLetDown = (lasted: number, silence: number, base: number): boolean =>
+  base > 0 && lasted > base && silence > SILENT_RATIO * base
+
+/** Until the dependency first slows or fails, the window is at least this many times what is in use. */
+export const OPENING_RATIO = 2
+
 /** Every client adds the same few calls to its window. That is worth more to a small window, so shares even out. */
 const FAIR_CALLS = 2
+/** Large windows add one more, or a small difference in their bases would decide the shares. */
+const LARGE_WINDOW = 8
 /** Those calls fade once latency is this many times the target, or a crowd of clients would keep the queue full. */
 const CROWDED = 4
 const FAIR_CALLS_NEAR_TIMEOUT = 0.5
@@ -44,7 +69,8 @@ export const LEAST_WINDOW = 0.2
 /** In overload: keep in flight what is served in one target latency, and a few calls more. */
 export const fittedWindow = (known: Known, timeout: number): number => {
   const room = roomFor(known, TARGET_RATIO * known.base)
-  const usual = known.load * room + FAIR_CALLS * Math.min(1, CROWDED * room)
+  const fair = FAIR_CALLS + Number(known.load > LARGE_WINDOW)
+  const usual = known.load * room + fair * Math.min(1, CROWDED * room)
   if (timeout === Infinity) return usual
   const safeRoom = roomFor(known, safeLatency(known.base, timeout))
   return Math.min(usual, known.load * safeRoom + FAIR_CALLS_NEAR_TIMEOUT * Math.min(1, safeRoom))

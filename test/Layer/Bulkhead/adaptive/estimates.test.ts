@@ -81,10 +81,11 @@ describe("the guess at the base", () => {
 
   it.each([
     ["a lone probe lowers it", 60, 60],
-    ["but cannot raise it", 160, 100]
+    ["or raises it", 140, 140],
+    ["by half at most", 160, 150]
   ])("%s", (_, mean, base) => {
     const known = after([first(100)])
-    known.lowerGuess(mean)
+    known.correctGuess(mean)
     expect(known).toMatchObject({ base, probed: false })
   })
 
@@ -103,7 +104,8 @@ describe("probes, after a guess of 100 ms from five calls", () => {
     ["the guess weighs as one call, and confirms nothing", [probe(110, 9)], 109, false],
     ["a guess far too high counts as twice the probe", [probe(10, 9)], 11, false],
     ["probes that agree are pooled, and confirm the base", [settled, probe(120, 10)], 110, true],
-    ["earlier probes weigh as at most 20 calls", [probe(100, 99), probe(120, 20)], 110, true],
+    ["earlier probes weigh as at most 20 calls", [probe(100, 99), probe(125, 5)], 105, true],
+    ["or as two of its size, if that is more", [probe(100, 99), probe(130, 20)], 110, true],
     ["four calls may be 2.25 times the base", [settled, probe(225, 4)], 1900 / 14, true],
     ["more is a change, and the old base weighs as one call", [settled, probe(250, 4)], 220, false],
     ["so is a fall, where it counts as twice the probe", [settled, probe(20, 4)], 24, false],

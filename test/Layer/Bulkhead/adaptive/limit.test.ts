@@ -19,8 +19,11 @@ const calls = (limit, { at = 0, count = 1, load = 10, ran = 100, signal = "serve
   return limit
 }
 
-/** Has seen ten calls with ten in flight. At 100 ms, its limit is 60, and would be 15 in overload. */
-const warm = (ran = 100, bounds = {}) => calls(cold(bounds), { count: 10, ran })
+/** Has seen ten calls with ten in flight, and no sign of strain. */
+const opening = (ran = 100, bounds = {}) => calls(cold(bounds), { count: 10, ran })
+
+/** The same, as if it had once seen calls slow down. At 100 ms, its limit is 60, and would be 16 in overload. */
+const warm = (ran = 100, bounds = {}) => Object.assign(opening(ran, bounds) as any, { isOpening: false })
 
 /** Its latency has risen to 400 ms by `at`, which proves nothing. */
 const slowed = (at = 1000) => calls(warm(), { at: at - 400, count: 300, ran: 400 })
@@ -87,23 +90,73 @@ describe("the limit", () => {
   it("falls when latency nears the timeout", () => {
     const limit = warm()
     limit.timeout = 500
-    // 25 calls a second for 130 ms, and 2 more.
-    expect(calls(limit, { count: 300, ran: 400 }).limit).toBe(5)
+    // 25 calls a second for 130 ms, and 3 more.
+    expect(calls(limit, { count: 300, ran: 400 }).limit).toBe(6)
   })
 
   it("rests on the mean of the first ten calls, and no more", () => {
-    const limit = calls(calls(cold(), { count: 9 }), { ran: 1000 })
+    const limit = Object.assign(calls(calls(cold(), { count: 9 }), { ran: 1000 }), { isOpening: false })
     limit.shed(1000, 1)
     // The base is 190 ms. The eleventh call makes the mean 271 ms.
-    expect(calls(limit, { ran: 1000 }).limit).toBe(11)
+    expect(calls(limit, { ran: 1000 }).limit).toBe(12)
   })
+})
+
+describe("until the dependency first slows", () => {
+  it("the limit doubles, even for calls that take most of the timeout", () => {
+    const limit = Object.assign(cold(), { timeout: 1000 })
+    expect([20, 40].map((load) => calls(limit, { count: 400, load, ran: 750 }).limit)).toEqual([40, 80])
+  })
+
+  it.each([
+    ["a shed waiter proves nothing", opening, 60],
+    ["but afterwards it does", () => calls(slowed(), { count: 300 }), 16]
+  ])("%s", (_, make, expected) => {
+    const limit = make()
+    limit.shed(2000, 1)
+    expect(calls(limit, { at: 2000 }).limit).toBe(expected)
+  })
+})
+
+describe("a call that times out after a second", () => {
+  it.each([
+    ["is a stray if a later one was served quickly", 2001, 100, 100],
+    ["but not if that was sent with it", 2000, 100, 190],
+    ["nor if calls now take a third as long", 2001, 1100, 271]
+  ])("%s", (_, at, ran, latency) => {
+    const limit = warm()
+    const hung = limit.start(2000, 10)
+    calls(limit, { at, ran })
+    limit.end(hung, 3200, "timedOut", 1000)
+    expect(limit.latency).toBeCloseTo(latency, -1)
+  })
+})
+
+describe("a caller who leaves at 2000, where answers take 100 ms", () => {
+  it.each([
+    ["was let down if nothing has been served for two round trips", 1799, 101, false, 1],
+    ["but not sooner", 1800, 101, false, 0],
+    ["nor if it gave no time for an answer", 1000, 100, false, 0],
+    ["nor if others are served", 1000, 500, true, 0]
+  ])("%s", (_, firstSent, lasted, isServing, kept) => {
+    const limit = warm()
+    limit.start(firstSent, 1)
+    if (isServing) calls(limit, { at: 1800 })
+    limit.abandon(limit.start(1950, 2), 2000, lasted)
+    expect(limit.keptPermits(2000)).toBe(kept)
+  })
+})
+
+it("before any answer, a refusal keeps its permit for 100 ms", () => {
+  const limit = calls(cold(), { ran: 1, signal: "refused" })
+  expect([limit.keptPermits(99), limit.keptPermits(100)]).toEqual([1, 0])
 })
 
 describe("after a waiter is shed at 10 s", () => {
   it.each([
-    ["the limit fits the dependency for 5 s", 100, 14_999, 15],
+    ["the limit fits the dependency for 5 s", 100, 14_999, 16],
     ["and then grows again", 100, 15_000, 60],
-    ["slow calls keep the proof for four round trips", 2000, 17_999, 15],
+    ["slow calls keep the proof for four round trips", 2000, 17_999, 16],
     ["and no longer", 2000, 18_000, 30]
   ])("%s", (_, ran, endsAt, expected) => {
     const limit = warm(ran)
@@ -285,14 +338,14 @@ describe("a probe", () => {
 
 describe("what a probe shows", () => {
   it.each([
-    ["latency that falls with the load proves overload", () => slotProbe(slowed(), 5000, 100), 5],
+    ["latency that falls with the load proves overload", () => slotProbe(slowed(), 5000, 100), 6],
     ["latency that stays is harder work, and the new base", () => slotProbe(slowed(), 5000, 400), 60],
     ["so is a fall to no less than 1 in 1.3", () => slotProbe(slowed(), 5000, 310), 60],
     ["calls that timed out show nothing", () => slotProbe(slowed(), 5000, 100, "timedOut"), 60]
   ])("%s", (_, make, expected) => expect(calls(make(), { at: 6000, ran: 400 }).limit).toBe(expected))
 
   it.each([
-    ["slowness for a second is overload", 4000, 5],
+    ["slowness for a second is overload", 4000, 6],
     ["slowness for less may be a pause", 4001, 60]
   ])("%s", (_, quickAt, expected) => {
     const limit = calls(warm(), { at: quickAt - 100 })
@@ -305,13 +358,12 @@ describe("what a probe shows", () => {
     const limit = slotProbe(slowed(), 5000, 400)
     limit.shed(6000, 1)
     // The base is 340 ms: four calls of 400, and the guess of 100.
-    expect(calls(limit, { at: 6000, ran: 400 }).limit).toBe(13)
+    expect(calls(limit, { at: 6000, ran: 400 }).limit).toBe(14)
   })
 
   it.each([
-    ["a lone probe lowers the base", 40, 7],
-    ["but does not raise it", 300, 15],
-    ["and leaves it if it measured nothing", undefined, 15]
+    ["a lone probe lowers the base", 40, 8],
+    ["and leaves it if it measured nothing", undefined, 16]
   ])("%s", (_, ran, expected) => expect(calls(loneProbe(warm(), ran), { at: 1000 }).limit).toBe(expected))
 
   it("a lone probe of two calls gives their mean", () => {
@@ -321,7 +373,7 @@ describe("what a probe shows", () => {
     tick(limit, 180)
     calls(limit, { at: 300, count: 2, ran: 40 })
     tick(limit, 700)
-    expect(calls(limit, { at: 1000 }).limit).toBe(7)
+    expect(calls(limit, { at: 1000 }).limit).toBe(8)
   })
 })
 
@@ -346,6 +398,8 @@ describe("an idle limit", () => {
     tick(limit, 60_000)
     expect(limit.start(60_000, 1).isFirst).toBe(true)
     calls(limit, { at: 60_000, count: 10 }).shed(60_100, 1)
+    expect(isHeldAt(limit, 60_100)).toBe(false)
+    calls(limit, { at: 60_000, count: 50, ran: 400 }).shed(60_100, 1)
     expect(isHeldAt(limit, 60_100)).toBe(true)
   })
 })

@@ -39,10 +39,10 @@ describe("showsOverload, with a noise of 20 ms", () => {
 
 describe("fittedWindow", () => {
   it.each([
-    ["400 calls a second at 50 ms give 28", { base: 50, load: 20 }, Infinity, 28],
-    ["however many queue at the dependency", { base: 50, load: 40, latency: 100 }, Infinity, 28],
-    ["calls that are not served do not count", { base: 50, load: 40, served: 0.5 }, Infinity, 28],
-    ["a distant timeout changes nothing", { base: 50, load: 20 }, 1000, 28],
+    ["400 calls a second at 50 ms give 29", { base: 50, load: 20 }, Infinity, 29],
+    ["however many queue at the dependency", { base: 50, load: 40, latency: 100 }, Infinity, 29],
+    ["calls that are not served do not count", { base: 50, load: 40, served: 0.5 }, Infinity, 29],
+    ["a distant timeout changes nothing", { base: 50, load: 20 }, 1000, 29],
     ["the 2 extra calls are whole at 4 times the target", { load: 8, latency: 520 }, Infinity, 4],
     ["and half at 8 times", { load: 8, latency: 1040 }, Infinity, 2],
     ["near the timeout, the target is lower and the extra is half a call", { base: 800, latency: 435 }, 1000, 20.5],
