@@ -1,4 +1,5 @@
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import { RateLimitError, type StoreError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { afterQueue } from "../../internal/frame.ts"
@@ -8,7 +9,8 @@ import { nowOf } from "../../internal/time.ts"
 import type { QuotaAction, QuotaReply, StoreService } from "../../Store/index.ts"
 import { StoreWaiters } from "../../Store/waiters.ts"
 import { Engine } from "../engine.ts"
-import { LocalQuotas, QuotaClaim } from "./local.ts"
+import { QuotaClaim } from "./local.ts"
+import { Quotas } from "./overflow.ts"
 import type { RateLimitCall, Settings } from "./options.ts"
 import { capacityOf, isRefunded } from "./rules.ts"
 import { SharedTake } from "./shared.ts"
@@ -16,10 +18,12 @@ import { SharedTake } from "./shared.ts"
 export interface Call extends RateLimitCall {
   /** Hears the state of the quota as the call is admitted or refused, at no further round trip. */
   readonly onReply?: ((reply: QuotaReply) => void) | undefined
+  /** A call that is interrupted once it has started keeps its cost, whatever `count` says. */
+  readonly chargesLeavers?: boolean | undefined
 }
 
 export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | StoreError> {
-  readonly local = new LocalQuotas(this)
+  readonly local = new Quotas(this)
   readonly storeWaiters = new StoreWaiters()
   capacity: number
 
@@ -65,6 +69,7 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
         }),
       (exit) => {
         this.local.leave(claim)
+        if (started && call.chargesLeavers === true && Exit.hasInterrupts(exit)) return undefined
         // With `count: "failures"` the cost is held while the call runs, so parallel attempts cannot get past the limit.
         if (isRefunded(call.count, started ? verdictOf(exit, call, fiber, 0) : undefined)) claim.refund?.()
         return undefined

@@ -16,6 +16,9 @@ import { capacityOf, type Forecast, forecastOf, isOutdated, latestStart, refusal
 export class QuotaClaim extends Waiter<RateLimitError> {
   readonly key: string
   readonly cost: number
+  /** The quotas that it has entered, and its key there. */
+  home: LocalQuotas | undefined = undefined
+  slot: string
   /** Set once the cost is spent. */
   refund: (() => void) | undefined = undefined
   arrivedAt = 0
@@ -26,7 +29,7 @@ export class QuotaClaim extends Waiter<RateLimitError> {
 
   constructor(fiber: AnyFiber, key: string, cost: number) {
     super(fiber)
-    this.key = key
+    this.key = this.slot = key
     this.cost = cost
   }
 }
@@ -45,14 +48,17 @@ const TIMER_SLACK = 4
 /** Quotas in this process. A waiter spends when its turn comes, so one that leaves has spent nothing. */
 export class LocalQuotas {
   private readonly engine: Engine<Settings, never, unknown>
+  private readonly maxKeys: number | undefined
   private readonly lines = new Map<string, KeyQueue>()
   private readonly table = new KeyTable<Meters.Meter>(
     (meter, now, _, key) =>
       Meters.isUnspent(meter, this.engine.settings.limits, now) && this.lineOf(key, now) === undefined
   )
 
-  constructor(engine: Engine<Settings, never, unknown>) {
+  /** `maxKeys` replaces the engine's. */
+  constructor(engine: Engine<Settings, never, unknown>, maxKeys?: number) {
     this.engine = engine
+    this.maxKeys = maxKeys
   }
 
   report(): { readonly keys: number; readonly queued: number } {
@@ -63,6 +69,16 @@ export class LocalQuotas {
 
   waiting(key: string): number {
     return this.lines.get(key)?.size ?? 0
+  }
+
+  has(key: string): boolean {
+    return this.table.entries.has(key)
+  }
+
+  /** Gives a new key a meter of its own, with what `from` has spent at `slot`. False if there is no room. */
+  adopt(key: string, now: number, from: LocalQuotas | undefined, slot: string): boolean {
+    const meter = from?.table.entries.get(slot)
+    return this.add(key, now, meter === undefined ? this.newMeter : () => Meters.copy(meter)) !== undefined
   }
 
   /** Spends `cost` if that needs no wait. */
@@ -77,7 +93,8 @@ export class LocalQuotas {
 
   /** Spends, queues or refuses. `leave` must follow. */
   enter(claim: QuotaClaim): Effect.Effect<void, RateLimitError> {
-    const { cost, fiber, key } = claim
+    const { cost, fiber, slot: key } = claim
+    claim.home = this
     const { settings } = this.engine
     const { limits } = settings
     const now = nowOf(fiber)
@@ -86,7 +103,7 @@ export class LocalQuotas {
       return Effect.void
     }
     const meter = this.table.entries.get(key)
-    if (meter === undefined) return this.engine.refuse(fiber, RateLimitError, key, "too-many-keys")
+    if (meter === undefined) return this.engine.refuse(fiber, RateLimitError, claim.key, "too-many-keys")
 
     const line = this.lineOf(key, now) ?? new KeyQueue()
     const { deadline } = claim.frame
@@ -95,7 +112,7 @@ export class LocalQuotas {
     if (line.forecast !== undefined && isOutdated(line.forecast, line.size)) line.forecast = undefined
     const turn = this.turnOf(meter, line, now, cost)
     const reason = refusalToQueue({ now, turn, deadline, pausedUntil: line.pausedUntil, queued: line.size }, settings)
-    if (reason !== undefined) return this.engine.refuse(fiber, RateLimitError, key, reason, turn - now)
+    if (reason !== undefined) return this.engine.refuse(fiber, RateLimitError, claim.key, reason, turn - now)
     if (line.forecast !== undefined) Meters.spend(line.forecast.meter, limits, (line.forecast.at = turn), cost)
     this.lines.set(key, line)
     line.push(claim)
@@ -104,12 +121,12 @@ export class LocalQuotas {
   }
 
   leave(claim: QuotaClaim): void {
-    const line = claim.lane < 0 ? undefined : this.lines.get(claim.key)
+    const line = claim.lane < 0 ? undefined : this.lines.get(claim.slot)
     if (line === undefined) return
     const wasFirst = line.first() === claim
     line.remove(claim)
     if (line.forecast !== undefined) line.forecast.departed++
-    if (wasFirst) this.serve(claim.key, line, nowOf(claim.fiber))
+    if (wasFirst) this.serve(claim.slot, line, nowOf(claim.fiber))
   }
 
   check(key: string, now: number, cost: number): QuotaReply {
@@ -160,7 +177,11 @@ export class LocalQuotas {
   }
 
   private meterOf(key: string, now: number): Meters.Meter | undefined {
-    return this.table.entries.get(key) ?? this.table.add(key, now, this.engine.settings.maxKeys, this.newMeter)
+    return this.table.entries.get(key) ?? this.add(key, now, this.newMeter)
+  }
+
+  private add(key: string, now: number, make: (now: number) => Meters.Meter): Meters.Meter | undefined {
+    return this.table.add(key, now, this.maxKeys ?? this.engine.settings.maxKeys, make)
   }
 
   private readonly newMeter = (now: number): Meters.Meter => Meters.make(this.engine.settings.limits, now)
@@ -202,12 +223,12 @@ export class LocalQuotas {
   private granted(claim: QuotaClaim, takenAt: number): void {
     claim.refund = () => {
       const now = nowOf(claim.fiber)
-      const meter = this.table.entries.get(claim.key)
+      const meter = this.table.entries.get(claim.slot)
       if (meter !== undefined) Meters.refund(meter, this.engine.settings.limits, now, claim.cost, takenAt)
-      const line = this.lines.get(claim.key)
+      const line = this.lines.get(claim.slot)
       if (line === undefined) return
       if (line.forecast !== undefined) line.forecast.departed++
-      this.serve(claim.key, line, now)
+      this.serve(claim.slot, line, now)
     }
   }
 

@@ -27,6 +27,8 @@ export interface RateLimiterOptions extends Partial<RateLimitRule> {
   readonly queue?: number | undefined
   /** Default: 100,000. */
   readonly maxKeys?: number | undefined
+  /** Past `maxKeys`, new keys are refused, or share a fixed set of quotas. Default: `"reject"`; on a server, `"share"`. */
+  readonly overflow?: "reject" | "share" | undefined
   /** Keeps the quota in the `Store`. */
   readonly shared?: boolean | undefined
 }
@@ -47,6 +49,7 @@ export interface Settings {
   readonly maxWait: number
   readonly queue: number
   readonly maxKeys: number
+  readonly overflow: "reject" | "share"
   readonly shared: boolean
 }
 
@@ -63,6 +66,7 @@ export const fields = {
   maxWait: O.wait,
   queue: O.integer(0),
   maxKeys,
+  overflow: O.choice("reject", "share"),
   shared: O.boolean
 }
 export const callFields = { ...judgeFields, cost: O.amount(0), count: O.choice("calls", "failures"), onStoreError }
@@ -97,6 +101,7 @@ export const settle = (given: O.Given<typeof fields>, path: string): Settings =>
     maxWait: given.maxWait ?? 0,
     queue: given.queue ?? 10_000,
     maxKeys: given.maxKeys ?? DEFAULT_MAX_KEYS,
+    overflow: given.overflow ?? "reject",
     shared: given.shared ?? false
   }
 }

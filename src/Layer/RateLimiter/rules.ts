@@ -106,3 +106,16 @@ export const isOutdated = ({ departed }: Forecast, queued: number): boolean => d
 /** Whether a call gets its cost back. Without a verdict, it never started. */
 export const isRefunded = (count: "calls" | "failures" | undefined, verdict: Verdict | undefined): boolean =>
   verdict === undefined || (count === "failures" && (verdict === "success" || verdict === "ignored"))
+
+export const SHARED_METERS = 65_536
+
+/** Which shared meter a key has. The seed keeps anybody from choosing a key that shares another's. */
+export const slotOf = (key: string, seed: number): string => {
+  let hash = seed
+  for (let index = 0; index <= key.length; index++) {
+    // One round more than there are characters mixes the last as well as the others.
+    hash = Math.imul(hash ^ (key.charCodeAt(index) || seed), 0x9e3779b1)
+    hash ^= hash >>> 15
+  }
+  return String((hash >>> 0) % SHARED_METERS)
+}
