@@ -31,6 +31,7 @@ const areas: Record<string, ReadonlyArray<string>> = {
     "Http/client/waits",
     "Http/client/endpoints",
     "Http/client/preset",
+    "Http/server/quotaFields",
     "Http/server/responses",
     "Http/server/address"
   ]

@@ -1,125 +1,222 @@
+import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
-import type { Rejection } from "../../Errors.ts"
+import type { Env } from "../../internal/env.ts"
 import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { isRejection } from "../../internal/outcome.ts"
-import { type Priority, priority } from "../../internal/priority.ts"
+import { priority } from "../../internal/priority.ts"
+import { reporter } from "../../internal/report.ts"
+import { toEffect } from "../../internal/thenable.ts"
+import { nowOf, wallOf } from "../../internal/time.ts"
+import { setTimer } from "../../internal/timers.ts"
+import { ON_WORKERS } from "../../internal/workers.ts"
 import type { AnyEffect } from "../../Resilience/policy.ts"
-import { specFields } from "../../Resilience/spec/options.ts"
 import { Stack } from "../../Resilience/spec/stack.ts"
-import type { Spec } from "../../Resilience/spec/types.ts"
 import { bulkheadStage } from "../../Resilience/stages/bulkhead.ts"
 import { rateLimitStage } from "../../Resilience/stages/rateLimit.ts"
 import type { QuotaReply } from "../../Store/index.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { observe } from "../../Telemetry/observe.ts"
-import { clientKey } from "./address.ts"
-import { type HeaderFields, quotaHeaders, type Refusal, refusalOf } from "./responses.ts"
-
-/** Limits on incoming requests. The rate limit is for each client and comes first; the bulkhead is for all together. */
-export interface LimitSpec<Request, Response> extends Pick<Spec<Response>, "name" | "rateLimit" | "bulkhead"> {
-  /** Which client this is. Default, and where it gives undefined: the address. */
-  readonly key?: ((request: Request) => string | undefined) | undefined
-  readonly cost?: ((request: Request) => number) | undefined
-  readonly priority?: ((request: Request) => Priority) | undefined
-  /** How many proxies of your own stand in front. Only then is `X-Forwarded-For` read. Default: 0. */
-  readonly trustProxy?: number | undefined
-}
-
-const ofRequest = O.callback<(request: unknown) => unknown>()
-
-export const limitFields = {
-  name: O.text,
-  rateLimit: specFields.rateLimit,
-  bulkhead: specFields.bulkhead,
-  key: ofRequest,
-  cost: ofRequest,
-  priority: ofRequest,
-  trustProxy: O.integer(0, 100)
-}
+import { addressKey, clientKey } from "./address.ts"
+import { LoopGate } from "./loopGate.ts"
+import type { Limits } from "./options.ts"
+import { agreed, type FieldReader, type HeaderFields, itemsOf, quotaFields, type QuotaItem } from "./quotaFields.ts"
+import { type Refusal, refusalOf, withContent } from "./responses.ts"
 
 export interface Incoming {
   readonly request: unknown
   readonly peer: string | undefined
   readonly forwardedFor: string | undefined
+  /** The client's address, as a framework has worked it out. */
+  readonly address?: string | undefined
+  /** The fields that other limiters have set so far. */
+  readonly existing?: FieldReader | undefined
 }
 
+/** Gives the fields to set on a response that has `existing`. */
+export type Stamp = (existing: FieldReader, status?: number) => HeaderFields
+
+const LOOP_DELAY_MS = 1000
+const ABANDON_MS = 10_000
+/** A server has no timeout that would bound the wait for the very first answers. */
+const COLD_WAIT_MS = 5000
+
 const cost = O.amount(0)
+
+const isFailure = (response: unknown): boolean => {
+  const { status, statusCode = status } = response as { readonly status: number; readonly statusCode?: number }
+  return statusCode >= 400
+}
+
+const withDefaults = (rateLimit: Limits["rateLimit"] = false): NonNullable<Limits["rateLimit"]> => {
+  if (typeof rateLimit === "boolean") return rateLimit
+  const { count, overflow = "share", when, whenResult } = rateLimit
+  return { ...rateLimit, overflow, ...(count === "failures" && !when && !whenResult && { whenResult: isFailure }) }
+}
 
 /** Decides on incoming requests, for all three kinds of server. */
 export class Admission {
   readonly stack: Stack
-  private readonly given: O.Given<typeof limitFields>
+  readonly isAdaptive: boolean
+  private readonly given: Limits
+  private readonly gate: LoopGate | undefined
+  /** Ends the waits for handlers whose clients have left. Undefined once it is closed. */
+  private lingering: Set<() => void> | undefined = new Set()
+  private readonly report = reporter("A server's refuse option failed")
 
-  constructor(given: O.Given<typeof limitFields>) {
-    const { bulkhead = false, name = "server", rateLimit = false } = given
-    if (!bulkhead && !rateLimit) throw invalid("rateLimit", undefined, "a rateLimit, a bulkhead or both")
+  constructor(given: Limits) {
+    const { bulkhead = false, maxEventLoopDelay: chosen, name = "server", rateLimit } = given
+    if (!bulkhead && !rateLimit && !chosen) throw invalid("rateLimit", undefined, "a rateLimit, a bulkhead or both")
+    if (chosen && ON_WORKERS)
+      throw invalid("maxEventLoopDelay", chosen, "none on Workers, whose clock stands still while code runs")
+    if (given.headers && !rateLimit) throw invalid("headers", given.headers, "a rateLimit to tell of")
     this.given = given
-    this.stack = new Stack({ name, rateLimit, bulkhead })
+    this.stack = new Stack({ name, rateLimit: withDefaults(rateLimit), bulkhead })
+    const permits = this.stack.engine(bulkheadStage)
+    if (permits !== undefined) permits.coldWait = COLD_WAIT_MS
+    this.isAdaptive = permits?.settings.concurrency === "adaptive"
+    const delay = chosen ?? (this.isAdaptive && !ON_WORKERS && LOOP_DELAY_MS)
+    this.gate = delay === false || delay === Infinity ? undefined : new LoopGate(name, delay, chosen !== undefined)
   }
 
-  /** Runs `handler` with the headers to add, unless the request is refused. The handler's own errors pass through. */
+  /** Runs `handler`, unless the request is refused. The handler's own errors pass through. */
   admit(
-    { forwardedFor, peer, request }: Incoming,
-    handler: (headers: HeaderFields) => AnyEffect
+    incoming: Incoming,
+    handler: (stamp: Stamp) => AnyEffect
   ): Effect.Effect<Result.Result<unknown, Refusal>, unknown, unknown> {
-    const { given, stack } = this
-    const limiter = stack.engine(rateLimitStage)
-    const permits = stack.engine(bulkheadStage)
-    const optionsOf = (stage: "rateLimit" | "bulkhead"): object => stack.spec[stage] as object
-    let headers: HeaderFields = {}
+    const { request } = incoming
+    let items: ReadonlyArray<QuotaItem> = []
     let admitted = false
-
-    const handled = Effect.suspend(() => {
+    const onItems = (latest: ReadonlyArray<QuotaItem>): void => void (items = latest)
+    const handled = Effect.withFiber((fiber) => {
       admitted = true
-      return handler(headers)
+      return handler((existing, status) => this.stamp(items, existing, status, fiber))
     })
-    const shed = Effect.withFiber((fiber) =>
-      permits === undefined
-        ? handled
-        : permits.protect(
-            handled,
-            {
-              ...optionsOf("bulkhead"),
-              ...(given.priority && { priority: priority.read(given.priority(request), "priority") })
-            },
-            fiber
-          )
-    )
     const limited = Effect.withFiber((fiber) => {
-      if (limiter === undefined) return shed
-      const chosen = given.key?.(request) ?? undefined
-      // A key that is taken from a header could otherwise name another client's address.
-      const key =
-        chosen === undefined
-          ? `@${clientKey(peer, forwardedFor, given.trustProxy ?? 0)}`
-          : O.text.read(chosen, "key").replace(/^[@\\]/, "\\$&")
-      const onReply = (reply: QuotaReply): void =>
-        void (headers = quotaHeaders(stack.name, limiter.settings.limits, reply))
-      return limiter.protect(
-        shed,
-        {
-          ...optionsOf("rateLimit"),
-          key,
-          onReply,
-          ...(given.cost && { cost: cost.read(given.cost(request), "cost") })
-        },
-        fiber
+      const [hub, { stack }] = [hubOf(fiber), this]
+      const run = (): AnyEffect => this.limited(incoming, this.shedding(request, handled), onItems)
+      return hub === undefined ? run() : observe(run, fiber, hub, { name: stack.name, source: stack }, undefined)
+    })
+    return Effect.matchEffect(
+      this.ask("skip", request, (skips) => (skips ? handled : limited)),
+      {
+        onSuccess: (response) => Effect.succeed(Result.succeed(response)),
+        onFailure: (error) =>
+          admitted || !isRejection(error)
+            ? Effect.fail(error)
+            : Effect.map(this.refusal(error as Refusal["error"], items, incoming), Result.fail)
+      }
+    )
+  }
+
+  /** Waits for a handler whose client has left, so that it keeps its permit. `watch` calls back when it has ended. */
+  linger(watch: (ended: () => void) => void): Effect.Effect<void> {
+    return Effect.withFiber((fiber) =>
+      Effect.callback((resume) => {
+        const { lingering } = this
+        if (lingering === undefined || this.stack.engine(bulkheadStage) === undefined) return resume(Effect.void)
+        const done = (): void => {
+          timer?.cancel()
+          if (lingering.delete(done)) resume(Effect.void)
+        }
+        const now = nowOf(fiber)
+        const timer = setTimer(fiber, now, now + (this.given.abandonAfter ?? ABANDON_MS), done)
+        lingering.add(done)
+        watch(done)
+      })
+    )
+  }
+
+  close(): void {
+    const { lingering = [] } = this
+    this.lingering = undefined
+    for (const done of lingering) done()
+    this.gate?.close()
+  }
+
+  /** Goes on with what one of the user's functions makes of the request, or with undefined if there is none. */
+  private ask(
+    name: "skip" | "key" | "cost" | "priority",
+    request: unknown,
+    next: (answer: unknown) => AnyEffect
+  ): AnyEffect {
+    const own = this.given[name]
+    return Effect.suspend(() => (own === undefined ? next(undefined) : Effect.flatMap(toEffect(own(request)), next)))
+  }
+
+  private limited(incoming: Incoming, self: AnyEffect, onItems: (items: ReadonlyArray<QuotaItem>) => void): AnyEffect {
+    const { stack } = this
+    const limiter = stack.engine(rateLimitStage)
+    if (limiter === undefined) return self
+    const onReply = (reply: QuotaReply): void => onItems(itemsOf(stack.name, limiter.settings.limits, reply))
+    return this.ask("key", incoming.request, (chosen) =>
+      this.ask("cost", incoming.request, (charged) => {
+        const call = {
+          ...(stack.spec.rateLimit as object),
+          ...(this.given.cost && { cost: cost.read(charged, "cost") }),
+          key: this.keyOf(chosen, incoming),
+          chargesLeavers: true,
+          onReply
+        }
+        return Effect.withFiber((fiber) => limiter.protect(self, call, fiber))
+      })
+    )
+  }
+
+  private shedding(request: unknown, self: AnyEffect): AnyEffect {
+    const { gate, stack } = this
+    const permits = stack.engine(bulkheadStage)
+    if (permits === undefined && gate === undefined) return self
+    return this.ask("priority", request, (chosen) => {
+      const call = {
+        ...(stack.spec.bulkhead as object),
+        ...(this.given.priority && { priority: priority.read(chosen, "priority") })
+      }
+      const held = permits === undefined ? self : Effect.withFiber((fiber) => permits.protect(self, call, fiber))
+      return gate === undefined ? held : Effect.withFiber((fiber) => gate.protect(held, call, fiber))
+    })
+  }
+
+  private keyOf(chosen: unknown, { address, forwardedFor, peer }: Incoming): string {
+    const { trustProxy } = this.given
+    if (chosen === undefined || chosen === null)
+      return `@${trustProxy === undefined && address ? addressKey(address) : clientKey(peer, forwardedFor, trustProxy ?? 0)}`
+    if (typeof chosen === "bigint" || Number.isFinite(chosen)) return String(chosen as number)
+    if (typeof chosen !== "string") throw invalid("key", chosen, "a string or a number")
+    // A key that is taken from a header could otherwise name another client's address.
+    return chosen.replace(/^[@\\]/, "\\$&")
+  }
+
+  private stamp(
+    items: ReadonlyArray<QuotaItem>,
+    existing: FieldReader,
+    status: number | undefined,
+    env: Env
+  ): HeaderFields {
+    const { headers = true } = this.given
+    const fields = quotaFields(items, headers === true ? "draft-10" : headers, existing, wallOf(env))
+    // The refusal of a limiter further in must agree with our items too.
+    const retryAfter = status === 429 || status === 503 ? existing("retry-after") : undefined
+    if (fields.RateLimit === undefined || !/^\d{1,15}$/.test(retryAfter ?? "")) return fields
+    return { ...fields, ...agreed(Number(retryAfter), fields.RateLimit) }
+  }
+
+  private refusal(
+    error: Refusal["error"],
+    items: ReadonlyArray<QuotaItem>,
+    incoming: Incoming
+  ): Effect.Effect<Refusal> {
+    return Effect.withFiber((fiber) => {
+      const { existing = () => undefined, request } = incoming
+      const { refuse } = this.given
+      const fields = this.stamp(items, existing, undefined, fiber)
+      const plain = refusalOf(error, fields, fields.RateLimit ?? existing("ratelimit"))
+      if (refuse === undefined) return Effect.succeed(plain)
+      return Effect.suspend(() => toEffect(typeof refuse === "function" ? refuse(plain, request) : refuse)).pipe(
+        Effect.flatMap((content) => toEffect(withContent(plain, content)) as Effect.Effect<Refusal>),
+        Effect.catchCause((cause) => Effect.sync(() => (this.report(fiber, Cause.squash(cause)), plain)))
       )
-    })
-    const observed = Effect.withFiber((fiber) => {
-      const hub = hubOf(fiber)
-      return hub === undefined
-        ? limited
-        : observe(() => limited, fiber, hub, { name: stack.name, source: stack }, undefined)
-    })
-    return Effect.matchEffect(observed, {
-      onSuccess: (response) => Effect.succeed(Result.succeed(response)),
-      onFailure: (error) =>
-        admitted || !isRejection(error)
-          ? Effect.fail(error)
-          : Effect.succeed(Result.fail(refusalOf(error as Rejection, headers)))
     })
   }
 }

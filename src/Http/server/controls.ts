@@ -15,6 +15,7 @@ export const withControls = <F extends object>(
   make: (runner: Runner) => F
 ): F & LimitControls => {
   const runner = runnerFor([admission.stack], options)
+  runner.onDispose(() => admission.close())
   return Object.assign(
     make(runner),
     promisedControls(admission.stack, runner),

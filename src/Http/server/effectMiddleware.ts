@@ -8,28 +8,44 @@ import * as Result from "effect/Result"
 import * as O from "../../internal/options.ts"
 import type { Exact } from "../../Layer/service.ts"
 import type { SpecServices } from "../../Resilience/spec/types.ts"
-import { Admission, limitFields, type LimitSpec } from "./admission.ts"
-import type { HeaderFields } from "./responses.ts"
+import { Admission, type Stamp } from "./admission.ts"
+import { limitFields, type LimitSpec } from "./options.ts"
+import type { Refusal } from "./responses.ts"
 
 type Request = HttpServerRequest.HttpServerRequest
 type Response = HttpServerResponse.HttpServerResponse
 type App = Effect.Effect<Response, unknown, unknown>
 
+const refused = ({ body, headers, status }: Refusal): Response =>
+  HttpServerResponse.text(body, { status, headers, contentType: headers["Content-Type"] })
+
 const limitSpec = O.struct(limitFields)
+
+/** The app is told to stop, and keeps its permit until it has. */
+const stopping = (admission: Admission, app: Fiber.Fiber<Response, unknown>): Effect.Effect<void> =>
+  Effect.withFiber(({ id }) => {
+    app.interruptUnsafe(id)
+    return admission.linger((ended) => void app.addObserver(ended))
+  })
 
 // Effect's server runs middleware uninterruptibly, but a waiting request must leave the queue when its client goes.
 // So the admission is made interruptible, and the app runs in a child fiber with its original interruptibility.
 const limited = (admission: Admission, request: Request, app: App): App =>
   Effect.uninterruptibleMask((restore) => {
     let running: Fiber.Fiber<Response, unknown> | undefined
-    const handler = (headers: HeaderFields): App =>
+    const handler = (stamp: Stamp): App =>
       HttpEffect.appendPreResponseHandler((_, response) =>
-        Effect.succeed(HttpServerResponse.setHeaders(response, headers))
+        Effect.succeed(
+          HttpServerResponse.setHeaders(
+            response,
+            stamp((name) => response.headers[name], response.status)
+          )
+        )
       ).pipe(
         Effect.andThen(Effect.forkChild(restore(app), { startImmediately: true, uninterruptible: true })),
         Effect.map((fiber) => (running = fiber)),
         Effect.uninterruptible,
-        Effect.flatMap(Fiber.join)
+        Effect.flatMap((fiber) => Effect.onInterrupt(Fiber.join(fiber), () => stopping(admission, fiber)))
       )
     const incoming = {
       request,
@@ -38,11 +54,7 @@ const limited = (admission: Admission, request: Request, app: App): App =>
     }
     return Effect.matchCauseEffect(Effect.interruptible(admission.admit(incoming, handler)), {
       onSuccess: (outcome) =>
-        Effect.succeed(
-          Result.isSuccess(outcome)
-            ? (outcome.success as Response)
-            : HttpServerResponse.text(outcome.failure.body, outcome.failure)
-        ),
+        Effect.succeed(Result.isSuccess(outcome) ? (outcome.success as Response) : refused(outcome.failure)),
       onFailure: (cause) =>
         running === undefined || running.pollUnsafe() !== undefined
           ? Effect.failCause(cause)
@@ -52,7 +64,7 @@ const limited = (admission: Admission, request: Request, app: App): App =>
 
 /**
  * Middleware for Effect's HTTP server. It holds the state, so make it once. The permit is held until the app has made its
- * response, or the client has gone.
+ * response, or has stopped.
  *
  * @example
  * HttpServer.serve(app.pipe(limitRequests({ rateLimit: { limit: 100, per: "1 min" } })))

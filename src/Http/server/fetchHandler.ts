@@ -2,29 +2,44 @@ import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
 import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
+import { onAbort } from "../../internal/signal.ts"
+import { asPromise, isThenable } from "../../internal/thenable.ts"
 import { attemptOf } from "../../Resilience/client/attempt.ts"
 import type { ClientOptions } from "../../Resilience/client/runner.ts"
-import { Admission, limitFields, type LimitSpec } from "./admission.ts"
+import { Admission, type Stamp } from "./admission.ts"
 import { type LimitControls, withControls } from "./controls.ts"
-import type { HeaderFields } from "./responses.ts"
+import { limitFields, type LimitSpec } from "./options.ts"
 
-const withHeaders = (response: Response, headers: HeaderFields): Response => {
+/** `stamped` has the responses that this limiter has seen. One that is used again has its old items, which must go. */
+const withHeaders = (response: Response, stamp: Stamp, stamped: WeakSet<Response>): Response => {
+  if (typeof response?.headers?.get !== "function") return response
+  const isFresh = !stamped.has(response)
+  const headers = stamp((name) => (isFresh ? response.headers.get(name) : undefined) ?? undefined, response.status)
   const add = (target: Response): Response => {
     for (const [name, value] of Object.entries(headers)) target.headers.set(name, value)
     return target
   }
   try {
-    return add(response)
+    stamped.add(add(response))
+    return response
   } catch {
     // The headers of a redirect or a fetched response cannot be changed. An upgrade cannot even be copied.
-    return response?.status >= 200 ? add(new Response(response.body, response)) : response
+    return response.status >= 200 ? add(new Response(response.body, response)) : response
   }
 }
+
+/** The caller hears of its abort at once, though the call goes on while the handler keeps its permit. */
+const untilAbort = <A>(pending: Promise<A>, signal: AbortSignal | undefined): Promise<A> =>
+  new Promise((resolve, reject) => {
+    if (signal?.aborted === true) reject(signal.reason)
+    const unwatch = signal && onAbort(signal, () => reject(signal.reason))
+    void pending.then(resolve, reject).then(unwatch)
+  })
 
 const handlerSpec = O.struct({ ...limitFields, address: O.callback<(...args: Array<unknown>) => string | undefined>() })
 
 /**
- * Limits a `(Request) => Response` handler. The permit is held until the handler returns, or the request's signal aborts.
+ * Limits a `(Request) => Response` handler. The permit is held until the handler returns.
  * A Request does not know its sender, so a rate limit needs `key`, `address` or `trustProxy`.
  *
  * @example
@@ -43,23 +58,27 @@ export const limitHandler = <Req extends Request, Rest extends Array<unknown>>(
   if (given.rateLimit && !(given.key ?? address ?? given.trustProxy))
     throw invalid("key", undefined, "key, address or trustProxy, to tell clients apart")
   const admission = new Admission(given)
+  const stamped = new WeakSet<Response>()
   return withControls(admission, options, (runner) => async (request: Req, ...rest: Rest) => {
     const incoming = {
       request,
       peer: address?.(request, ...rest),
       forwardedFor: request.headers.get("x-forwarded-for") ?? undefined
     }
-    const outcome = await runner.run(
-      admission.admit(incoming, (headers) =>
-        Effect.map(
-          attemptOf(() => handler(request, ...rest)),
-          (response) => withHeaders(response, headers)
-        )
-      ),
-      request.signal
-    )
-    return Result.isSuccess(outcome)
-      ? (outcome.success as Response)
-      : new Response(outcome.failure.body, outcome.failure)
+    const handle = (stamp: Stamp): Effect.Effect<Response, unknown> => {
+      let pending: Promise<unknown> | undefined
+      const answer = attemptOf(() => {
+        const result = handler(request, ...rest)
+        return isThenable(result) ? (pending = asPromise(result)) : result
+      })
+      return Effect.map(
+        Effect.onInterrupt(answer, () => admission.linger((ended) => void Promise.resolve(pending).then(ended, ended))),
+        (response) => withHeaders(response as Response, stamp, stamped)
+      )
+    }
+    const outcome = await untilAbort(runner.run(admission.admit(incoming, handle), request.signal), request.signal)
+    if (Result.isSuccess(outcome)) return outcome.success as Response
+    const { body, headers, status } = outcome.failure
+    return new Response(body || null, { headers, status })
   })
 }

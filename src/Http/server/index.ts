@@ -1,4 +1,6 @@
-export type { LimitSpec } from "./admission.ts"
 export type { LimitControls } from "./controls.ts"
 export { limitHandler } from "./fetchHandler.ts"
-export { limitMiddleware, type NodeRequest, type NodeResponse } from "./nodeMiddleware.ts"
+export { type LimitMiddleware, limitMiddleware, type NodeRequest } from "./nodeMiddleware.ts"
+export type { NodeResponse } from "./nodeResponse.ts"
+export type { LimitSpec } from "./options.ts"
+export type { Refusal } from "./responses.ts"

@@ -1,12 +1,14 @@
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
 import * as O from "../../internal/options.ts"
-import type { ClientOptions } from "../../Resilience/client/runner.ts"
-import { Admission, limitFields, type LimitSpec } from "./admission.ts"
+import type { ClientOptions, Runner } from "../../Resilience/client/runner.ts"
+import { Admission, type Stamp } from "./admission.ts"
 import { type LimitControls, withControls } from "./controls.ts"
-import type { HeaderFields } from "./responses.ts"
+import { fieldOf, HandlerWatch, type NodeResponse, onFirstByte } from "./nodeResponse.ts"
+import { limitFields, type LimitSpec } from "./options.ts"
+import { type Refusal, refusalOf } from "./responses.ts"
 
-/** The parts of Node's `IncomingMessage` that the middleware reads. */
+/** The parts of Node's `IncomingMessage`, or of a framework's request, that the middleware reads. */
 export interface NodeRequest {
   readonly headers: Readonly<Record<string, string | Array<string> | undefined>>
   readonly socket: {
@@ -16,14 +18,11 @@ export interface NodeRequest {
   }
 }
 
-/** The parts of Node's `ServerResponse` that the middleware uses. */
-export interface NodeResponse {
-  statusCode: number
-  readonly headersSent: boolean
-  readonly writableEnded: boolean
-  setHeader(name: string, value: string): unknown
-  end(body: string): unknown
-  once(event: "close", listener: () => void): unknown
+/** Connect-style middleware, with a way in for other frameworks. */
+export interface LimitMiddleware<Req, Res> extends LimitControls {
+  (request: Req, response: Res, next: (error?: unknown) => void): void
+  /** Waits until the request is let in, or gives the refusal for you to send. `response` is Node's own. */
+  readonly admit: (request: Req, response: Res) => Promise<Refusal | undefined>
 }
 
 const middlewareSpec = O.struct(limitFields)
@@ -41,8 +40,68 @@ const closeSignalOf = (socket: NodeRequest["socket"]): AbortSignal => {
   return signal
 }
 
+const setHeaders = (response: NodeResponse, headers: Refusal["headers"]): void =>
+  Object.entries(headers).forEach(([name, value]) => response.setHeader(name, value))
+
+/** Calls `proceed`, and lasts as long as the request should hold its permit. */
+const handling = (
+  admission: Admission,
+  { socket }: NodeRequest,
+  response: NodeResponse,
+  proceed: () => void
+): Effect.Effect<NodeResponse> => {
+  const watch = new HandlerWatch(response, socket)
+  const answer = Effect.callback<NodeResponse>((resume) => {
+    const answered = (): void => resume(Effect.succeed(response))
+    response.once("close", () => (response.writableEnded ? answered() : resume(Effect.interrupt)))
+    // How long a body takes to stream says nothing about load.
+    if (admission.isAdaptive) onFirstByte(response, answered)
+    proceed()
+  })
+  return Effect.onInterrupt(answer, () => admission.linger((ended) => watch.whenDone(ended)))
+}
+
+/** Gives the refusal to send, if there is one. For a request that is let in, it settles when the permit is back. */
+const decide = async (
+  admission: Admission,
+  runner: Runner,
+  request: NodeRequest,
+  response: NodeResponse,
+  proceed: () => void
+): Promise<Refusal | undefined> => {
+  const { headers, socket } = request
+  if (socket.destroyed) return undefined
+  const gone = closeSignalOf(socket)
+  const existing = (name: string): string | undefined => fieldOf(response, name)
+  let passedOn = false
+  const handler = (stamp: Stamp): Effect.Effect<NodeResponse> => {
+    // Something else, such as a timeout, may have answered while the request waited.
+    if (response.writableEnded) return Effect.succeed(response)
+    if (!response.headersSent) setHeaders(response, stamp(existing))
+    passedOn = true
+    return handling(admission, request, response, proceed)
+  }
+  // Express, Fastify and Koa work `ip` out by their own settings for proxies.
+  const { ip } = request as { readonly ip?: unknown }
+  const incoming = {
+    request,
+    peer: socket.remoteAddress,
+    forwardedFor: headers["x-forwarded-for"]?.toString(),
+    address: typeof ip === "string" ? ip : undefined,
+    existing
+  }
+  try {
+    const outcome = await runner.run(admission.admit(incoming, handler), gone)
+    return Result.isFailure(outcome) ? outcome.failure : undefined
+  } catch (error) {
+    if (gone.aborted || passedOn) return undefined
+    throw error
+  }
+}
+
 /**
- * Connect-style middleware, as for Express. The permit is held until the response has ended or the client has gone.
+ * Connect-style middleware, as for Express. The permit is held until the response has ended; under an adaptive limit, until
+ * its first byte.
  *
  * @example
  * app.use(limitMiddleware({ rateLimit: { limit: 100, per: "1 min" }, bulkhead: { concurrency: "adaptive" } }))
@@ -50,49 +109,34 @@ const closeSignalOf = (socket: NodeRequest["socket"]): AbortSignal => {
 export const limitMiddleware = <Req extends NodeRequest = NodeRequest, Res extends NodeResponse = NodeResponse>(
   spec: LimitSpec<Req, Res>,
   options?: ClientOptions
-): ((request: Req, response: Res, next: (error?: unknown) => void) => void) & LimitControls => {
+): LimitMiddleware<Req, Res> => {
   const admission = new Admission(middlewareSpec.read(spec, ""))
-  return withControls(
-    admission,
-    options,
-    (runner) => (request: Req, response: Res, next: (error?: unknown) => void) => {
-      if (request.socket.destroyed) return
-      const gone = closeSignalOf(request.socket)
-      let passedOn = false
-      const setHeaders = (headers: HeaderFields): void =>
-        Object.entries(headers).forEach(([name, value]) => response.setHeader(name, value))
-      const handler = (headers: HeaderFields): Effect.Effect<Res> =>
-        Effect.callback((resume) => {
-          // Something else, such as a timeout, may have answered while the request waited.
-          if (response.writableEnded) return resume(Effect.succeed(response))
-          if (!response.headersSent) setHeaders(headers)
-          response.once("close", () => resume(Effect.succeed(response)))
-          passedOn = true
-          try {
-            next()
-          } catch (error) {
-            // Without us this would have been an uncaught exception, and not a request that hangs.
-            queueMicrotask(() => {
-              throw error
-            })
-          }
-        })
-      const incoming = {
-        request,
-        peer: request.socket.remoteAddress,
-        forwardedFor: request.headers["x-forwarded-for"]?.toString()
-      }
-      runner.run(admission.admit(incoming, handler), gone).then(
-        (outcome) => {
-          if (Result.isSuccess(outcome) || response.headersSent) return
-          response.statusCode = outcome.failure.status
-          setHeaders(outcome.failure.headers)
-          response.end(outcome.failure.body)
-        },
-        (error: unknown) => {
-          if (!gone.aborted && !passedOn) next(error)
+  return withControls(admission, options, (runner) => {
+    const middleware = (request: Req, response: Res, next: (error?: unknown) => void): void => {
+      const proceed = (): void => {
+        try {
+          next()
+        } catch (error) {
+          // Without us this would have been an uncaught exception, and not a request that hangs.
+          queueMicrotask(() => {
+            throw error
+          })
         }
-      )
+      }
+      const send = (refusal: Refusal | undefined): void => {
+        if (refusal === undefined || response.headersSent) return
+        response.statusCode = refusal.status
+        setHeaders(response, refusal.headers)
+        response.end(refusal.body)
+      }
+      decide(admission, runner, request, response, proceed).then(send, next)
     }
-  )
+    const admit = (request: Req, response: Res): Promise<Refusal | undefined> =>
+      new Promise((resolve, reject) => {
+        // A request that was never let in must not reach its handler, even if nobody waits for an answer.
+        const settle = (refusal: Refusal | undefined): void => resolve(refusal ?? refusalOf(undefined, {}, undefined))
+        decide(admission, runner, request, response, () => resolve(undefined)).then(settle, reject)
+      })
+    return Object.assign(middleware, { admit })
+  })
 }

@@ -1,52 +1,53 @@
-/** What a server tells its clients: the rate limit fields, and refusals. */
-import type { Rejection, StoreError } from "../../Errors.ts"
-import { stateOf } from "../../Layer/RateLimiter/rules.ts"
-import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
+/** What a server answers to a request that it refuses. */
+import type { BulkheadFullError, RateLimitError, StoreError } from "../../Errors.ts"
+import { invalid } from "../../internal/invalid.ts"
+import { isRecord } from "../../internal/options.ts"
+import { agreed, type HeaderFields, seconds } from "./quotaFields.ts"
 
-export type HeaderFields = Record<string, string>
-
+/** The answer to a request that is not let in. */
 export interface Refusal {
-  readonly status: 429 | 503
-  readonly headers: HeaderFields
+  /** 429 or 503, unless `refuse` gave a `Response` with another. */
+  readonly status: number
+  readonly headers: Readonly<Record<string, string>>
   readonly body: string
+  /** Why. Undefined if the client left before its turn. */
+  readonly error: RateLimitError | BulkheadFullError | StoreError | undefined
 }
 
-/** A Structured Field string holds printable ASCII only. */
-export const quoted = (text: string): string =>
-  `"${[...new TextEncoder().encode(text)].map((byte) => (byte >= 0x20 && byte < 0x7f && !'"\\%'.includes(String.fromCharCode(byte)) ? String.fromCharCode(byte) : `%${byte.toString(16).padStart(2, "0")}`)).join("")}"`
+const TEXT = "text/plain; charset=utf-8"
 
-const seconds = (millis: number): number => Math.ceil(millis / 1000 - 1e-6)
-
-/** The fields of draft-ietf-httpapi-ratelimit-headers, with one item for each limit. */
-export const quotaHeaders = (name: string, limits: ReadonlyArray<QuotaLimit>, reply: QuotaReply): HeaderFields => {
-  const items = stateOf(limits, reply, 0).limits.map((limit, index) => ({
-    ...limit,
-    id: quoted(limits.length === 1 ? name : `${name}-${index + 1}`)
-  }))
-  return {
-    "RateLimit-Policy": items
-      .map(({ id, limit, perMs }) => `${id};q=${limit};w=${Math.max(1, seconds(perMs))}`)
-      .join(", "),
-    RateLimit: items
-      .map(({ id, remaining, resetAfterMs }) => {
-        // For a spent quota this is when the next request fits, which for a bucket is well before it is full again.
-        const wait = reply.pausedForMs > 0 || (remaining === 0 && reply.waitMs > 0) ? reply.waitMs : resetAfterMs
-        return `${id};r=${reply.pausedForMs > 0 ? 0 : remaining};t=${seconds(wait)}`
-      })
-      .join(", ")
-  }
-}
-
-export const refusalOf = (error: Rejection | StoreError, headers: HeaderFields): Refusal => {
-  const overQuota = error._tag === "RateLimitError" && error.reason !== "too-many-keys"
-  const retryAfter = Math.max(1, seconds(error._tag === "StoreError" ? 0 : (error.retryAfterMs ?? 0)))
+/** `fields` are the rate limit fields to send. `stated` is the whole `RateLimit` field, with other limiters' items. */
+export const refusalOf = (error: Refusal["error"], fields: HeaderFields, stated: string | undefined): Refusal => {
+  const overQuota = error?._tag === "RateLimitError" && error.reason !== "too-many-keys"
+  const retryAfter = Math.max(1, seconds(error?._tag === "StoreError" ? 0 : (error?.retryAfterMs ?? 0)))
   return {
     status: overQuota ? 429 : 503,
-    headers: {
-      ...headers,
-      ...(error.reason !== "cost-too-high" && { "Retry-After": String(retryAfter) }),
-      "Content-Type": "text/plain; charset=utf-8"
-    },
-    body: overQuota ? "Too Many Requests" : "Service Unavailable"
+    headers: { ...fields, ...(error?.reason !== "cost-too-high" && agreed(retryAfter, stated)), "Content-Type": TEXT },
+    body: overQuota ? "Too Many Requests" : "Service Unavailable",
+    error
   }
+}
+
+const withResponse = async (refusal: Refusal, response: Response): Promise<Refusal> => {
+  const headers: HeaderFields = { ...refusal.headers }
+  // Ours keep their spelling, so that no field is there twice.
+  const spelling = (name: string): string => Object.keys(headers).find((own) => own.toLowerCase() === name) ?? name
+  response.headers.forEach((value, name) => (headers[spelling(name)] = value))
+  // A copy is read, so that one Response can serve every refusal.
+  const body = await response.clone().text()
+  return { ...refusal, status: response.status >= 300 ? response.status : refusal.status, headers, body }
+}
+
+/** Puts in what the user's `refuse` gave. Undefined leaves the refusal as it is. */
+export const withContent = (refusal: Refusal, content: unknown): Refusal | Promise<Refusal> => {
+  if (content === undefined) return refusal
+  if (typeof content === "string") return { ...refusal, body: content }
+  if (isRecord(content) || Array.isArray(content))
+    return {
+      ...refusal,
+      headers: { ...refusal.headers, "Content-Type": "application/json" },
+      body: JSON.stringify(content)
+    }
+  if (typeof (content as Response | null)?.clone === "function") return withResponse(refusal, content as Response)
+  throw invalid("refuse", content, "text, a plain object or a web Response")
 }

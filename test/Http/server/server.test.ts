@@ -1,67 +1,9 @@
-import { createServer } from "node:http"
-import { connect } from "node:net"
-import { NodeHttpServer } from "@effect/platform-node"
-import { describe, expect, it, onTestFinished } from "@effect/vitest"
-import { Deferred, Effect, Exit, Layer, Scope } from "effect"
-import { HttpServer, HttpServerRequest, HttpServerResponse } from "effect/http"
+import { describe, expect, it } from "vitest"
 import express from "express"
-import { addressKey } from "../../../src/Http/server/address.ts"
-import { limitRequests } from "../../../src/Http/effect.ts"
 import { limitHandler, limitMiddleware } from "../../../src/Http/server/index.ts"
+import { hanging, servers } from "./servers.ts"
 import { listen } from "../../support/http.ts"
-import { caught, eventually, never } from "../../support/index.ts"
-
-// In each, /hang never answers and says so in `hung`.
-const servers = {
-  express: async (spec, hung) => {
-    const app = express().use(limitMiddleware(spec))
-    return (
-      await listen(app.use((request, response) => (request.url === "/hang" ? hung.push(1) : response.send("ok"))))
-    ).url
-  },
-  handler: async (spec, hung) => {
-    const limited = limitHandler(
-      (request, _peer: any) => (request.url.endsWith("/hang") ? (hung.push(1), never() as any) : new Response("ok")),
-      { ...spec, address: (_, peer) => peer }
-    )
-    const { url } = await listen((request, response) => {
-      const gone = new AbortController()
-      response.on("close", () => gone.abort())
-      const incoming = new Request(url + request.url, { headers: request.headers, signal: gone.signal })
-      response.on("close", () => incoming)
-      limited(incoming, request.socket.remoteAddress).then(
-        async (answer) =>
-          response.writeHead(answer.status, Object.fromEntries(answer.headers)).end(await answer.text()),
-        () => response.destroy()
-      )
-    })
-    return url
-  },
-  effect: async (spec, hung) => {
-    // Outside a router the app cannot be interrupted, and it is left so until the test is over.
-    const over = Deferred.makeUnsafe<void>()
-    const app = HttpServerRequest.HttpServerRequest.use((request) =>
-      Effect.as(
-        request.url === "/hang" ? (hung.push(1), Deferred.await(over)) : Effect.void,
-        HttpServerResponse.text("ok")
-      )
-    )
-    const [server, scope] = [createServer(), Scope.makeUnsafe()]
-    onTestFinished(
-      () => (
-        server.closeAllConnections(),
-        Deferred.doneUnsafe(over, Exit.void),
-        Effect.runPromise(Scope.close(scope, Exit.void))
-      )
-    )
-    const layer = Layer.provide(
-      HttpServer.serve(limitRequests(spec)(app) as any),
-      NodeHttpServer.layer(() => server, { port: 0, host: "127.0.0.1" })
-    )
-    await Effect.runPromise(Layer.buildWithScope(layer as any, scope) as any)
-    return `http://127.0.0.1:${(server.address() as any).port}`
-  }
-}
+import { caught, eventually } from "../../support/index.ts"
 
 describe.each(Object.entries(servers))("%s", (_, start) => {
   const rateLimit = { limit: 2, per: "1h", algorithm: "fixed-window" }
@@ -72,7 +14,7 @@ describe.each(Object.entries(servers))("%s", (_, start) => {
   }
 
   it("answers 429 with Retry-After and the RateLimit headers; a name stays text", async () => {
-    const url = await start({ name: 'a"b\r\né', rateLimit }, [])
+    const url = await start({ name: 'a"b\r\né', rateLimit })
     const [first, , third] = [await fetch(url), await fetch(url), await fetch(url)]
     expect([
       first.status,
@@ -88,11 +30,11 @@ describe.each(Object.entries(servers))("%s", (_, start) => {
   })
 
   it("trusts X-Forwarded-For only when told to, and only as far as told", async () => {
-    expect(await statusesOf(await start({ rateLimit }, []), ["192.0.2.1", "192.0.2.2", "192.0.2.3"])).toEqual([
+    expect(await statusesOf(await start({ rateLimit }), ["192.0.2.1", "192.0.2.2", "192.0.2.3"])).toEqual([
       200, 200, 429
     ])
     expect(
-      await statusesOf(await start({ rateLimit, trustProxy: 1 }, []), [
+      await statusesOf(await start({ rateLimit, trustProxy: 1 }), [
         "a, 192.0.2.1",
         "b, 192.0.2.1",
         "c, 192.0.2.1",
@@ -103,35 +45,127 @@ describe.each(Object.entries(servers))("%s", (_, start) => {
 
   it("limits by the user's key and cost", async () => {
     const keys = ["a", "b", "a"]
+    expect(await statusesOf(await start({ rateLimit, key: () => keys.shift(), cost: () => 2 }), ["", "", ""])).toEqual([
+      200, 200, 429
+    ])
+  })
+
+  it("takes async and numeric keys, and refuses other kinds", async () => {
+    const keys = [7, "7", 7n, 0, null, {}]
+    const url = await start({ rateLimit, key: async () => keys.shift(), cost: async () => 1 })
+    expect(await statusesOf(url, Array(6).fill(""))).toEqual([200, 200, 429, 200, 200, 500])
+  })
+
+  it("leaves alone what skip chooses", async () => {
+    const url = await start({ rateLimit, cost: () => 2, skip: async ({ url }) => url.endsWith("/health") })
+    const answers = [await fetch(url), await fetch(`${url}/health`), await fetch(url)]
+    expect(answers.map(({ headers, status }) => [status, headers.has("ratelimit")])).toEqual([
+      [200, true],
+      [200, false],
+      [429, true]
+    ])
+  })
+
+  it("by default, failures are the statuses from 400 on", async () => {
+    const url = await start({ rateLimit: { ...rateLimit, count: "failures" } })
+    const seen: Array<number> = []
+    for (const status of [200, 201, 200, 400, 500, 200]) seen.push((await fetch(`${url}/${status}`)).status)
+    expect(seen).toEqual([200, 201, 200, 400, 500, 429])
+  })
+
+  it.each([
+    [undefined, 200],
+    ["reject", 503]
+  ])("with overflow %s, a newcomer after a flood of keys gets %i", async (overflow, status) => {
+    let count = 0
+    const url = await start({ rateLimit: { ...rateLimit, maxKeys: 3, overflow }, key: () => count++ })
+    expect((await statusesOf(url, Array(5).fill(""))).at(-1)).toBe(status)
+  })
+
+  it("stacked limiters each have an item, and Retry-After agrees with them all", async () => {
+    const window = (limit, per) => ({ rateLimit: { limit, per, algorithm: "fixed-window" } })
+    const url = await start([window(100, "1 day"), window(2, "1h"), window(1, "1 min")])
+    const [first, second] = [await fetch(url), await fetch(url)]
+    const itemsOf = ({ headers }) => headers.get("ratelimit").split(", ")
+    expect(new Set(itemsOf(first).map((item) => item.split(";")[0]))).toEqual(
+      new Set(['"server"', '"server-2"', '"server-3"'])
+    )
+    expect([second.status, second.headers.get("retry-after")]).toEqual([429, expect.stringMatching(/^3[56]\d\d$/)])
     expect(
-      await statusesOf(await start({ rateLimit, key: () => keys.shift(), cost: () => 2 }, []), ["", "", ""])
-    ).toEqual([200, 200, 429])
+      itemsOf(second)
+        .map((item) => item.split(";").slice(1).join().replace(/t=\d+/, "t"))
+        .sort()
+    ).toEqual(["r=0,t", "r=0,t", "r=98"])
   })
 
-  it("sheds load with 503, and frees the permit when the client leaves", async () => {
-    const hung: Array<number> = []
-    const url = await start({ bulkhead: { concurrency: 1 } }, hung)
-    const leaving = new AbortController()
-    const pending = caught(fetch(`${url}/hang`, { signal: leaving.signal }))
-    await eventually(() => expect(hung).toHaveLength(1))
-    const shed = await fetch(url)
-    expect([shed.status, shed.headers.get("retry-after")]).toEqual([503, "1"])
-    leaving.abort()
-    await pending
-    await eventually(async () => expect((await fetch(url)).status).toBe(200))
+  it.each<any>([
+    [false, []],
+    [true, ["ratelimit", "ratelimit-policy"]],
+    ["legacy", ["x-ratelimit-limit", "x-ratelimit-remaining", "x-ratelimit-reset"]]
+  ])("headers: %s sends %j, and Retry-After all the same", async (headers, names) => {
+    const url = await start({ rateLimit, cost: () => 2, headers })
+    const [first, second] = [await fetch(url), await fetch(url)]
+    const namesOf = (answer) => [...answer.headers.keys()].filter((name) => /ratelimit|retry/.test(name))
+    expect([namesOf(first), namesOf(second)]).toEqual([names, [...names, "retry-after"].sort()])
   })
-})
 
-it("express: pipelined and queued requests give everything back when their connection closes", async () => {
-  const middleware = limitMiddleware({ bulkhead: { concurrency: 3, queue: 20 } })
-  let handled = 0
-  const { port } = await listen(express().use(middleware, () => handled++))
-  const socket = connect(port, "127.0.0.1")
-  socket.write("GET / HTTP/1.1\r\nHost: a\r\n\r\n".repeat(15))
-  await eventually(async () => expect(await middleware.bulkhead.state()).toMatchObject({ running: 3, queued: 12 }))
-  socket.destroy()
-  await eventually(async () => expect(await middleware.bulkhead.state()).toMatchObject({ running: 0, queued: 0 }))
-  expect(handled).toBe(3)
+  const html = new Response("<p>", { status: 403, headers: { "content-type": "text/html" } })
+  it.each<any>([
+    ["text", "Slow down", 429, "text/plain", "Slow down"],
+    ["an object", { code: 1 }, 429, "application/json", '{"code":1}'],
+    [
+      "a function",
+      async ({ error, status }) => [error._tag, status],
+      429,
+      "application/json",
+      '["RateLimitError",429]'
+    ],
+    ["a Response", () => html, 403, "text/html", "<p>"],
+    ["a Response with no status of its own", () => new Response("No"), 429, "text/plain", "No"],
+    ["a function that throws", () => Promise.reject(new Error("own")), 429, "text/plain", "Too Many Requests"]
+  ])("refuse takes %s", async (_name, refuse, status, type, body) => {
+    const url = await start({ rateLimit, cost: () => 2, refuse })
+    await fetch(url)
+    const answer = await fetch(url)
+    expect([answer.status, answer.headers.get("content-type")!.split(";")[0], await answer.text()]).toEqual([
+      status,
+      type,
+      body
+    ])
+    expect([answer.headers.has("retry-after"), answer.headers.has("ratelimit")]).toEqual([true, true])
+  })
+
+  describe("when a client leaves", () => {
+    const left = async (spec) => {
+      const { handle, hung, letGo } = hanging()
+      const [url, leaving] = [await start(spec, handle), new AbortController()]
+      const pending = caught(fetch(`${url}/hang`, { signal: leaving.signal }))
+      await eventually(() => expect(hung).toHaveLength(1))
+      leaving.abort()
+      await pending
+      // For the server to hear of it.
+      await new Promise((resolve) => setTimeout(resolve, 100))
+      return { letGo, status: async () => (await fetch(url)).status }
+    }
+
+    it("its handler keeps the permit until it ends", async () => {
+      const { letGo, status } = await left({ bulkhead: { concurrency: 1 }, abandonAfter: "1h" })
+      expect(await status()).toBe(503)
+      letGo()
+      await eventually(async () => expect(await status()).toBe(200))
+    })
+
+    it("or until abandonAfter, if it never does", async () => {
+      const { status } = await left({ bulkhead: { concurrency: 1 }, abandonAfter: 200 })
+      await eventually(async () => expect(await status()).toBe(200))
+    })
+
+    it("it gets no quota back", async () => {
+      const { letGo, status } = await left({ rateLimit: { limit: 1, per: "1h", count: "failures" } })
+      letGo()
+      expect([await status(), await status()]).toEqual([429, 429])
+    })
+  })
 })
 
 it("express: it can count only failed logins, and a key that throws goes to the error handler", async () => {
@@ -162,13 +196,28 @@ it("a handler's own error passes through, an immutable response gets its headers
   expect(() => limitHandler(() => new Response(), { rateLimit: spec.rateLimit })).toThrow("key, address or trustProxy")
 })
 
-it.each([
-  ["192.0.2.1", "192.0.2.1"],
-  ["192.0.2.1:443", "192.0.2.1"],
-  ["::ffff:192.0.2.1", "192.0.2.1"],
-  ["::ffff:c000:201", "192.0.2.1"],
-  ["2001:DB8:0:1:a:b:c:d", "2001:db8:0:1::/64"],
-  ["[2001:db8::1]:443", "2001:db8:0:0::/64"],
-  ["fe80::1%eth0", "fe80:0:0:0::/64"],
-  ["unknown", "unknown"]
-])("the key of %s is %s", (address, key) => expect(addressKey(address)).toBe(key))
+it("a Response that is used for every request gathers no items", async () => {
+  const same = new Response(null, { status: 204 })
+  const handler = limitHandler(() => same, { rateLimit: { limit: 9, per: "1h" }, key: () => "all" })
+  await handler(new Request("http://localhost/"))
+  expect((await handler(new Request("http://localhost/"))).headers.get("ratelimit")).toMatch(/^"server";r=7;t=\d+$/)
+})
+
+it("the caller of a handler hears of its abort at once, and dispose does not wait for the handler", async () => {
+  const leaving = new AbortController()
+  const handler = limitHandler(() => new Promise<Response>(() => {}), {
+    bulkhead: { concurrency: 1 },
+    abandonAfter: "1h"
+  })
+  const pending = caught(handler(new Request("http://localhost/", { signal: leaving.signal })))
+  leaving.abort("left")
+  expect([await pending, (await handler.bulkhead.state()).running]).toEqual(["left", 1])
+  await handler.dispose()
+})
+
+it.each<any>([
+  [{ bulkhead: { concurrency: 1 }, headers: "legacy" }, "expected a rateLimit to tell of"],
+  [{ bulkhead: { concurrency: 1 }, refuse: new Response() }, "expected text, a plain object or a function"],
+  [{ maxEventLoopDelay: true }, "expected a duration above zero, or false"],
+  [{ maxEventLoopDelay: false }, "expected a rateLimit, a bulkhead or both"]
+])("%j is refused", (spec, message) => expect(() => limitMiddleware(spec)).toThrow(message))

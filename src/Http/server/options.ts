@@ -1,0 +1,59 @@
+import type { DurationInput } from "../../internal/duration.ts"
+import * as O from "../../internal/options.ts"
+import type { Priority } from "../../internal/priority.ts"
+import { specFields } from "../../Resilience/spec/options.ts"
+import type { Spec } from "../../Resilience/spec/types.ts"
+import type { FieldStyle } from "./quotaFields.ts"
+import type { Refusal } from "./responses.ts"
+
+type OfRequest<Request, T> = ((request: Request) => T | PromiseLike<T>) | undefined
+
+/** Limits on incoming requests. The rate limit is for each client and comes first; the bulkhead is for all together. */
+export interface LimitSpec<Request, Response> extends Pick<Spec<Response>, "name" | "rateLimit" | "bulkhead"> {
+  /** Which client this is. Default, and where it gives undefined or null: the address. */
+  readonly key?: OfRequest<Request, string | number | bigint | null | undefined>
+  readonly cost?: OfRequest<Request, number>
+  readonly priority?: OfRequest<Request, Priority>
+  /** Requests to leave alone, such as health checks. */
+  readonly skip?: OfRequest<Request, boolean>
+  /** A refusal's body: text, an object to send as JSON, or a function that gives either of them or a `Response`. */
+  readonly refuse?:
+    | string
+    | Readonly<Record<string, unknown>>
+    | ((refusal: Refusal, request: Request) => unknown)
+    | undefined
+  /** Which rate limit fields to send. `"legacy"` is `X-RateLimit-*`. Default, and `true`: `"draft-10"`. */
+  readonly headers?: FieldStyle | boolean | undefined
+  /** Sheds requests that a busy event loop holds up for longer. Default: 1 s with an adaptive bulkhead, and otherwise off. */
+  readonly maxEventLoopDelay?: DurationInput | false | undefined
+  /** How long a handler may keep its permit after its client has left. Default: 10 s. */
+  readonly abandonAfter?: DurationInput | undefined
+  /** How many proxies of your own stand in front. Only then is `X-Forwarded-For` read. Default: the framework's word, or 0. */
+  readonly trustProxy?: number | undefined
+}
+
+const ofRequest = O.callback<(request: unknown) => unknown>()
+
+const off = O.scalar({ _tag: "Boolean" }, "a duration above zero, or false", (value) =>
+  value === false ? value : undefined
+)
+
+export const limitFields = {
+  name: O.text,
+  rateLimit: specFields.rateLimit,
+  bulkhead: specFields.bulkhead,
+  key: ofRequest,
+  cost: ofRequest,
+  priority: ofRequest,
+  skip: ofRequest,
+  refuse: O.code<unknown>(
+    "text, a plain object or a function",
+    (value) => typeof value === "string" || typeof value === "function" || O.isRecord(value)
+  ),
+  headers: O.orBoolean(O.choice("draft-10", "legacy", "both")),
+  maxEventLoopDelay: O.either((value) => typeof value === "boolean", off, O.limit),
+  abandonAfter: O.delay,
+  trustProxy: O.integer(0, 100)
+}
+
+export type Limits = O.Given<typeof limitFields>
