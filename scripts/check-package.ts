@@ -1,7 +1,7 @@
 /** Tries the package as a user gets it: packed, and installed in an empty project outside the checkout. */
 import assert from "node:assert/strict"
 import { execFileSync } from "node:child_process"
-import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs"
+import { copyFileSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { delimiter, join, resolve } from "node:path"
 import { pathToFileURL } from "node:url"
@@ -14,6 +14,8 @@ process.on("exit", () => rmSync(scratch, { recursive: true, force: true }))
 // Without the checkout's own tools, "node" is the host's.
 const env = {
   ...process.env,
+  DENO_NO_UPDATE_CHECK: "1",
+  DENO_DIR: join(scratch, "deno"),
   PATH: process.env
     .PATH!.split(delimiter)
     .filter((dir) => !dir.includes("node_modules"))
@@ -33,7 +35,7 @@ const project = (name: string, ...packages: Array<string>): string => {
   mkdirSync(dir)
   writeFileSync(
     join(dir, "package.json"),
-    JSON.stringify({ name, type: "module", private: true, allowScripts: { bun: true, node: true } })
+    JSON.stringify({ name, type: "module", private: true, allowScripts: { bun: true, deno: true, node: true } })
   )
   run(dir, "npm", "install", "--no-audit", "--no-fund", ...packages)
   return dir
@@ -62,28 +64,31 @@ const effectIn = (app: string): string =>
 const apps = [project("lowest", tarball, `effect@${lowest}`), project("newest", tarball)] as const
 assert.equal(effectIn(apps[0]), lowest)
 
-const runtimes = join(project("runtimes", "node@20", "bun@1"), "node_modules/.bin")
-const byVersion = new Map(
-  ["node", join(runtimes, "node"), process.execPath, join(runtimes, "bun")].map((runtime) => [
-    run(scratch, runtime, "--version").trim(),
-    runtime
-  ])
-)
+const runtimes = join(project("runtimes", "node@20", "bun@1", "deno@2"), "node_modules/.bin")
+const named = (name: string, ...command: [string, ...Array<string>]): readonly [string, typeof command] => [
+  `${name} ${/\d+\.\d+\.\d+/.exec(run(scratch, command[0], "--version"))![0]}`,
+  command
+]
+const byVersion = new Map([
+  ...["node", join(runtimes, "node"), process.execPath].map((node) => named("Node", node)),
+  named("Bun", join(runtimes, "bun")),
+  named("Deno", join(runtimes, "deno"), "run", "--allow-all", "--node-modules-dir=manual")
+])
 for (const app of apps) {
   writeFileSync(join(app, "entries.js"), everything)
   writeFileSync(join(app, "main.js"), transformSync(readFileSync("examples/outage.ts", "utf8"), { loader: "ts" }).code)
+  copyFileSync("scripts/package/http.js", join(app, "http.js"))
   for (const [version, runtime] of byVersion) {
-    run(app, runtime, "entries.js")
-    const output = run(app, runtime, "main.js")
+    run(app, ...runtime, "entries.js")
+    run(app, ...runtime, "http.js")
+    const output = run(app, ...runtime, "main.js")
     assert.match(output, /retry 1[^]*CIRCUIT OPEN[^]*fallback[^]*CIRCUIT CLOSED[^]*p99 ms/)
     assert.deepEqual(
       [...output.matchAll(/^ +protected +\d+ +\d+ +\d+ +(\d+)/gm)].map(([, failed]) => failed),
       ["0", "0", "0", "0", "0"],
       output
     )
-    console.log(
-      `The main job runs on ${version.startsWith("v") ? "Node" : "Bun"} ${version}, with effect ${effectIn(app)}`
-    )
+    console.log(`The main job and the HTTP wrappers run on ${version}, with effect ${effectIn(app)}`)
   }
 }
 

@@ -69,8 +69,23 @@ const headersOf = (given: HeadersInit | undefined): Headers => {
 
 /** The members of `RequestInit` in the Fetch standard, and undici's `dispatcher`. */
 const members = [
-  ...["body", "cache", "credentials", "dispatcher", "duplex", "headers", "integrity", "keepalive"],
-  ...["method", "mode", "priority", "redirect", "referrer", "referrerPolicy", "signal", "window", "resilience"]
+  "body",
+  "cache",
+  "credentials",
+  "dispatcher",
+  "duplex",
+  "headers",
+  "integrity",
+  "keepalive",
+  "method",
+  "mode",
+  "priority",
+  "redirect",
+  "referrer",
+  "referrerPolicy",
+  "signal",
+  "window",
+  "resilience"
 ]
 
 type Given = RequestInit & { readonly resilience?: unknown }
@@ -107,7 +122,8 @@ export const prepare = (input: RequestInfo | URL, own: RequestInit | undefined):
     if (body === undefined) oneShot = true
     else init.body = body
   } else if (request !== undefined && request.body !== null && !/^(?:GET|HEAD)$/i.test(request.method)) {
-    reading = bytesOf(request)?.then((bytes) => (init.body = bytes))
+    // Node 20 cannot send a buffer again after a redirect, but it can a Blob.
+    reading = bytesOf(request)?.then((bytes) => (init.body = new Blob([bytes])))
     oneShot = reading === undefined
   }
   const method = String(given.method === undefined ? (request?.method ?? "GET") : given.method)

@@ -138,6 +138,9 @@ it("1,000 seeded shapes of arguments behave as with bare fetch", async () => {
   let answered = 0
   for (const seed of [...Array(1000).keys()].filter(canBuild)) {
     const bare = await observe(fetch, seed)
+    // Node 20's fetch fails to send a buffer again after a redirect. From a Request, ours does better.
+    if (process.versions.node.startsWith("20.") && bare.result === "TypeError" && bare.wire[0]?.[1] === "/moved/307")
+      continue
     if (Array.isArray(bare.result)) answered++
     else delete bare.isUsed
     for (const [name, send] of Object.entries(ours))

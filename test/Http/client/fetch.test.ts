@@ -127,8 +127,8 @@ describe("signals", () => {
   it("a body that nobody reads, and idle policies, keep no process alive", async () => {
     const { url } = await serve(statuses(200))
     const script = `
-      import { resilientFetch } from "./src/Http/client/fetch.ts"
-      import { Resilience } from "./src/index.ts"
+      import { resilientFetch } from "effect-resilience/fetch"
+      import { Resilience } from "effect-resilience"
       const client = Resilience.toPromise({ cache: { ttl: "1h" }, lock: { ttl: "1h" }, timeout: "1h", rateLimit: { limit: 1, per: "1h" }, circuitBreaker: { consecutiveFailures: 1, openFor: "1h", healthCheck: () => true } }, { telemetry: { metrics: true, health: true } })
       await client.execute(() => new Promise((_, reject) => setTimeout(reject, 5)), { cacheKey: "k" }).catch(() => {})
       console.log((await resilientFetch({ totalTimeout: "1h" })("${url}")).status)`

@@ -150,7 +150,8 @@ describe.each(clients)("%s", (_, make) => {
       expect(await retriesOf(url, through(new Agent({ connect })))).toBe(3)
     })
 
-    it.each([
+    // Node 20's undici has no HTTP/2 without TLS.
+    it.skipIf(process.versions.node.startsWith("20.")).each([
       ["refuses", 7, true],
       ["but not when it breaks", 2, false]
     ])("when an HTTP/2 server %s its stream", async (_name, code, isRepeated) => {
