@@ -5,7 +5,7 @@ import type { AnyFiber, Env } from "./env.ts"
 import { spawn } from "./fibers.ts"
 import { timerFired } from "./liveTime.ts"
 import { EPSILON, liveClock } from "./time.ts"
-import { unref } from "./unref.ts"
+import { unref, unrefTimeout } from "./unref.ts"
 
 export interface Cancellable {
   cancel(): void
@@ -85,4 +85,11 @@ class ClockTimer implements Timer {
 export const setTimer = (env: Env, now: number, at: number, fire: () => void): Timer | undefined => {
   if (at === Infinity) return undefined
   return env.getRef(Clock.Clock) === liveClock ? new LiveTimer(now, at, fire) : new ClockTimer(env, at - now, fire)
+}
+
+/** A timer that keeps no process alive, and that a `TestClock` governs all the same. Gives the function that cancels it. */
+export const backgroundTimer = (env: Env, millis: number, fire: () => void): (() => void) => {
+  if (env.getRef(Clock.Clock) === liveClock) return unrefTimeout(fire, millis)
+  const timer = setTimer(env, 0, millis, fire)
+  return () => timer?.cancel()
 }

@@ -45,7 +45,7 @@ const withoutStream = (request: Request): Request | undefined => {
 
 let refusesStreams: boolean | undefined
 
-const bytesOf = (request: Request): Promise<ArrayBuffer> | undefined => {
+const tellsStreams = (): boolean => {
   try {
     refusesStreams ??=
       withoutStream(
@@ -55,8 +55,19 @@ const bytesOf = (request: Request): Promise<ArrayBuffer> | undefined => {
     // Where a Request cannot hold a stream, none does.
     refusesStreams = true
   }
-  return refusesStreams ? withoutStream(request)?.arrayBuffer() : undefined
+  return refusesStreams
 }
+
+/** On Deno, a look at a Request's body turns it into a stream, which is then sent with no length. So a copy is looked at. */
+const hasBody = (request: Request): boolean => {
+  if (tellsStreams() || request.bodyUsed) return request.body !== null
+  const { body } = request.clone()
+  void body?.cancel?.().catch(() => {})
+  return body !== null
+}
+
+const bytesOf = (request: Request): Promise<ArrayBuffer> | undefined =>
+  tellsStreams() ? withoutStream(request)?.arrayBuffer() : undefined
 
 const headersOf = (given: HeadersInit | undefined): Headers => {
   try {
@@ -121,7 +132,7 @@ export const prepare = (input: RequestInfo | URL, own: RequestInit | undefined):
     const body = replayable(given.body)
     if (body === undefined) oneShot = true
     else init.body = body
-  } else if (request !== undefined && request.body !== null && !/^(?:GET|HEAD)$/i.test(request.method)) {
+  } else if (request !== undefined && !/^(?:GET|HEAD)$/i.test(request.method) && hasBody(request)) {
     // Node 20 cannot send a buffer again after a redirect, but it can a Blob.
     reading = bytesOf(request)?.then((bytes) => (init.body = new Blob([bytes])))
     oneShot = reading === undefined

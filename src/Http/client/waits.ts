@@ -64,7 +64,9 @@ const resetsOf = (status: number, header: HeaderReader, now: number): ReadonlyAr
 /** `Retry-After` comes before any reset, as the RateLimit draft demands, and `retry-after-ms` is its more exact twin. */
 export const waitAskedBy = (status: number, header: HeaderReader, wall: number): number | undefined => {
   const asked = numberIn(header("retry-after-ms")) ?? retryAfterMillis(header("retry-after"), header("date"), wall)
-  if (asked !== undefined) return asked
+  // Some servers send seconds with a fraction, which the standard does not allow.
+  const fraction = numberIn(header("retry-after"))
+  if ((asked ?? fraction) !== undefined) return asked ?? fraction! * 1000
   const resets = resetsOf(status, header, sentAt(header("date"), wall))
   return resets.length === 0 ? undefined : Math.max(...resets)
 }

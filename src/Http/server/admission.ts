@@ -8,8 +8,8 @@ import { isRejection } from "../../internal/outcome.ts"
 import { priority } from "../../internal/priority.ts"
 import { reporter } from "../../internal/report.ts"
 import { toEffect } from "../../internal/thenable.ts"
-import { nowOf, wallOf } from "../../internal/time.ts"
-import { setTimer } from "../../internal/timers.ts"
+import { wallOf } from "../../internal/time.ts"
+import { backgroundTimer } from "../../internal/timers.ts"
 import { ON_WORKERS } from "../../internal/workers.ts"
 import type { AnyEffect } from "../../Resilience/policy.ts"
 import { Stack } from "../../Resilience/spec/stack.ts"
@@ -42,6 +42,12 @@ const ABANDON_MS = 10_000
 /** A server has no timeout that would bound the wait for the very first answers. */
 const COLD_WAIT_MS = 5000
 
+/** For each request, the seconds until the quotas that it has emptied have more. A limiter further in must know. */
+const emptied = new WeakMap<object, number>()
+
+const emptyFor = (request: unknown, items: ReadonlyArray<QuotaItem>): number =>
+  Math.max(emptied.get(request as object) ?? 0, ...items.map(({ remaining, reset }) => (remaining === 0 ? reset : 0)))
+
 const cost = O.amount(0)
 
 const isFailure = (response: unknown): boolean => {
@@ -59,6 +65,8 @@ const withDefaults = (rateLimit: Limits["rateLimit"] = false): NonNullable<Limit
 export class Admission {
   readonly stack: Stack
   readonly isAdaptive: boolean
+  /** The responses that have been through it. */
+  readonly seen = new WeakSet<object>()
   private readonly given: Limits
   private readonly gate: LoopGate | undefined
   /** Ends the waits for handlers whose clients have left. Undefined once it is closed. */
@@ -77,7 +85,10 @@ export class Admission {
     if (permits !== undefined) permits.coldWait = COLD_WAIT_MS
     this.isAdaptive = permits?.settings.concurrency === "adaptive"
     const delay = chosen ?? (this.isAdaptive && !ON_WORKERS && LOOP_DELAY_MS)
-    this.gate = delay === false || delay === Infinity ? undefined : new LoopGate(name, delay, chosen !== undefined)
+    this.gate =
+      delay === false || delay === Infinity
+        ? undefined
+        : new LoopGate(name, delay, chosen !== undefined, (env) => permits?.local.strained("", env))
   }
 
   /** Runs `handler`, unless the request is refused. The handler's own errors pass through. */
@@ -91,6 +102,7 @@ export class Admission {
     const onItems = (latest: ReadonlyArray<QuotaItem>): void => void (items = latest)
     const handled = Effect.withFiber((fiber) => {
       admitted = true
+      if (items.some(({ remaining }) => remaining === 0)) emptied.set(request as object, emptyFor(request, items))
       return handler((existing, status) => this.stamp(items, existing, status, fiber))
     })
     const limited = Effect.withFiber((fiber) => {
@@ -117,11 +129,10 @@ export class Admission {
         const { lingering } = this
         if (lingering === undefined || this.stack.engine(bulkheadStage) === undefined) return resume(Effect.void)
         const done = (): void => {
-          timer?.cancel()
+          cancel()
           if (lingering.delete(done)) resume(Effect.void)
         }
-        const now = nowOf(fiber)
-        const timer = setTimer(fiber, now, now + (this.given.abandonAfter ?? ABANDON_MS), done)
+        const cancel = backgroundTimer(fiber, this.given.abandonAfter ?? ABANDON_MS, done)
         lingering.add(done)
         watch(done)
       })
@@ -183,6 +194,7 @@ export class Admission {
     if (chosen === undefined || chosen === null)
       return `@${trustProxy === undefined && address ? addressKey(address) : clientKey(peer, forwardedFor, trustProxy ?? 0)}`
     if (typeof chosen === "bigint" || Number.isFinite(chosen)) return String(chosen as number)
+    if (Array.isArray(chosen)) return this.keyOf(chosen.join(", "), { request: undefined, peer, forwardedFor })
     if (typeof chosen !== "string") throw invalid("key", chosen, "a string or a number")
     // A key that is taken from a header could otherwise name another client's address.
     return chosen.replace(/^[@\\]/, "\\$&")
@@ -211,7 +223,7 @@ export class Admission {
       const { existing = () => undefined, request } = incoming
       const { refuse } = this.given
       const fields = this.stamp(items, existing, undefined, fiber)
-      const plain = refusalOf(error, fields, fields.RateLimit ?? existing("ratelimit"))
+      const plain = refusalOf(error, fields, fields.RateLimit ?? existing("ratelimit"), emptyFor(request, items))
       if (refuse === undefined) return Effect.succeed(plain)
       return Effect.suspend(() => toEffect(typeof refuse === "function" ? refuse(plain, request) : refuse)).pipe(
         Effect.flatMap((content) => toEffect(withContent(plain, content)) as Effect.Effect<Refusal>),

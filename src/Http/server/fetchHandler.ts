@@ -11,7 +11,7 @@ import { type LimitControls, withControls } from "./controls.ts"
 import { limitFields, type LimitSpec } from "./options.ts"
 
 /** `stamped` has the responses that this limiter has seen. One that is used again has its old items, which must go. */
-const withHeaders = (response: Response, stamp: Stamp, stamped: WeakSet<Response>): Response => {
+const withHeaders = (response: Response, stamp: Stamp, stamped: WeakSet<object>): Response => {
   if (typeof response?.headers?.get !== "function") return response
   const isFresh = !stamped.has(response)
   const headers = stamp((name) => (isFresh ? response.headers.get(name) : undefined) ?? undefined, response.status)
@@ -58,7 +58,6 @@ export const limitHandler = <Req extends Request, Rest extends Array<unknown>>(
   if (given.rateLimit && !(given.key ?? address ?? given.trustProxy))
     throw invalid("key", undefined, "key, address or trustProxy, to tell clients apart")
   const admission = new Admission(given)
-  const stamped = new WeakSet<Response>()
   return withControls(admission, options, (runner) => async (request: Req, ...rest: Rest) => {
     const incoming = {
       request,
@@ -73,7 +72,7 @@ export const limitHandler = <Req extends Request, Rest extends Array<unknown>>(
       })
       return Effect.map(
         Effect.onInterrupt(answer, () => admission.linger((ended) => void Promise.resolve(pending).then(ended, ended))),
-        (response) => withHeaders(response as Response, stamp, stamped)
+        (response) => withHeaders(response as Response, stamp, admission.seen)
       )
     }
     const outcome = await untilAbort(runner.run(admission.admit(incoming, handle), request.signal), request.signal)

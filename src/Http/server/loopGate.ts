@@ -7,7 +7,7 @@
  */
 import * as Effect from "effect/Effect"
 import { BulkheadFullError } from "../../Errors.ts"
-import type { AnyFiber } from "../../internal/env.ts"
+import type { AnyFiber, Env } from "../../internal/env.ts"
 import { bracketed } from "../../internal/fibers.ts"
 import { timersAreFake } from "../../internal/liveTime.ts"
 import { priorities, type Priority, rankOf } from "../../internal/priority.ts"
@@ -25,6 +25,8 @@ const INTAKE_MS = 20
 /** As many go on in one turn as take about this long. */
 const SLICE_MS = 10
 const LARGEST_BATCH = 64
+/** Handlers that compute after a wait get past the gate. A loop this late tells an adaptive limit to hold them back. */
+const STRAIN_MS = 100
 const MOST_PARKED = 10_000
 
 class Parked extends Waiter<BulkheadFullError> {
@@ -44,6 +46,8 @@ export class LoopGate extends Engine<
 > {
   private readonly queue = new WaitQueue<Parked>()
   private readonly lag: LoopLag | undefined
+  private readonly countsAllLag: boolean
+  private readonly onStrain: (env: Env) => void
   /** Undefined while the loop is idle, and its turns are not followed. */
   private busySince: number | undefined
   private turnAt = 0
@@ -55,9 +59,11 @@ export class LoopGate extends Engine<
   private batch = 1
 
   /** With `countsAllLag`, a loop that other work holds up sheds too. A process that was frozen looks just the same. */
-  constructor(name: string, limit: number, countsAllLag: boolean) {
+  constructor(name: string, limit: number, countsAllLag: boolean, onStrain: (env: Env) => void) {
     super("bulkhead", name, { limit }, undefined)
-    this.lag = countsAllLag && !timersAreFake() ? new LoopLag(limit) : undefined
+    this.lag = timersAreFake() ? undefined : new LoopLag(limit)
+    this.countsAllLag = countsAllLag
+    this.onStrain = onStrain
   }
 
   report(): object {
@@ -79,7 +85,9 @@ export class LoopGate extends Engine<
     this.arrivals++
     const busyFor = now - (this.busySince ?? this.follow(now))
     if (queue.size >= MOST_PARKED) return this.refuse(fiber, BulkheadFullError, "", "full")
-    if ((this.lag?.read(now) ?? 0) > settings.limit) return this.refuse(fiber, BulkheadFullError, "", "shed")
+    const lag = this.lag?.read(now) ?? 0
+    if (lag > STRAIN_MS) this.onStrain(fiber)
+    if (this.countsAllLag && lag > settings.limit) return this.refuse(fiber, BulkheadFullError, "", "shed")
     if (queue.size === 0 && busyFor < Math.min(BUSY_MS, settings.limit / 2)) return self
 
     const parked = new Parked(fiber)

@@ -71,10 +71,13 @@ const decide = async (
 ): Promise<Refusal | undefined> => {
   const { headers, socket } = request
   if (socket.destroyed) return undefined
+  // Mounted twice, it would wait for a permit that the same request holds.
+  if (admission.seen.has(response)) return void proceed()
   const gone = closeSignalOf(socket)
   const existing = (name: string): string | undefined => fieldOf(response, name)
   let passedOn = false
   const handler = (stamp: Stamp): Effect.Effect<NodeResponse> => {
+    admission.seen.add(response)
     // Something else, such as a timeout, may have answered while the request waited.
     if (response.writableEnded) return Effect.succeed(response)
     if (!response.headersSent) setHeaders(response, stamp(existing))
@@ -95,7 +98,8 @@ const decide = async (
     return Result.isFailure(outcome) ? outcome.failure : undefined
   } catch (error) {
     if (gone.aborted || passedOn) return undefined
-    throw error
+    // Express takes anything falsy, and "route", for no error.
+    throw Object(error) === error ? error : new Error("A function of the limiter's spec failed", { cause: error })
   }
 }
 

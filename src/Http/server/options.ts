@@ -11,7 +11,7 @@ type OfRequest<Request, T> = ((request: Request) => T | PromiseLike<T>) | undefi
 /** Limits on incoming requests. The rate limit is for each client and comes first; the bulkhead is for all together. */
 export interface LimitSpec<Request, Response> extends Pick<Spec<Response>, "name" | "rateLimit" | "bulkhead"> {
   /** Which client this is. Default, and where it gives undefined or null: the address. */
-  readonly key?: OfRequest<Request, string | number | bigint | null | undefined>
+  readonly key?: OfRequest<Request, string | ReadonlyArray<string> | number | bigint | null | undefined>
   readonly cost?: OfRequest<Request, number>
   readonly priority?: OfRequest<Request, Priority>
   /** Requests to leave alone, such as health checks. */

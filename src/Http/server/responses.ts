@@ -16,10 +16,15 @@ export interface Refusal {
 
 const TEXT = "text/plain; charset=utf-8"
 
-/** `fields` are the rate limit fields to send. `stated` is the whole `RateLimit` field, with other limiters' items. */
-export const refusalOf = (error: Refusal["error"], fields: HeaderFields, stated: string | undefined): Refusal => {
+/** `fields` are the rate limit fields to send. `stated` is the whole `RateLimit` field, with other limiters' items. `leastWait` is in seconds. */
+export const refusalOf = (
+  error: Refusal["error"],
+  fields: HeaderFields,
+  stated: string | undefined,
+  leastWait: number = 0
+): Refusal => {
   const overQuota = error?._tag === "RateLimitError" && error.reason !== "too-many-keys"
-  const retryAfter = Math.max(1, seconds(error?._tag === "StoreError" ? 0 : (error?.retryAfterMs ?? 0)))
+  const retryAfter = Math.max(1, leastWait, seconds(error?._tag === "StoreError" ? 0 : (error?.retryAfterMs ?? 0)))
   return {
     status: overQuota ? 429 : 503,
     headers: { ...fields, ...(error?.reason !== "cost-too-high" && agreed(retryAfter, stated)), "Content-Type": TEXT },

@@ -55,6 +55,11 @@ export class LocalPermits implements Totals {
     return this.table.entries.get(key)?.pacer?.adaptive.keptPermits(nowOf(env)) ?? 0
   }
 
+  /** Gives the key's adaptive limit proof of overload that it cannot see itself. */
+  strained(key: string, env: Env): void {
+    this.table.entries.get(key)?.pacer?.adaptive.strained(nowOf(env))
+  }
+
   /** Called after the engine's settings have changed. */
   reconfigured(env: Env): void {
     for (const partition of this.table.entries.values()) {

@@ -26,6 +26,7 @@ describe("waitAskedBy, at noon by our clock", () => {
   it.each<any>([
     ["no header asks for nothing", 429, {}, undefined],
     ["Retry-After", 503, { "retry-after": "2" }, 2000],
+    ["also with a fraction", 503, { "retry-after": "2.5" }, 2500],
     ["retry-after-ms is more exact", 429, { "retry-after": "2", "retry-after-ms": " 1250.5 " }, 1250.5],
     ["unless it is no number", 429, { "retry-after": "2", "retry-after-ms": "-5" }, 2000],
     ["or only starts as one", 429, { "retry-after-ms": "5 ms" }, undefined],

@@ -34,6 +34,21 @@ describe("with an adaptive bulkhead", () => {
     )
   })
 
+  it("a late loop is proof of overload, and the limit stops growing", async () => {
+    const limits: Array<number> = []
+    for (const maxEventLoopDelay of [undefined, false] as const) {
+      const handler = limitHandler(() => new Promise<Response>((resolve) => setTimeout(resolve, 20, new Response())), {
+        ...adaptive,
+        maxEventLoopDelay
+      })
+      await handler(new Request("http://localhost/"))
+      block(300)
+      await handler(new Request("http://localhost/"))
+      limits.push((await handler.bulkhead.state()).limit)
+    }
+    expect([limits[0]! < 10, limits[1]! >= 20]).toEqual([true, true])
+  })
+
   it("false turns that off", async () => {
     const { send } = blocking(400, { ...adaptive, maxEventLoopDelay: false })
     expect(await Promise.all(["a", "b", "c", "d", "e"].map((name) => send(name)))).toEqual(Array(5).fill(200))

@@ -108,3 +108,28 @@ it("admit refuses a request whose client left while it waited", async () => {
   await eventually(() => expect(answers).toMatchObject([undefined, { status: 503, error: undefined }]))
   await limit.dispose()
 })
+
+it("mounted twice, it takes one permit and counts once", async () => {
+  const limit = limitMiddleware({ rateLimit: { limit: 1, per: "1h" }, bulkhead: { concurrency: 1, queue: 5 } })
+  const { url } = await listen(
+    express().use(
+      limit,
+      (_request, _response, next) => setImmediate(next),
+      limit,
+      (_request, response) => response.end()
+    )
+  )
+  expect([(await fetch(url)).status, (await fetch(url)).status]).toEqual([200, 429])
+})
+
+it.each([undefined, "route"])("a key that rejects with %s lets nobody in", async (reason) => {
+  const limit = limitMiddleware({ rateLimit: { limit: 1, per: "1h" }, key: () => Promise.reject(reason) })
+  const { url } = await listen(
+    express().use(
+      limit,
+      (_request, response) => response.end(),
+      (_error, _request, response, _next) => response.sendStatus(500)
+    )
+  )
+  expect((await fetch(url)).status).toBe(500)
+})

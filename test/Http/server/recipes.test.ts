@@ -2,7 +2,7 @@
 import { getRequestListener } from "@hono/node-server"
 import { expect, it } from "vitest"
 import { listen } from "../../support/http.ts"
-import { eventually } from "../../support/index.ts"
+import { caught, eventually } from "../../support/index.ts"
 import { recipe } from "../../support/recipes.ts"
 
 it.each<any>([
@@ -24,4 +24,15 @@ it.each<any>([
   await eventually(async () => expect((await limit.bulkhead.state()).running).toBe(0))
   await limit.rateLimiter.pause("1h", { key: "@127.0.0.1" })
   expect(await ask()).toEqual([429, "Too Many Requests", true, true, true])
+})
+
+it("Koa gives the permit back when a handler fails after its client has left", async () => {
+  const { app, limit } = await recipe("server.md", "new Koa(")
+  const leaving = new AbortController()
+  app.use(async (context) => {
+    await new Promise((resolve) => (context.res.on("close", resolve), leaving.abort()))
+    context.throw(404)
+  })
+  await caught(fetch((await listen(app.callback())).url, { signal: leaving.signal }))
+  await eventually(async () => expect((await limit.bulkhead.state()).running).toBe(0), 8000)
 })

@@ -98,6 +98,15 @@ describe.each(Object.entries(servers))("%s", (_, start) => {
     ).toEqual(["r=0,t", "r=0,t", "r=98"])
   })
 
+  it("so it does without the draft's fields", async () => {
+    const url = await start([
+      { rateLimit, headers: false },
+      { rateLimit: { limit: 1, per: "1 min" }, headers: false }
+    ])
+    await fetch(url)
+    expect((await fetch(url)).headers.get("retry-after")).toMatch(/^3[56]\d\d$/)
+  })
+
   it.each<any>([
     [false, []],
     [true, ["ratelimit", "ratelimit-policy"]],
@@ -106,7 +115,10 @@ describe.each(Object.entries(servers))("%s", (_, start) => {
     const url = await start({ rateLimit, cost: () => 2, headers })
     const [first, second] = [await fetch(url), await fetch(url)]
     const namesOf = (answer) => [...answer.headers.keys()].filter((name) => /ratelimit|retry/.test(name))
-    expect([namesOf(first), namesOf(second)]).toEqual([names, [...names, "retry-after"].sort()])
+    expect([namesOf(first), namesOf(second)]).toEqual([
+      names,
+      [...names, "retry-after"].sort((a, b) => a.localeCompare(b))
+    ])
   })
 
   const html = new Response("<p>", { status: 403, headers: { "content-type": "text/html" } })

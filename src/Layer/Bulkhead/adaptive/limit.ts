@@ -144,6 +144,11 @@ export class AdaptiveLimit {
     if (!this.isOpening) this.overloadAt = now
   }
 
+  strained(now: number): void {
+    this.isOpening = false
+    this.overloadAt = now
+  }
+
   /** Notes a call that starts, making `running` in all. */
   start(now: number, running: number): Sent {
     const probe = this.probe?.holdsBack(now) === true ? this.probe : undefined
