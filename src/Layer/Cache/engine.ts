@@ -4,15 +4,17 @@ import type { StoreError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { errorOf, failureOf } from "../../internal/outcome.ts"
 import { randomOf } from "../../internal/random.ts"
-import { wallOf } from "../../internal/time.ts"
+import { nowOf, wallOf } from "../../internal/time.ts"
 import type { StoreService } from "../../Store/index.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
 import { type Flight, Flights } from "../SingleFlight/flights.ts"
 import type { Target } from "../target.ts"
-import { type CacheBackend, customBackend, type Lookup, MemoryBackend, sharedBackend } from "./backends.ts"
+import { type Basis, type CacheBackend, type Lookup, MemoryBackend } from "./backends.ts"
+import { customBackend } from "./customBackend.ts"
 import type { CacheCall, Settings } from "./options.ts"
 import { coversFailure, isKept, lifetimeOf, onRead, refreshTimeOf } from "./rules.ts"
+import { sharedBackend, TOMBSTONE_MS } from "./sharedBackend.ts"
 
 /** In a spec, a call without a key goes past the cache. */
 type Call = Omit<CacheCall, "key"> & Target
@@ -65,12 +67,12 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
     key: string,
     ok: boolean,
     value: unknown,
-    basedOn: number
+    basis: Basis
   ): Effect.Effect<unknown, StoreError> {
     const lifetime = lifetimeOf(ok, this.settings, () => randomOf(env))
     return lifetime.keepMs === 0
       ? Effect.void
-      : backend.write(env, key, { v: 1, ok, value, freshUntil: wallOf(env) + lifetime.freshMs }, lifetime, basedOn)
+      : backend.write(env, key, { v: 1, ok, value, freshUntil: wallOf(env) + lifetime.freshMs }, lifetime, basis)
   }
 
   protect<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | StoreError, R> {
@@ -107,10 +109,17 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
     const staleFor = (): number => (entry === undefined ? Infinity : backend!.staleFor(fiber, entry))
     const note = (result: "hit" | "miss" | "stale" | "stale-if-error"): void =>
       hubOf(fiber)?.emit(fiber, { _tag: "CacheRead", name, result })
-    const run = (flight: Flight): Effect.Effect<A, E, R> =>
-      backend === undefined
-        ? self
-        : Effect.onExitPrimitive(self, (exit) => this.keep(exit, call, key, flight, backend, found.version), true)
+    const run = (flight: Flight): Effect.Effect<A, E, R> => {
+      flight.version = found.version
+      if (backend === undefined) return self
+      const basis = { version: found.version, guardUntil: found.guardUntil, startedAt: nowOf(fiber) }
+      return Effect.onExitPrimitive(self, (exit) => this.keep(exit, call, key, flight, backend, basis), true)
+    }
+    // Another process has changed the entry since this one's run began, or since an outage left a copy here.
+    if (found.version > 0) {
+      this.flights.supersedeBefore(key, found.version)
+      this.memory.entries.delete(key)
+    }
 
     const ok = entry?.ok === true
     const stale = staleFor()
@@ -152,20 +161,17 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
     key: string,
     flight: Flight,
     backend: CacheBackend,
-    basedOn: number
+    basis: Basis & { readonly startedAt: number }
   ): Effect.Effect<void> | undefined {
     const ok = Exit.isSuccess(exit)
     const failure = ok ? undefined : failureOf(exit.cause)
     const value = ok ? exit.value : failure?.error
     if ((!ok && failure === undefined) || !isKept(ok, value, call)) return undefined
     return Effect.withFiber((env) => {
-      if (flight.superseded) return Effect.void
-      const written = this.put(env, backend, key, ok, value, basedOn)
-      if (this.settings.store === undefined) return Effect.ignore(written)
-      // The user's store has no versions, and a slow write may have landed after the change that superseded it.
-      return Effect.uninterruptible(
-        Effect.ignore(Effect.flatMap(written, () => (flight.superseded ? backend.remove(env, key) : Effect.void)))
-      )
+      // A store has forgotten the changes that were made so long ago.
+      if (flight.superseded || (this.settings.shared && nowOf(env) - basis.startedAt >= TOMBSTONE_MS))
+        return Effect.void
+      return Effect.ignore(this.put(env, backend, key, ok, value, basis))
     })
   }
 }

@@ -47,7 +47,7 @@ export const cacheDefinition: Definition<CacheEngine, CacheMethods> = {
       )(requireKey(target, "invalidate")),
     set: (value, target) =>
       method(engines, "set", {}, (engine, key, env) =>
-        engine.change(key, () => engine.put(env, engine.backend, key, true, value, Infinity))
+        engine.change(key, () => engine.put(env, engine.backend, key, true, value, { version: Infinity }))
       )(requireKey(target, "set")),
     reset: method(engines, "reset", {}, (engine) =>
       engine.backend === engine.memory

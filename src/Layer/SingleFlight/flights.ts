@@ -30,6 +30,10 @@ interface Caller {
 export class Flight {
   /** Set when its result is out of date before it has arrived. */
   superseded = false
+  /** The version of the stored entry that it began from. */
+  version = 0
+  /** The runs that it is part of, such as a cache's. Its result is as old as theirs. */
+  within: ReadonlyArray<Flight> = []
   readonly callers = new Set<Caller>()
   /** It has no parent, so that no caller's deadline applies to the run. */
   readonly frame = new Frame(undefined)
@@ -62,6 +66,7 @@ export class Flights {
   /** Waits for the key's run, and starts it if there is none. The last caller to leave stops it. */
   join<A, E, R>(fiber: AnyFiber, key: string, run: (flight: Flight) => Effect.Effect<A, E, R>): Effect.Effect<A, E, R> {
     // A call inside the run would wait for itself, so it runs on its own. Its result is not kept.
+    if (this.current.get(key)?.within.some(({ superseded }) => superseded) === true) this.supersede(key)
     const shared = this.current.get(key)
     if (shared !== undefined && holdsAround(fiber).some(({ owner }) => owner === shared))
       return run(Object.assign(new Flight(), { superseded: true }))
@@ -79,9 +84,10 @@ export class Flights {
           }
           joined = [flight, caller]
           flight.callers.add(caller)
-          if (running === undefined) flight.frame.spawner = fiber
-          if (running === undefined) this.start(fiber.context, key, flight, run)
-          else hubOf(fiber)?.emit(fiber, { _tag: "FlightJoined", name: this.name })
+          if (running !== undefined) return hubOf(fiber)?.emit(fiber, { _tag: "FlightJoined", name: this.name })
+          flight.frame.spawner = fiber
+          flight.within = holdsAround(fiber).flatMap(({ owner }) => (owner instanceof Flight ? owner : []))
+          this.start(fiber.context, key, flight, run)
         }),
       () => {
         if (joined === undefined) return undefined
@@ -123,6 +129,10 @@ export class Flights {
     flight.superseded = true
     this.current.delete(key)
     if (flight.grace !== undefined) this.endGrace(flight)
+  }
+
+  supersedeBefore(key: string, version: number): void {
+    if ((this.current.get(key)?.version ?? Infinity) < version) this.supersede(key)
   }
 
   supersedeAll(): void {
