@@ -11,3 +11,9 @@ export const hex = (bytes: Uint8Array): string =>
 
 /** An id that no other process has. It is identity, not chance, so a seeded `Random` must not govern it. */
 export const uniqueId = (): string => hex(crypto.getRandomValues(new Uint8Array(16)))
+
+let processId: string | undefined
+let holders = 0
+
+/** A name that no other holder of anything has, in any process. */
+export const newHolder = (): string => `${(processId ??= uniqueId())}-${++holders}`

@@ -1,5 +1,6 @@
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import { StoreError } from "../../Errors.ts"
 import { detached } from "../../internal/detached.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
@@ -7,11 +8,12 @@ import { awaitEnd } from "../../internal/fibers.ts"
 import { ownWait } from "../../internal/frame.ts"
 import { guarded } from "../../internal/guarded.ts"
 import { NEVER } from "../../internal/json.ts"
+import { newHolder } from "../../internal/random.ts"
 import { nowOf, wallOf } from "../../internal/time.ts"
 import type { Cancellable } from "../../internal/timers.ts"
 import { type StoreAccess, storeFailure } from "../../Store/access.ts"
 import type { StoreService, Versioned } from "../../Store/index.ts"
-import { newHolder, renewing } from "../../Store/lease.ts"
+import { renewing } from "../../Store/lease.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Circuit, Owner } from "./circuit.ts"
 import { openForOf } from "./openFor.ts"
@@ -50,6 +52,8 @@ export class SharedCircuits {
   private readonly mirrors = new WeakMap<Circuit, Mirror>()
   /** When a circuit whose probe failed may ask for the next slot. */
   private readonly probeBannedUntil = new WeakMap<Circuit, number>()
+  /** The circuits whose trip the store has not heard of. */
+  private readonly unshared = new Set<Circuit>()
   private readonly firstRead = Deferred.makeUnsafe<void>()
   /** The store's time less ours. */
   private offset = 0
@@ -78,6 +82,7 @@ export class SharedCircuits {
           const now = nowOf(env)
           this.offset = update.now - now
           for (const stored of update.circuits) this.adopt(env, this.owner.circuitOf(stored.key, env, now), stored)
+          this.catchUp(env, now)
         }
         Deferred.doneUnsafe(this.firstRead, Effect.void)
       })
@@ -96,7 +101,10 @@ export class SharedCircuits {
   }
 
   vote(env: Env, circuit: Circuit, reason: TripReason, delay: number): void {
-    this.publish(env, circuit, Record.voted(this.id, this.owner.settings.quorum, reason, delay, circuit.trips))
+    const change = Record.voted(this.id, this.owner.settings.quorum, reason, delay, circuit.trips)
+    this.publish(env, circuit, change).addObserver((exit) => {
+      if (Exit.isFailure(exit) && this.unshared.size < this.owner.settings.maxKeys) this.unshared.add(circuit)
+    })
   }
 
   withdraw(env: Env, circuit: Circuit): void {
@@ -162,6 +170,16 @@ export class SharedCircuits {
         return awaitEnd(this.publish(env, circuit, Record.letGo(holder)))
       }
     )
+  }
+
+  /** Shares the trips that the store missed, for the time that they have left. */
+  private catchUp(env: Env, now: number): void {
+    const circuits = [...this.unshared]
+    this.unshared.clear()
+    for (const circuit of circuits) {
+      const state = circuit.tick(env, now)
+      if (state._tag === "Open") this.vote(env, circuit, state.reason, state.until - now)
+    }
   }
 
   private mirrorOf(circuit: Circuit): Mirror {
