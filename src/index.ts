@@ -45,6 +45,10 @@ export {
   Store,
   type StoreId,
   type StoreService,
+  type LeaseTurnReply,
+  type QuotaCall,
+  type QuotaTurnReply,
+  type Turn,
   type Versioned
 } from "./Store/index.ts"
 export { MemoryStoreLayer } from "./Store/memory.ts"

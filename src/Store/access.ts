@@ -9,6 +9,7 @@ import { spawn } from "../internal/fibers.ts"
 import { invalid } from "../internal/invalid.ts"
 import { choice } from "../internal/options.ts"
 import { failureOf } from "../internal/outcome.ts"
+import { nowOf } from "../internal/time.ts"
 import type { StatefulStageName } from "../Telemetry/Event.ts"
 import { hubOf } from "../Telemetry/hub.ts"
 import { Store, type StoreService } from "./index.ts"
@@ -21,10 +22,14 @@ export const noStore = (stage: string): Error =>
 export const storeFailure = (message: string, cause?: unknown): StoreError =>
   new StoreError({ reason: "failed", message, cause })
 
+/** A failure after this long without any is a new outage, and is warned of again. */
+const QUIET_MS = 600_000
+
 /** Runs one policy's store operations, and reports outages and recoveries as events. */
 export class StoreAccess {
   /** The latest error, until the store answers again. */
   failure: StoreError | undefined
+  private failedAt = -Infinity
   private readonly name: string
   private readonly stage: StatefulStageName
   private readonly store: StoreService | undefined
@@ -45,8 +50,19 @@ export class StoreAccess {
   note(env: Env, error: StoreError | undefined): void {
     const { failure, name, stage } = this
     this.failure = error
+    if (error !== undefined) this.warn(env, error)
     if (error !== undefined) hubOf(env)?.emit(env, { _tag: "StoreFailed", name, stage, error })
     else if (failure !== undefined) hubOf(env)?.emit(env, { _tag: "StoreRecovered", name, stage })
+  }
+
+  /** Says so whatever telemetry is on, since a limit that is not shared looks just like one that works. */
+  private warn(env: Env, error: StoreError): void {
+    const now = nowOf(env)
+    const isNews = now - this.failedAt > QUIET_MS
+    this.failedAt = now
+    if (!isNews) return
+    const message = `The ${this.stage} of policy ${JSON.stringify(this.name)} cannot use its store, and shares nothing until it can`
+    spawn(env.context, Effect.logWarning(`${message}: ${error.message}`))
   }
 
   watch<A>(env: Env, operation: Effect.Effect<A, StoreError>): Effect.Effect<A, StoreError> {

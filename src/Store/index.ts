@@ -23,7 +23,12 @@ export interface QuotaLimit {
 
 /** What to do with a quota. `Take` spends from all limits or from none. `takenAt` is the `now` of the Take's reply. */
 export type QuotaAction =
-  | { readonly _tag: "Take" | "Check"; readonly cost: number }
+  | {
+      readonly _tag: "Take" | "Check"
+      readonly cost: number
+      /** A store that fails a `Take`, and later learns that it was carried out, gives the reply to this. */
+      readonly onLate?: ((reply: QuotaReply) => void) | undefined
+    }
   | { readonly _tag: "Refund"; readonly cost: number; readonly takenAt: number }
   | { readonly _tag: "Pause"; readonly forMs: number }
   | { readonly _tag: "Reset" }
@@ -37,6 +42,40 @@ export interface QuotaReply {
   readonly pausedForMs: number
   /** For each limit, what is spent and the time until nothing is. */
   readonly limits: ReadonlyArray<{ readonly used: number; readonly resetAfterMs: number }>
+}
+
+/**
+ * A process's request for its waiting calls. Processes wait in a line, and one that is served goes to the back of it. Its
+ * place lapses a second after it should have asked again.
+ */
+export interface Turn<Call> {
+  /** Names the process's place. Without one, the calls do not join the line. */
+  readonly place: string | undefined
+  /** In order. With none, the process leaves the line. */
+  readonly calls: ReadonlyArray<Call>
+  /** The process's round trip to the store. */
+  readonly lagMs: number
+}
+
+/** A call that waits for a quota: its cost in each limit, and how long from now it may start. */
+export interface QuotaCall {
+  readonly costs: ReadonlyArray<number>
+  readonly patienceMs: number
+}
+
+/** `waitMs` is for the first call that is not decided, and zero if there is none. */
+export interface QuotaTurnReply extends QuotaReply {
+  /** For each of the first calls, the store's time at which its cost is spent and it may start; null if too late. */
+  readonly starts: ReadonlyArray<number | null>
+}
+
+/** The answer to a `Turn` whose calls each want leases for all of their holders, or none. */
+export interface LeaseTurnReply {
+  /** A token for each of the first calls. */
+  readonly fencingTokens: ReadonlyArray<number>
+  /** How many other processes are in the line, and the longest of their lags. */
+  readonly rivals: number
+  readonly rivalLagMs: number
 }
 
 /** One holder's claim on a bulkhead permit or a lock. */
@@ -94,6 +133,30 @@ export interface StoreService {
    * an error it keeps trying, and reports an update, even an empty one, on recovery. It keeps no process alive.
    */
   readonly watchCircuits: (name: string, listener: (update: CircuitUpdate | StoreError) => void) => () => void
+  /**
+   * Optional. Decides on a process's waiting calls at once, and books those whose time comes within the next few round
+   * trips. `Take` must then leave what the line waits for. Without it, the nearest process wins.
+   */
+  readonly takeTurn?: (
+    id: StoreId,
+    limits: ReadonlyArray<QuotaLimit>,
+    turn: Turn<QuotaCall>,
+    onLate?: (reply: QuotaTurnReply) => void
+  ) => Effect.Effect<QuotaTurnReply, StoreError>
+  /** Optional, and needs `takeTurn`. Adds to what a take has spent in each limit, even past it, or gives back what is below zero. */
+  readonly adjust?: (
+    id: StoreId,
+    limits: ReadonlyArray<QuotaLimit>,
+    changes: ReadonlyArray<number>,
+    takenAt: number
+  ) => Effect.Effect<QuotaReply, StoreError>
+  /** Optional. As `takeTurn`, for leases. `acquire` must then leave a lease for each process in the line. */
+  readonly acquireTurn?: (
+    id: Omit<LeaseId, "holder">,
+    limit: number,
+    ttlMs: number,
+    turn: Turn<ReadonlyArray<string>>
+  ) => Effect.Effect<LeaseTurnReply, StoreError>
 }
 
 /** Where policies with `shared: true` keep their state. `RedisStoreLayer` and `MemoryStoreLayer` provide it. */

@@ -4,8 +4,6 @@ import { StoreError } from "../Errors.ts"
 import { detached } from "../internal/detached.ts"
 import type { AnyFiber, Env } from "../internal/env.ts"
 import { awaitEnd, spawn } from "../internal/fibers.ts"
-import { ownWait } from "../internal/frame.ts"
-import { randomOf, uniqueId } from "../internal/random.ts"
 import { nowOf } from "../internal/time.ts"
 import { type Cancellable, setTimer, type Timer } from "../internal/timers.ts"
 import { hubOf } from "../Telemetry/hub.ts"
@@ -13,7 +11,12 @@ import type { StoreAccess } from "./access.ts"
 import type { LeaseId } from "./index.ts"
 
 /** Calls `renew` every third of `ttl`, sooner after an error, until it gives false. */
-export const renewing = (env: Env, ttl: number, renew: Effect.Effect<boolean, StoreError>): Cancellable => {
+export const renewing = (
+  env: Env,
+  ttl: number,
+  renew: Effect.Effect<boolean, StoreError>,
+  first: number = ttl / 3
+): Cancellable => {
   let timer: Timer | undefined
   let running: AnyFiber | undefined
   let stopped = false
@@ -26,7 +29,7 @@ export const renewing = (env: Env, ttl: number, renew: Effect.Effect<boolean, St
       })
     })
   }
-  after(ttl / 3)
+  after(first)
   return {
     cancel: () => {
       stopped = true
@@ -35,11 +38,6 @@ export const renewing = (env: Env, ttl: number, renew: Effect.Effect<boolean, St
     }
   }
 }
-
-let processId: string | undefined
-let holders = 0
-
-export const newHolder = (): string => `${(processId ??= uniqueId())}-${++holders}`
 
 /** How many leases are live. Asking with a limit of zero counts them and takes none. */
 export const countLeases = (
@@ -52,77 +50,75 @@ export const countLeases = (
     ({ held }) => held
   )
 
-/** One call's lease, from asking for it to giving it back. */
+export type LeaseKey = Omit<LeaseId, "holder">
+
+/** Ends the holders' leases. No interruption stops it. */
+export const releaseAll = (env: Env, access: StoreAccess, id: LeaseKey, holders: ReadonlyArray<string>): AnyFiber =>
+  access.start(env, (store) =>
+    holders.length === 1
+      ? store.release({ ...id, holder: holders[0]! })
+      : Effect.forEach(holders, (holder) => Effect.exit(store.release({ ...id, holder })), { concurrency: "unbounded" })
+  )
+
+/** A granted lease, with a holder's name for each of its permits. It may pass from one call to the next. */
 export class Lease {
-  fencingToken: number | undefined
-  private readonly env: Env
+  readonly fencingToken: number
+  readonly holders: ReadonlyArray<string>
+  readonly askedAt: number
+  readonly ttl: number
   private readonly access: StoreAccess
-  private readonly id: LeaseId
-  private readonly ttl: number
+  private readonly id: LeaseKey
   /** Counted from when the request left, so it is never later than the store's own expiry. */
-  private validUntil = Infinity
-  /** Whether the store may hold this lease, even if no answer said so. */
-  private claimed = false
+  private validUntil: number
   private lost = false
 
-  constructor(env: Env, access: StoreAccess, id: Omit<LeaseId, "holder">, ttl: number) {
-    this.env = detached(env)
+  constructor(
+    access: StoreAccess,
+    id: LeaseKey,
+    ttl: number,
+    holders: ReadonlyArray<string>,
+    askedAt: number,
+    fencingToken: number
+  ) {
     this.access = access
-    this.id = { ...id, holder: newHolder() }
+    this.id = id
     this.ttl = ttl
+    this.holders = holders
+    this.askedAt = askedAt
+    this.fencingToken = fencingToken
+    this.validUntil = askedAt + ttl
   }
 
-  /** Zero once granted, and otherwise how long to wait. Without `polls`, that is until a local holder leaves. */
-  ask(limit: () => number, polls: boolean): Effect.Effect<number, StoreError> {
-    const { env, id, ttl } = this
-    return Effect.withFiber((caller) => {
-      const until = nowOf(env) + ttl
-      this.claimed = true
-      const request = this.access.use(env, (store) =>
-        Effect.flatMap(store.acquire(id, limit(), ttl), ({ fencingToken }) => {
-          if (fencingToken === undefined) {
-            this.claimed = false
-            return Effect.succeed(polls ? 10 + 40 * randomOf(env) : Infinity)
-          }
-          if (nowOf(env) >= until) {
-            return Effect.fail(
-              new StoreError({ reason: "timeout", message: "The lease ran out before its grant arrived" })
-            )
-          }
-          this.fencingToken = fencingToken
-          this.validUntil = until
-          return Effect.succeed(0)
-        })
-      )
-      return ownWait(caller, request)
-    })
+  /** Whether it has time enough for another call to renew it. */
+  isFresh(now: number): boolean {
+    return !this.lost && this.validUntil - now > this.ttl / 2
   }
 
   /** Renews the lease, and calls `onLost` as soon as it cannot be relied on. */
-  keep(onLost: () => void): Cancellable {
-    const { env, id, ttl } = this
+  keep(caller: Env, onLost: () => void): Cancellable {
+    const { access, holders, id, ttl } = this
+    if (ttl === Infinity) return { cancel: () => {} }
+    const env = detached(caller)
     const lose = (): void => {
       cancel()
-      this.reportLost()
+      this.reportLost(env)
       onLost()
     }
     let expiry = setTimer(env, nowOf(env), this.validUntil, lose)
-    const renewal = renewing(
-      env,
-      ttl,
-      Effect.suspend(() => {
-        const until = nowOf(env) + ttl
-        return Effect.map(
-          this.access.use(env, (store) => store.renew(id, ttl)),
-          (renewed) => {
-            expiry?.cancel()
-            if (renewed) expiry = setTimer(env, nowOf(env), (this.validUntil = until), lose)
-            else lose()
-            return renewed
-          }
-        )
+    const renew = Effect.suspend(() => {
+      const until = nowOf(env) + ttl
+      const each = access.use(env, (store) =>
+        Effect.forEach(holders, (holder) => store.renew({ ...id, holder }, ttl), { concurrency: "unbounded" })
+      )
+      return Effect.map(each, (answers) => {
+        const renewed = answers.every(Boolean)
+        expiry?.cancel()
+        if (renewed) expiry = setTimer(env, nowOf(env), (this.validUntil = until), lose)
+        else lose()
+        return renewed
       })
-    )
+    })
+    const renewal = renewing(env, ttl, renew, Math.max(0, this.validUntil - (2 * ttl) / 3 - nowOf(env)))
     const cancel = (): void => {
       expiry?.cancel()
       renewal.cancel()
@@ -131,23 +127,18 @@ export class Lease {
   }
 
   /** Gives the lease back. Only a call that has succeeded waits for that, so errors and aborts arrive at once. */
-  release(exit: Exit.Exit<unknown, unknown>, then: () => void): Effect.Effect<void> | undefined {
-    if (!this.claimed) return undefined
-    if (nowOf(this.env) >= this.validUntil) this.reportLost()
+  release(env: Env, exit: Exit.Exit<unknown, unknown>, then: () => void): Effect.Effect<void> | undefined {
+    if (nowOf(env) >= this.validUntil) this.reportLost(env)
     const waits = Exit.isSuccess(exit) && this.access.failure === undefined
-    const release = this.access.start(this.env, (store) => store.release(this.id))
+    const release = releaseAll(env, this.access, this.id, this.holders)
     release.addObserver(then)
     return waits ? awaitEnd(release) : undefined
   }
 
-  private reportLost(): void {
+  private reportLost(env: Env): void {
     if (this.lost) return
     this.lost = true
-    hubOf(this.env)?.emit(this.env, {
-      _tag: "LeaseLost",
-      name: this.id.name,
-      key: this.id.key || undefined,
-      stage: this.id.stage
-    })
+    const { key, name, stage } = this.id
+    hubOf(env)?.emit(env, { _tag: "LeaseLost", name, key: key || undefined, stage })
   }
 }

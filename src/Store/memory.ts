@@ -6,13 +6,16 @@ import { monotonic } from "../internal/time.ts"
 import {
   type CircuitUpdate,
   type LeaseId,
+  type LeaseTurnReply,
   type QuotaLimit,
   Store,
   type StoreId,
   type StoreService,
+  type Turn,
   type Versioned
 } from "./index.ts"
-import * as Meters from "./meters.ts"
+import { GRACE_MS, leasesDue, type Line, liveIn, without, withPlace } from "./line.ts"
+import { Quota } from "./quota.ts"
 
 interface Expiring {
   until: number
@@ -36,50 +39,79 @@ class Expiry<T extends Expiring> extends KeyTable<T> {
   }
 }
 
+interface Leases extends Expiring {
+  readonly holders: Map<string, number>
+  line: Line
+}
+
 const idOf = ({ key, name }: StoreId): string => `${name.length}:${name}${key}`
 
 export const makeMemoryStore = (clock: Clock.Clock): StoreService => {
-  const quotas = new Expiry<
-    Expiring & { meter: Meters.Meter; limits: ReadonlyArray<QuotaLimit>; pausedUntil: number }
-  >()
-  const leases = new Expiry<Expiring & { readonly holders: Map<string, number> }>()
+  const quotas = new Expiry<Quota>()
+  const leases = new Expiry<Leases>()
   const entries = new Expiry<Expiring & Versioned>()
   const circuits = new Expiry<Expiring & Versioned & StoreId>()
   const watchers = new Set<{ readonly name: string; readonly listener: (update: CircuitUpdate) => void }>()
   let counter = 0
 
   const atomically = <A>(f: (now: number) => A): Effect.Effect<A> => Effect.sync(() => f(monotonic(clock)))
-  const leaseKey = (id: LeaseId): string => `${id.stage}${idOf(id)}`
+  const leaseKey = (id: Omit<LeaseId, "holder">): string => `${id.stage}${idOf(id)}`
+
+  const quotaOf = (id: StoreId, limits: ReadonlyArray<QuotaLimit>, now: number, afresh: boolean = false): Quota =>
+    (afresh ? undefined : quotas.live(idOf(id), now)) ?? quotas.put(idOf(id), now, new Quota(limits, now))
+
+  const grant = (
+    id: Omit<LeaseId, "holder">,
+    limit: number,
+    ttlMs: number,
+    { calls, lagMs, place }: Turn<ReadonlyArray<string>>,
+    now: number
+  ): LeaseTurnReply & { readonly held: number } => {
+    const lease =
+      leases.live(leaseKey(id), now) ?? leases.put(leaseKey(id), now, { until: now, holders: new Map(), line: [] })
+    for (const [holder, until] of lease.holders) if (until <= now) lease.holders.delete(holder)
+    for (const holder of calls.flat()) lease.holders.delete(holder)
+    const line = liveIn(lease.line, now)
+    const count = leasesDue(
+      line,
+      place,
+      calls.map(({ length }) => length),
+      limit - lease.holders.size
+    )
+    const served = calls.slice(0, count)
+    for (const holder of served.flat()) lease.holders.set(holder, now + ttlMs)
+    const [rivals, next, until] = [without(line, place), calls[count], now + lagMs + GRACE_MS]
+    lease.line =
+      place === undefined || next === undefined
+        ? rivals
+        : withPlace(line, { id: place, until, lagMs, wants: [next.length] }, count > 0)
+    lease.until = Math.max(lease.until, count > 0 ? now + ttlMs : now, lease.line.length > 0 ? until : now)
+    return {
+      fencingTokens: served.map(() => ++counter),
+      rivals: rivals.length,
+      rivalLagMs: Math.max(0, ...rivals.map((rival) => rival.lagMs)),
+      held: lease.holders.size
+    }
+  }
 
   return {
     quota: (id, limits, action) =>
-      atomically((now) => {
-        const quota =
-          (action._tag === "Reset" ? undefined : quotas.live(idOf(id), now)) ??
-          quotas.put(idOf(id), now, { until: now, meter: Meters.make(limits, now), limits, pausedUntil: now })
-        if (quota.limits !== limits) quota.meter = Meters.migrate(quota.meter, quota.limits, limits, now)
-        quota.limits = limits
-        if (action._tag === "Pause") quota.pausedUntil = Math.max(quota.pausedUntil, now + action.forMs)
-        if (action._tag === "Refund") Meters.refund(quota.meter, limits, now, action.cost, action.takenAt)
-        const pausedForMs = Math.max(0, quota.pausedUntil - now)
-        const asks = action._tag === "Take" || action._tag === "Check"
-        const waitMs = asks ? Math.max(pausedForMs, Meters.wait(quota.meter, limits, now, action.cost)) : 0
-        if (action._tag === "Take" && waitMs === 0) Meters.spend(quota.meter, limits, now, action.cost)
-        const usage = Meters.usage(quota.meter, limits, now)
-        quota.until = now + Math.max(pausedForMs, ...usage.map((each) => each.resetAfterMs))
-        return { now, waitMs, pausedForMs, limits: usage }
-      }),
+      atomically((now) => quotaOf(id, limits, now, action._tag === "Reset").act(limits, action, now)),
+    takeTurn: (id, limits, turn) => atomically((now) => quotaOf(id, limits, now).takeTurn(limits, turn, now)),
+    adjust: (id, limits, changes, takenAt) =>
+      atomically((now) => quotaOf(id, limits, now).adjust(limits, changes, takenAt, now)),
     acquire: (id, limit, ttlMs) =>
       atomically((now) => {
-        const lease =
-          leases.live(leaseKey(id), now) ?? leases.put(leaseKey(id), now, { until: now, holders: new Map() })
-        for (const [holder, until] of lease.holders)
-          if (until <= now || holder === id.holder) lease.holders.delete(holder)
-        if (lease.holders.size >= limit) return { fencingToken: undefined, held: lease.holders.size }
-        lease.holders.set(id.holder, now + ttlMs)
-        lease.until = Math.max(lease.until, now + ttlMs)
-        return { fencingToken: ++counter, held: lease.holders.size }
+        const { fencingTokens, held } = grant(
+          id,
+          limit,
+          ttlMs,
+          { place: undefined, calls: [[id.holder]], lagMs: 0 },
+          now
+        )
+        return { fencingToken: fencingTokens[0], held }
       }),
+    acquireTurn: (id, limit, ttlMs, turn) => atomically((now) => grant(id, limit, ttlMs, turn, now)),
     renew: (id, ttlMs) =>
       atomically((now) => {
         const lease = leases.live(leaseKey(id), now)
@@ -90,8 +122,9 @@ export const makeMemoryStore = (clock: Clock.Clock): StoreService => {
       }),
     release: (id) =>
       Effect.sync(() => {
-        const holders = leases.entries.get(leaseKey(id))?.holders
-        if (holders?.delete(id.holder) === true && holders.size === 0) leases.entries.delete(leaseKey(id))
+        const lease = leases.entries.get(leaseKey(id))
+        if (lease?.holders.delete(id.holder) === true && lease.holders.size + lease.line.length === 0)
+          leases.entries.delete(leaseKey(id))
       }),
     readEntry: (id) =>
       atomically((now) => {

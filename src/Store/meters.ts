@@ -4,6 +4,11 @@ import type { QuotaLimit, QuotaReply } from "./index.ts"
 
 type Limits = ReadonlyArray<QuotaLimit>
 
+/** The same in every limit, or one for each. */
+export type Cost = number | ReadonlyArray<number>
+
+export const costIn = (cost: Cost, index: number): number => (typeof cost === "number" ? cost : (cost[index] ?? 0))
+
 /** Absorbs the rounding in sums of fractional costs. */
 const CRUMB = 1e-9
 
@@ -139,11 +144,12 @@ class SlidingWindow implements Meter {
   }
 
   refund(_limit: QuotaLimit, _now: number, cost: number, takenAt: number): void {
-    for (let i = this.log.length - 2; i >= this.head && this.log[i]! >= takenAt; i -= 2) {
-      if (this.log[i] !== takenAt || this.log[i + 1] !== cost) continue
-      this.log.splice(i, 2)
-      this.spent -= cost
-      return
+    for (let i = this.log.length - 2, left = cost; left > CRUMB && i >= this.head && this.log[i]! >= takenAt; i -= 2) {
+      if (this.log[i] !== takenAt) continue
+      const part = Math.min(left, this.log[i + 1]!)
+      left -= part
+      this.spent -= part
+      if ((this.log[i + 1]! -= part) <= CRUMB) this.log.splice(i, 2)
     }
   }
 
@@ -179,22 +185,41 @@ export const make = (limits: Limits, now: number): Meter => chain(limits.map((li
 export const copy = (first: Meter): Meter => chain(unchain(first).map((meter) => meter.copy()))
 
 /** The time until `cost` fits every limit; zero if it does now. */
-export const wait = (first: Meter, limits: Limits, now: number, cost: number): number => {
+export const wait = (first: Meter, limits: Limits, now: number, cost: Cost): number => {
   let longest = 0
   for (let meter: Meter | undefined = first, i = 0; meter !== undefined; meter = meter.next, i++) {
-    longest = Math.max(longest, meter.wait(limits[i]!, now, cost))
+    longest = Math.max(longest, meter.wait(limits[i]!, now, costIn(cost, i)))
   }
   return longest <= EPSILON ? 0 : longest
 }
 
-export const spend = (first: Meter, limits: Limits, now: number, cost: number, late: number = 0): void => {
+export const spend = (first: Meter, limits: Limits, now: number, cost: Cost, late: number = 0): void => {
   for (let meter: Meter | undefined = first, i = 0; meter !== undefined; meter = meter.next, i++) {
-    meter.spend(limits[i]!, now, cost, late)
+    meter.spend(limits[i]!, now, costIn(cost, i), late)
   }
 }
 
-export const refund = (first: Meter, limits: Limits, now: number, cost: number, takenAt: number): void =>
-  unchain(first).forEach((meter, i) => meter.refund(limits[i]!, now, cost, takenAt))
+export const refund = (first: Meter, limits: Limits, now: number, cost: Cost, takenAt: number): void =>
+  unchain(first).forEach((meter, i) => meter.refund(limits[i]!, now, costIn(cost, i), takenAt))
+
+/** Spends what is above zero, even past the limit, and refunds what is below. */
+export const adjust = (first: Meter, limits: Limits, now: number, changes: Cost, takenAt: number): void =>
+  unchain(first).forEach((meter, i) => {
+    const change = costIn(changes, i)
+    if (change > 0) meter.spend(limits[i]!, now, change, 0)
+    else meter.refund(limits[i]!, now, -change, takenAt)
+  })
+
+/** As `wait`, for a call that comes after others that cost `ahead`. In a window it may be too short. */
+export const waitBehind = (first: Meter, limits: Limits, now: number, cost: Cost, ahead: Cost): number => {
+  const waits = unchain(first).map((meter, i) => {
+    const [limit, before] = [limits[i]!, costIn(ahead, i)]
+    const spacing = limit.algorithm === "leaky-bucket" ? (before * limit.per) / limit.limit : 0
+    return meter.wait(limit, now, costIn(cost, i) + before) + spacing
+  })
+  const longest = Math.max(...waits)
+  return longest <= EPSILON ? 0 : longest
+}
 
 export const isUnspent = (first: Meter, limits: Limits, now: number): boolean => {
   for (let meter: Meter | undefined = first, i = 0; meter !== undefined; meter = meter.next, i++) {
@@ -221,4 +246,21 @@ export const migrate = (first: Meter, from: Limits, to: Limits, now: number): Me
       return sameWindow ? meters[index]!.copy() : meterFor(limit, Math.min(used, limit.burst), now)
     })
   )
+}
+
+/** Meters that had this usage `at` that time. A sliding window's calls are all taken to be as late as its last. */
+export const fromUsage = (usages: QuotaReply["limits"], limits: Limits, at: number): Meter =>
+  chain(
+    limits.map((limit, i) => {
+      const { resetAfterMs = 0, used = 0 } = usages[i] ?? {}
+      return meterFor(limit, used, limit.algorithm.endsWith("window") ? at + resetAfterMs - limit.per : at)
+    })
+  )
+
+/** For each limit, a copy of the meter that has spent more. */
+export const fuller = (first: Meter, second: Meter, limits: Limits, now: number): Meter => {
+  const others = unchain(second)
+  const fullest = (meter: Meter, i: number): Meter =>
+    meter.used(limits[i]!, now) >= others[i]!.used(limits[i]!, now) ? meter : others[i]!
+  return chain(unchain(first).map((meter, i) => fullest(meter, i).copy()))
 }

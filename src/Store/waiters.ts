@@ -1,38 +1,44 @@
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type { StoreError } from "../Errors.ts"
+import { detached } from "../internal/detached.ts"
 import type { AnyFiber, Env } from "../internal/env.ts"
+import { spawn } from "../internal/fibers.ts"
 import { guarded } from "../internal/guarded.ts"
 import { EPSILON, nowOf } from "../internal/time.ts"
 import { type Cancellable, setTimer, type Timer } from "../internal/timers.ts"
-import { Waiter } from "../internal/waiter.ts"
-import { WaitQueue } from "../internal/waitQueue.ts"
+import { ON_WORKERS } from "../internal/workers.ts"
+import { type Answer, KeyLine, type Refusal, Ticket } from "./keyLine.ts"
 
-export type Refusal = "max-wait" | "deadline" | "queue-full" | "shed" | "nested"
-
-export interface StoreRequest<E> {
+export interface StoreRequest<E, Self> {
   readonly key: string
   readonly lane: number
   readonly queue: number
   readonly maxWait: number
-  /** Asks the store. Gives zero once granted, and otherwise how long to wait before asking again. */
-  readonly ask: Effect.Effect<number, E>
-  /** True if `ask` gives the real wait, as for a quota, and not a polling interval. A long wait is then refused at once. */
+  /** Asks the store for this call alone. Gives zero once granted, and otherwise how long it would have to wait. */
+  readonly ask: Effect.Effect<number, E | StoreError>
+  /** Asks for the first calls of `line`, and serves those that it can. It outlives the call, and runs with `env`. */
+  readonly askTurn: (line: KeyLine<Self>, env: Env) => Effect.Effect<Answer, StoreError>
+  /** Gives up the line's place in the store. */
+  readonly leave: (line: KeyLine<Self>) => void
+  /** True if the waits are real, as for a quota, and not polling intervals. A long wait is then refused at once. */
   readonly exact: boolean
+  /** What it takes. A wait that the store gave for one call holds for the next only if this is the same. */
+  readonly size: string
   /** Called as it joins the queue. It calls `refuse` if the wait could never end. */
   readonly watchNesting?: (refuse: () => void) => Cancellable | undefined
   readonly refuse: (reason: Refusal, wait: number | undefined) => Effect.Effect<never, E>
   readonly waited: (millis: number) => void
 }
 
-class KeyQueue extends WaitQueue<Waiter<never>> {
-  askAt = 0
-  wokenSince: number | undefined
-}
+/** After this long of asking at once on each release, one release leaves a gap for processes that keep no place. */
+const EAGER_MS = 200
 
-/** Calls that wait for something in a store. Only the first of each key asks, so waiting adds no load. */
-export class StoreWaiters {
+/** Calls that wait for something in a store. The first of each key asks for them all, so waiting adds little load. */
+export class StoreWaiters<E, R extends StoreRequest<E, R>> {
   /** The waiters of all keys. */
   size = 0
-  private readonly lines = new Map<string, KeyQueue>()
+  private readonly lines = new Map<string, KeyLine<R>>()
   private readonly onChange: ((env: Env) => void) | undefined
 
   /** `onChange` hears of each call that joins or leaves a line. */
@@ -40,107 +46,133 @@ export class StoreWaiters {
     this.onChange = onChange
   }
 
-  waiting(key: string): number {
-    return this.lines.get(key)?.size ?? 0
+  lineOf(key: string): KeyLine<R> | undefined {
+    return this.lines.get(key)
   }
 
-  /** Makes the first waiter ask the store now. With `now`, it skips that every 200 ms, so that other processes get a turn. */
+  waiting(key: string): number {
+    return this.lines.get(key)?.queue.size ?? 0
+  }
+
+  /** Makes the key's line ask the store now. With `now`, it skips that once in a while. */
   wakeFirst(key: string, now?: number): void {
     const line = this.lines.get(key)
     if (line === undefined) return
-    if (now !== undefined && now - (line.wokenSince ??= now) > 200) line.wokenSince = undefined
-    else line.first()?.wake(Effect.void)
+    if (now !== undefined && now - (line.eagerSince ??= now) > EAGER_MS) line.eagerSince = undefined
+    else line.askSoon()
   }
 
   wakeAll(): void {
-    for (const key of this.lines.keys()) this.wakeFirst(key)
+    for (const line of this.lines.values()) line.askSoon()
   }
 
-  acquire<E>(fiber: AnyFiber, request: StoreRequest<E>): Effect.Effect<void, E> {
+  acquire(fiber: AnyFiber, request: R): Effect.Effect<void, E | StoreError> {
     const start = nowOf(fiber)
     if (this.lines.has(request.key)) return this.queue(fiber, request, start, undefined)
     return Effect.flatMap(request.ask, (wait) => (wait === 0 ? Effect.void : this.queue(fiber, request, start, wait)))
   }
 
-  private queue<E>(
+  private queue(
     fiber: AnyFiber,
-    request: StoreRequest<E>,
+    request: R,
     start: number,
     firstWait: number | undefined
-  ): Effect.Effect<void, E> {
-    const { ask, exact, key, lane } = request
-    const refuse: StoreRequest<E>["refuse"] = (reason, wait) => request.refuse(reason, wait)
-    const giveUpAt = start + request.maxWait
-    const waiter = new Waiter<never>(fiber)
-    let line: KeyQueue | undefined
+  ): Effect.Effect<void, E | StoreError> {
+    const { exact, key, lane } = request
+    const ticket = new Ticket(fiber, request, start + request.maxWait)
+    let line: KeyLine<R> | undefined
     let timer: Timer | undefined
     let nesting: Cancellable | undefined
-    let deadlocked = false
 
-    const hopeless = (now: number, askAt: number): Effect.Effect<never, E> | undefined => {
-      const earliest = exact ? Math.max(now, askAt) : now
+    const hopeless = (now: number, turnAt: number): Effect.Effect<never, E> | undefined => {
+      const earliest = exact ? Math.max(now, turnAt) : now
       const wait = exact ? earliest - now : undefined
-      if (now >= giveUpAt - EPSILON || earliest > giveUpAt + EPSILON) return refuse("max-wait", wait)
-      return earliest >= waiter.frame.deadline ? refuse("deadline", wait) : undefined
+      if (now >= ticket.giveUpAt - EPSILON || earliest > ticket.giveUpAt + EPSILON)
+        return request.refuse("max-wait", wait)
+      return earliest >= ticket.frame.deadline ? request.refuse("deadline", wait) : undefined
     }
 
-    const sleep = (own: KeyQueue, wait: number | undefined): Effect.Effect<void, E> => {
-      const now = nowOf(fiber)
-      if (wait !== undefined) own.askAt = now + wait
-      const refusal = hopeless(now, own.askAt)
+    const sleep = (own: KeyLine<R>, now: number, until: number): Effect.Effect<void, E | StoreError> => {
+      timer = setTimer(fiber, now, until, () => ticket.wake(Effect.void))
+      return Effect.flatMap(ticket.wait(), () => step(own))
+    }
+
+    const step = (own: KeyLine<R>): Effect.Effect<void, E | StoreError> => {
+      timer?.cancel()
+      const [now, { outcome }] = [nowOf(fiber), ticket]
+      if (outcome?._tag === "Failed") return Effect.failCause(outcome.cause)
+      if (outcome?._tag === "Refused") return request.refuse(outcome.reason, outcome.wait)
+      if (outcome !== undefined)
+        return outcome.at > now + EPSILON ? sleep(own, now, outcome.at) : Effect.sync(() => request.waited(now - start))
+      if (ticket.isAsked) return sleep(own, now, Infinity)
+      const asks = own.queue.first() === ticket && own.asker === undefined
+      if (asks && own.askedFor !== request.size) own.askAt = own.turnAt = -Infinity
+      // A call whose turn comes just as its time is up still gets it.
+      const isDue =
+        asks && now >= own.askAt - EPSILON && now <= ticket.giveUpAt + EPSILON && now < ticket.frame.deadline
+      const refusal = isDue && !ticket.hasAsked ? undefined : hopeless(now, own.turnAt)
       if (refusal !== undefined) return refusal
-      const wakeAt = own.first() === waiter ? Math.min(own.askAt, giveUpAt) : giveUpAt
-      timer = setTimer(fiber, now, wakeAt, () => waiter.wake(Effect.void))
-      return Effect.flatMap(waiter.wait(), () => {
-        timer?.cancel()
-        if (waiter.lane < 0) return refuse("shed", undefined)
-        if (deadlocked) return refuse("nested", undefined)
-        if (own.first() !== waiter) return sleep(own, undefined)
-        if (nowOf(fiber) >= waiter.frame.deadline) return refuse("deadline", undefined)
-        return Effect.flatMap(ask, (next) =>
-          next === 0 ? Effect.sync(() => request.waited(nowOf(fiber) - start)) : sleep(own, next)
-        )
-      })
+      if (!isDue) return sleep(own, now, Math.min(asks ? own.askAt : Infinity, ticket.giveUpAt))
+      ticket.hasAsked = now >= ticket.giveUpAt - EPSILON
+      this.askTurn(own, ticket, now)
+      return sleep(own, now, ticket.isAsked || ticket.hasAsked ? Infinity : ticket.giveUpAt)
     }
 
-    return guarded(
-      () => {
-        const now = nowOf(fiber)
-        const own = this.lines.get(key) ?? new KeyQueue()
-        const askAt = firstWait === undefined ? own.askAt : now + firstWait
-        const refusal = hopeless(now, askAt)
-        if (refusal !== undefined) return refusal
-        if (own.size >= request.queue) {
-          const last = own.last()
-          if (last === undefined || last.lane >= lane) return refuse("queue-full", exact ? askAt - now : undefined)
-          own.remove(last)
-          this.size--
-          last.wake(Effect.void)
-        }
-        this.lines.set(key, (line = own))
-        own.push(waiter, lane)
-        this.size++
-        nesting = request.watchNesting?.(() => {
-          deadlocked = true
-          nesting?.cancel()
-          waiter.wake(Effect.void)
-        })
-        this.onChange?.(fiber)
-        // A release may have come between the store's answer and now. This waiter does not poll, so it asks once more.
-        if (firstWait === Infinity) waiter.wake(Effect.void)
-        return sleep(own, firstWait)
-      },
-      () => {
-        timer?.cancel()
-        nesting?.cancel()
-        const wasFirst = line?.first() === waiter
-        if (line === undefined || !line.remove(waiter)) return undefined
-        if (line.size === 0) this.lines.delete(key)
-        else if (wasFirst) this.wakeFirst(key)
-        this.size--
-        this.onChange?.(fiber)
-        return undefined
+    const join = (): Effect.Effect<void, E | StoreError> => {
+      const now = nowOf(fiber)
+      const own = this.lines.get(key) ?? new KeyLine<R>(firstWait === undefined ? 0 : now - start, () => this.size--)
+      const turnAt = firstWait === undefined ? own.turnAt : now + firstWait
+      const refusal = hopeless(now, turnAt)
+      if (refusal !== undefined) return refusal
+      if (own.queue.size >= request.queue) {
+        const last = own.queue.last()
+        if (last === undefined || last.lane >= lane)
+          return request.refuse("queue-full", exact ? Math.max(0, turnAt - now) : undefined)
+        own.refuse(last, "shed")
       }
-    )
+      this.lines.set(key, (line = own))
+      own.queue.push(ticket, lane)
+      this.size++
+      nesting = request.watchNesting?.(() => {
+        nesting?.cancel()
+        own.refuse(ticket, "nested")
+      })
+      this.onChange?.(fiber)
+      return step(own)
+    }
+
+    return guarded(join, () => {
+      timer?.cancel()
+      nesting?.cancel()
+      if (line === undefined) return undefined
+      line.remove(ticket)
+      // Its request has ended, and the answer may never come.
+      if (ON_WORKERS && line.asker === ticket) line.answered(undefined, nowOf(fiber))
+      this.closeIfEmpty(line, request)
+      this.onChange?.(fiber)
+      return undefined
+    })
+  }
+
+  private askTurn(line: KeyLine<R>, asker: Ticket<R>, sentAt: number): void {
+    const { request } = asker
+    const env = detached(asker.fiber)
+    line.asking(asker, request.size)
+    spawn(env.context, request.askTurn(line, env)).addObserver((exit) => {
+      if (line.asker !== asker) return
+      const now = nowOf(env)
+      if (Exit.isFailure(exit)) line.fail(exit.cause)
+      else line.timed(now - sentAt)
+      line.answered(Exit.isSuccess(exit) ? exit.value : undefined, now)
+      this.closeIfEmpty(line, request)
+    })
+  }
+
+  private closeIfEmpty(line: KeyLine<R>, request: R): void {
+    if (line.queue.size > 0) return
+    if (this.lines.get(request.key) === line) this.lines.delete(request.key)
+    if (line.asker !== undefined || !line.hasPlace) return
+    line.hasPlace = false
+    request.leave(line)
   }
 }

@@ -54,11 +54,12 @@ export class WaitQueue<W extends QueueNode> {
     return this.tails.find((tail) => tail !== undefined) as W | undefined
   }
 
-  /** A copy, in order of service. */
-  toArray(): Array<W> {
+  /** A copy of the first `most`, in order of service. */
+  toArray(most: number = Infinity): Array<W> {
     const waiters: Array<W> = []
     for (let lane = this.heads.length - 1; lane >= 0; lane--) {
-      for (let waiter = this.heads[lane]; waiter !== undefined; waiter = waiter.next) waiters.push(waiter as W)
+      for (let waiter = this.heads[lane]; waiter !== undefined && waiters.length < most; waiter = waiter.next)
+        waiters.push(waiter as W)
     }
     return waiters
   }

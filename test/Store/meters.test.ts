@@ -107,7 +107,7 @@ describe("a sliding window", () => {
     ["which does not leave a second time", sliding(), [...three, refund(2, 1000, 1600)], 2000, 7, 500],
     ["not a later call of that cost", sliding(), [spend(2, 1000), spend(2, 1500), refund(2, 1000, 1600)], 1600, 2, 900],
     ["not another cost of that time", sliding(), [spend(2, 1000), spend(3, 1000), refund(2, 1000, 1000)], 1999, 3, 1],
-    ["not a cost that was never spent", sliding(), [...three, refund(1, 1200, 1600)], 1600, 9, 900],
+    ["or a part of it", sliding(), [...three, refund(1, 1200, 1600)], 1600, 8, 900],
     ["only one of two equal calls", sliding(), [spend(2, 1000), spend(2, 1000), refund(2, 1000, 1000)], 1000, 2, 1000],
     ["not a call that has left", sliding(), [...five, spend(0, 1900), refund(1, 900, 1900)], 1900, 10, 700]
   ])

@@ -6,13 +6,13 @@ import { hubOf } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
 import { LocalPermits } from "./local.ts"
 import type { BulkheadCall, Settings } from "./options.ts"
-import { protectShared } from "./shared.ts"
+import { type PermitWaiters, protectShared } from "./shared.ts"
 
 type Failure = BulkheadFullError | StoreError
 
 export class BulkheadEngine extends Engine<Settings, BulkheadCall, Failure> {
   readonly local = new LocalPermits(this)
-  readonly storeWaiters = new StoreWaiters((env) => this.changed(env))
+  readonly storeWaiters: PermitWaiters = new StoreWaiters((env) => this.changed(env))
 
   /** The longest wait for an adaptive limit that has had no answer yet, and so has nothing to judge a wait by. */
   coldWait = Infinity

@@ -45,3 +45,19 @@ export const loadSignalOf = (verdict: Verdict, isRefusal: boolean): LoadSignal |
   if (verdict === "timeout") return "timedOut"
   return verdict === "failure" && isRefusal ? "refused" : undefined
 }
+
+/** A process that has more than its share keeps a shared permit for this many round trips, but no less than this time. */
+const TENURE_ROUND_TRIPS = 25
+const LEAST_TENURE_MS = 300
+/** Any other keeps it this many times as long. It cannot see every process that waits. */
+const FAIR_TENURES = 4
+
+/** Whether a shared permit that this process has had for `age` may go to its next waiter, without asking the store. */
+export const mayHandOn = (
+  age: number,
+  { limit, running }: Pick<Occupancy, "limit" | "running">,
+  { lagMs, rivalLagMs, rivals }: { readonly lagMs: number; readonly rivals: number; readonly rivalLagMs: number }
+): boolean => {
+  const tenure = Math.max(LEAST_TENURE_MS, TENURE_ROUND_TRIPS * Math.max(lagMs, rivalLagMs))
+  return running < limit && age < tenure * (running + 1 > limit / (rivals + 1) ? 1 : FAIR_TENURES)
+}

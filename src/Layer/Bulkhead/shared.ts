@@ -7,15 +7,17 @@ import { whenNested } from "../../internal/holds.ts"
 import { rankOf } from "../../internal/priority.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { Cancellable } from "../../internal/timers.ts"
-import { Lease } from "../../Store/lease.ts"
+import { LeaseRequest, offer } from "../../Store/leaseRequest.ts"
 import type { StoreWaiters } from "../../Store/waiters.ts"
 import type { Engine } from "../engine.ts"
 import type { LocalPermits } from "./local.ts"
 import type { BulkheadCall, Settings } from "./options.ts"
 import { Permit } from "./partition.ts"
+import { mayHandOn } from "./rules.ts"
 
+export type PermitWaiters = StoreWaiters<BulkheadFullError, LeaseRequest<BulkheadFullError>>
 type Failure = BulkheadFullError | StoreError
-type Owner = Engine<Settings, never, unknown> & { readonly local: LocalPermits; readonly storeWaiters: StoreWaiters }
+type Owner = Engine<Settings, never, unknown> & { readonly local: LocalPermits; readonly storeWaiters: PermitWaiters }
 
 /** Runs a call under a permit that is a lease in the store. */
 export const protectShared = <A, E, R>(
@@ -27,31 +29,38 @@ export const protectShared = <A, E, R>(
   const { key = "", onStoreError } = call
   const { local, storeWaiters } = engine
   const { maxWait, queue = 0, ttl } = engine.settings
-  const lease = new Lease(fiber, engine.access, { stage: "bulkhead", name: engine.name, key }, ttl)
   const permit = new Permit(fiber)
   let renewal: Cancellable | undefined
-  const turn = (): Effect.Effect<void, Failure> =>
-    storeWaiters.acquire<Failure>(fiber, {
-      key,
-      lane: rankOf(call.priority),
-      queue,
-      maxWait,
-      ask: lease.ask(() => local.occupancyOf(key).limit, true),
-      exact: false,
-      watchNesting: (refuse) => whenNested(fiber, local, key, () => local.isDeadlocked(key) && refuse()),
-      refuse: (reason) =>
-        reason === "nested"
-          ? engine.refuseNested(fiber, BulkheadFullError, key, "full")
-          : engine.refuse(fiber, BulkheadFullError, key, reason === "queue-full" || maxWait === 0 ? "full" : reason),
-      waited: (millis) => engine.waited(fiber, key, millis)
-    })
+  const request = new LeaseRequest<BulkheadFullError>(fiber, {
+    access: engine.access,
+    id: { stage: "bulkhead", name: engine.name, key },
+    ttl,
+    limit: () => local.occupancyOf(key).limit,
+    permits: 1,
+    isShared: true,
+    onFreed: () => storeWaiters.wakeFirst(key),
+    lane: rankOf(call.priority),
+    queue,
+    maxWait,
+    watchNesting: (refuse) => whenNested(fiber, local, key, () => local.isDeadlocked(key) && refuse()),
+    refuse: (reason) =>
+      reason === "nested"
+        ? engine.refuseNested(fiber, BulkheadFullError, key, "full")
+        : engine.refuse(
+            fiber,
+            BulkheadFullError,
+            key,
+            reason === "queue-full" || reason === "too-large" || maxWait === 0 ? "full" : reason
+          ),
+    waited: (millis) => engine.waited(fiber, key, millis)
+  })
   return guarded(
     () =>
-      Effect.matchEffect(turn(), {
+      Effect.matchEffect(storeWaiters.acquire(fiber, request), {
         onSuccess: (): Effect.Effect<A, E | Failure, R> => {
           // The lease also counts locally, so that falling back to local state does not double the limit.
           if (!local.count(permit, key)) return engine.refuse(fiber, BulkheadFullError, key, "too-many-keys")
-          renewal = lease.keep(() => {})
+          renewal = request.lease!.keep(fiber, () => {})
           return afterQueue(fiber, () => local.holding(self, permit))
         },
         onFailure: (error): Effect.Effect<A, E | Failure, R> => {
@@ -63,7 +72,18 @@ export const protectShared = <A, E, R>(
       renewal?.cancel()
       local.leave(permit)
       const now = nowOf(fiber)
-      return lease.release(exit, () => storeWaiters.wakeFirst(key, now))
+      const { lease } = request
+      const line = storeWaiters.lineOf(key)
+      if (lease === undefined) return undefined
+      // Handing it on saves two round trips, in which the permit would stand idle.
+      if (
+        line !== undefined &&
+        lease.isFresh(now) &&
+        mayHandOn(now - lease.askedAt, local.occupancyOf(key), line) &&
+        offer(line, lease)
+      )
+        return undefined
+      return lease.release(fiber, exit, () => storeWaiters.wakeFirst(key, now))
     }
   )
 }

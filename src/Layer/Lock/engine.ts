@@ -8,7 +8,7 @@ import { guarded } from "../../internal/guarded.ts"
 import { holding, whenNested } from "../../internal/holds.ts"
 import { nowOf } from "../../internal/time.ts"
 import { StoreAccess } from "../../Store/access.ts"
-import { Lease } from "../../Store/lease.ts"
+import { LeaseRequest } from "../../Store/leaseRequest.ts"
 import { makeMemoryStore } from "../../Store/memory.ts"
 import { StoreWaiters } from "../../Store/waiters.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
@@ -20,7 +20,7 @@ export const FencingToken = Context.Reference<number | undefined>("effect-resili
 })
 
 export class LockEngine extends Engine<Settings, Call, LockError> {
-  readonly storeWaiters = new StoreWaiters()
+  readonly storeWaiters = new StoreWaiters<LockError, LeaseRequest<LockError>>()
   /** How many calls hold or want each key. */
   private readonly users = new Map<string, number>()
   private memory: StoreAccess | undefined
@@ -42,15 +42,29 @@ export class LockEngine extends Engine<Settings, Call, LockError> {
     const access = this.accessOf(fiber)
     // Two policies with one name and one store have the same locks.
     const [store, id] = [access.storeOf(fiber), `${name.length}:${name}${key}`]
-    const lease = new Lease(fiber, access, { stage: "lock", name, key }, ttl)
+    const request = new LeaseRequest<LockError>(fiber, {
+      access,
+      id: { stage: "lock", name, key },
+      ttl,
+      limit: () => 1,
+      permits: 1,
+      isShared: settings.shared,
+      onFreed: () => this.storeWaiters.wakeFirst(key),
+      lane: 0,
+      queue: settings.queue,
+      maxWait,
+      watchNesting: (refuse) => whenNested(fiber, store, id, refuse),
+      refuse: (reason) =>
+        reason === "nested"
+          ? this.refuseNested(fiber, LockError, key, "held")
+          : this.refuse(fiber, LockError, key, reason === "deadline" || reason === "queue-full" ? reason : "held"),
+      waited: (millis) => this.waited(fiber, key, millis)
+    })
     let counted = false
     let held = false
-    const ask = Effect.mapError(
-      lease.ask(() => 1, settings.shared),
-      (cause) => Object.assign(this.rejected(fiber, LockError, key, "store-failed"), { cause })
-    )
     const work = (): Effect.Effect<A, E | LockError, R> => {
-      const fencingToken = lease.fencingToken!
+      const lease = request.lease!
+      const { fencingToken } = lease
       held = true
       hubOf(fiber)?.emit(fiber, { _tag: "LockAcquired", name, key: key || undefined, fencingToken })
       const env = envOf(fiber.context)
@@ -62,7 +76,7 @@ export class LockEngine extends Engine<Settings, Call, LockError> {
           fencingToken
         ),
         new Frame(outerFrame(fiber)),
-        (cut) => lease.keep(() => cut(this.rejected(env, LockError, key, "lease-lost")))
+        (cut) => lease.keep(fiber, () => cut(this.rejected(env, LockError, key, "lease-lost")))
       )
     }
     return guarded(
@@ -71,20 +85,11 @@ export class LockEngine extends Engine<Settings, Call, LockError> {
           return this.refuse(fiber, LockError, key, "too-many-keys")
         users.set(key, (users.get(key) ?? 0) + 1)
         counted = true
-        const turn = this.storeWaiters.acquire(fiber, {
-          key,
-          lane: 0,
-          queue: settings.queue,
-          maxWait,
-          ask,
-          exact: false,
-          watchNesting: (refuse) => whenNested(fiber, store, id, refuse),
-          refuse: (reason) =>
-            reason === "nested"
-              ? this.refuseNested(fiber, LockError, key, "held")
-              : this.refuse(fiber, LockError, key, reason === "deadline" || reason === "queue-full" ? reason : "held"),
-          waited: (millis) => this.waited(fiber, key, millis)
-        })
+        const turn = Effect.mapError(this.storeWaiters.acquire(fiber, request), (cause) =>
+          cause._tag === "StoreError"
+            ? Object.assign(this.rejected(fiber, LockError, key, "store-failed"), { cause })
+            : cause
+        )
         return Effect.flatMap(turn, () => afterQueue(fiber, work))
       },
       (exit) => {
@@ -92,7 +97,7 @@ export class LockEngine extends Engine<Settings, Call, LockError> {
         else if (counted) users.set(key, users.get(key)! - 1)
         const now = settings.shared ? nowOf(fiber) : undefined
         if (held) hubOf(fiber)?.emit(fiber, { _tag: "LockReleased", name, key: key || undefined })
-        return lease.release(exit, () => this.storeWaiters.wakeFirst(key, now))
+        return request.lease?.release(fiber, exit, () => this.storeWaiters.wakeFirst(key, now))
       }
     )
   }

@@ -1,19 +1,22 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { RateLimitError, type StoreError } from "../../Errors.ts"
+import { detached } from "../../internal/detached.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
+import { spawn } from "../../internal/fibers.ts"
 import { afterQueue } from "../../internal/frame.ts"
 import { guarded } from "../../internal/guarded.ts"
 import { verdictOf } from "../../internal/outcome.ts"
 import { nowOf } from "../../internal/time.ts"
-import type { QuotaAction, QuotaReply, StoreService } from "../../Store/index.ts"
+import type { QuotaAction, QuotaLimit, QuotaReply, StoreService } from "../../Store/index.ts"
 import { StoreWaiters } from "../../Store/waiters.ts"
 import { Engine } from "../engine.ts"
+import { LastKnown } from "./lastKnown.ts"
 import { QuotaClaim } from "./local.ts"
-import { Quotas } from "./overflow.ts"
 import type { RateLimitCall, Settings } from "./options.ts"
-import { capacityOf, isRefunded } from "./rules.ts"
-import { SharedTake } from "./shared.ts"
+import { Quotas } from "./overflow.ts"
+import { capacityOf, isRefunded, longestOf } from "./rules.ts"
+import { type QuotaWaiters, SharedTake } from "./shared.ts"
 
 export interface Call extends RateLimitCall {
   /** Hears the state of the quota as the call is admitted or refused, at no further round trip. */
@@ -24,7 +27,8 @@ export interface Call extends RateLimitCall {
 
 export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | StoreError> {
   readonly local = new Quotas(this)
-  readonly storeWaiters = new StoreWaiters()
+  readonly storeWaiters: QuotaWaiters = new StoreWaiters()
+  private readonly lastKnown = new LastKnown()
   capacity: number
 
   constructor(name: string, settings: Settings, store: StoreService | undefined) {
@@ -37,6 +41,10 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
     this.settings = settings
     this.capacity = capacityOf(settings.limits)
     if (JSON.stringify(from) !== JSON.stringify(settings.limits)) this.local.migrate(from, env)
+    // The store keeps a key only as long as its old limits need. Asking for nothing tells it of the new ones.
+    if (settings.shared && longestOf(settings.limits) > longestOf(from))
+      for (const key of this.lastKnown.keys)
+        spawn(detached(env).context, this.act(detached(env), key, { _tag: "Take", cost: 0 }))
     this.storeWaiters.wakeAll()
   }
 
@@ -71,14 +79,32 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
         this.local.leave(claim)
         if (started && call.chargesLeavers === true && Exit.hasInterrupts(exit)) return undefined
         // With `count: "failures"` the cost is held while the call runs, so parallel attempts cannot get past the limit.
-        if (isRefunded(call.count, started ? verdictOf(exit, call, fiber, 0) : undefined)) claim.refund?.()
+        if (isRefunded(call.count, started ? verdictOf(exit, call, fiber, 0) : undefined)) claim.refund()
         return undefined
       }
     )
   }
 
   act(env: Env, key: string, action: QuotaAction): Effect.Effect<QuotaReply, StoreError> {
-    return this.access.use(env, (store) => store.quota({ name: this.name, key }, this.settings.limits, action))
+    const { limits } = this.settings
+    return Effect.map(
+      this.access.use(env, (store) => store.quota({ name: this.name, key }, limits, action)),
+      (reply) => (this.heard(key, reply, limits, env), reply)
+    )
+  }
+
+  heard(key: string, reply: QuotaReply, limits: ReadonlyArray<QuotaLimit>, env: Env): void {
+    this.lastKnown.note(key, reply, limits, nowOf(env), this.settings.maxKeys)
+  }
+
+  /** Goes on from the store's last word, and not from a full quota. */
+  private fallBack(claim: QuotaClaim, call: Call): Effect.Effect<void, RateLimitError> {
+    const [{ fiber, key }, { local }] = [claim, this]
+    const now = nowOf(fiber)
+    const known = this.lastKnown.take(key, this.settings.limits, now)
+    if (known !== undefined) local.raise(key, now, known.meter)
+    if (known !== undefined && known.pausedForMs > 0) local.pause(key, now, known.pausedForMs)
+    return this.enterLocal(claim, call)
   }
 
   private enterLocal(claim: QuotaClaim, { onReply }: Call): Effect.Effect<void, RateLimitError> {
@@ -94,7 +120,7 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
     if (call.onStoreError === "fail") return turn
     return Effect.catch(turn, (error) => {
       if (error._tag !== "StoreError") return Effect.fail(error)
-      return call.onStoreError === "allow" ? Effect.void : this.enterLocal(claim, call)
+      return call.onStoreError === "allow" ? Effect.void : this.fallBack(claim, call)
     })
   }
 }

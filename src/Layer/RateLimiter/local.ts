@@ -19,8 +19,10 @@ export class QuotaClaim extends Waiter<RateLimitError> {
   /** The quotas that it has entered, and its key there. */
   home: LocalQuotas | undefined = undefined
   slot: string
-  /** Set once the cost is spent. */
-  refund: (() => void) | undefined = undefined
+  /** Changes what has been spent for it, by so much in each limit. Set once the cost is spent. */
+  adjust: ((changes: Meters.Cost) => void) | undefined = undefined
+  /** Set once the call has ended, and does not count. */
+  isRefunded = false
   arrivedAt = 0
   /** Set if its turn came after a wait. */
   waited: number | undefined = undefined
@@ -31,6 +33,18 @@ export class QuotaClaim extends Waiter<RateLimitError> {
     super(fiber)
     this.key = this.slot = key
     this.cost = cost
+  }
+
+  /** Notes a place where its cost is spent. The store may say so late, after this process has spent it too. */
+  spentIn(adjust: (changes: Meters.Cost) => void): void {
+    if (this.isRefunded) return adjust(-this.cost)
+    const earlier = this.adjust
+    this.adjust = earlier === undefined ? adjust : (changes) => (earlier(changes), adjust(changes))
+  }
+
+  refund(): void {
+    this.isRefunded = true
+    this.adjust?.(-this.cost)
   }
 }
 
@@ -147,6 +161,12 @@ export class LocalQuotas {
     this.serve(key, line, now)
   }
 
+  /** Makes the key's meters show at least what `known` has spent. */
+  raise(key: string, now: number, known: Meters.Meter): void {
+    const meter = this.meterOf(key, now)
+    if (meter !== undefined) this.table.entries.set(key, Meters.fuller(meter, known, this.engine.settings.limits, now))
+  }
+
   /** False if there is no room for the key. */
   pause(key: string, now: number, millis: number): boolean {
     const meter = this.meterOf(key, now)
@@ -221,15 +241,15 @@ export class LocalQuotas {
   }
 
   private granted(claim: QuotaClaim, takenAt: number): void {
-    claim.refund = () => {
+    claim.spentIn((changes) => {
       const now = nowOf(claim.fiber)
       const meter = this.table.entries.get(claim.slot)
-      if (meter !== undefined) Meters.refund(meter, this.engine.settings.limits, now, claim.cost, takenAt)
+      if (meter !== undefined) Meters.adjust(meter, this.engine.settings.limits, now, changes, takenAt)
       const line = this.lines.get(claim.slot)
       if (line === undefined) return
       if (line.forecast !== undefined) line.forecast.departed++
       this.serve(claim.slot, line, now)
-    }
+    })
   }
 
   /** Starts the waiters whose turn has come, and sets the timer for the next. The first was `due` at or before `now`. */

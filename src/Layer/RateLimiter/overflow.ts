@@ -5,6 +5,7 @@ import type { Env } from "../../internal/env.ts"
 import { randomOf } from "../../internal/random.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
+import type { Meter } from "../../Store/meters.ts"
 import type { Engine } from "../engine.ts"
 import { LocalQuotas, type QuotaClaim } from "./local.ts"
 import type { Settings } from "./options.ts"
@@ -69,6 +70,10 @@ export class Quotas {
   /** False if there is no room for the key. */
   pause(key: string, now: number, millis: number): boolean {
     return this.settle(key, now) && this.own.pause(key, now, millis)
+  }
+
+  raise(key: string, now: number, known: Meter): void {
+    if (this.settle(key, now)) this.own.raise(key, now, known)
   }
 
   migrate(from: ReadonlyArray<QuotaLimit>, env: Env): void {

@@ -119,3 +119,7 @@ export const slotOf = (key: string, seed: number): string => {
   }
   return String((hash >>> 0) % SHARED_METERS)
 }
+
+/** The longest that any limit takes to forget what it can hold. */
+export const longestOf = (limits: ReadonlyArray<QuotaLimit>): number =>
+  Math.max(...limits.map(({ burst, limit, per }) => (per * burst) / limit))

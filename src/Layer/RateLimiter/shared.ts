@@ -1,21 +1,37 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { RateLimitError, type StoreError } from "../../Errors.ts"
-import { envOf } from "../../internal/env.ts"
+import { type Env, envOf } from "../../internal/env.ts"
 import { spawn } from "../../internal/fibers.ts"
 import { frameOf } from "../../internal/frame.ts"
 import { nowOf } from "../../internal/time.ts"
-import type { QuotaReply } from "../../Store/index.ts"
-import type { Refusal, StoreRequest, StoreWaiters } from "../../Store/waiters.ts"
+import type { QuotaLimit, QuotaReply, QuotaTurnReply } from "../../Store/index.ts"
+import type { Answer, KeyLine, Refusal, Ticket } from "../../Store/keyLine.ts"
+import { aheadFor } from "../../Store/line.ts"
+import { costIn } from "../../Store/meters.ts"
+import { adjustIn, takeTurnIn } from "../../Store/turns.ts"
+import type { StoreRequest, StoreWaiters } from "../../Store/waiters.ts"
 import type { Engine } from "../engine.ts"
 import type { QuotaClaim } from "./local.ts"
 import type { Settings } from "./options.ts"
 
-type Failure = RateLimitError | StoreError
-type Owner = Engine<Settings, never, unknown> & { readonly capacity: number; readonly storeWaiters: StoreWaiters }
+type Limits = ReadonlyArray<QuotaLimit>
+
+export type QuotaWaiters = StoreWaiters<RateLimitError, SharedTake>
+
+interface Owner extends Engine<Settings, never, unknown> {
+  readonly capacity: number
+  readonly storeWaiters: QuotaWaiters
+  heard(key: string, reply: QuotaReply, limits: Limits, env: Env): void
+}
+
+/** A process that waits for another to take its turn asks this often. */
+const LEAST_GAP_MS = 5
+/** A store that decides on many calls in one operation is asked for at least this many. */
+const LEAST_BATCH = 64
 
 /** One call's attempts to spend from a quota in the store. */
-export class SharedTake implements StoreRequest<Failure> {
+export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
   readonly key: string
   readonly lane = 0
   readonly exact = true
@@ -35,47 +51,115 @@ export class SharedTake implements StoreRequest<Failure> {
     this.onReply = onReply
   }
 
-  readonly ask = Effect.callback<number, Failure>((resume) => {
+  get size(): string {
+    return String(this.claim.cost)
+  }
+
+  readonly ask = Effect.callback<number, StoreError>((resume) => {
     const { key, owner, claim } = this
     const { cost, fiber } = claim
     const { access, name, settings } = owner
-    if (cost > owner.capacity) return resume(owner.refuse(fiber, RateLimitError, key, "cost-too-high"))
-    const { context } = fiber
+    const { limits } = settings
+    const env = envOf(fiber.context)
     const frame = frameOf(fiber)
     let waiting = true
-    // The request outlives an interruption, so that what it took can be given back.
-    const take = spawn(context, access.storeOf(fiber).quota({ name, key }, settings.limits, { _tag: "Take", cost }))
-    frame.beginWait(nowOf(fiber))
-    claim.refund = () => {
-      if (waiting) frame.endWait(nowOf(fiber))
+    const stopWaiting = (): void => {
+      if (waiting) frame.endWait(nowOf(env))
       waiting = false
-      take.addObserver((exit) => {
-        if (Exit.isFailure(exit) || exit.value.waitMs > 0) return
-        access
-          .start(envOf(context), (store) =>
-            store.quota({ name, key }, settings.limits, { _tag: "Refund", cost, takenAt: exit.value.now })
-          )
-          .addObserver(() => owner.storeWaiters.wakeFirst(key))
-      })
     }
+    const onLate = (reply: QuotaReply): void => void (reply.waitMs === 0 && this.spent(env, limits, reply.now))
+    // The request outlives an interruption, so that what it took can be given back.
+    const take = spawn(env.context, access.storeOf(env).quota({ name, key }, limits, { _tag: "Take", cost, onLate }))
+    frame.beginWait(nowOf(env))
     take.addObserver((exit) => {
-      access.noteExit(waiting ? fiber : envOf(context), exit)
-      if (!waiting) return
-      waiting = false
-      frame.endWait(nowOf(fiber))
+      access.noteExit(waiting ? fiber : env, exit)
+      stopWaiting()
       if (Exit.isFailure(exit)) return resume(Exit.failCause(exit.cause))
-      this.onReply?.(exit.value)
-      this.paused = exit.value.pausedForMs > 0
+      owner.heard(key, exit.value, limits, env)
+      onLate(exit.value)
+      this.hear(exit.value)
       resume(Exit.succeed(exit.value.waitMs))
     })
+    return Effect.sync(stopWaiting)
   })
 
-  refuse(reason: Refusal, wait: number | undefined): Effect.Effect<never, Failure> {
-    const own = reason === "deadline" || reason === "queue-full" ? reason : this.paused ? "paused" : "limit"
+  askTurn(line: KeyLine<SharedTake>, env: Env): Effect.Effect<Answer, StoreError> {
+    const { key, owner } = this
+    const { limits } = owner.settings
+    const books = owner.access.storeOf(env).takeTurn !== undefined
+    const first = line.queue.toArray(Math.max(line.batch, books ? LEAST_BATCH : 1))
+    for (const ticket of first) if (ticket.request.claim.cost > owner.capacity) line.refuse(ticket, "too-large")
+    const tickets = first.filter(({ outcome }) => outcome === undefined)
+    if (tickets.length === 0)
+      return Effect.succeed({ decided: first.length, askInMs: 0, turnInMs: 0, hasPlace: line.hasPlace })
+
+    line.hold(tickets)
+    const [{ lagMs, place }, sentAt] = [line, nowOf(env)]
+    const calls = tickets.map(({ frame, giveUpAt, request }) => ({
+      costs: limits.map((_, index) => costIn(request.claim.cost, index)),
+      patienceMs: Math.max(0, Math.min(giveUpAt, frame.deadline) - sentAt - lagMs)
+    }))
+    const charge = ({ starts }: QuotaTurnReply): void =>
+      starts.forEach((at, index) => at !== null && tickets[index]!.request.spent(env, limits, at))
+    const asked = owner.access.use(env, (store) =>
+      takeTurnIn(store, { name: owner.name, key }, limits, { place, calls, lagMs }, charge)
+    )
+    return Effect.map(asked, (reply) => {
+      const { starts, waitMs } = reply
+      owner.heard(key, reply, limits, env)
+      charge(reply)
+      tickets.forEach((ticket, index) => ticket.request.decided(line, ticket, reply, starts[index], nowOf(env)))
+      const early = books && reply.pausedForMs === 0 ? aheadFor(lagMs) / 2 : 0
+      const askInMs = waitMs === 0 ? 0 : Math.max(books ? LEAST_GAP_MS : 0, waitMs - early)
+      const size = tickets[starts.length]?.request.size
+      return { decided: starts.length, askInMs, turnInMs: waitMs, hasPlace: books && waitMs > 0, size }
+    })
+  }
+
+  leave({ place }: KeyLine<SharedTake>): void {
+    const { access, name, settings } = this.owner
+    const turn = { place, calls: [], lagMs: 0 }
+    access.start(this.claim.fiber, (store) => takeTurnIn(store, { name, key: this.key }, settings.limits, turn))
+  }
+
+  refuse(reason: Refusal, wait: number | undefined): Effect.Effect<never, RateLimitError> {
+    const other = reason === "too-large" ? "cost-too-high" : this.paused ? "paused" : "limit"
+    const own = reason === "deadline" || reason === "queue-full" ? reason : reason === "shed" ? "queue-full" : other
     return this.owner.refuse(this.claim.fiber, RateLimitError, this.key, own, wait)
   }
 
   waited(millis: number): void {
     this.owner.waited(this.claim.fiber, this.key, millis)
+  }
+
+  private decided(
+    line: KeyLine<SharedTake>,
+    ticket: Ticket<SharedTake>,
+    reply: QuotaReply,
+    start: number | null | undefined,
+    now: number
+  ): void {
+    this.hear(reply)
+    if (start === null)
+      line.refuse(ticket, ticket.frame.deadline < ticket.giveUpAt ? "deadline" : "max-wait", reply.waitMs)
+    else if (start !== undefined) line.serve(ticket, now + start - reply.now)
+  }
+
+  private hear(reply: QuotaReply): void {
+    this.onReply?.(reply)
+    this.paused = reply.pausedForMs > 0
+  }
+
+  private spent(env: Env, limits: Limits, takenAt: number): void {
+    const { key, owner } = this
+    this.claim.spentIn((changes) => {
+      const each = limits.map((_, index) => costIn(changes, index))
+      owner.access
+        .start(env, (store) => adjustIn(store, { name: owner.name, key }, limits, each, takenAt))
+        .addObserver((exit) => {
+          if (Exit.isSuccess(exit)) owner.heard(key, exit.value, limits, env)
+          owner.storeWaiters.wakeFirst(key)
+        })
+    })
   }
 }

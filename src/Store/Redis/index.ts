@@ -5,10 +5,10 @@ import type { DurationInput } from "../../internal/duration.ts"
 import { retain, withEnv } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
 import { Store } from "../index.ts"
+import { isCluster, nodeFinder } from "./cluster.ts"
 import { Connection } from "./connection.ts"
-import { Quotas } from "./quotas.ts"
 import { makeRedisStore } from "./store.ts"
-import { client, isCluster, type RedisClient, senderOf, viaClient, viaService } from "./transport.ts"
+import { client, type RedisClient, senderOf, viaClient, viaService } from "./transport.ts"
 
 export type { RedisClient }
 
@@ -18,9 +18,9 @@ export interface RedisStoreOptions {
   readonly client?: RedisClient | undefined
   /** Processes with the same prefix, policy name and key share state. Default: `"resilience"`. */
   readonly prefix?: string | undefined
-  /** How long Redis may take before it counts as down. Default: 500 ms. */
+  /** How long Redis may be silent before it counts as down. This process's own stalls do not count. Default: 500 ms. */
   readonly commandTimeout?: DurationInput | undefined
-  /** Lets one command decide on several keys' quotas. Turn it off behind a proxy that shards by key. Default: on, except in a cluster. */
+  /** Lets one command name several policies or keys. Turn it off behind a proxy that shards by key. Default: on, except in a cluster. */
   readonly batch?: boolean | undefined
 }
 
@@ -42,9 +42,14 @@ export const RedisStoreLayer: {
     Effect.gen(function* () {
       const env = yield* withEnv(retain)
       const evaluate = own === undefined ? viaService(yield* Redis.Redis, env) : viaClient(own)
-      const connection = new Connection(yield* Effect.promise(() => senderOf(evaluate)), env, commandTimeout)
+      const connection = new Connection(
+        yield* Effect.promise(() => senderOf(evaluate)),
+        env,
+        commandTimeout,
+        nodeFinder(own)
+      )
       return yield* Effect.acquireRelease(
-        Effect.sync(() => makeRedisStore(connection, new Quotas(connection, batch && !isCluster(own)), prefix, env)),
+        Effect.sync(() => makeRedisStore(connection, prefix, batch && !isCluster(own))),
         ({ close }) => Effect.sync(close)
       )
     })

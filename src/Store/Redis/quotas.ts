@@ -2,9 +2,13 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { StoreError } from "../../Errors.ts"
-import type { QuotaAction, QuotaLimit, QuotaReply } from "../index.ts"
+import { uniqueId } from "../../internal/random.ts"
 import { storeFailure } from "../access.ts"
-import type { Connection } from "./connection.ts"
+import type { QuotaAction, QuotaCall, QuotaLimit, QuotaTurnReply, Turn } from "../index.ts"
+import { aheadFor } from "../line.ts"
+import type { Command, Connection } from "./connection.ts"
+import { encode } from "./keys.ts"
+import { Reply } from "./quotaReply.ts"
 
 /** Every key expires: what is to be kept for good is kept for a hundred years. */
 const LONGEST_MS = 100 * 365 * 864e5
@@ -14,83 +18,94 @@ export const micros = (millis: number): string => String(Math.max(1, Math.round(
 /** Small enough that Redis works on one command while this process prepares the next. */
 const MOST_AT_ONCE = 32
 
-type Answer = (exit: Exit.Exit<QuotaReply, StoreError>) => void
+type Limits = ReadonlyArray<QuotaLimit>
+type OnLate = ((reply: QuotaTurnReply) => void) | undefined
+
+/** The script's action, amount and detail. */
+type Words = readonly [string, string, string]
+
+interface Asker {
+  readonly key: string
+  readonly answer: (exit: Exit.Exit<QuotaTurnReply, StoreError>) => void
+  readonly onLate: OnLate
+}
 
 interface Request {
-  readonly limits: ReadonlyArray<QuotaLimit>
-  readonly action: QuotaAction
-  readonly keys: Array<string>
-  readonly answers: Array<Answer>
+  readonly limits: Limits
+  readonly words: Words
+  readonly askers: Array<Asker>
 }
 
-const argumentsOf = ({ action, limits }: Request): Array<string> => {
-  const args = [
-    action._tag,
-    action._tag === "Reset" ? "0" : action._tag === "Pause" ? micros(action.forMs) : String(action.cost),
-    action._tag === "Refund" ? String(Math.round(action.takenAt * 1000)) : "0"
-  ]
-  for (const { algorithm, burst, limit, per } of limits)
-    args.push(algorithm[0]!, String(limit), micros(per), String(burst))
-  return args
+const adjustment = (changes: ReadonlyArray<number>, takenAt: number): Words => [
+  "Adjust",
+  changes.join(),
+  String(Math.round(takenAt * 1000))
+]
+
+const wordsOf = (action: QuotaAction): Words => {
+  if (action._tag === "Refund") return adjustment([-action.cost], action.takenAt)
+  if (action._tag === "Reset") return ["Reset", "0", ""]
+  return [action._tag, action._tag === "Pause" ? micros(action.forMs) : String(action.cost), ""]
 }
 
-/** Most callers want only the wait, so the rest is read on demand. */
-class Reply implements QuotaReply {
-  readonly now: number
-  readonly waitMs: number = 0
-  readonly pausedForMs: number = 0
-  private readonly text: string
-
-  constructor(now: number, text: string) {
-    this.now = now
-    this.text = text
-    if (text.startsWith("0 0 ")) return
-    const [wait, paused] = text.split(" ", 2)
-    this.waitMs = Number(wait) / 1000
-    this.pausedForMs = Number(paused) / 1000
-  }
-
-  get limits(): QuotaReply["limits"] {
-    const parts = this.text.split(" ")
-    const limits: Array<QuotaReply["limits"][number]> = []
-    for (let i = 2; i < parts.length; i += 2)
-      limits.push({ used: Number(parts[i]), resetAfterMs: Number(parts[i + 1]) / 1000 })
-    return limits
-  }
-}
-
-const replyOf = (now: number, text: string): Exit.Exit<QuotaReply, StoreError> =>
-  text === "-1"
-    ? Exit.fail(storeFailure("The quota's key in Redis holds something else"))
-    : Exit.succeed(new Reply(now, text))
+const split = (answer: string): ReadonlyArray<string> => answer.split(";")
 
 /** Sends quota actions in order. Takes that are alike and made at the same moment share a command. */
 export class Quotas {
   private readonly connection: Connection
-  /** Whether one command may name different keys, which a cluster forbids. */
-  private mixesKeys: boolean
+  private readonly keys: { mix: boolean }
   private pending: Request | undefined
+  /** Receipts are kept under names that are used again once a command's fate is known, so that they stay few. */
+  private readonly client = uniqueId().slice(0, 12)
+  private readonly freeReceipts: Array<string> = []
+  private receipts = 0
+  private serial = 0
 
-  constructor(connection: Connection, mixesKeys: boolean) {
+  /** `keys.mix` says whether one command may name different keys, which a cluster forbids. */
+  constructor(connection: Connection, keys: { mix: boolean }) {
     this.connection = connection
-    this.mixesKeys = mixesKeys
+    this.keys = keys
   }
 
-  run(key: string, limits: ReadonlyArray<QuotaLimit>, action: QuotaAction): Effect.Effect<QuotaReply, StoreError> {
+  act(key: string, limits: Limits, action: QuotaAction): Effect.Effect<QuotaTurnReply, StoreError> {
+    return this.run(key, limits, wordsOf(action), action._tag === "Take" ? action.onLate : undefined)
+  }
+
+  adjust(
+    key: string,
+    limits: Limits,
+    changes: ReadonlyArray<number>,
+    takenAt: number
+  ): Effect.Effect<QuotaTurnReply, StoreError> {
+    return this.run(key, limits, adjustment(changes, takenAt), undefined)
+  }
+
+  takeTurn(
+    key: string,
+    limits: Limits,
+    { calls, lagMs, place = "" }: Turn<QuotaCall>,
+    onLate: OnLate
+  ): Effect.Effect<QuotaTurnReply, StoreError> {
+    const each = calls.map(({ costs, patienceMs }) => `${costs.join()}:${patienceMs === 0 ? 0 : micros(patienceMs)}`)
+    return this.run(
+      key,
+      limits,
+      ["Turn", each.join(" "), `${encode(place)} ${micros(aheadFor(lagMs))} ${micros(lagMs)}`],
+      onLate
+    )
+  }
+
+  private run(key: string, limits: Limits, words: Words, onLate: OnLate): Effect.Effect<QuotaTurnReply, StoreError> {
     return Effect.callback((answer) => {
       const open = this.pending
       const joins =
         open?.limits === limits &&
-        action._tag === "Take" &&
-        open.action._tag === "Take" &&
-        open.action.cost === action.cost &&
-        (this.mixesKeys || open.keys[0] === key)
-      if (joins) {
-        open.answers.push(answer)
-        if (open.keys.push(key) === MOST_AT_ONCE) this.flush()
-        return
-      }
-      this.pending = { limits, action, keys: [key], answers: [answer] }
+        words[0] === "Take" &&
+        open.words[0] === "Take" &&
+        open.words[1] === words[1] &&
+        (this.keys.mix || open.askers[0]!.key === key)
+      if (joins) return open.askers.push({ key, answer, onLate }) === MOST_AT_ONCE ? this.flush() : undefined
+      this.pending = { limits, words, askers: [{ key, answer, onLate }] }
       void Promise.resolve().then(this.flush)
       if (open !== undefined) this.send(open)
     })
@@ -103,22 +118,58 @@ export class Quotas {
   }
 
   private send(request: Request): void {
-    const { answers, keys } = request
-    this.connection.call(
-      "quota",
-      keys,
-      argumentsOf(request),
-      (reply) => reply.split(";"),
-      (exit) => {
-        if (Exit.isSuccess(exit)) {
-          const now = Number(exit.value[0]) / 1000
-          answers.forEach((answer, index) => answer(replyOf(now, exit.value[index + 1]!)))
-        } else if (keys.length > 1 && (Cause.squash(exit.cause) as StoreError).message.includes("CROSSSLOT")) {
-          // It is a cluster after all, and nothing was spent.
-          this.mixesKeys = false
-          keys.forEach((key, index) => this.send({ ...request, keys: [key], answers: [answers[index]!] }))
-        } else for (const answer of answers) answer(Exit.failCause(exit.cause))
-      }
-    )
+    const { askers, limits, words } = request
+    const spends = words[0] === "Take" || words[0] === "Turn" || words[0] === "Adjust"
+    const receipt = spends ? (this.freeReceipts.pop() ?? `r:${this.client}:${this.receipts++}`) : ""
+    const settled = (): void => void (spends && this.freeReceipts.push(receipt))
+    const args = [receipt, String(++this.serial), ...words]
+    for (const { algorithm, burst, limit, per } of limits)
+      args.push(algorithm[0]!, String(limit), micros(per), String(burst))
+
+    const late = (parts: ReadonlyArray<string> | undefined): void => {
+      settled()
+      askers.forEach(({ onLate }, index) => {
+        const text = parts?.[index + 1]
+        if (text !== undefined && !text.startsWith("-")) onLate?.(new Reply(Number(parts![0]) / 1000, text))
+      })
+    }
+    // Its receipt makes it safe to send again, which is how a lost answer is found out.
+    const onDoubt = (answer: string | undefined): void =>
+      answer !== undefined
+        ? late(split(answer))
+        : this.connection.call(
+            command,
+            split,
+            (exit, isInDoubt) => isInDoubt || late(Exit.isSuccess(exit) ? exit.value : undefined)
+          )
+    const command: Command = {
+      script: "quota",
+      keys: askers.map(({ key }) => key),
+      args,
+      insists: words[0] === "Adjust",
+      onDoubt: spends ? onDoubt : undefined
+    }
+    this.connection.call(command, split, (exit, isInDoubt) => {
+      if (!isInDoubt) settled()
+      if (Exit.isSuccess(exit)) return this.deliver(request, exit.value)
+      if (askers.length > 1 && (Cause.squash(exit.cause) as StoreError).message.includes("CROSSSLOT")) {
+        // It is a cluster after all, and nothing was spent.
+        this.keys.mix = false
+        for (const asker of askers) this.send({ ...request, askers: [asker] })
+      } else for (const { answer } of askers) answer(Exit.failCause(exit.cause))
+    })
+  }
+
+  private deliver(request: Request, parts: ReadonlyArray<string>): void {
+    const now = Number(parts[0]) / 1000
+    const again: Array<Asker> = []
+    request.askers.forEach((asker, index) => {
+      const text = parts[index + 1]
+      if (text === "-2") again.push(asker)
+      else if (text === "-1") asker.answer(Exit.fail(storeFailure("The quota's key in Redis holds something else")))
+      else if (text === undefined) asker.answer(Exit.fail(storeFailure("The Redis client changed the script's answer")))
+      else asker.answer(Exit.succeed(new Reply(now, text)))
+    })
+    if (again.length > 0) this.send({ ...request, askers: again })
   }
 }

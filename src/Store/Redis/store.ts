@@ -1,15 +1,10 @@
 import * as Effect from "effect/Effect"
-import * as Result from "effect/Result"
-import type { Env } from "../../internal/env.ts"
-import { spawn } from "../../internal/fibers.ts"
-import { unrefTimeout } from "../../internal/unref.ts"
-import type { CircuitUpdate, StoreService, Versioned } from "../index.ts"
+import type { StoreService, Versioned } from "../index.ts"
+import { CircuitPoll } from "./circuitPoll.ts"
 import type { Connection } from "./connection.ts"
-import { decode, encode, keysFor } from "./keys.ts"
-import { micros, type Quotas } from "./quotas.ts"
-import { PAGE } from "./scripts.ts"
-
-const POLL_MS = 250
+import { encode, keysFor } from "./keys.ts"
+import { Leases } from "./leases.ts"
+import { micros, Quotas } from "./quotas.ts"
 
 const version = (basedOn: number): string => String(Math.min(basedOn, Number.MAX_SAFE_INTEGER))
 
@@ -18,103 +13,54 @@ const readEntry = (reply: string): Versioned => {
   return { version: Number(digits), value: space === undefined ? undefined : reply.slice(prefix.length) }
 }
 
-const readCircuits = (reply: string): CircuitUpdate => {
-  const [now, ...rest] = JSON.parse(reply) as Array<string>
-  const circuits: Array<CircuitUpdate["circuits"][number]> = []
-  for (let i = 0; i < rest.length; i += 3)
-    circuits.push({ key: decode(rest[i]!), version: Number(rest[i + 1]), value: rest[i + 2] || undefined })
-  return { now: Number(now) / 1000, circuits }
-}
-
+/** `mix` says whether one command may name keys of different slots. */
 export const makeRedisStore = (
   connection: Connection,
-  quotas: Quotas,
   prefix: string,
-  env: Env
+  mix: boolean
 ): StoreService & { readonly close: () => void } => {
   const keyOf = keysFor(prefix)
   const circuitKeys = (name: string): Array<string> =>
     ["", ":versions", ":expiries"].map((suffix) => keyOf("circuits", { name, key: "" }) + suffix)
-  /** The holders whose request has reached the client, and may have been granted. */
-  const asked = new Set<string>()
-  const watchers = new Set<() => void>()
+  const keys = { mix }
+  const [quotas, leases, poll] = [
+    new Quotas(connection, keys),
+    new Leases(connection),
+    new CircuitPoll(connection, keys)
+  ]
 
   return {
     close: () => {
       connection.close()
-      for (const stop of watchers) stop()
+      poll.close()
     },
-    quota: (id, limits, action) => quotas.run(keyOf("quota", id), limits, action),
+    quota: (id, limits, action) => quotas.act(keyOf("quota", id), limits, action),
+    takeTurn: (id, limits, turn, onLate) => quotas.takeTurn(keyOf("quota", id), limits, turn, onLate),
+    adjust: (id, limits, changes, takenAt) => quotas.adjust(keyOf("quota", id), limits, changes, takenAt),
     acquire: (id, limit, ttlMs) =>
-      Effect.suspend(() => {
-        const key = keyOf(id.stage, id)
-        if (!connection.isDown && limit > 0) asked.add(id.holder)
-        return connection.run("acquire", [key, `${key}:token`], [id.holder, String(limit), micros(ttlMs)], (reply) => {
-          const [token, held] = reply.split(" ").map(Number)
-          if (token === 0) asked.delete(id.holder)
-          return { fencingToken: token || undefined, held: held! }
-        })
-      }),
-    renew: (id, ttlMs) =>
-      connection.run("renew", [keyOf(id.stage, id)], [id.holder, micros(ttlMs)], (reply) => reply === "1"),
-    release: (id) =>
-      Effect.suspend(() => {
-        const keys = [keyOf(id.stage, id)]
-        // Queued behind a grant that is late, it frees the lease the moment Redis is back.
-        if (asked.delete(id.holder) && connection.isDown)
-          connection.post("release", keys, [id.holder]).then(undefined, () => {})
-        return connection.run("release", keys, [id.holder], () => {})
-      }),
-    readEntry: (id) => connection.run("readEntry", [keyOf("cache", id)], [], readEntry),
-    writeEntry: (id, value, keepMs, basedOn) =>
-      connection.run(
-        "writeEntry",
-        [keyOf("cache", id)],
-        [value === undefined ? "" : ` ${value}`, micros(keepMs), version(basedOn)],
-        (reply) => reply === "1"
+      Effect.map(
+        leases.acquire(keyOf(id.stage, id), limit, ttlMs, {
+          place: undefined,
+          calls: limit > 0 ? [[id.holder]] : [],
+          lagMs: 0
+        }),
+        ({ fencingTokens, held }) => ({ fencingToken: fencingTokens[0], held })
       ),
-    writeCircuit: (id, value, keepMs, basedOn) =>
-      connection.run(
-        "writeCircuit",
-        circuitKeys(id.name),
-        [encode(id.key), value, micros(keepMs), version(basedOn)],
-        (reply) => {
-          const [now, written, stored, text] = JSON.parse(reply) as Array<string>
-          return { now: Number(now) / 1000, written: written === "1", version: Number(stored), value: text }
-        }
-      ),
-    // Polling needs no second connection, works alike on every client and on a cluster, and cannot miss a message.
-    watchCircuits: (name, listener) => {
-      let seen = 0
-      let cancel: (() => void) | undefined
-      const stop = (): void => {
-        watchers.delete(stop)
-        cancel?.()
-      }
-      const poll = (earlier: CircuitUpdate["circuits"]): void => {
-        const after = earlier.at(-1)?.version ?? seen
-        const step = Effect.map(
-          Effect.result(connection.run("readCircuits", circuitKeys(name), [String(after)], readCircuits)),
-          (result) => {
-            if (!watchers.has(stop)) return
-            if (Result.isSuccess(result) && result.success.circuits.length === PAGE)
-              return poll([...earlier, ...result.success.circuits])
-            cancel = unrefTimeout(() => poll([]), POLL_MS)
-            if (Result.isFailure(result)) {
-              // After a failover the versions may start lower.
-              seen = 0
-              return listener(result.failure)
-            }
-            const circuits = [...earlier, ...result.success.circuits]
-            seen = circuits.at(-1)?.version ?? seen
-            listener({ now: result.success.now, circuits: circuits.filter(({ value }) => value !== undefined) })
-          }
-        )
-        spawn(env.context, step)
-      }
-      watchers.add(stop)
-      poll([])
-      return stop
-    }
+    acquireTurn: (id, limit, ttlMs, turn) => leases.acquire(keyOf(id.stage, id), limit, ttlMs, turn),
+    renew: (id, ttlMs) => leases.renew(keyOf(id.stage, id), id.holder, ttlMs),
+    release: (id) => leases.release(keyOf(id.stage, id), id.holder),
+    readEntry: (id) => connection.run({ script: "readEntry", keys: [keyOf("cache", id)], args: [] }, readEntry),
+    writeEntry: (id, value, keepMs, basedOn) => {
+      const args = [value === undefined ? "" : ` ${value}`, micros(keepMs), version(basedOn)]
+      return connection.run({ script: "writeEntry", keys: [keyOf("cache", id)], args }, (reply) => reply === "1")
+    },
+    writeCircuit: (id, value, keepMs, basedOn) => {
+      const args = [encode(id.key), value, micros(keepMs), version(basedOn)]
+      return connection.run({ script: "writeCircuit", keys: circuitKeys(id.name), args }, (reply) => {
+        const [now, written, stored, text] = JSON.parse(reply) as Array<string>
+        return { now: Number(now) / 1000, written: written === "1", version: Number(stored), value: text }
+      })
+    },
+    watchCircuits: (name, listener) => poll.watch(circuitKeys(name), listener)
   }
 }

@@ -1,9 +1,11 @@
 import * as Effect from "effect/Effect"
 import type * as Redis from "effect/persistence/Redis"
 import type { Env } from "../../internal/env.ts"
+import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { hex } from "../../internal/random.ts"
-import { type ScriptName, scripts } from "./scripts.ts"
+import { isThenable } from "../../internal/thenable.ts"
+import { type ScriptName, scripts } from "./lua/index.ts"
 
 /** A node-redis or ioredis client, single or cluster. Connecting and closing it is up to you. */
 export type RedisClient =
@@ -12,17 +14,42 @@ export type RedisClient =
 
 type Evaluate = (bySha: boolean, script: string, keys: Array<string>, args: Array<string>) => PromiseLike<unknown>
 
-export type Send = (script: ScriptName, keys: Array<string>, args: Array<string>) => PromiseLike<unknown>
+export type Send = (
+  script: ScriptName,
+  keys: Array<string>,
+  args: Array<string>,
+  isUrgent?: boolean
+) => PromiseLike<unknown>
 
 type Loose = Readonly<Record<"evalSha" | "evalsha" | "eval", (...args: Array<unknown>) => PromiseLike<unknown>>>
 
-export const client = O.code<Loose>("a node-redis or ioredis client", (value) => {
-  const given = value as Partial<Loose> | null
-  return typeof (given?.evalSha ?? given?.evalsha) === "function"
-})
+/** These have the same method names, and call them in other ways. */
+const unusable = (given: Readonly<Record<string, unknown>>): string | undefined => {
+  if (typeof given.evalSha !== "function" && (typeof given.evalshaRo === "function" || typeof given.use === "function"))
+    return "Upstash's REST client"
+  return given.constructor?.name === "RedisLegacyClient" ? "node-redis's legacy client" : undefined
+}
 
-export const isCluster = (given: object | undefined): boolean =>
-  given !== undefined && ((given as { readonly isCluster?: boolean }).isCluster === true || "masters" in given)
+export const client: O.Kind<Loose> = {
+  shape: O.callback().shape,
+  read: (value, path) => {
+    const given = (value ?? {}) as Partial<Loose> & {
+      readonly options?: { readonly legacyMode?: boolean }
+      readonly v4?: Loose
+    }
+    // The client is not shown, since it holds a password.
+    if (typeof (given.evalSha ?? given.evalsha) !== "function")
+      throw invalid(
+        path,
+        typeof value === "string" ? "(hidden)" : `a ${typeof value} with no evalsha`,
+        "a node-redis or ioredis client"
+      )
+    const kind = unusable(given)
+    if (kind !== undefined)
+      throw invalid(path, kind, "a node-redis or ioredis client that connects by TCP and gives promises")
+    return (given.options?.legacyMode === true ? given.v4 : given) as Loose
+  }
+}
 
 export const viaClient = (given: Loose): Evaluate =>
   typeof given.evalSha === "function"
@@ -42,19 +69,23 @@ export const viaService =
 const sha1 = async (text: string): Promise<string> =>
   hex(new Uint8Array(await crypto.subtle.digest("SHA-1", new TextEncoder().encode(text))))
 
+const promised = (reply: unknown): PromiseLike<unknown> =>
+  isThenable(reply) ? reply : Promise.reject(new Error("ERR the Redis client gave no promise; is it in legacy mode?"))
+
 /**
- * Sends a script by its hash, and in full if the server lacks it. A release always goes in full, so that it cannot fall
- * behind a later acquire; and an acquire does too, so that it cannot fall behind its own release.
+ * Sends a script by its hash, and in full if the server lacks it. An urgent one always goes in full, so that it cannot
+ * fall behind later commands.
  */
 export const senderOf = async (evaluate: Evaluate): Promise<Send> => {
   const hashes = new Map(
     await Promise.all(Object.entries(scripts).map(async ([name, source]) => [name, await sha1(source)] as const))
   )
-  return (name, keys, args) =>
-    name === "acquire" || name === "release"
-      ? evaluate(false, scripts[name], keys, args)
-      : evaluate(true, hashes.get(name)!, keys, args).then(undefined, (error: unknown) => {
+  const inFull: Send = (name, keys, args) => promised(evaluate(false, scripts[name], keys, args))
+  return (name, keys, args, isUrgent) =>
+    isUrgent === true
+      ? inFull(name, keys, args)
+      : promised(evaluate(true, hashes.get(name)!, keys, args)).then(undefined, (error: unknown) => {
           if (!String((error as Error | undefined)?.message).includes("NOSCRIPT")) throw error
-          return evaluate(false, scripts[name], keys, args)
+          return inFull(name, keys, args)
         })
 }

@@ -1,0 +1,47 @@
+import { KeyTable } from "../../internal/keyTable.ts"
+import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
+import * as Meters from "../../Store/meters.ts"
+
+interface Known {
+  reply: QuotaReply
+  limits: ReadonlyArray<QuotaLimit>
+  at: number
+}
+
+/** The store's last word on each key, for this process to go on from if the store fails. */
+export class LastKnown {
+  private readonly table = new KeyTable<Known>(
+    ({ at, reply }, now) => now - at >= Math.max(reply.pausedForMs, ...reply.limits.map((each) => each.resetAfterMs))
+  )
+
+  get keys(): ReadonlyArray<string> {
+    return [...this.table.entries.keys()]
+  }
+
+  note(key: string, reply: QuotaReply, limits: ReadonlyArray<QuotaLimit>, at: number, maxKeys: number): void {
+    const known = this.table.entries.get(key)
+    if (known === undefined) {
+      if (this.table.makeRoom(at, maxKeys)) this.table.entries.set(key, { reply, limits, at })
+      return
+    }
+    known.reply = reply
+    known.limits = limits
+    known.at = at
+  }
+
+  /** Gives each word once. */
+  take(
+    key: string,
+    limits: ReadonlyArray<QuotaLimit>,
+    now: number
+  ): { readonly meter: Meters.Meter; readonly pausedForMs: number } | undefined {
+    const known = this.table.entries.get(key)
+    if (known === undefined) return undefined
+    this.table.entries.delete(key)
+    const meter = Meters.fromUsage(known.reply.limits, known.limits, known.at)
+    return {
+      meter: Meters.migrate(meter, known.limits, limits, now),
+      pausedForMs: known.at + known.reply.pausedForMs - now
+    }
+  }
+}

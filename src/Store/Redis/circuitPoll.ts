@@ -1,0 +1,104 @@
+import * as Cause from "effect/Cause"
+import * as Exit from "effect/Exit"
+import type { StoreError } from "../../Errors.ts"
+import { unrefTimeout } from "../../internal/unref.ts"
+import { storeFailure } from "../access.ts"
+import type { CircuitUpdate } from "../index.ts"
+import type { Connection } from "./connection.ts"
+import { decode } from "./keys.ts"
+
+const POLL_MS = 250
+
+interface Watcher {
+  readonly keys: Array<string>
+  readonly listener: (update: CircuitUpdate | StoreError) => void
+  /** The last version that it has read, and the changes that it has yet to hear of. */
+  seen: number
+  changes: Array<CircuitUpdate["circuits"][number]>
+  isReading: boolean
+}
+
+type Answer = readonly [now: string, ...parts: Array<ReadonlyArray<string>>]
+
+/** Polling needs no second connection, works alike on every client and on a cluster, and cannot miss a message. */
+export class CircuitPoll {
+  private readonly connection: Connection
+  private readonly keys: { mix: boolean }
+  private readonly watchers = new Set<Watcher>()
+  private cancel: (() => void) | undefined
+
+  constructor(connection: Connection, keys: { mix: boolean }) {
+    this.connection = connection
+    this.keys = keys
+  }
+
+  watch(keys: Array<string>, listener: Watcher["listener"]): () => void {
+    const watcher: Watcher = { keys, listener, seen: 0, changes: [], isReading: false }
+    this.watchers.add(watcher)
+    this.cancel ??= unrefTimeout(this.poll, POLL_MS)
+    this.read([watcher])
+    return () => {
+      if (this.watchers.delete(watcher) && this.watchers.size === 0) this.close()
+    }
+  }
+
+  close(): void {
+    this.watchers.clear()
+    this.cancel?.()
+    this.cancel = undefined
+  }
+
+  private readonly poll = (): void => {
+    this.cancel = unrefTimeout(this.poll, POLL_MS)
+    this.read([...this.watchers].filter(({ isReading }) => !isReading))
+  }
+
+  /** In a cluster each name has a slot of its own, and so needs a command of its own. */
+  private read(watchers: ReadonlyArray<Watcher>): void {
+    if (watchers.length > 1 && !this.keys.mix) return watchers.forEach((watcher) => this.read([watcher]))
+    if (watchers.length === 0) return
+    for (const watcher of watchers) watcher.isReading = true
+    this.connection.call(
+      {
+        script: "readCircuits",
+        keys: watchers.flatMap(({ keys }) => keys),
+        args: watchers.map(({ seen }) => String(seen))
+      },
+      (text): Answer => {
+        const [now, ...parts] = JSON.parse(text) as Answer
+        return [now, ...watchers.map((_, index) => [...parts[index]!])]
+      },
+      (exit) => {
+        if (Exit.isSuccess(exit)) {
+          const [now, ...parts] = exit.value
+          return this.read(watchers.filter((watcher, index) => this.hear(watcher, Number(now) / 1000, parts[index]!)))
+        }
+        const error = Cause.squash(exit.cause) as StoreError
+        if (watchers.length === 1 || !error.message.includes("CROSSSLOT"))
+          return watchers.forEach((watcher) => this.fail(watcher, error))
+        this.keys.mix = false
+        this.read(watchers)
+      }
+    )
+  }
+
+  /** True if there is more to read. */
+  private hear(watcher: Watcher, now: number, [status, ...rest]: ReadonlyArray<string>): boolean {
+    if (!this.watchers.has(watcher)) return false
+    for (let i = 0; i < rest.length; i += 3) {
+      watcher.seen = Number(rest[i + 1])
+      if (rest[i + 2] !== "") watcher.changes.push({ key: decode(rest[i]!), version: watcher.seen, value: rest[i + 2] })
+    }
+    if (status === "more") return true
+    watcher.isReading = false
+    if (status === "end") watcher.listener({ now, circuits: watcher.changes.splice(0) })
+    else this.fail(watcher, storeFailure(`Redis failed: ${status}`))
+    return false
+  }
+
+  private fail(watcher: Watcher, error: StoreError): void {
+    // After a failover the versions may start lower.
+    Object.assign(watcher, { seen: 0, changes: [], isReading: false })
+    if (this.watchers.has(watcher)) watcher.listener(error)
+  }
+}
