@@ -5,29 +5,33 @@ import { Redis } from "ioredis"
 import { RateLimiterRedis } from "rate-limiter-flexible"
 import { createClient } from "redis"
 import { startRedis } from "../scripts/redis-server.ts"
+import { slowLink } from "../scripts/slow-link.ts"
+import { printLinks } from "./redisLinks.ts"
 import { median, printRows, type Row, whole } from "./table.ts"
 
 const CALLERS = 64
-const DECISIONS = 300
 
-const rate = async (decide: (key: string) => Promise<unknown>): Promise<number> => {
+const rate = async (decisions: number, decide: (key: string) => Promise<unknown>): Promise<number> => {
   const start = performance.now()
   await Promise.all(
     Array.from({ length: CALLERS }, async (_, caller) => {
-      for (let i = 0; i < DECISIONS; i++) await decide(`user-${caller}`)
+      for (let i = 0; i < decisions; i++) await decide(`user-${caller}`)
     })
   )
-  return (CALLERS * DECISIONS * 1000) / (performance.now() - start)
+  return (CALLERS * decisions * 1000) / (performance.now() - start)
 }
 
 const server = await startRedis()
 const ioredis = new Redis(server.port, "127.0.0.1")
 const nodeRedis = await createClient({ socket: { host: "127.0.0.1", port: server.port } }).connect()
+const link = await slowLink(server.port, 10)
+const distant = new Redis(link.port, "127.0.0.1")
 const rows: Array<Row> = []
 
-for (const [library, client] of [
-  ["ioredis", ioredis],
-  ["node-redis", nodeRedis]
+for (const [library, client, decisions] of [
+  ["ioredis", ioredis, 300],
+  ["node-redis", nodeRedis, 300],
+  ["ioredis at 10 ms", distant, 10]
 ] as const) {
   for (const algorithm of ["token-bucket", "fixed-window"] as const) {
     const ours = Resilience.toPromise(
@@ -42,7 +46,10 @@ for (const [library, client] of [
     })
     const rounds: Array<readonly [number, number]> = []
     for (let round = 0; round < 33; round++)
-      rounds.push([await rate((key) => ours.execute(() => 1, { key })), await rate((key) => theirs.consume(key))])
+      rounds.push([
+        await rate(decisions, (key) => ours.execute(() => 1, { key })),
+        await rate(decisions, (key) => theirs.consume(key))
+      ])
     const [mine, other] = [0, 1].map((side) => median(rounds.slice(2).map((round) => round[side]!))) as [number, number]
     rows.push({
       what: `Shared ${algorithm}, ${library}`,
@@ -73,5 +80,8 @@ console.log(`The slowest of 20 changes to a circuit reached another client in ${
 await Promise.all([first!.dispose(), second!.dispose()])
 ioredis.disconnect()
 nodeRedis.destroy()
-await server.stop()
+distant.disconnect()
+link.close()
 printRows(rows)
+await printLinks(server.port)
+await server.stop()

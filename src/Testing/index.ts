@@ -1,5 +1,5 @@
 export { chart } from "./chart.ts"
-export { type ConformanceCase, storeConformance } from "./conformance.ts"
+export { type ConformanceCase, storeConformance } from "./conformance/index.ts"
 export { type DependencyModel, SimulatedError } from "./dependency.ts"
 export type { Figures, Interval, SimulationReport } from "./report.ts"
 export type { SimulatedClient, Simulation } from "./options.ts"
