@@ -45,6 +45,7 @@ const counts = async (
       await sleep(from + MEASURED_MS - performance.now())
       const total = count
       await policy.dispose()
+      await sleep(200)
       client.disconnect()
       link.close()
       return total

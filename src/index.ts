@@ -51,6 +51,10 @@ export {
   type Turn,
   type Versioned
 } from "./Store/index.ts"
+export type { CallContext } from "./Resilience/callContext.ts"
+export type { RetryContext } from "./Resilience/stages/retry/options.ts"
+export type { CallCost } from "./Layer/RateLimiter/options.ts"
+export type { TryContext } from "./Resilience/client/attempt.ts"
 export { MemoryStoreLayer } from "./Store/memory.ts"
 export { Throttle, ThrottleLayer, type ThrottleService } from "./Layer/Throttle/index.ts"
 export type { ThrottleCall, ThrottleOptions } from "./Layer/Throttle/options.ts"

@@ -4,6 +4,8 @@ import { type Env, withEnv } from "../internal/env.ts"
 import { frameOf } from "../internal/frame.ts"
 import { nowOf } from "../internal/time.ts"
 import { FencingToken } from "../Layer/Lock/engine.ts"
+import { reportCostIn } from "../Layer/RateLimiter/claim.ts"
+import type { CallCost } from "../Layer/RateLimiter/options.ts"
 
 const timeLeftOf = (env: Env): number => Math.max(0, frameOf(env).deadline - nowOf(env))
 
@@ -15,3 +17,11 @@ export const timeLeft: Effect.Effect<Duration.Duration> = withEnv((env) => Durat
 
 /** Inside `lock`, a number that is higher for each later holder. Send it with writes, so that stale ones can be refused. */
 export const fencingToken: Effect.Effect<number | undefined> = withEnv((env) => env.getRef(FencingToken))
+
+/**
+ * Inside `rateLimit`, replaces the call's estimate with its true cost. The rest is refunded, and an overrun is a debt.
+ *
+ * @example
+ * complete(prompt).pipe(Effect.tap((answer) => Resilience.reportCost({ tokens: answer.tokens })))
+ */
+export const reportCost = (cost: CallCost): Effect.Effect<void> => withEnv((env) => reportCostIn(env, cost))

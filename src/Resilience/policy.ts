@@ -21,6 +21,10 @@ export type AnyEffect = Effect.Effect<unknown, unknown, unknown>
 /** What every stage may know of a call. The object also holds each stage's own call options. */
 export interface Call {
   readonly key?: string | undefined
+  readonly data?: unknown
+  /** These replace the spec's. */
+  readonly timeout?: number | false | undefined
+  readonly totalTimeout?: number | false | undefined
   /** Present if the call is not safe to repeat: another try starts only after an error or result that this passes. */
   readonly mayRepeat?: ((outcome: unknown) => boolean) | undefined
   /** Gets a result or an error as soon as a retry has taken its place. */

@@ -19,6 +19,8 @@ export interface QuotaLimit {
   readonly per: number
   /** The most that the limit can hold. Equal to `limit`, except for a token bucket. */
   readonly burst: number
+  /** What it counts. A store need not read it. */
+  readonly unit?: string | undefined
 }
 
 /** What to do with a quota. `Take` spends from all limits or from none. `takenAt` is the `now` of the Take's reply. */

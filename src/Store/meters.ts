@@ -234,13 +234,17 @@ export const usage = (first: Meter, limits: Limits, now: number): QuotaReply["li
     resetAfterMs: meter.resetAfter(limits[i]!, now)
   }))
 
-/** Carries what is spent over to new limits, up to what each can hold. Limits are matched by period, then by place. */
+/** Carries what is spent over to new limits, up to what each can hold. Limits of one unit are matched by period, then by place. */
 export const migrate = (first: Meter, from: Limits, to: Limits, now: number): Meter => {
   const meters = unchain(first)
   return chain(
     to.map((limit, place) => {
-      const samePeriod = from[place]?.per === limit.per ? place : from.findIndex((old) => old.per === limit.per)
-      const index = samePeriod >= 0 ? samePeriod : Math.min(place, from.length - 1)
+      const isLike = (old: QuotaLimit | undefined): boolean => old?.per === limit.per && old.unit === limit.unit
+      const like = isLike(from[place]) ? place : from.findIndex(isLike)
+      const near = Math.min(place, from.length - 1)
+      const index =
+        like >= 0 ? like : from[near]!.unit === limit.unit ? near : from.findIndex(({ unit }) => unit === limit.unit)
+      if (index < 0) return meterFor(limit, 0, now)
       const used = meters[index]!.used(from[index]!, now)
       const sameWindow = used > 0 && limit.algorithm === from[index]!.algorithm && !(meters[index] instanceof Bucket)
       return sameWindow ? meters[index]!.copy() : meterFor(limit, Math.min(used, limit.burst), now)

@@ -86,5 +86,7 @@ export type ResilienceEvent = {
     /** The policy's name. */
     readonly name: string
     readonly key?: string | undefined
+    /** The call's `data` option. Only listeners get it. */
+    readonly data?: unknown
   } & Payloads[Tag]
 }[keyof Payloads]

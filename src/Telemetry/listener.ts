@@ -4,6 +4,7 @@ import { inThisContext } from "../internal/asyncContext.ts"
 import { detached } from "../internal/detached.ts"
 import { type Env, retain } from "../internal/env.ts"
 import { spawn } from "../internal/fibers.ts"
+import { frameOf } from "../internal/frame.ts"
 import { callback } from "../internal/options.ts"
 import { reporter } from "../internal/report.ts"
 import { isThenable, toEffect } from "../internal/thenable.ts"
@@ -20,6 +21,11 @@ export type Listener = (event: ResilienceEvent) => unknown
 export const BACKLOG = 1024
 
 export const listener = callback<Listener>()
+
+export const withCallData = (event: ResilienceEvent, env: Env): ResilienceEvent => {
+  const { data } = frameOf(env)
+  return data === undefined ? event : { ...event, data }
+}
 
 export const sinkOf = (listen: Listener): Sink => {
   /** Deliveries that wait for the listener, each with the async context of its own call. */
@@ -54,7 +60,8 @@ export const sinkOf = (listen: Listener): Sink => {
   }
 
   return {
-    receive: (event, env) => {
+    receive: (plain, env) => {
+      const event = withCallData(plain, env)
       if (!busy) {
         busy = true
         if (deliver(event, env)) drain()

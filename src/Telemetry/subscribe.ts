@@ -1,13 +1,13 @@
 import * as Effect from "effect/Effect"
+import { dual } from "effect/Function"
 import * as Layer from "effect/Layer"
 import * as Queue from "effect/Queue"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
-import { dual } from "effect/Function"
 import { invalid } from "../internal/invalid.ts"
 import type { ResilienceEvent } from "./Event.ts"
 import { CurrentHub, Hub, hubOf, type Sink } from "./hub.ts"
-import { BACKLOG, type Listener, listener, sinkOf } from "./listener.ts"
+import { BACKLOG, type Listener, listener, sinkOf, withCallData } from "./listener.ts"
 
 // One value, so that all the layers of a program that need a hub get the same one.
 const HubLayer: Layer.Layer<never> = Layer.effect(
@@ -53,7 +53,7 @@ export const events: Stream.Stream<ResilienceEvent> = Stream.unwrap(
     yield* attach(() => [
       {
         receive: (event, env) => {
-          if (!Queue.offerUnsafe(queue, event)) hubOf(env)?.drop(event, env)
+          if (!Queue.offerUnsafe(queue, withCallData(event, env))) hubOf(env)?.drop(event, env)
         }
       }
     ])

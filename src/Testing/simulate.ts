@@ -13,7 +13,6 @@ import { seeded } from "../internal/random.ts"
 import { type AnyEffect, applyPolicy } from "../Resilience/policy.ts"
 import { Stack } from "../Resilience/spec/stack.ts"
 import { stacks } from "../Resilience/spec/standard.ts"
-import type { CallOptions } from "../Resilience/spec/types.ts"
 import { CurrentHub, Hub } from "../Telemetry/hub.ts"
 import { Arrivals } from "./arrivals.ts"
 import { Dependency } from "./dependency.ts"
@@ -24,7 +23,7 @@ import { World } from "./world.ts"
 
 const DRAIN_MS = 60_000
 
-const protectorOf = (policy: Settings["policy"] = {}): ((self: AnyEffect, call: CallOptions) => AnyEffect) => {
+const protectorOf = (policy: Settings["policy"] = {}): ((self: AnyEffect, call: Call) => AnyEffect) => {
   const spec = typeof policy === "function" ? stacks.get(policy)?.spec : policy
   if (spec === undefined) return (self, call) => applyPolicy(policy as AnyPolicy, self, call)
   const stack = new Stack(spec, "policy")

@@ -26,6 +26,8 @@ export class Frame {
   earlierError: unknown
   /** The signal of the Promise client's caller. */
   signal: AbortSignal | undefined
+  /** The call's `data` option. */
+  data: unknown
   /** For a timeout's frame: when it expires, in monotonic milliseconds, and its length. */
   expiresAt = Infinity
   timeout = 0
@@ -49,6 +51,7 @@ export class Frame {
     this.attempt = parent === undefined ? 1 : parent.attempt
     this.earlierError = parent?.earlierError
     this.signal = parent?.signal
+    this.data = parent?.data
   }
 
   /** The earliest deadline of the timeouts that are still running. */
@@ -206,6 +209,11 @@ export const measured = <A, E, R>(
     end(exit, Math.max(0, now - start - frame.waitedBy(now)), now)
   })
 }
+
+export const withData = <A, E, R>(self: Effect.Effect<A, E, R>, data: unknown): Effect.Effect<A, E, R> =>
+  data === undefined
+    ? self
+    : Effect.withFiber((fiber) => inFrame(fiber, Object.assign(new Frame(outerFrame(fiber)), { data }), self))
 
 /** Runs `self` as try number `attempt`, inside `outer`. */
 export const asAttempt = <A, E, R>(

@@ -8,7 +8,7 @@ import type { Cancellable } from "./timers.ts"
 
 /** Permits whose holders can all end up waiting for one another. */
 export interface Pool {
-  /** How many holders have a call inside them that waits for the pool. */
+  /** How many permits have a holder with a call inside it that waits for the pool. */
   blocked: number
 }
 
@@ -20,9 +20,11 @@ export class Hold {
   outer: Hold | undefined
   released = false
   private readonly pool: Pool | undefined
+  private readonly weight: number
   private waitersInside = 0
 
-  constructor(fiber: AnyFiber, owner: object, key: string, pool?: Pool) {
+  constructor(fiber: AnyFiber, owner: object, key: string, pool?: Pool, weight: number = 1) {
+    this.weight = weight
     this.owner = owner
     this.key = key
     this.fiber = fiber
@@ -40,7 +42,8 @@ export class Hold {
     if (this.released) return
     const wasBlocked = this.waitersInside > 0
     this.waitersInside += change
-    if (this.pool !== undefined) this.pool.blocked += Number(this.waitersInside > 0) - Number(wasBlocked)
+    if (this.pool !== undefined)
+      this.pool.blocked += this.weight * (Number(this.waitersInside > 0) - Number(wasBlocked))
   }
 }
 
@@ -64,10 +67,11 @@ export const holding = <A, E, R>(
   self: Effect.Effect<A, E, R>,
   owner: object,
   key: string,
-  pool?: Pool
+  pool?: Pool,
+  weight?: number
 ): Effect.Effect<A, E, R> => {
   const context = fiber.context
-  const hold = new Hold(fiber, owner, key, pool)
+  const hold = new Hold(fiber, owner, key, pool, weight)
   return bracketed(
     () => {
       fiber.setContext(withHold(context, hold))

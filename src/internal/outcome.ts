@@ -37,7 +37,12 @@ export const isTimeout = (error: unknown): error is object =>
 export type Verdict = "success" | "failure" | "timeout" | "ignored"
 
 /** What an outcome says of the dependency, for a call that ran `ran` ms. Throws if a predicate does. */
-export const verdictOf = <A, E>(exit: Exit.Exit<A, E>, judge: Judge<A, E>, env: Env, ran: number): Verdict => {
+export const verdictOf = <A, E>(
+  exit: Exit.Exit<A, E>,
+  judge: Judge<A, E> & { readonly otherErrors?: "ignore" | "success" | undefined },
+  env: Env,
+  ran: number
+): Verdict => {
   if (Exit.isSuccess(exit)) return judge.whenResult?.(exit.value) ? "failure" : "success"
   if (Cause.hasDies(exit.cause)) return "failure"
   const failure = failureOf(exit.cause)
@@ -46,7 +51,8 @@ export const verdictOf = <A, E>(exit: Exit.Exit<A, E>, judge: Judge<A, E>, env: 
     return timeout > 0 && ran >= timeout / 2 ? "timeout" : "ignored"
   }
   const error = failure.error
-  if (isRejection(error) || (judge.when !== undefined && !judge.when(error))) return "ignored"
+  if (isRejection(error)) return "ignored"
+  if (judge.when !== undefined && !judge.when(error)) return judge.otherErrors === "success" ? "success" : "ignored"
   if (!isTimeout(error)) return "failure"
   const source = timeoutFrames.get(error)
   return source !== undefined && source.waitedBy(source.expiresAt) > source.timeout / 2 ? "ignored" : "timeout"

@@ -16,3 +16,11 @@ export const toEffect = (value: unknown): Effect.Effect<unknown, unknown> =>
     : isThenable(value)
       ? Effect.promise(() => asPromise(value))
       : Effect.succeed(value)
+
+/** Whether a value may be spent by reading it, as an iterator or a stream is. */
+export const isOneShot = (value: unknown): boolean =>
+  typeof value === "object" &&
+  value !== null &&
+  (Symbol.asyncIterator in value ||
+    typeof (value as ReadableStream).getReader === "function" ||
+    (Symbol.iterator in value && typeof (value as Partial<Iterator<unknown>>).next === "function"))

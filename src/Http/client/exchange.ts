@@ -16,7 +16,7 @@ import { circuitBreakerStage } from "../../Resilience/stages/circuitBreaker.ts"
 import { rateLimitStage } from "../../Resilience/stages/rateLimit.ts"
 import { redactAs } from "../../Telemetry/hub.ts"
 import { type EndpointTry, orderOf, type Route } from "./endpoints.ts"
-import { type HttpSettings, type RequestOptions, settingsOf } from "./preset.ts"
+import { type HttpSettings, type ReadOptions, settingsOf } from "./preset.ts"
 import { watchRedirects } from "./redirectWatch.ts"
 import { isIdempotent, isRepeatable, type Repeatability, waitForOriginal } from "./rules.ts"
 import { codeOf, isNetworkError, neverLeft, type Redirects } from "./transportErrors.ts"
@@ -32,7 +32,7 @@ export interface ResponseAdapter<Response extends { readonly status: number }> {
 }
 
 export interface Outgoing<Response> extends Repeatability {
-  readonly options: RequestOptions | undefined
+  readonly options: ReadOptions | undefined
   /** A whole URL, or the path to put after each endpoint. Undefined if only the transport can make sense of it. */
   readonly target: URL | string | undefined
   /** Makes one try. `endpoint` is given if it goes to one. */
@@ -76,7 +76,7 @@ export class Exchange<Response extends { readonly status: number }> {
       const { adapter, settings } = this
       const { oneShot, target } = request
       const { idempotent, ...options } = request.options ?? {}
-      const deadline = nowOf(fiber) + settings.totalTimeout
+      const deadline = nowOf(fiber) + ((options.totalTimeout ?? settings.totalTimeout) || Infinity)
       const order = typeof target === "string" ? this.order(fiber) : undefined
       if (order !== undefined && options.key !== undefined)
         throw invalid("resilience.key", options.key, "no key, since each endpoint is the key of its own tries")

@@ -15,7 +15,7 @@ import type { Exact } from "../../Layer/service.ts"
 import type { SpecError, SpecServices } from "../../Resilience/spec/types.ts"
 import { type Endpoint, type EndpointTry, pathWithin, type Route, routesOf } from "./endpoints.ts"
 import { Exchange, type ResponseAdapter } from "./exchange.ts"
-import { type HttpSpec, type RequestOptions, requestOptions } from "./preset.ts"
+import { type HttpSpec, type ReadOptions, type RequestOptions, requestOptions } from "./preset.ts"
 import { IDEMPOTENCY_KEY } from "./rules.ts"
 
 type Response = HttpClientResponse.HttpClientResponse
@@ -79,7 +79,7 @@ const setDeadline = (response: Response, deadline: number): void => {
   bound<Stream.Stream<unknown, unknown>>("stream", (reader) => Stream.interruptWhen(reader, expiry))
 }
 
-const CurrentOptions = Context.Reference<RequestOptions | undefined>("effect-resilience/RequestOptions", {
+const CurrentOptions = Context.Reference<ReadOptions | undefined>("effect-resilience/RequestOptions", {
   defaultValue: () => undefined
 })
 

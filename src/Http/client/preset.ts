@@ -34,7 +34,8 @@ export interface RequestOptions extends Omit<CallOptions, "cacheKey" | "lockKey"
 }
 
 const { cacheKey: _cacheKey, lockKey: _lockKey, refresh: _refresh, ...requestFields } = callFields
-export const requestOptions: O.Kind<RequestOptions> = O.struct({ ...requestFields, idempotent: O.boolean })
+export const requestOptions = O.struct({ ...requestFields, idempotent: O.boolean })
+export type ReadOptions = ReturnType<typeof requestOptions.read>
 
 export interface Reading {
   /** The status of a response, or of the response inside an error. */

@@ -3,7 +3,6 @@ import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
 import type { Env } from "../../internal/env.ts"
 import { invalid } from "../../internal/invalid.ts"
-import * as O from "../../internal/options.ts"
 import { isRejection } from "../../internal/outcome.ts"
 import { priority } from "../../internal/priority.ts"
 import { reporter } from "../../internal/report.ts"
@@ -11,6 +10,7 @@ import { toEffect } from "../../internal/thenable.ts"
 import { wallOf } from "../../internal/time.ts"
 import { backgroundTimer } from "../../internal/timers.ts"
 import { ON_WORKERS } from "../../internal/workers.ts"
+import { callCost } from "../../Layer/RateLimiter/options.ts"
 import type { AnyEffect } from "../../Resilience/policy.ts"
 import { Stack } from "../../Resilience/spec/stack.ts"
 import { bulkheadStage } from "../../Resilience/stages/bulkhead.ts"
@@ -47,8 +47,6 @@ const emptied = new WeakMap<object, number>()
 
 const emptyFor = (request: unknown, items: ReadonlyArray<QuotaItem>): number =>
   Math.max(emptied.get(request as object) ?? 0, ...items.map(({ remaining, reset }) => (remaining === 0 ? reset : 0)))
-
-const cost = O.amount(0)
 
 const isFailure = (response: unknown): boolean => {
   const { status, statusCode = status } = response as { readonly status: number; readonly statusCode?: number }
@@ -165,7 +163,7 @@ export class Admission {
       this.ask("cost", incoming.request, (charged) => {
         const call = {
           ...(stack.spec.rateLimit as object),
-          ...(this.given.cost && { cost: cost.read(charged, "cost") }),
+          ...(this.given.cost && { cost: callCost.read(charged, "cost") }),
           key: this.keyOf(chosen, incoming),
           chargesLeavers: true,
           onReply

@@ -72,7 +72,10 @@ const decide = async (
   const { headers, socket } = request
   if (socket.destroyed) return undefined
   // Mounted twice, it would wait for a permit that the same request holds.
-  if (admission.seen.has(response)) return void proceed()
+  if (admission.seen.has(response)) {
+    proceed()
+    return undefined
+  }
   const gone = closeSignalOf(socket)
   const existing = (name: string): string | undefined => fieldOf(response, name)
   let passedOn = false

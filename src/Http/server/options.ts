@@ -1,6 +1,7 @@
 import type { DurationInput } from "../../internal/duration.ts"
 import * as O from "../../internal/options.ts"
 import type { Priority } from "../../internal/priority.ts"
+import type { CallCost } from "../../Layer/RateLimiter/options.ts"
 import { specFields } from "../../Resilience/spec/options.ts"
 import type { Spec } from "../../Resilience/spec/types.ts"
 import type { FieldStyle } from "./quotaFields.ts"
@@ -12,7 +13,7 @@ type OfRequest<Request, T> = ((request: Request) => T | PromiseLike<T>) | undefi
 export interface LimitSpec<Request, Response> extends Pick<Spec<Response>, "name" | "rateLimit" | "bulkhead"> {
   /** Which client this is. Default, and where it gives undefined or null: the address. */
   readonly key?: OfRequest<Request, string | ReadonlyArray<string> | number | bigint | null | undefined>
-  readonly cost?: OfRequest<Request, number>
+  readonly cost?: OfRequest<Request, CallCost>
   readonly priority?: OfRequest<Request, Priority>
   /** Requests to leave alone, such as health checks. */
   readonly skip?: OfRequest<Request, boolean>

@@ -6,6 +6,7 @@ import { hubOf } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
 import { LocalPermits } from "./local.ts"
 import type { BulkheadCall, Settings } from "./options.ts"
+import { mostPermitsFor } from "./rules.ts"
 import { type PermitWaiters, protectShared } from "./shared.ts"
 
 type Failure = BulkheadFullError | StoreError
@@ -39,6 +40,8 @@ export class BulkheadEngine extends Engine<Settings, BulkheadCall, Failure> {
     call: BulkheadCall,
     fiber: AnyFiber
   ): Effect.Effect<A, E | Failure, R> {
+    if ((call.permits ?? 1) > mostPermitsFor(this.settings))
+      return this.refuse(fiber, BulkheadFullError, call.key ?? "", "full")
     return this.settings.shared ? protectShared(this, self, call, fiber) : this.local.protect(self, call, fiber)
   }
 

@@ -64,6 +64,7 @@ export class LocalPermits implements Totals {
   reconfigured(env: Env): void {
     for (const partition of this.table.entries.values()) {
       this.setPacer(partition, false)
+      partition.expelTooHeavy()
       partition.serve(env)
     }
   }
@@ -85,6 +86,7 @@ export class LocalPermits implements Totals {
     const { key = "" } = call
     const permit = new Permit(fiber)
     permit.rank = rankOf(call.priority)
+    permit.weight = call.permits ?? 1
     return guarded(
       () => {
         const partition = this.partitionOf(key, fiber)
@@ -108,13 +110,13 @@ export class LocalPermits implements Totals {
     return true
   }
 
-  isDeadlocked(key: string): boolean {
-    return this.table.entries.get(key)?.isDeadlocked === true
+  isDeadlocked(key: string, weight: number): boolean {
+    return this.table.entries.get(key)?.isDeadlocked(weight) === true
   }
 
   /** Runs `self` as the holder of the permit. */
-  holding<A, E, R>(self: Effect.Effect<A, E, R>, { fiber, partition }: Permit): Effect.Effect<A, E, R> {
-    return holding(fiber, self, this, partition!.key, partition)
+  holding<A, E, R>(self: Effect.Effect<A, E, R>, { fiber, partition, weight }: Permit): Effect.Effect<A, E, R> {
+    return holding(fiber, self, this, partition!.key, partition, weight)
   }
 
   /** Gives back the permit or the queue place. */

@@ -35,6 +35,8 @@ export interface BulkheadCall<A = unknown, E = unknown, Choice extends OnStoreEr
   extends Target, Judge<A, E> {
   /** Higher priorities leave the queue first, and push lower ones out of a full one. Default: `"normal"`. */
   readonly priority?: Priority | undefined
+  /** How many permits it takes. Default: 1. */
+  readonly permits?: number | undefined
   /** Default: `"local"`. */
   readonly onStoreError?: Choice | undefined
 }
@@ -65,7 +67,7 @@ export const fields = {
   shared: O.boolean,
   ttl: O.span
 }
-export const callFields = { ...judgeFields, priority, onStoreError }
+export const callFields = { ...judgeFields, priority, permits: O.integer(1, 1_000_000), onStoreError }
 
 export const settle = (given: O.Given<typeof fields>, path: string): Settings => {
   const concurrency = O.required(

@@ -11,7 +11,7 @@ import type { Engine } from "../engine.ts"
 import type { AdaptiveLimit, Sent } from "./adaptive/limit.ts"
 import type { Pacer } from "./adaptive/pacer.ts"
 import type { Settings } from "./options.ts"
-import { isTooLate, type Occupancy, onArrival } from "./rules.ts"
+import { isTooLate, mostPermitsFor, type Occupancy, onArrival } from "./rules.ts"
 
 /** Above every priority. */
 const NESTED_LANE = priorities.length
@@ -22,6 +22,8 @@ export class Permit extends Waiter<BulkheadFullError> {
   partition: Partition | undefined = undefined
   held = false
   rank = 0
+  /** How many permits it takes. */
+  weight = 1
   /** Infinity if it never queued. */
   queuedAt = Infinity
   maxWaitTimer: Timer | undefined = undefined
@@ -63,9 +65,9 @@ export class Partition implements Pool {
     return { limit, running, queued: queue.size, lowestRank: queue.size === 0 ? undefined : queue.last()!.lane }
   }
 
-  /** Whether every permit's holder waits for a call inside it, which waits for a permit. */
-  get isDeadlocked(): boolean {
-    return this.blocked >= Math.max(this.running, this.limit)
+  /** Whether every permit's holder waits for a call inside it, which waits for `weight` more than are free. */
+  isDeadlocked(weight: number): boolean {
+    return this.blocked > 0 && this.blocked >= this.running && this.running + weight > this.limit
   }
 
   /** Grants, queues or refuses. Undefined if the permit was free. */
@@ -73,8 +75,15 @@ export class Partition implements Pool {
     const { engine, key, pacer } = this
     const { fiber, rank } = permit
     if (pacer !== undefined) this.serve(fiber)
-    const isOpen = pacer?.isOpen(fiber) ?? true
-    const arrival = onArrival(isOpen ? this.occupancy : { ...this.occupancy, limit: 0 }, engine.settings, rank)
+    // Permits may be free while a heavy call waits for more.
+    const isOpen = pacer?.isOpen(fiber, permit.weight) ?? (this.queue.size === 0 || rank > this.queue.first()!.lane)
+    const limit = !isOpen ? 0 : pacer === undefined ? this.limit : Infinity
+    const arrival = onArrival(
+      limit === this.limit ? this.occupancy : { ...this.occupancy, limit },
+      engine.settings,
+      rank,
+      permit.weight
+    )
     if (arrival === "run") {
       this.grant(permit)
       return undefined
@@ -93,8 +102,8 @@ export class Partition implements Pool {
   grant(permit: Permit): void {
     permit.partition = this
     permit.held = true
-    this.running++
-    this.totals.running++
+    this.running += permit.weight
+    this.totals.running += permit.weight
     this.pacer?.start(permit)
   }
 
@@ -102,8 +111,8 @@ export class Partition implements Pool {
   leave(permit: Permit): void {
     const { fiber, sample } = permit
     if (permit.held) {
-      this.running--
-      this.totals.running--
+      this.running -= permit.weight
+      this.totals.running -= permit.weight
       sample?.limit.end(sample.sent, nowOf(fiber), undefined, 0)
     } else if (this.dequeue(permit)) this.pacer?.gaveUp(permit)
     this.serve(fiber)
@@ -112,11 +121,17 @@ export class Partition implements Pool {
   /** Starts the waiters that there is room for. */
   serve(env: Env): void {
     const { pacer, queue } = this
-    if (pacer === undefined) while (queue.size > 0 && this.running < this.limit) this.admit(queue.first()!)
+    if (pacer === undefined)
+      while (queue.size > 0 && this.running + queue.first()!.weight <= this.limit) this.admit(queue.first()!)
     else pacer.serve(env)
     // Lowering the limit can leave only holders that wait for a call inside them.
-    while (this.blocked > 0 && queue.size > 0 && this.isDeadlocked) this.refuseNested(queue.first()!)
+    while (queue.size > 0 && this.isDeadlocked(queue.first()!.weight)) this.refuseNested(queue.first()!)
     pacer?.setAlarm(env)
+  }
+
+  expelTooHeavy(): void {
+    const most = mostPermitsFor(this.engine.settings)
+    for (const permit of this.queue.toArray()) if (permit.weight > most) this.expel(permit, "full")
   }
 
   /** Gives a waiter its permit, unless it is too late for it. */
@@ -167,9 +182,10 @@ export class Partition implements Pool {
 
   /** A call whose caller holds a permit goes first, since that permit is idle until it has run. */
   private promote(permit: Permit): void {
-    if (this.isDeadlocked) return this.refuseNested(permit)
+    if (this.isDeadlocked(permit.weight)) return this.refuseNested(permit)
     this.queue.remove(permit)
     this.queue.push(permit, NESTED_LANE)
+    this.serve(permit.fiber)
   }
 
   private refuseNested(permit: Permit): void {

@@ -21,13 +21,21 @@ export interface Occupancy {
 /** `"displace"` queues the call in place of the last waiter. */
 export type Arrival = "run" | "queue" | "displace" | "full"
 
-/** Waiters are served the moment a permit is free, so a call that finds one overtakes nobody. */
+/** The most permits that one call could ever have. */
+export const mostPermitsFor = ({
+  concurrency,
+  maxConcurrency
+}: Pick<Settings, "concurrency" | "maxConcurrency">): number =>
+  concurrency === "adaptive" ? maxConcurrency : concurrency
+
+/** For a call that would overtake a waiter, pass a `limit` of 0. */
 export const onArrival = (
   { limit, lowestRank, queued, running }: Occupancy,
   settings: Pick<Settings, "queue" | "maxWait">,
-  rank: number
+  rank: number,
+  permits: number = 1
 ): Arrival => {
-  if (running < limit) return "run"
+  if (running + permits <= limit) return "run"
   if (settings.maxWait === 0) return "full"
   if (queued < queueSizeFor(settings)) return "queue"
   return rank > (lowestRank ?? Infinity) ? "displace" : "full"

@@ -30,19 +30,20 @@ export const protectShared = <A, E, R>(
   const { local, storeWaiters } = engine
   const { maxWait, queue = 0, ttl } = engine.settings
   const permit = new Permit(fiber)
+  permit.weight = call.permits ?? 1
   let renewal: Cancellable | undefined
   const request = new LeaseRequest<BulkheadFullError>(fiber, {
     access: engine.access,
     id: { stage: "bulkhead", name: engine.name, key },
     ttl,
     limit: () => local.occupancyOf(key).limit,
-    permits: 1,
+    permits: permit.weight,
     isShared: true,
     onFreed: () => storeWaiters.wakeFirst(key),
     lane: rankOf(call.priority),
     queue,
     maxWait,
-    watchNesting: (refuse) => whenNested(fiber, local, key, () => local.isDeadlocked(key) && refuse()),
+    watchNesting: (refuse) => whenNested(fiber, local, key, () => local.isDeadlocked(key, permit.weight) && refuse()),
     refuse: (reason) =>
       reason === "nested"
         ? engine.refuseNested(fiber, BulkheadFullError, key, "full")

@@ -8,7 +8,7 @@ import { type Definition, method } from "../definition.ts"
 import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import { requireKey, type Target } from "../target.ts"
 import { CacheEngine } from "./engine.ts"
-import { type CacheCall, type CacheOptions, callFields, fields, settle } from "./options.ts"
+import { type CacheCall, type CacheOptions, callFields, checkCall, fields, settle } from "./options.ts"
 
 type Keyed = Target & { readonly key: string }
 
@@ -38,6 +38,7 @@ export const cacheDefinition: Definition<CacheEngine, CacheMethods> = {
   callFields,
   needsKey: true,
   settle,
+  checkCall,
   create: (name, settings, store) => new CacheEngine(name, settings, store),
   methods: (engines) => ({
     state: method(engines, "state", {}, (engine) => Effect.succeed(engine.report())),

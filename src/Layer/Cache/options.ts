@@ -65,8 +65,12 @@ export interface CacheCall<A = unknown, E = unknown, Choice extends OnStoreError
   /** Calls with the same name and key must be interchangeable. */
   readonly key: string
   /** Chooses errors to keep, such as "not found". By default none is kept. */
-  readonly when?: ((error: E) => boolean) | undefined
+  readonly keepError?: ((error: E) => boolean) | undefined
   /** Chooses results to keep. By default all are. */
+  readonly keepResult?: ((result: A) => boolean) | undefined
+  /** Another name for `keepError`. */
+  readonly when?: ((error: E) => boolean) | undefined
+  /** Another name for `keepResult`. */
   readonly whenResult?: ((result: A) => boolean) | undefined
   /** Runs the call even if there is a fresh entry, and replaces it. */
   readonly refresh?: boolean | undefined
@@ -93,7 +97,22 @@ export const fields = {
   errorSchema: codec,
   maxKeys
 }
-export const callFields = { ...judgeFields, refresh: O.boolean, onStoreError }
+export const callFields = {
+  ...judgeFields,
+  keepError: O.predicate,
+  keepResult: O.predicate,
+  refresh: O.boolean,
+  onStoreError
+}
+
+export const checkCall = (call: O.Given<typeof callFields>, path: string): void => {
+  for (const [name, other] of [
+    ["keepError", "when"],
+    ["keepResult", "whenResult"]
+  ] as const) {
+    if (call[name] && call[other]) throw invalid(O.at(path, other), call[other], `only one of ${name} and ${other}`)
+  }
+}
 
 type Given = O.Given<typeof fields>
 type Optional = "store" | "schema" | "errorSchema"

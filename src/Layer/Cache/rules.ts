@@ -1,6 +1,7 @@
 /** The cache's decisions. `staleFor` is the time since an entry stopped being fresh: negative while it is. */
-import { isRejection, type Judge } from "../../internal/outcome.ts"
-import type { Settings } from "./options.ts"
+import { isRejection } from "../../internal/outcome.ts"
+import { isOneShot } from "../../internal/thenable.ts"
+import type { CacheCall, Settings } from "./options.ts"
 
 type Windows = Pick<Settings, "staleWhileRevalidate" | "staleIfError">
 
@@ -31,9 +32,12 @@ export const lifetimeOf = (
   return { freshMs, keepMs: freshMs + (ok ? Math.max(staleIfError, staleWhileRevalidate) : 0) }
 }
 
-/** Results are kept unless `whenResult` says no. Errors are kept only if `when` says so, and never our own rejections. */
-export const isKept = (ok: boolean, value: unknown, { when, whenResult }: Judge): boolean =>
-  ok ? whenResult === undefined || Boolean(whenResult(value)) : !isRejection(value) && Boolean(when?.(value))
+/** Results are kept unless `keepResult` says no. Errors are kept only if `keepError` says so, and never our own rejections. */
+export const isKept = (ok: boolean, value: unknown, call: Omit<CacheCall, "key">): boolean => {
+  const { keepError = call.when, keepResult = call.whenResult } = call
+  if (!ok) return !isRejection(value) && Boolean(keepError?.(value))
+  return !isOneShot(value) && (keepResult === undefined || Boolean(keepResult(value)))
+}
 
 const MIN_REFRESH_MS = 10_000
 const MAX_REFRESH_MS = 300_000

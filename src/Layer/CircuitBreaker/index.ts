@@ -16,7 +16,14 @@ import type { Target } from "../target.ts"
 import { Circuit } from "./circuit.ts"
 import { CircuitBreakerEngine } from "./engine.ts"
 import { openForOf } from "./openFor.ts"
-import { callFields, type CircuitBreakerCall, type CircuitBreakerOptions, fields, settle } from "./options.ts"
+import {
+  callFields,
+  checkCall,
+  type CircuitBreakerCall,
+  type CircuitBreakerOptions,
+  fields,
+  settle
+} from "./options.ts"
 import * as Record from "./record.ts"
 import { type CircuitSnapshot, restore, save } from "./snapshot.ts"
 import { type CircuitState, viewOf } from "./view.ts"
@@ -106,6 +113,7 @@ export const circuitBreakerDefinition: Definition<CircuitBreakerEngine, CircuitB
   displaces: { window: ["windowCalls"], windowCalls: ["window"] },
   scopedMethods: ["isolate"],
   settle,
+  checkCall,
   create: (name, settings, store) => new CircuitBreakerEngine("circuitBreaker", name, settings, store),
   methods: (engines) => ({
     state: method(engines, "state", {}, (breaker, key, fiber) =>

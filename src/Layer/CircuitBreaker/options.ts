@@ -62,6 +62,8 @@ export interface CircuitBreakerOptions {
 /** The options of `Resilience.circuitBreaker`. An error that `when` leaves out counts neither way. */
 export interface CircuitBreakerCall<A = unknown, E = unknown, Choice extends OnStoreError = OnStoreError>
   extends Target, Judge<A, E> {
+  /** What an error that `when` leaves out counts as. Default: `"ignore"`. */
+  readonly otherErrors?: "ignore" | "success" | undefined
   /** Default: `"local"`. */
   readonly onStoreError?: Choice | undefined
 }
@@ -94,7 +96,12 @@ export const fields = {
   shared: O.boolean,
   quorum: O.integer(1)
 }
-export const callFields = { ...judgeFields, onStoreError }
+export const callFields = { ...judgeFields, otherErrors: O.choice("ignore", "success"), onStoreError }
+
+export const checkCall = ({ otherErrors, when }: O.Given<typeof callFields>, path: string): void => {
+  if (otherErrors === "success")
+    O.required(when, O.at(path, "when"), "the errors that count, since otherErrors is given")
+}
 
 export const DEFAULT_OPEN_MS = 5000
 

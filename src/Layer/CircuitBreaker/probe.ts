@@ -93,7 +93,8 @@ export const runProbe = <A, E, R, E2>(
       }
       const outcome = probeOutcomeOf(verdictOf(exit, judge, fiber, ran), ran, breaker.settings)
       if (outcome === undefined) return
-      if (Exit.isFailure(exit) && circuit.epoch === epoch) circuit.lastFailure = redacted(failureIn(exit, fiber))
+      if (Exit.isFailure(exit) && outcome !== "success" && circuit.epoch === epoch)
+        circuit.lastFailure = redacted(failureIn(exit, fiber))
       end(outcome, causeOf === undefined ? outcomeIn(exit, fiber) : causeOf())
     })
   }

@@ -7,15 +7,16 @@ import { spawn } from "../../internal/fibers.ts"
 import { afterQueue } from "../../internal/frame.ts"
 import { guarded } from "../../internal/guarded.ts"
 import { verdictOf } from "../../internal/outcome.ts"
+import { rankOf } from "../../internal/priority.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { QuotaAction, QuotaLimit, QuotaReply, StoreService } from "../../Store/index.ts"
 import { StoreWaiters } from "../../Store/waiters.ts"
 import { Engine } from "../engine.ts"
+import { Charge, charged, checkUnits, QuotaClaim } from "./claim.ts"
 import { LastKnown } from "./lastKnown.ts"
-import { QuotaClaim } from "./local.ts"
 import type { RateLimitCall, Settings } from "./options.ts"
 import { Quotas } from "./overflow.ts"
-import { capacityOf, isRefunded, longestOf } from "./rules.ts"
+import { costsOf, isRefunded, isTooHigh, longestOf } from "./rules.ts"
 import { type QuotaWaiters, SharedTake } from "./shared.ts"
 
 export interface Call extends RateLimitCall {
@@ -29,17 +30,14 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
   readonly local = new Quotas(this)
   readonly storeWaiters: QuotaWaiters = new StoreWaiters()
   private readonly lastKnown = new LastKnown()
-  capacity: number
 
   constructor(name: string, settings: Settings, store: StoreService | undefined) {
     super("rateLimit", name, settings, store)
-    this.capacity = capacityOf(settings.limits)
   }
 
   override configure(settings: Settings, env: Env): void {
     const from = this.settings.limits
     this.settings = settings
-    this.capacity = capacityOf(settings.limits)
     if (JSON.stringify(from) !== JSON.stringify(settings.limits)) this.local.migrate(from, env)
     // The store keeps a key only as long as its old limits need. Asking for nothing tells it of the new ones.
     if (settings.shared && longestOf(settings.limits) > longestOf(from))
@@ -59,12 +57,14 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
     fiber: AnyFiber
   ): Effect.Effect<A, E | RateLimitError | StoreError, R> {
     const { cost = 1, key = "" } = call
-    const { shared } = this.settings
-    if (cost > this.capacity) return this.refuse(fiber, RateLimitError, key, "cost-too-high")
+    const { limits, shared } = this.settings
+    checkUnits(limits, cost, "cost")
+    const charge = new Charge(limits, costsOf(limits, cost))
+    if (isTooHigh(limits, charge.estimate)) return this.refuse(fiber, RateLimitError, key, "cost-too-high")
     const plain = !shared && call.count !== "failures" && call.onReply === undefined
-    if (plain && this.local.takeNow(key, nowOf(fiber), cost)) return self
+    if (plain && this.local.takeNow(key, fiber, charge)) return charged(fiber, self, charge)
 
-    const claim = new QuotaClaim(fiber, key, cost)
+    const claim = new QuotaClaim(fiber, key, cost, rankOf(call.priority), charge)
     let started = false
     return guarded(
       () =>
@@ -72,14 +72,14 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
           if (claim.waited !== undefined) this.waited(fiber, key, claim.waited)
           return afterQueue(fiber, () => {
             started = true
-            return self
+            return charged(fiber, self, charge)
           })
         }),
       (exit) => {
         this.local.leave(claim)
         if (started && call.chargesLeavers === true && Exit.hasInterrupts(exit)) return undefined
         // With `count: "failures"` the cost is held while the call runs, so parallel attempts cannot get past the limit.
-        if (isRefunded(call.count, started ? verdictOf(exit, call, fiber, 0) : undefined)) claim.refund()
+        if (isRefunded(call.count, started ? verdictOf(exit, call, fiber, 0) : undefined)) charge.refund()
         return undefined
       }
     )

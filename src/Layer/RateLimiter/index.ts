@@ -7,20 +7,30 @@ import type { Env } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { OnStoreError, QuotaReply, StoreErrorFor, StoreFor } from "../../Store/index.ts"
+import { type Cost, fromUsage, wait } from "../../Store/meters.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { type Definition, method } from "../definition.ts"
 import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import type { Target } from "../target.ts"
+import { checkUnits } from "./claim.ts"
 import { RateLimiterEngine } from "./engine.ts"
-import { callFields, checkCall, fields, type RateLimitCall, type RateLimiterOptions, settle } from "./options.ts"
-import { type RateLimiterState, stateOf } from "./rules.ts"
+import {
+  type CallCost,
+  callFields,
+  checkCall,
+  fields,
+  type RateLimitCall,
+  type RateLimiterOptions,
+  settle
+} from "./options.ts"
+import { costsOf, isTooHigh, type RateLimiterState, stateOf } from "./rules.ts"
 
 /** Inspects and controls rate limiters. Only a shared one can fail with `StoreError`. */
 export interface RateLimiterMethods {
   readonly state: (target?: Target) => Effect.Effect<RateLimiterState, StoreError>
   /** Whether a call would run at once, and if not, when. Spends nothing. A cost that can never fit waits Infinity. */
   readonly check: (
-    target?: Target & { readonly cost?: number | undefined }
+    target?: Target & { readonly cost?: CallCost | undefined }
   ) => Effect.Effect<{ readonly allowed: boolean; readonly retryAfterMs: number }, StoreError>
   /** Gives back all that is spent, and ends a pause. */
   readonly reset: (target?: Target) => Effect.Effect<void, StoreError>
@@ -37,16 +47,27 @@ export interface RateLimiterService extends RateLimiterMethods, Reconfigurable<W
   ) => Effect.Effect<A, E | RateLimitError | StoreErrorFor<Choice>, R>
 }
 
-const look = (limiter: RateLimiterEngine, key: string, env: Env, cost: number): Effect.Effect<QuotaReply, StoreError> =>
-  limiter.settings.shared
-    ? limiter.act(env, key, { _tag: "Check", cost })
-    : Effect.succeed(limiter.local.check(key, nowOf(env), cost))
+const look = (limiter: RateLimiterEngine, key: string, env: Env, cost: Cost): Effect.Effect<QuotaReply, StoreError> => {
+  const { limits, shared } = limiter.settings
+  if (!shared) return Effect.succeed(limiter.local.check(key, nowOf(env), cost))
+  if (typeof cost === "number") return limiter.act(env, key, { _tag: "Check", cost })
+  // A store checks one cost for all limits, so this is worked out from what they have spent.
+  return Effect.map(
+    limiter.act(env, key, { _tag: "Check", cost: 0 }),
+    ({ limits: usage, now, pausedForMs, waitMs }) => ({
+      now,
+      pausedForMs,
+      limits: usage,
+      waitMs: Math.max(waitMs, wait(fromUsage(usage, limits, now), limits, now, cost))
+    })
+  )
+}
 
 export const rateLimiterDefinition: Definition<RateLimiterEngine, RateLimiterMethods> = {
   stage: "rateLimit",
   fields,
   callFields,
-  displaces: { limits: ["limit", "per", "algorithm", "burst"], limit: ["limits"], algorithm: ["burst"] },
+  displaces: { limits: ["limit", "per", "algorithm", "burst", "unit"], limit: ["limits"], algorithm: ["burst"] },
   settle,
   checkCall,
   create: (name, settings, store) => new RateLimiterEngine(name, settings, store),
@@ -56,14 +77,17 @@ export const rateLimiterDefinition: Definition<RateLimiterEngine, RateLimiterMet
         stateOf(limiter.settings.limits, reply, limiter.local.waiting(key) + limiter.storeWaiters.waiting(key))
       )
     ),
-    check: method(engines, "check", { cost: callFields.cost }, (limiter, key, env, { cost = 1 }) =>
-      cost > limiter.capacity
+    check: method(engines, "check", { cost: callFields.cost }, (limiter, key, env, { cost: given = 1 }) => {
+      const { limits } = limiter.settings
+      checkUnits(limits, given, "cost")
+      const cost = costsOf(limits, given)
+      return isTooHigh(limits, cost)
         ? Effect.succeed({ allowed: false, retryAfterMs: Infinity })
         : Effect.map(look(limiter, key, env, cost), ({ waitMs }) => ({
             allowed: waitMs === 0,
             retryAfterMs: Math.ceil(waitMs)
           }))
-    ),
+    }),
     reset: method(engines, "reset", {}, (limiter, key, env) => {
       limiter.local.reset(key, nowOf(env))
       if (!limiter.settings.shared) return Effect.void

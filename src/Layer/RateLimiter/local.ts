@@ -1,60 +1,15 @@
 import * as Effect from "effect/Effect"
 import { RateLimitError } from "../../Errors.ts"
-import type { AnyFiber, Env } from "../../internal/env.ts"
+import { type AnyFiber, type Env, envOf } from "../../internal/env.ts"
 import { KeyTable } from "../../internal/keyTable.ts"
 import { EPSILON, nowOf } from "../../internal/time.ts"
-import type { Cancellable } from "../../internal/timers.ts"
-import { Waiter } from "../../internal/waiter.ts"
-import { WaitQueue } from "../../internal/waitQueue.ts"
 import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
 import * as Meters from "../../Store/meters.ts"
 import type { Engine } from "../engine.ts"
+import type { Charge, QuotaClaim } from "./claim.ts"
+import { KeyQueue } from "./keyQueue.ts"
 import type { Settings } from "./options.ts"
-import { capacityOf, type Forecast, forecastOf, isOutdated, latestStart, refusalToQueue } from "./rules.ts"
-
-/** A call's claim on a quota. */
-export class QuotaClaim extends Waiter<RateLimitError> {
-  readonly key: string
-  readonly cost: number
-  /** The quotas that it has entered, and its key there. */
-  home: LocalQuotas | undefined = undefined
-  slot: string
-  /** Changes what has been spent for it, by so much in each limit. Set once the cost is spent. */
-  adjust: ((changes: Meters.Cost) => void) | undefined = undefined
-  /** Set once the call has ended, and does not count. */
-  isRefunded = false
-  arrivedAt = 0
-  /** Set if its turn came after a wait. */
-  waited: number | undefined = undefined
-  /** The latest that it may start. */
-  giveUpAt = 0
-
-  constructor(fiber: AnyFiber, key: string, cost: number) {
-    super(fiber)
-    this.key = this.slot = key
-    this.cost = cost
-  }
-
-  /** Notes a place where its cost is spent. The store may say so late, after this process has spent it too. */
-  spentIn(adjust: (changes: Meters.Cost) => void): void {
-    if (this.isRefunded) return adjust(-this.cost)
-    const earlier = this.adjust
-    this.adjust = earlier === undefined ? adjust : (changes) => (earlier(changes), adjust(changes))
-  }
-
-  refund(): void {
-    this.isRefunded = true
-    this.adjust?.(-this.cost)
-  }
-}
-
-/** Only a key that is paused or has waiters has one. */
-class KeyQueue extends WaitQueue<QuotaClaim> {
-  pausedUntil = -Infinity
-  /** Belongs to the first waiter, and fires at its turn. */
-  timer: Cancellable | undefined
-  forecast: Forecast | undefined
-}
+import { forecastOf, isTooHigh, latestStart, refusalToQueue } from "./rules.ts"
 
 /** Timers fire late. A bucket forgives this many milliseconds of it, or it could not keep rates near 1,000 a second. */
 const TIMER_SLACK = 4
@@ -96,7 +51,7 @@ export class LocalQuotas {
   }
 
   /** Spends `cost` if that needs no wait. */
-  takeNow(key: string, now: number, cost: number): boolean {
+  takeNow(key: string, now: number, cost: Meters.Cost): boolean {
     const { limits } = this.engine.settings
     const meter = this.meterOf(key, now)
     if (meter === undefined || this.lineOf(key, now) !== undefined || Meters.wait(meter, limits, now, cost) > 0)
@@ -113,7 +68,7 @@ export class LocalQuotas {
     const { limits } = settings
     const now = nowOf(fiber)
     if (this.takeNow(key, now, cost)) {
-      this.granted(claim, now)
+      this.spent(claim.charge, key, fiber, now)
       return Effect.void
     }
     const meter = this.table.entries.get(key)
@@ -123,15 +78,36 @@ export class LocalQuotas {
     const { deadline } = claim.frame
     claim.arrivedAt = now
     claim.giveUpAt = latestStart(now, settings.maxWait, deadline)
-    if (line.forecast !== undefined && isOutdated(line.forecast, line.size)) line.forecast = undefined
-    const turn = this.turnOf(meter, line, now, cost)
-    const reason = refusalToQueue({ now, turn, deadline, pausedUntil: line.pausedUntil, queued: line.size }, settings)
+    const turn = line.turnOf(meter, limits, now, cost, claim.rank)
+    const last = line.last()
+    const overtakes = last !== undefined && last.lane < claim.rank
+    const queued = line.size - Number(overtakes)
+    const reason = refusalToQueue({ now, turn, deadline, pausedUntil: line.pausedUntil, queued }, settings)
     if (reason !== undefined) return this.engine.refuse(fiber, RateLimitError, claim.key, reason, turn - now)
-    if (line.forecast !== undefined) Meters.spend(line.forecast.meter, limits, (line.forecast.at = turn), cost)
+    if (overtakes && line.size >= settings.queue) this.expel(last, "queue-full")
     this.lines.set(key, line)
-    line.push(claim)
-    if (line.size === 1) this.serve(key, line, now)
+    line.join(claim, limits, turn)
+    if (line.isUncertain) this.setGiveUp(claim)
+    else if (overtakes) this.putBack(line)
+    if (line.first() === claim) this.serve(key, line, now)
     return claim.wait()
+  }
+
+  /** Notes that `charge` was spent here. A refund wakes waiters, and a debt delays them. */
+  spent(charge: Charge, key: string, { context }: Env, takenAt: number): void {
+    charge.spentIn((changes) => {
+      const now = nowOf(envOf(context))
+      const meter = this.meterOf(key, now)
+      if (meter !== undefined) Meters.adjust(meter, this.engine.settings.limits, now, changes, takenAt)
+      const line = this.lines.get(key)
+      if (line === undefined) return
+      if ([changes].flat().every((change) => change <= 0)) line.noteDeparture()
+      else {
+        line.forget()
+        this.putBack(line)
+      }
+      this.serve(key, line, now)
+    })
   }
 
   leave(claim: QuotaClaim): void {
@@ -139,15 +115,15 @@ export class LocalQuotas {
     if (line === undefined) return
     const wasFirst = line.first() === claim
     line.remove(claim)
-    if (line.forecast !== undefined) line.forecast.departed++
+    line.noteDeparture()
     if (wasFirst) this.serve(claim.slot, line, nowOf(claim.fiber))
   }
 
-  check(key: string, now: number, cost: number): QuotaReply {
+  check(key: string, now: number, cost: Meters.Cost): QuotaReply {
     const { limits } = this.engine.settings
     const meter = this.table.entries.get(key) ?? Meters.make(limits, now)
     const line = this.lineOf(key, now) ?? new KeyQueue()
-    const waitMs = this.turnOf(meter, line, now, cost) - now
+    const waitMs = line.turnOf(meter, limits, now, cost, 0) - now
     return { now, waitMs, pausedForMs: Math.max(0, line.pausedUntil - now), limits: Meters.usage(meter, limits, now) }
   }
 
@@ -157,7 +133,7 @@ export class LocalQuotas {
     const line = this.lines.get(key)
     if (line === undefined) return
     line.pausedUntil = -Infinity
-    line.forecast = undefined
+    line.forget()
     this.serve(key, line, now)
   }
 
@@ -175,7 +151,8 @@ export class LocalQuotas {
     this.lines.set(key, line)
     line.pausedUntil = Math.max(line.pausedUntil, now + millis)
     const tooLate: Array<readonly [QuotaClaim, number]> = []
-    line.forecast = this.forecast(meter, line, now, tooLate)
+    forecastOf(meter, this.engine.settings.limits, line.toArray(), line.pausedUntil, tooLate)
+    line.forget()
     for (const [claim] of tooLate) line.remove(claim)
     this.serve(key, line, now)
     for (const [claim, turn] of tooLate) this.turnAway(claim, "paused", turn - now)
@@ -188,9 +165,10 @@ export class LocalQuotas {
     const now = nowOf(env)
     for (const [key, meter] of this.table.entries) this.table.entries.set(key, Meters.migrate(meter, from, limits, now))
     for (const [key, line] of this.lines) {
-      const tooCostly = line.toArray().filter((claim) => claim.cost > capacityOf(limits))
+      for (const claim of line.toArray()) claim.follow(limits)
+      const tooCostly = line.toArray().filter((claim) => isTooHigh(limits, claim.cost))
       for (const claim of tooCostly) line.remove(claim)
-      line.forecast = undefined
+      line.forget()
       this.serve(key, line, now)
       for (const claim of tooCostly) this.turnAway(claim, "cost-too-high")
     }
@@ -213,43 +191,24 @@ export class LocalQuotas {
     return undefined
   }
 
-  /** When a call that joined the line now would start. */
-  private turnOf(meter: Meters.Meter, line: KeyQueue, now: number, cost: number): number {
-    const { limits } = this.engine.settings
-    if (line.size === 0) {
-      line.forecast = undefined
-      return Math.max(line.pausedUntil, now + Meters.wait(meter, limits, now, cost))
-    }
-    const forecast = (line.forecast ??= this.forecast(meter, line, now))
-    const from = Math.max(forecast.at, now)
-    return from + Meters.wait(forecast.meter, limits, from, cost)
+  private putBack(line: KeyQueue): void {
+    if (!line.isUncertain) for (const claim of line.toArray()) this.setGiveUp(claim)
+    line.isUncertain = true
   }
 
-  private forecast(
-    meter: Meters.Meter,
-    line: KeyQueue,
-    now: number,
-    tooLate?: Array<readonly [QuotaClaim, number]>
-  ): Forecast {
-    const { limits } = this.engine.settings
-    return forecastOf(meter, limits, line.toArray(), Math.max(now, line.pausedUntil), tooLate)
+  /** It fires just after the waiter's last chance, so that a turn at that very moment comes first. */
+  private setGiveUp(claim: QuotaClaim): void {
+    claim.giveUpTimer = claim.setTimer(claim.giveUpAt + TIMER_SLACK, () => this.expel(claim, "limit"))
+  }
+
+  private expel(claim: QuotaClaim, reason: RateLimitError["reason"]): void {
+    this.leave(claim)
+    this.turnAway(claim, reason)
   }
 
   /** The waiter reports its own rejection, so that listeners see its async context. */
   private turnAway(claim: QuotaClaim, reason: RateLimitError["reason"], wait?: number): void {
     claim.wake(Effect.suspend(() => this.engine.refuse(claim.fiber, RateLimitError, claim.key, reason, wait)))
-  }
-
-  private granted(claim: QuotaClaim, takenAt: number): void {
-    claim.spentIn((changes) => {
-      const now = nowOf(claim.fiber)
-      const meter = this.table.entries.get(claim.slot)
-      if (meter !== undefined) Meters.adjust(meter, this.engine.settings.limits, now, changes, takenAt)
-      const line = this.lines.get(claim.slot)
-      if (line === undefined) return
-      if (line.forecast !== undefined) line.forecast.departed++
-      this.serve(claim.slot, line, now)
-    })
   }
 
   /** Starts the waiters whose turn has come, and sets the timer for the next. The first was `due` at or before `now`. */
@@ -272,7 +231,8 @@ export class LocalQuotas {
         continue
       }
       Meters.spend(meter, limits, now, cost, late)
-      this.granted(claim, now)
+      line.forget(claim.rank + 1)
+      this.spent(claim.charge, key, fiber, now)
       claim.waited = now - claim.arrivedAt
       claim.wake(Effect.void, (via ??= fiber))
       late = Math.min(late, line.size === 0 ? 0 : now - line.first()!.arrivedAt)

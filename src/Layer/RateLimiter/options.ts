@@ -3,6 +3,7 @@ import { invalid } from "../../internal/invalid.ts"
 import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/keyTable.ts"
 import * as O from "../../internal/options.ts"
 import { type Judge, judgeFields } from "../../internal/outcome.ts"
+import { type Priority, priority } from "../../internal/priority.ts"
 import { onStoreError } from "../../Store/access.ts"
 import type { Algorithm, OnStoreError, QuotaLimit } from "../../Store/index.ts"
 import type { Target } from "../target.ts"
@@ -15,7 +16,14 @@ export interface RateLimitRule {
   readonly algorithm?: Algorithm | undefined
   /** How much a token bucket can save up. Default: `limit`. */
   readonly burst?: number | undefined
+  /** What it counts, such as `"tokens"`. It is then charged only a cost that names this unit. */
+  readonly unit?: string | undefined
 }
+
+/** A number for the limits that have no unit, or a number for each unit. With the second, those limits are charged 1. */
+export type CallCost = number | Readonly<Record<string, number>>
+
+export const callCost: O.Kind<CallCost> = O.either(O.isRecord, O.dictionary(O.amount(0)), O.amount(0))
 
 /** The options of `RateLimiterLayer`. Give `limit` and `per`, or `limits`. */
 export interface RateLimiterOptions extends Partial<RateLimitRule> {
@@ -37,7 +45,9 @@ export interface RateLimiterOptions extends Partial<RateLimitRule> {
 export interface RateLimitCall<A = unknown, E = unknown, Choice extends OnStoreError = OnStoreError>
   extends Target, Judge<A, E> {
   /** Default: 1. */
-  readonly cost?: number | undefined
+  readonly cost?: CallCost | undefined
+  /** Higher priorities leave the queue first, and push lower ones out of a full one. Default: `"normal"`. */
+  readonly priority?: Priority | undefined
   /** With `"failures"`, a call gets its cost back unless it fails as `when` and `whenResult` choose. Default: `"calls"`. */
   readonly count?: "calls" | "failures" | undefined
   /** Default: `"local"`. */
@@ -57,7 +67,8 @@ const ruleFields = {
   limit: O.integer(1),
   per: O.span,
   algorithm: O.choice("token-bucket", "leaky-bucket", "fixed-window", "sliding-window"),
-  burst: O.integer(1)
+  burst: O.integer(1),
+  unit: O.text
 }
 
 export const fields = {
@@ -69,7 +80,13 @@ export const fields = {
   overflow: O.choice("reject", "share"),
   shared: O.boolean
 }
-export const callFields = { ...judgeFields, cost: O.amount(0), count: O.choice("calls", "failures"), onStoreError }
+export const callFields = {
+  ...judgeFields,
+  cost: callCost,
+  priority,
+  count: O.choice("calls", "failures"),
+  onStoreError
+}
 
 const settleRule = (rule: O.Given<typeof ruleFields>, path: string): QuotaLimit => {
   const limit = O.required(rule.limit, O.at(path, "limit"), "how many calls to allow in each period")
@@ -79,13 +96,14 @@ const settleRule = (rule: O.Given<typeof ruleFields>, path: string): QuotaLimit 
   if (burst !== limit && algorithm !== "token-bucket") {
     throw invalid(O.at(path, "burst"), burst, `no burst with "${algorithm}": only a token bucket has one`)
   }
-  return { algorithm, limit, per, burst }
+  return { algorithm, limit, per, burst, ...(rule.unit !== undefined && { unit: rule.unit }) }
 }
 
 export const settle = (given: O.Given<typeof fields>, path: string): Settings => {
   if (
     given.limits !== undefined &&
-    (given.limits.length === 0 || (given.limit ?? given.per ?? given.algorithm ?? given.burst) !== undefined)
+    (given.limits.length === 0 ||
+      (given.limit ?? given.per ?? given.algorithm ?? given.burst ?? given.unit) !== undefined)
   ) {
     throw invalid(
       O.at(path, "limits"),

@@ -5,9 +5,10 @@ import type { Env } from "../../internal/env.ts"
 import { randomOf } from "../../internal/random.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
-import type { Meter } from "../../Store/meters.ts"
+import type { Cost, Meter } from "../../Store/meters.ts"
 import type { Engine } from "../engine.ts"
-import { LocalQuotas, type QuotaClaim } from "./local.ts"
+import type { Charge, QuotaClaim } from "./claim.ts"
+import { LocalQuotas } from "./local.ts"
 import type { Settings } from "./options.ts"
 import { SHARED_METERS, slotOf } from "./rules.ts"
 
@@ -34,9 +35,12 @@ export class Quotas {
     return quotas.waiting(slot)
   }
 
-  /** Spends `cost` if that needs no wait, and the key shares no meter. */
-  takeNow(key: string, now: number, cost: number): boolean {
-    return (this.shared === undefined || this.own.has(key)) && this.own.takeNow(key, now, cost)
+  /** Spends the estimate if that needs no wait, and the key shares no meter. */
+  takeNow(key: string, env: Env, charge: Charge): boolean {
+    const now = nowOf(env)
+    if ((this.shared !== undefined && !this.own.has(key)) || !this.own.takeNow(key, now, charge.estimate)) return false
+    this.own.spent(charge, key, env, now)
+    return true
   }
 
   /** Spends, queues or refuses. `leave` must follow. */
@@ -57,7 +61,7 @@ export class Quotas {
     claim.home?.leave(claim)
   }
 
-  check(key: string, now: number, cost: number): QuotaReply {
+  check(key: string, now: number, cost: Cost): QuotaReply {
     const [quotas, slot] = this.find(key)
     return quotas.check(slot, now, cost)
   }

@@ -4,7 +4,7 @@ import type { Verdict } from "../../internal/outcome.ts"
 import { EPSILON } from "../../internal/time.ts"
 import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
 import * as Meters from "../../Store/meters.ts"
-import type { Settings } from "./options.ts"
+import type { CallCost, Settings } from "./options.ts"
 
 /** A quota as it stands. */
 export interface RateLimiterState {
@@ -16,6 +16,7 @@ export interface RateLimiterState {
   /** The calls that wait in this process. */
   readonly queued: number
   readonly limits: ReadonlyArray<{
+    readonly unit?: string
     readonly limit: number
     readonly perMs: number
     readonly remaining: number
@@ -28,9 +29,9 @@ const ROUNDING = 1e-6
 
 export const stateOf = (limits: ReadonlyArray<QuotaLimit>, reply: QuotaReply, queued: number): RateLimiterState => {
   const each = reply.limits.slice(0, limits.length).map(({ resetAfterMs, used }, index) => {
-    const { algorithm, burst, limit, per } = limits[index]!
+    const { algorithm, burst, limit, per, unit } = limits[index]!
     const remaining = Math.max(0, Math.floor((algorithm === "leaky-bucket" ? 1 : burst) - used + ROUNDING))
-    return { limit, perMs: per, remaining, resetAfterMs }
+    return { ...(unit !== undefined && { unit }), limit, perMs: per, remaining, resetAfterMs }
   })
   return {
     remaining: reply.pausedForMs > 0 ? 0 : Math.min(...each.map((limit) => limit.remaining)),
@@ -41,8 +42,29 @@ export const stateOf = (limits: ReadonlyArray<QuotaLimit>, reply: QuotaReply, qu
   }
 }
 
-/** The highest cost that can ever fit. */
-export const capacityOf = (limits: ReadonlyArray<QuotaLimit>): number => Math.min(...limits.map((limit) => limit.burst))
+/** What `cost` comes to in each limit. A limit that it does not name is charged `otherwise`, or by default as the options say. */
+export const costsOf = (limits: ReadonlyArray<QuotaLimit>, cost: CallCost, otherwise?: Meters.Cost): Meters.Cost => {
+  if (typeof cost === "number" && limits.every(({ unit }) => unit === undefined)) return cost
+  return limits.map(({ unit }, index) => {
+    const named =
+      typeof cost === "number"
+        ? unit === undefined
+          ? cost
+          : undefined
+        : unit !== undefined && Object.hasOwn(cost, unit)
+          ? cost[unit]
+          : undefined
+    return named ?? Meters.costIn(otherwise ?? Number(unit === undefined), index)
+  })
+}
+
+/** A unit in `cost` that none of the limits has. */
+export const unknownUnit = (limits: ReadonlyArray<QuotaLimit>, cost: CallCost): string | undefined =>
+  typeof cost === "number" ? undefined : Object.keys(cost).find((name) => !limits.some(({ unit }) => unit === name))
+
+/** Whether the cost can never fit. */
+export const isTooHigh = (limits: ReadonlyArray<QuotaLimit>, cost: Meters.Cost): boolean =>
+  limits.some(({ burst }, index) => Meters.costIn(cost, index) > burst)
 
 /** The latest that a call which arrives `now` may start. */
 export const latestStart = (now: number, maxWait: number, deadline: number): number =>
@@ -81,7 +103,7 @@ export interface Forecast {
  * Plays the waiters through a copy of `meter`, starting at `from`. Given `tooLate`, those whose turn would come after
  * their `giveUpAt` go there, with that turn, and spend nothing.
  */
-export const forecastOf = <W extends { readonly cost: number; readonly giveUpAt: number }>(
+export const forecastOf = <W extends { readonly cost: Meters.Cost; readonly giveUpAt: number }>(
   meter: Meters.Meter,
   limits: ReadonlyArray<QuotaLimit>,
   waiters: ReadonlyArray<W>,

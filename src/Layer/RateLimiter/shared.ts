@@ -5,22 +5,22 @@ import { type Env, envOf } from "../../internal/env.ts"
 import { spawn } from "../../internal/fibers.ts"
 import { frameOf } from "../../internal/frame.ts"
 import { nowOf } from "../../internal/time.ts"
-import type { QuotaLimit, QuotaReply, QuotaTurnReply } from "../../Store/index.ts"
+import type { QuotaCall, QuotaLimit, QuotaReply, QuotaTurnReply, Turn } from "../../Store/index.ts"
 import type { Answer, KeyLine, Refusal, Ticket } from "../../Store/keyLine.ts"
 import { aheadFor } from "../../Store/line.ts"
 import { costIn } from "../../Store/meters.ts"
 import { adjustIn, takeTurnIn } from "../../Store/turns.ts"
 import type { StoreRequest, StoreWaiters } from "../../Store/waiters.ts"
 import type { Engine } from "../engine.ts"
-import type { QuotaClaim } from "./local.ts"
+import type { QuotaClaim } from "./claim.ts"
 import type { Settings } from "./options.ts"
+import { isTooHigh } from "./rules.ts"
 
 type Limits = ReadonlyArray<QuotaLimit>
 
 export type QuotaWaiters = StoreWaiters<RateLimitError, SharedTake>
 
 interface Owner extends Engine<Settings, never, unknown> {
-  readonly capacity: number
   readonly storeWaiters: QuotaWaiters
   heard(key: string, reply: QuotaReply, limits: Limits, env: Env): void
 }
@@ -33,7 +33,7 @@ const LEAST_BATCH = 64
 /** One call's attempts to spend from a quota in the store. */
 export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
   readonly key: string
-  readonly lane = 0
+  readonly lane: number
   readonly exact = true
   readonly queue: number
   readonly maxWait: number
@@ -44,6 +44,7 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
 
   constructor(owner: Owner, claim: QuotaClaim, onReply: ((reply: QuotaReply) => void) | undefined) {
     this.key = claim.key
+    this.lane = claim.rank
     this.queue = owner.settings.queue
     this.maxWait = owner.settings.maxWait
     this.owner = owner
@@ -67,9 +68,20 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
       if (waiting) frame.endWait(nowOf(env))
       waiting = false
     }
-    const onLate = (reply: QuotaReply): void => void (reply.waitMs === 0 && this.spent(env, limits, reply.now))
+    const onLate = (reply: QuotaReply): void => (reply.waitMs === 0 ? this.spent(env, limits, reply.now) : undefined)
     // The request outlives an interruption, so that what it took can be given back.
-    const take = spawn(env.context, access.storeOf(env).quota({ name, key }, limits, { _tag: "Take", cost, onLate }))
+    const store = access.storeOf(env)
+    const alone = (costs: ReadonlyArray<number>): Turn<QuotaCall> => ({
+      place: undefined,
+      calls: [{ costs, patienceMs: 0 }],
+      lagMs: 0
+    })
+    const take = spawn(
+      env.context,
+      typeof cost === "number"
+        ? store.quota({ name, key }, limits, { _tag: "Take", cost, onLate })
+        : takeTurnIn(store, { name, key }, limits, alone(cost), onLate)
+    )
     frame.beginWait(nowOf(env))
     take.addObserver((exit) => {
       access.noteExit(waiting ? fiber : env, exit)
@@ -88,7 +100,10 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
     const { limits } = owner.settings
     const books = owner.access.storeOf(env).takeTurn !== undefined
     const first = line.queue.toArray(Math.max(line.batch, books ? LEAST_BATCH : 1))
-    for (const ticket of first) if (ticket.request.claim.cost > owner.capacity) line.refuse(ticket, "too-large")
+    for (const ticket of first) {
+      ticket.request.claim.follow(limits)
+      if (isTooHigh(limits, ticket.request.claim.cost)) line.refuse(ticket, "too-large")
+    }
     const tickets = first.filter(({ outcome }) => outcome === undefined)
     if (tickets.length === 0)
       return Effect.succeed({ decided: first.length, askInMs: 0, turnInMs: 0, hasPlace: line.hasPlace })
@@ -132,7 +147,7 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
     this.owner.waited(this.claim.fiber, this.key, millis)
   }
 
-  private decided(
+  decided(
     line: KeyLine<SharedTake>,
     ticket: Ticket<SharedTake>,
     reply: QuotaReply,
@@ -152,7 +167,7 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
 
   private spent(env: Env, limits: Limits, takenAt: number): void {
     const { key, owner } = this
-    this.claim.spentIn((changes) => {
+    this.claim.charge.spentIn((changes) => {
       const each = limits.map((_, index) => costIn(changes, index))
       owner.access
         .start(env, (store) => adjustIn(store, { name: owner.name, key }, limits, each, takenAt))

@@ -9,6 +9,7 @@ import { Frame, frameOf, stoppedBy, withFrame } from "../../internal/frame.ts"
 import { guarded } from "../../internal/guarded.ts"
 import { cleanUp, ifRequestEnds } from "../../internal/heartbeat.ts"
 import { holding, holdsAround, withHold } from "../../internal/holds.ts"
+import { isOneShot } from "../../internal/thenable.ts"
 import { nowOf } from "../../internal/time.ts"
 import { setTimer, type Timer } from "../../internal/timers.ts"
 import { mailbox, ON_WORKERS } from "../../internal/workers.ts"
@@ -86,6 +87,7 @@ export class Flights {
           flight.callers.add(caller)
           if (running !== undefined) return hubOf(fiber)?.emit(fiber, { _tag: "FlightJoined", name: this.name })
           flight.frame.spawner = fiber
+          flight.frame.data = frameOf(fiber).data
           flight.within = holdsAround(fiber).flatMap(({ owner }) => (owner instanceof Flight ? owner : []))
           this.start(fiber.context, key, flight, run)
         }),
@@ -165,7 +167,9 @@ export class Flights {
       this.forget(key, flight)
       const callers = [...flight.callers]
       flight.callers.clear()
-      for (const { answer } of callers) answer(exit)
+      // Only one caller could read it, so the others start again.
+      const isSpent = exit !== undefined && Exit.isSuccess(exit) && isOneShot(exit.value)
+      callers.forEach(({ answer }, index) => answer(isSpent && index > 0 ? undefined : exit))
     }
     const heartbeat = ifRequestEnds(() => {
       if (this.background.has(flight) && this.lost.size < MAX_LOST) this.lost.add(key)

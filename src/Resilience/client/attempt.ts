@@ -9,6 +9,8 @@ import { signalOfTry } from "../../internal/signal.ts"
 import { asPromise, isThenable } from "../../internal/thenable.ts"
 import { nowOf } from "../../internal/time.ts"
 import { FencingToken } from "../../Layer/Lock/engine.ts"
+import { reportCostIn } from "../../Layer/RateLimiter/claim.ts"
+import type { CallCost } from "../../Layer/RateLimiter/options.ts"
 
 /** What a function is told about the try that it is making. Its properties are getters, so spreading it loses them. */
 export interface AttemptContext {
@@ -25,7 +27,13 @@ export interface AttemptContext {
   readonly fencingToken: number | undefined
 }
 
-export class Attempt implements AttemptContext {
+/** What a function that the client calls is given. */
+export interface TryContext extends AttemptContext {
+  /** Replaces the call's estimate in the rate limiter with its true cost. It may be called after the result is out. */
+  readonly reportCost: (cost: CallCost) => void
+}
+
+export class Attempt implements TryContext {
   readonly #context: Env["context"]
   /** Fixed at the start, so that it still runs down for a function that outlives its timeout. */
   readonly #deadline: number
@@ -58,6 +66,10 @@ export class Attempt implements AttemptContext {
     return envOf(this.#context).getRef(FencingToken)
   }
 
+  get reportCost(): (cost: CallCost) => void {
+    return (cost) => reportCostIn(envOf(this.#context), cost)
+  }
+
   static abort(attempt: Attempt, reason: unknown): void {
     ;(attempt.#controller ??= new AbortController()).abort(reason)
   }
@@ -78,7 +90,7 @@ const settling = (pending: Promise<unknown>, stopper: Frame): Effect.Effect<void
   })
 
 /** A function as an Effect. Whatever it throws or rejects with is a typed failure. */
-export const attemptOf = <A>(fn: (context: AttemptContext) => A): Effect.Effect<Awaited<A>, unknown> =>
+export const attemptOf = <A>(fn: (context: TryContext) => A): Effect.Effect<Awaited<A>, unknown> =>
   Effect.callback<Awaited<A>, unknown>((resume) => {
     const fiber = Fiber.getCurrent()!
     const attempt = new Attempt(fiber)

@@ -19,7 +19,7 @@ export const promisedControls = (stack: Stack, runner: Runner): object => {
     isScoped
       ? async ({ signal: given, ...target }: { readonly signal?: AbortSignal } = {}) =>
           runner.holdScope(method(target) as Effect.Effect<unknown, unknown, Scope.Scope>, given)
-      : async (...args: Array<unknown>) => runner.run(method(...args))
+      : async (...args: Array<unknown>) => runner.run(method(...args), undefined, true)
   const handles = controlsOf(stack).map(({ methods, property, scoped }) => [
     property,
     Object.fromEntries(
@@ -29,12 +29,25 @@ export const promisedControls = (stack: Stack, runner: Runner): object => {
   return { ...Object.fromEntries(handles), describe: () => stack.describe() }
 }
 
+const disposeOptions = O.struct({ drain: O.wait })
+
 /** With `owned`, disposing also ends the stacks' background work. */
 export const lifecycleOf = (runner: Runner, stacks: () => ReadonlyArray<Stack>, owned: boolean = true): Lifecycle => {
-  const dispose = (): Promise<void> => runner.dispose(() => (owned ? stacks() : []).forEach((stack) => stack.close()))
+  const now = (): Promise<void> => runner.dispose(() => (owned ? stacks() : []).forEach((stack) => stack.close()))
+  // It is often passed as a listener, and then gets an event or a signal's name.
+  const dispose = async (given?: unknown): Promise<void> => {
+    const { drain } =
+      O.isRecord(given) && "drain" in given ? disposeOptions.read(given, "dispose") : { drain: undefined }
+    return drain === undefined ? now() : runner.drain(drain).then(now)
+  }
   return {
     onEvent: (listen) => runner.hub.add(sinkOf(listener.read(listen, "onEvent"))),
-    health: () => runner.run(withEnv((env) => healthOf(env, stacks()))),
+    health: () =>
+      runner.run(
+        withEnv((env) => healthOf(env, stacks())),
+        undefined,
+        true
+      ),
     dispose,
     [Symbol.asyncDispose ?? Symbol.for("Symbol.asyncDispose")]: dispose
   } as Lifecycle

@@ -1,11 +1,13 @@
 import * as Effect from "effect/Effect"
 import { withEnv } from "../../internal/env.ts"
+import { withData } from "../../internal/frame.ts"
 import * as O from "../../internal/options.ts"
 import { type AnyEffect, applyPolicy, type Call, noCall } from "../policy.ts"
 import { callFields, specKind } from "../spec/options.ts"
 import { Stack } from "../spec/stack.ts"
 import { stacks, type StandardPolicy } from "../spec/standard.ts"
 import type { ExactSpec, Spec } from "../spec/types.ts"
+import { withOwnTimeouts } from "../stages/timeout.ts"
 import { waitFor, type WaitForOptions } from "../waitFor.ts"
 import { type AttemptContext, attemptOf } from "./attempt.ts"
 import { batchOptions, type BatchProgress, runBatch, signal, signalOfItem } from "./batch.ts"
@@ -26,7 +28,14 @@ export const callsOf = (runner: Runner, source: Stack | ((self: AnyEffect) => An
   const stack = source instanceof Stack ? source : undefined
   const protect = (self: AnyEffect, call: Call): AnyEffect =>
     stack === undefined
-      ? Effect.suspend(() => applyPolicy(source as (self: AnyEffect) => AnyEffect, self, call))
+      ? withData(
+          Effect.suspend(() =>
+            withOwnTimeouts(self, call, (inner, own) =>
+              applyPolicy(source as (self: AnyEffect) => AnyEffect, inner, own)
+            )
+          ),
+          call.data
+        )
       : stack.apply(self, call)
 
   const submit =

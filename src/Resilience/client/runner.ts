@@ -6,17 +6,20 @@ import * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
 import { DisposedError } from "../../Errors.ts"
-import type { AnyFiber } from "../../internal/env.ts"
+import { type AnyFiber, envOf } from "../../internal/env.ts"
 import { spawn } from "../../internal/fibers.ts"
 import { Frame, withFrame } from "../../internal/frame.ts"
 import { ifRequestEnds } from "../../internal/heartbeat.ts"
 import * as O from "../../internal/options.ts"
-import { onAbort } from "../../internal/signal.ts"
+import { onAbort, tryBehind } from "../../internal/signal.ts"
+import { nowOf } from "../../internal/time.ts"
+import { setTimer } from "../../internal/timers.ts"
 import { QueueNode, WaitQueue } from "../../internal/waitQueue.ts"
 import { ON_WORKERS } from "../../internal/workers.ts"
 import { CurrentHub, Hub } from "../../Telemetry/hub.ts"
 import { sinksOf, telemetry, type TelemetryOptions } from "../../Telemetry/index.ts"
 import { type Listener, listener, sinkOf } from "../../Telemetry/listener.ts"
+import { ThrowsAreFailures } from "../callContext.ts"
 import { CallFrame } from "./callFrame.ts"
 import { LazyServices } from "./lazyServices.ts"
 import { needsStack, rejectWithStack } from "./timeoutStack.ts"
@@ -37,6 +40,8 @@ export const clientFields = {
 }
 
 type Services = Context.Context<never>
+
+const disposedError = (): DisposedError => new DisposedError({ message: "The resilience client was disposed" })
 
 const resolved = Promise.resolve()
 
@@ -62,20 +67,23 @@ export class Runner {
   private readonly base: Services
   private readonly disposeListeners = new Set<(error: DisposedError) => void>()
   private services: Services | undefined
+  private draining: { readonly done: Promise<void>; readonly end: () => void } | undefined
   private disposed: { readonly error: DisposedError; done?: Promise<void> } | undefined
 
   constructor({ layer, onEvent, telemetry: wanted }: O.Given<typeof clientFields>) {
-    this.base = Context.make(CurrentHub, this.hub)
+    this.base = Context.add(Context.make(CurrentHub, this.hub), ThrowsAreFailures, true)
     this.layer = layer && new LazyServices(layer, this.base, this.scope)
     if (layer === undefined) this.services = withFrame(this.base, this.frame)
     if (onEvent !== undefined) this.hub.add(sinkOf(onEvent))
     if (wanted) for (const sink of sinksOf(wanted === true ? undefined : wanted)) this.hub.add(sink)
   }
 
-  run<A>(effect: Effect.Effect<A, unknown, unknown>, signal?: AbortSignal): Promise<A> {
+  /** While the client drains, it refuses a call unless that `isControl`, or is part of one that is running. */
+  run<A>(effect: Effect.Effect<A, unknown, unknown>, signal?: AbortSignal, isControl: boolean = false): Promise<A> {
     return new Promise((resolve, reject) => {
       if (signal?.aborted === true) return reject(signal.reason)
       if (this.disposed !== undefined) return reject(this.disposed.error)
+      if (this.draining !== undefined && !isControl && !this.isInside(signal)) return reject(disposedError())
       const own = signal === undefined ? undefined : new CallFrame(signal)
       const frame = own ?? this.frame
       const fiber = this.start(effect, own)
@@ -96,6 +104,7 @@ export class Runner {
         heartbeat?.cancel()
         unwatch?.()
         own?.end()
+        if (this.live.size === 0) this.draining?.end()
         if (Exit.isSuccess(exit)) return resolve(exit.value)
         if (frame.stopped !== undefined && Cause.hasInterrupts(exit.cause)) return reject(frame.stopped.reason)
         const error = (Cause.hasInterruptsOnly(exit.cause) && own?.withdrawnWith) || Cause.squash(exit.cause)
@@ -134,11 +143,22 @@ export class Runner {
     return release
   }
 
+  /** Refuses new calls, and waits until the others have ended or the time has passed. */
+  drain(millis: number): Promise<void> {
+    if (this.draining !== undefined) return this.draining.done
+    let end!: () => void
+    const done = new Promise<void>((resolve) => (end = resolve))
+    this.draining = { done, end }
+    const env = envOf(this.services ?? this.base)
+    const timer = setTimer(env, nowOf(env), nowOf(env) + millis, end)
+    if (this.live.size === 0 || this.disposed !== undefined) end()
+    return done.then(() => timer?.cancel())
+  }
+
   dispose(then: () => void): Promise<void> {
     if (this.disposed !== undefined) return this.disposed.done ?? resolved
-    const disposed: NonNullable<Runner["disposed"]> = (this.disposed = {
-      error: new DisposedError({ message: "The resilience client was disposed" })
-    })
+    const disposed: NonNullable<Runner["disposed"]> = (this.disposed = { error: disposedError() })
+    this.draining?.end()
     const calls = this.live.toArray().reverse()
     for (const { fiber, frame } of calls) frame.stop(fiber, disposed.error)
     for (const listen of this.disposeListeners) listen(disposed.error)
@@ -148,6 +168,11 @@ export class Runner {
     return (disposed.done = Effect.runPromise(
       Fiber.awaitAll(fibers).pipe(Effect.andThen(Effect.sync(then)), Effect.andThen(Scope.close(this.scope, Exit.void)))
     ))
+  }
+
+  private isInside(signal: AbortSignal | undefined): boolean {
+    const context = tryBehind(signal)
+    return context !== undefined && Context.get(context, CurrentHub) === this.hub
   }
 
   private start<A>(effect: Effect.Effect<A, unknown, unknown>, own: CallFrame | undefined): Fiber.Fiber<A, unknown> {

@@ -1,12 +1,13 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
+import type { DurationInput } from "../../internal/duration.ts"
 import type { Listener } from "../../Telemetry/listener.ts"
 import type { Health } from "../spec/health.ts"
 import type { Description } from "../spec/stack.ts"
 import type { AllHandles, CallOptions, HandlesFor, Spec, SpecResult } from "../spec/types.ts"
 import type { WaitForOptions } from "../waitFor.ts"
-import type { AttemptContext } from "./attempt.ts"
+import type { TryContext } from "./attempt.ts"
 import type { BatchOptions } from "./batch.ts"
 
 /** The options of one call through the Promise client. */
@@ -16,7 +17,7 @@ export interface ExecuteOptions extends CallOptions {
 }
 
 type Items<Item> = Iterable<Item> | AsyncIterable<Item>
-type Task<A = unknown> = (context: AttemptContext) => A
+type Task<A = unknown> = (context: TryContext) => A
 type Settling<Item> = BatchOptions<Item> & { readonly settle: true }
 type Stopping<Item> = BatchOptions<Item> & { readonly settle?: false | undefined }
 type ResultOf<T> = T extends Task<infer A> ? Awaited<A> : never
@@ -37,8 +38,11 @@ export interface Lifecycle extends AsyncDisposable {
   /** Adds a listener, and gives the function that removes it. */
   readonly onEvent: (listener: Listener) => () => void
   readonly health: () => Promise<Health>
-  /** Rejects the calls under way, and all later ones, with `DisposedError`, and releases the layer. */
-  readonly dispose: () => Promise<void>
+  /** Rejects the calls under way, and all later ones, with `DisposedError`, and releases the layer. With `drain`, those under way first get that long. */
+  readonly dispose: {
+    (options: { readonly drain?: DurationInput | undefined }): Promise<void>
+    (): Promise<void>
+  }
 }
 
 /** Runs functions under one policy, whose state lasts from call to call. `Extra` is what its fallback can give. */
@@ -68,12 +72,12 @@ export interface Client<Extra = never, Provided = never> extends Lifecycle {
   readonly map: {
     <Item, A>(
       items: Items<Item>,
-      fn: (item: Item, context: AttemptContext, index: number) => A,
+      fn: (item: Item, context: TryContext, index: number) => A,
       options: Settling<Item>
     ): Promise<Array<PromiseSettledResult<Awaited<A> | Extra>>>
     <Item, A>(
       items: Items<Item>,
-      fn: (item: Item, context: AttemptContext, index: number) => A,
+      fn: (item: Item, context: TryContext, index: number) => A,
       options?: Stopping<Item>
     ): Promise<Array<Awaited<A> | Extra>>
   }

@@ -15,7 +15,10 @@ export const statefulStages = stages.filter((each): each is StatefulStage => eac
 
 // The `satisfies` clauses fail to compile if the public types lack a listed stage or call option, or have one too many.
 type StageFields = { readonly [S in Listed as S["name"]]: S["options"] }
-type CallFields = Types.UnionToIntersection<Listed["callOptions"]> & { readonly key: O.Kind<string> }
+type CallFields = Types.UnionToIntersection<Listed["callOptions"]> & {
+  readonly key: O.Kind<string>
+  readonly data: O.Kind<unknown>
+}
 type Exactly<Keys extends PropertyKey, Fields> = Record<Keys, unknown> & Record<Exclude<keyof Fields, Keys>, never>
 
 export const stageFields = Object.fromEntries(
@@ -23,7 +26,7 @@ export const stageFields = Object.fromEntries(
 ) as StageFields satisfies Exactly<StageName, StageFields>
 
 export const callFields = Object.assign(
-  { key: O.text },
+  { key: O.text, data: O.anything },
   ...stages.map(({ callOptions }) => callOptions)
 ) as CallFields satisfies Exactly<keyof CallOptions, CallFields>
 

@@ -1,7 +1,7 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type { AnyFiber, Env } from "../../internal/env.ts"
-import { frameOf } from "../../internal/frame.ts"
+import { frameOf, withData } from "../../internal/frame.ts"
 import { invalid } from "../../internal/invalid.ts"
 import { type Json, toJson } from "../../internal/json.ts"
 import * as O from "../../internal/options.ts"
@@ -16,8 +16,8 @@ import type { AnyEffect, Call } from "../policy.ts"
 import type { Stage } from "../stages/stage.ts"
 import { ownState, type StageState } from "../stages/stageState.ts"
 import type { StatefulStage } from "../stages/stateful.ts"
-import { type ReadSpec, specKind } from "./options.ts"
-import { foldSteps, type Plan, planFor, type Run } from "./plan.ts"
+import { type ReadSpec, specKind, stages } from "./options.ts"
+import { foldSteps, type Plan, planFor, type Run, type Step } from "./plan.ts"
 import type { CallOptions, StageName } from "./types.ts"
 
 /** A policy's stages, outermost first, with the options in force. Durations are milliseconds. It is plain JSON. */
@@ -25,6 +25,21 @@ export interface Description {
   readonly name: string
   readonly stages: ReadonlyArray<{ readonly stage: StageName; readonly options: Json }>
 }
+
+/** A plan as one function, for when nobody listens and for when somebody does. */
+interface Runs {
+  readonly quiet: Run
+  readonly watched: Run
+}
+
+const runsOf = (steps: ReadonlyArray<Step>, observed: Observed): Runs => ({
+  quiet: foldSteps(steps),
+  watched: foldSteps(steps, (attempt) => (self, call, fiber) => {
+    const run = (current: AnyFiber): AnyEffect => attempt(self, call, current)
+    const hub = hubOf(fiber)
+    return hub === undefined ? run(fiber) : observe(run, fiber, hub, observed, call.key, frameOf(fiber).attempt)
+  })
+})
 
 const sharedIn = ({ steps }: Plan): string | undefined =>
   steps.find(({ settings }) => settings !== undefined && isShared(settings))?.stage.name
@@ -38,9 +53,8 @@ export class Stack implements Source {
   private readonly engines = new Map<Stage, AnyEngine>()
   private plan!: Plan
   private observed!: Observed
-  /** The plan as one function, for when nobody listens and for when somebody does. */
-  private quiet!: Run
-  private watched!: Run
+  private runs!: Runs
+  private timedRuns: Runs | undefined
 
   constructor(spec: ReadSpec, path: string = "", store?: StoreService) {
     this.name = spec.name ?? DEFAULT_NAME
@@ -58,12 +72,13 @@ export class Stack implements Source {
   }
 
   apply(self: AnyEffect, call: Call): AnyEffect {
-    return Effect.withFiber((fiber) => {
+    const applied = Effect.withFiber((fiber) => {
       const hub = hubOf(fiber)
-      if (hub === undefined) return this.quiet(self, call, fiber)
-      const { observed, watched } = this
-      return observe((current) => watched(self, call, current), fiber, hub, observed, call.key)
+      const { quiet, watched } = call.timeout || call.totalTimeout ? this.withTimeouts() : this.runs
+      if (hub === undefined) return quiet(self, call, fiber)
+      return observe((current) => watched(self, call, current), fiber, hub, this.observed, call.key)
     })
+    return withData(applied, call.data)
   }
 
   /** Checks the whole spec, and changes nothing. With `env`, a policy that starts to share must find a `Store` there. */
@@ -89,13 +104,9 @@ export class Stack implements Source {
       else this.engines.set(stage, stage.stateful.definition.create(name, settings!, this.store))
     }
     const whenResult = steps.find((step) => step.whenResult !== undefined)?.whenResult
-    const observed = (this.observed = { name, source: this, whenResult })
-    this.quiet = foldSteps(steps)
-    this.watched = foldSteps(steps, (attempt) => (self, call, fiber) => {
-      const run = (current: AnyFiber): AnyEffect => attempt(self, call, current)
-      const hub = hubOf(fiber)
-      return hub === undefined ? run(fiber) : observe(run, fiber, hub, observed, call.key, frameOf(fiber).attempt)
-    })
+    this.observed = { name, source: this, whenResult }
+    this.runs = runsOf(steps, this.observed)
+    this.timedRuns = undefined
     if (env !== undefined) hubOf(env)?.emit(env, { _tag: "Reconfigured", name })
   }
 
@@ -145,5 +156,13 @@ export class Stack implements Source {
 
   close(): void {
     for (const engine of this.engines.values()) engine.close()
+  }
+
+  /** The plan with both timeout stages, for a call that brings a timeout of its own. */
+  private withTimeouts(): Runs {
+    if (this.timedRuns !== undefined) return this.timedRuns
+    const endless = this.prepare({ timeout: Infinity, totalTimeout: Infinity }).steps
+    const steps = stages.flatMap((stage) => [...this.plan.steps, ...endless].find((step) => step.stage === stage) ?? [])
+    return (this.timedRuns = runsOf(steps, this.observed))
   }
 }

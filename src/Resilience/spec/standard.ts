@@ -1,3 +1,4 @@
+import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { InvalidOptionsError } from "../../Errors.ts"
 import * as O from "../../internal/options.ts"
@@ -23,13 +24,22 @@ import type {
 type NoReceiver = void | object | "none"
 type AddedArgument<This> = unknown extends This ? never : NoReceiver extends This ? unknown : never
 
+type TimeoutFor<Limit> = Limit extends false | undefined ? never : Cause.TimeoutError
+
 /** A policy with state of its own, and the methods of each stage that has state. */
 export interface StandardPolicy<S = Spec> extends HandlesFor<S, AllHandles> {
-  <A, E, R, This = NoReceiver>(
+  <
+    A,
+    E,
+    R,
+    This = NoReceiver,
+    Limit extends CallOptions["timeout"] = undefined,
+    Total extends CallOptions["timeout"] = undefined
+  >(
     this: This,
     self: Effect.Effect<A, E, R>,
-    options?: CallOptions | NoInfer<AddedArgument<This>>
-  ): Effect.Effect<A | SpecResult<S>, SpecError<S, E>, R | SpecServices<S>>
+    options?: (CallOptions & { readonly timeout?: Limit; readonly totalTimeout?: Total }) | NoInfer<AddedArgument<This>>
+  ): Effect.Effect<A | SpecResult<S>, SpecError<S, E | TimeoutFor<Limit | Total>>, R | SpecServices<S>>
   /** Replaces the whole spec, and keeps circuits, permits, waiters and spent quota. A bad spec changes nothing. */
   readonly reconfigure: (spec: Spec) => Effect.Effect<void, InvalidOptionsError>
   readonly describe: () => Description

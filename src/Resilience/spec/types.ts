@@ -20,17 +20,18 @@ import type { CircuitBreakerCall, CircuitBreakerOptions } from "../../Layer/Circ
 import type { LockMethods } from "../../Layer/Lock/index.ts"
 import type { LockOptions } from "../../Layer/Lock/options.ts"
 import type { RateLimiterMethods } from "../../Layer/RateLimiter/index.ts"
-import type { RateLimitCall, RateLimiterOptions } from "../../Layer/RateLimiter/options.ts"
+import type { CallCost, RateLimitCall, RateLimiterOptions } from "../../Layer/RateLimiter/options.ts"
 import type { Reconfigurable } from "../../Layer/service.ts"
 import type { ThrottleMethods } from "../../Layer/Throttle/index.ts"
 import type { ThrottleCall, ThrottleOptions } from "../../Layer/Throttle/options.ts"
 import type { BackoffData } from "../../Schedule/curves.ts"
 import type { Store } from "../../Store/index.ts"
+import type { CallContext } from "../callContext.ts"
 import type { ChaosOptions } from "../stages/chaos.ts"
 import type { ErrorOf, ServicesOf, Unchosen, ValueOf } from "../stages/fallback.ts"
 import type { HedgeOptions } from "../stages/hedge/options.ts"
 import type { RetryErrorOf } from "../stages/retry/index.ts"
-import type { RetryOptions } from "../stages/retry/options.ts"
+import type { RetryContext, RetryOptions } from "../stages/retry/options.ts"
 import type { TimeoutOptions } from "../stages/timeout.ts"
 
 // Method syntax makes the parameter bivariant: a spec does not know its call, so `(error: MyError) => ...` must fit.
@@ -45,12 +46,15 @@ interface Hinted {
   readonly retryAfter?: Callback<unknown, DurationInput | undefined> | undefined
 }
 
-type Stage<Options, A> = Omit<Options, "name" | "when" | "whenResult" | "retryAfter" | "unless" | "backoff"> &
+type Stage<Options, A> = Omit<
+  Options,
+  "name" | "when" | "whenResult" | "retryAfter" | "unless" | "backoff" | "keepResult" | "keepError" | "beforeRetry"
+> &
   Predicates<A>
 
 type Value = string | number | bigint | boolean | null | object
 
-type Replacement = Callback<unknown, unknown> | Value
+type Replacement = { call(outcome: unknown, context: CallContext): unknown }["call"] | Value
 
 /**
  * A whole policy as data. A stage that is absent or `false` is off, and one that is `true` has its defaults. The stages
@@ -61,7 +65,13 @@ export interface Spec<A = unknown> {
   readonly name?: string | undefined
   /** A function of the error, an Effect or a value; or `{ with, when, whenResult }` to choose what it replaces. */
   readonly fallback?: (Predicates<A> & { readonly with: Replacement | undefined }) | Replacement | undefined
-  readonly cache?: Stage<CacheOptions & Partial<CacheCall>, A> | false | undefined
+  readonly cache?:
+    | (Stage<CacheOptions & Partial<CacheCall>, A> & {
+        readonly keepResult?: Callback<A, boolean> | undefined
+        readonly keepError?: Callback<unknown, boolean> | undefined
+      })
+    | false
+    | undefined
   /** Lets concurrent calls with one `cacheKey` share a run. A cache does that already. */
   readonly singleFlight?: boolean | undefined
   readonly lock?: (LockOptions & { readonly key?: string | undefined }) | boolean | undefined
@@ -71,6 +81,7 @@ export interface Spec<A = unknown> {
     | (Stage<RetryOptions, A> &
         Hinted & {
           readonly unless?: Callback<unknown, boolean> | undefined
+          readonly beforeRetry?: Callback<RetryContext, unknown> | undefined
           readonly backoff?: Schedule.Schedule<unknown, never> | BackoffData | undefined
         })
     | boolean
@@ -94,10 +105,17 @@ export interface CallOptions {
   /** What to lock. Default: `key`. */
   readonly lockKey?: string | undefined
   /** What the call spends of the rate limit. */
-  readonly cost?: number | undefined
+  readonly cost?: CallCost | undefined
   readonly priority?: Priority | undefined
   /** Skips a fresh cache entry, and replaces it. */
   readonly refresh?: boolean | undefined
+  /** How many of the bulkhead's permits it takes. Default: 1. */
+  readonly permits?: number | undefined
+  /** These replace the spec's for this call. */
+  readonly timeout?: DurationInput | false | undefined
+  readonly totalTimeout?: DurationInput | false | undefined
+  /** Anything. It reaches `fallback`, `beforeRetry` and listeners, and never a log, span or metric. */
+  readonly data?: unknown
 }
 
 /** The stages of a spec. */

@@ -2,7 +2,7 @@ import type * as Effect from "effect/Effect"
 import type { BulkheadFullError } from "../../Errors.ts"
 import { priority } from "../../internal/priority.ts"
 import { Bulkhead, bulkheadDefinition } from "../../Layer/Bulkhead/index.ts"
-import type { BulkheadCall } from "../../Layer/Bulkhead/options.ts"
+import { type BulkheadCall, callFields } from "../../Layer/Bulkhead/options.ts"
 import type { OnStoreError, StoreErrorFor } from "../../Store/index.ts"
 import type { PolicyFor } from "../policy.ts"
 import { serviceCombinator, statefulStage } from "./stateful.ts"
@@ -13,8 +13,13 @@ export const bulkheadStage = /* @__PURE__ */ statefulStage({
   definition: bulkheadDefinition,
   service: Bulkhead,
   controls: "bulkhead",
-  callOptions: { priority },
-  forCall: (own, { key = own.key, priority = own.priority }) => ({ ...own, key, priority })
+  callOptions: { priority, permits: callFields.permits },
+  forCall: (own, { key = own.key, permits = own.permits, priority = own.priority }) => ({
+    ...own,
+    key,
+    permits,
+    priority
+  })
 })
 
 /**

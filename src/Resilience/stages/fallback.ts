@@ -7,6 +7,7 @@ import { failureOf, type Judge, judgeFields } from "../../internal/outcome.ts"
 import { toEffect } from "../../internal/thenable.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
+import { type CallContext, withCallContext } from "../callContext.ts"
 import { type AnyEffect, type Call, combinator, type PolicyInput } from "../policy.ts"
 import { stage } from "./stage.ts"
 
@@ -20,9 +21,9 @@ const fallingBack = (
 ): AnyEffect => {
   const replace = (outcome: unknown, error: unknown): AnyEffect => {
     hubOf(fiber)?.emit(fiber, { _tag: "FallbackUsed", name, key: call.key, error })
-    return toEffect(
-      typeof replacement === "function" && !Effect.isEffect(replacement) ? replacement(outcome) : replacement
-    )
+    return typeof replacement === "function" && !Effect.isEffect(replacement)
+      ? withCallContext(fiber, call, {}, (context) => replacement(outcome, context))
+      : toEffect(replacement)
   }
   return Effect.matchCauseEffect(self, {
     onSuccess: (result) => (whenResult?.(result) ? replace(result, undefined) : Effect.succeed(result)),
@@ -70,7 +71,7 @@ export type ServicesOf<X> = X extends Effect.Effect<infer _A, infer _E, infer R>
 
 type Replaced<A, E, R, X> = Effect.Effect<A | ValueOf<X>, E | ErrorOf<X>, R | ServicesOf<X>>
 type Replacement<Outcome, X> =
-  | ((outcome: Outcome) => X)
+  | ((outcome: Outcome, context: CallContext) => X)
   | (X & (X extends Function ? (X extends AnyEffect ? unknown : never) : unknown))
 
 type Guarded<When> = When extends Predicate.Refinement<infer _In, infer Out> ? Out : never

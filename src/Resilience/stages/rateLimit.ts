@@ -1,8 +1,8 @@
 import type * as Effect from "effect/Effect"
 import type { RateLimitError } from "../../Errors.ts"
-import * as O from "../../internal/options.ts"
+import { priority } from "../../internal/priority.ts"
 import { RateLimiter, rateLimiterDefinition } from "../../Layer/RateLimiter/index.ts"
-import type { RateLimitCall } from "../../Layer/RateLimiter/options.ts"
+import { callCost, type RateLimitCall } from "../../Layer/RateLimiter/options.ts"
 import type { OnStoreError, StoreErrorFor } from "../../Store/index.ts"
 import type { PolicyFor } from "../policy.ts"
 import { serviceCombinator, statefulStage } from "./stateful.ts"
@@ -13,8 +13,8 @@ export const rateLimitStage = /* @__PURE__ */ statefulStage({
   definition: rateLimiterDefinition,
   service: RateLimiter,
   controls: "rateLimiter",
-  callOptions: { cost: O.amount(0) },
-  forCall: (own, { cost = own.cost, key = own.key }) => ({ ...own, key, cost })
+  callOptions: { cost: callCost, priority },
+  forCall: (own, { cost = own.cost, key = own.key, priority = own.priority }) => ({ ...own, key, cost, priority })
 })
 
 /**

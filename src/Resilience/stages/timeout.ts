@@ -11,7 +11,7 @@ import { nowOf } from "../../internal/time.ts"
 import { setTimer } from "../../internal/timers.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf, redactAs, redacted } from "../../Telemetry/hub.ts"
-import { combinator, type Policy } from "../policy.ts"
+import { type AnyEffect, type Call, combinator, type Policy } from "../policy.ts"
 import { type BuildContext, type BuiltStage, stage } from "./stage.ts"
 
 /** The long form of a timeout. */
@@ -60,7 +60,8 @@ export const timed = <A, E, R>(
   fiber: AnyFiber,
   { cooperative, duration }: Limit,
   name: string,
-  key: string | undefined
+  key: string | undefined,
+  which: Which = "timeout"
 ): Effect.Effect<A, E | Cause.TimeoutError, R> => {
   if (duration === Infinity) return self
   const now = nowOf(fiber)
@@ -85,37 +86,56 @@ export const timed = <A, E, R>(
   })
 }
 
-const inSpec: O.Kind<Given | false> = O.either(
-  (value) => O.toBoolean(value) === false,
-  O.scalar({ _tag: "Boolean" }, "false", () => false as const),
-  O.either(isLongForm, O.struct(fields), O.limit)
-)
+const isOff = (value: unknown): boolean => O.toBoolean(value) === false
+const off = O.scalar({ _tag: "Boolean" }, "false", () => false as const)
+const inSpec: O.Kind<Given | false> = O.either(isOff, off, O.either(isLongForm, O.struct(fields), O.limit))
+const inCall = O.either(isOff, off, O.limit)
 
 const merge = (before: Given, change: Given): Given =>
   typeof change === "number" ? change : { ...(typeof before === "number" ? { duration: before } : before), ...change }
 
-const build = (given: Given, { name, path }: BuildContext): BuiltStage & { readonly options: Limit } => {
+type Which = "timeout" | "totalTimeout"
+
+const build = (which: Which, given: Given, { name, path }: BuildContext): BuiltStage & { readonly options: Limit } => {
   const options = limitOf(given, path)
-  return { options, run: (self, call, fiber) => timed(self, fiber, options, name, call.key) }
+  const forCall = (own: Call[Which]): Limit => (own === undefined ? options : { ...options, duration: own || Infinity })
+  return { options, run: (self, call, fiber) => timed(self, fiber, forCall(call[which]), name, call.key, which) }
+}
+
+/** Applies a call's own timeouts around a policy that is no spec, and so has none to replace. */
+export const withOwnTimeouts = (
+  self: AnyEffect,
+  call: Call,
+  protect: (self: AnyEffect, call: Call) => AnyEffect
+): AnyEffect => {
+  const bound = (inner: AnyEffect, which: Which): AnyEffect => {
+    const limit = { duration: call[which] || Infinity, cooperative: false }
+    return Effect.withFiber((fiber) => timed(inner, fiber, limit, DEFAULT_NAME, call.key, which))
+  }
+  if (!call.timeout && !call.totalTimeout) return protect(self, call)
+  return bound(
+    protect(bound(self, "timeout"), { ...call, timeout: undefined, totalTimeout: undefined }),
+    "totalTimeout"
+  )
 }
 
 export const totalTimeoutStage = /* @__PURE__ */ stage({
   name: "totalTimeout",
   wraps: "call",
   options: inSpec,
-  callOptions: {},
+  callOptions: { totalTimeout: inCall },
   merge,
-  build
+  build: (given, context) => build("totalTimeout", given, context)
 })
 
 export const timeoutStage = /* @__PURE__ */ stage({
   name: "timeout",
   wraps: "try",
   options: inSpec,
-  callOptions: {},
+  callOptions: { timeout: inCall },
   merge,
   build: (given, context) => {
-    const built = build(given, context)
+    const built = build("timeout", given, context)
     const { duration } = built.options
     const totalTimeout = context.spec.totalTimeout as Given | false | undefined
     const total = totalTimeout ? limitOf(totalTimeout, "totalTimeout").duration : Infinity

@@ -66,7 +66,8 @@ export class Leases {
     insists: boolean,
     resume: (exit: Exit.Exit<void, StoreError>) => void
   ): void {
-    const onDoubt = (answer: string | undefined): void => void (answer ?? this.end(key, holder, false, () => {}))
+    const onDoubt = (answer: string | undefined): void =>
+      answer === undefined ? this.end(key, holder, false, () => {}) : undefined
     const command: Command = {
       script: "release",
       isUrgent: true,

@@ -121,7 +121,9 @@ export class Quotas {
     const { askers, limits, words } = request
     const spends = words[0] === "Take" || words[0] === "Turn" || words[0] === "Adjust"
     const receipt = spends ? (this.freeReceipts.pop() ?? `r:${this.client}:${this.receipts++}`) : ""
-    const settled = (): void => void (spends && this.freeReceipts.push(receipt))
+    const settled = (): void => {
+      if (spends) this.freeReceipts.push(receipt)
+    }
     const args = [receipt, String(++this.serial), ...words]
     for (const { algorithm, burst, limit, per } of limits)
       args.push(algorithm[0]!, String(limit), micros(per), String(burst))

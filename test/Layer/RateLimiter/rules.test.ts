@@ -1,6 +1,6 @@
 import { describe, expect, it } from "vitest"
 import {
-  capacityOf,
+  isTooHigh,
   forecastOf,
   isOutdated,
   isRefunded,
@@ -53,7 +53,9 @@ describe("stateOf", () => {
 })
 
 it("the highest cost that fits is the smallest burst", () =>
-  expect(capacityOf([limit({ burst: 30 }), limit({ limit: 20, burst: 20 })])).toBe(20))
+  expect(
+    [20, 21, [30, 20], [31, 0]].map((cost) => isTooHigh([limit({ burst: 30 }), limit({ limit: 20, burst: 20 })], cost))
+  ).toEqual([false, true, false, true]))
 
 describe("latestStart, from 1000 with a maxWait of 500", () => {
   it.each([

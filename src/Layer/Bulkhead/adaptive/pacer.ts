@@ -32,6 +32,7 @@ interface Tuning {
 
 export interface PacedWaiter extends Waiter<BulkheadFullError> {
   readonly rank: number
+  readonly weight: number
   readonly queuedAt: number
   sample: { readonly limit: AdaptiveLimit; readonly sent: Sent } | undefined
 }
@@ -70,8 +71,9 @@ export class Pacer {
     this.releaseAlarm()
   }
 
-  isOpen(env: Env): boolean {
-    return this.partition.queue.size === 0 && this.isOpenAt(nowOf(env))
+  isOpen(env: Env, weight: number): boolean {
+    const now = nowOf(env)
+    return this.partition.queue.size === 0 && this.opensAt(now, weight) <= now + EPSILON
   }
 
   /** Sheds the waiters that have waited too long, and starts those that there is room for. */
@@ -89,12 +91,8 @@ export class Pacer {
     for (let lane = 0; lane <= priorities.length; lane++) {
       while (this.expiryIn(lane, now) <= now + EPSILON) partition.shed(queue.oldestIn(lane)!, "max-wait", now)
     }
-    while (queue.size > 0 && this.isOpenAt(now)) {
-      const oldest = queue.first()!
-      // In a standing queue the oldest has little time left, and its caller may have given up.
-      const newestFirst = this.engine.settings.queue === undefined && adaptive.isStanding(now, oldest.lane)
-      partition.admit(newestFirst ? queue.newestIn(oldest.lane)! : oldest)
-    }
+    while (queue.size > 0 && this.opensAt(now, this.nextIn(now).weight) <= now + EPSILON)
+      partition.admit(this.nextIn(now))
   }
 
   start(waiter: PacedWaiter): void {
@@ -135,10 +133,10 @@ export class Pacer {
   }
 
   setAlarm(env: Env): void {
-    const { queue, running } = this.partition
+    const { queue } = this.partition
     if (queue.size === 0) return
     const now = nowOf(env)
-    let at = this.adaptive.opensAt(now, running)
+    let at = this.opensAt(now, this.nextIn(now).weight)
     for (let lane = 0; lane <= priorities.length; lane++) at = Math.min(at, this.expiryIn(lane, now))
     if (at >= (this.alarm?.at ?? Infinity)) return
     this.alarm?.timer.cancel()
@@ -163,8 +161,17 @@ export class Pacer {
     this.counted = limit
   }
 
-  private isOpenAt(now: number): boolean {
-    return this.adaptive.opensAt(now, this.partition.running) <= now + EPSILON
+  /** In a standing queue the oldest has little time left, and its caller may have given up. */
+  private nextIn(now: number): PacedWaiter {
+    const { queue } = this.partition
+    const oldest = queue.first()!
+    const newestFirst = this.engine.settings.queue === undefined && this.adaptive.isStanding(now, oldest.lane)
+    return newestFirst ? queue.newestIn(oldest.lane)! : oldest
+  }
+
+  /** A call that is heavier than the limit runs alone. */
+  private opensAt(now: number, weight: number): number {
+    return this.adaptive.opensAt(now, this.partition.running + Math.min(weight, this.adaptive.limit) - 1)
   }
 
   /** When the lane's oldest waiter is shed. With a `queue` or a `maxWait` of the user's, those decide instead. */

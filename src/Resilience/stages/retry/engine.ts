@@ -6,12 +6,13 @@ import * as Schedule from "effect/Schedule"
 import { RetryError } from "../../../Errors.ts"
 import { retryAfterOf } from "../../../internal/duration.ts"
 import type { AnyFiber } from "../../../internal/env.ts"
-import { asAttempt, type Frame, outerFrame, pause } from "../../../internal/frame.ts"
+import { asAttempt, type Frame, outerFrame, ownWait, pause } from "../../../internal/frame.ts"
 import { failureOf, isTimeout } from "../../../internal/outcome.ts"
 import { nowOf, wallOf } from "../../../internal/time.ts"
 import { type AnySchedule, defaultCurve, fromCurve, toSchedule } from "../../../Schedule/curves.ts"
 import { type Hub, hubOf } from "../../../Telemetry/hub.ts"
 import { observe, type Observed } from "../../../Telemetry/observe.ts"
+import { ThrowsAreFailures, withCallContext } from "../../callContext.ts"
 import type { AnyEffect, Call } from "../../policy.ts"
 import { budgetFor, type BudgetUser } from "../budget/index.ts"
 import type { StageState } from "../stageState.ts"
@@ -99,6 +100,13 @@ export class Retrier {
     return chosen ? this.again(progress, error, error, done) : done
   }
 
+  private before(wait: AnyEffect, { call, fiber }: Progress, error: unknown, attempt: number): AnyEffect {
+    const { beforeRetry } = this.options
+    if (beforeRetry === undefined) return wait
+    const hook = Effect.suspend(() => ownWait(fiber, withCallContext(fiber, call, { error, attempt }, beforeRetry)))
+    return Effect.andThen(wait, fiber.getRef(ThrowsAreFailures) ? Effect.catchDefect(hook, Effect.fail) : hook)
+  }
+
   /** Waits and tries again, or gives up with `done`. `error` is undefined if the outcome is a result. */
   private again(progress: Progress, outcome: unknown, error: unknown, done: AnyEffect): AnyEffect {
     const { name, options } = this
@@ -119,7 +127,9 @@ export class Retrier {
       if (error !== undefined && !isTimeout(error)) progress.lastError = error
       hubOf(fiber)?.emit(fiber, { _tag: "RetryScheduled", name, key, attempt: attempts, delayMs, error })
       progress.attempts++
-      const rest = Effect.flatMap(pause(fiber, delayMs), () => this.attempt(progress, hubOf(fiber)))
+      const rest = Effect.flatMap(this.before(pause(fiber, delayMs), progress, outcome, attempts), () =>
+        this.attempt(progress, hubOf(fiber))
+      )
       // The first retry's Effect holds all the later ones.
       return attempts > 1
         ? rest

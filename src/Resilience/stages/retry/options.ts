@@ -3,7 +3,16 @@ import type { DurationInput } from "../../../internal/duration.ts"
 import * as O from "../../../internal/options.ts"
 import { type Judge, judgeFields } from "../../../internal/outcome.ts"
 import { type BackoffData, retries, scheduleOrCurve } from "../../../Schedule/curves.ts"
+import type { CallContext } from "../../callContext.ts"
 import { budget, type BudgetInput } from "../budget/index.ts"
+
+/** What `beforeRetry` is given. */
+export interface RetryContext<Outcome = unknown> extends CallContext {
+  /** The error, or the result that `whenResult` chose. */
+  readonly error: Outcome
+  /** The try that failed, from 1. */
+  readonly attempt: number
+}
 
 /** The options of `Resilience.retry`. */
 export interface RetryOptions<A = unknown, E = unknown> extends Judge<A, E> {
@@ -19,6 +28,8 @@ export interface RetryOptions<A = unknown, E = unknown> extends Judge<A, E> {
   readonly retryAfter?: ((outcome: A | E) => DurationInput | undefined) | undefined
   /** Gives up if asked to wait longer. Default: 1 minute. */
   readonly maxRetryAfter?: DurationInput | undefined
+  /** Awaited after the backoff and before each retry, such as to refresh a token. If it fails, so does the call. */
+  readonly beforeRetry?: ((context: RetryContext<A | E>) => unknown) | undefined
   readonly budget?: BudgetInput | undefined
   /** Fails with a `RetryError` that holds every attempt's error, in place of the last. */
   readonly collectErrors?: boolean | undefined
@@ -31,6 +42,7 @@ export const retryFields = {
   unless: O.predicate,
   retryAfter: O.callback<(outcome: unknown) => unknown>(),
   maxRetryAfter: O.wait,
+  beforeRetry: O.callback<(context: RetryContext) => unknown>(),
   budget,
   collectErrors: O.boolean
 }

@@ -1,0 +1,145 @@
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import type { RateLimitError } from "../../Errors.ts"
+import type { AnyFiber, Env } from "../../internal/env.ts"
+import { invalid } from "../../internal/invalid.ts"
+import type { Cancellable } from "../../internal/timers.ts"
+import { Waiter } from "../../internal/waiter.ts"
+import type { QuotaLimit } from "../../Store/index.ts"
+import { type Cost, costIn } from "../../Store/meters.ts"
+import type { LocalQuotas } from "./local.ts"
+import { type CallCost, callCost } from "./options.ts"
+import { costsOf, unknownUnit } from "./rules.ts"
+
+type Limits = ReadonlyArray<QuotaLimit>
+
+/** Changes what has been spent, by so much in each limit. */
+type Adjust = (changes: Cost) => void
+
+/** What one try is charged. It can change after the try has started, by a refund or by a report of the true cost. */
+export class Charge {
+  limits: Limits
+  estimate: Cost
+  /** The charge of the limiter around this one. */
+  outer: Charge | undefined = undefined
+  private actual: Cost | undefined = undefined
+  private adjust: Adjust | undefined = undefined
+  private isRefunded = false
+
+  constructor(limits: Limits, estimate: Cost) {
+    this.limits = limits
+    this.estimate = estimate
+  }
+
+  /** Notes a place where the estimate is spent. The store may say so late, after this process has spent it too. */
+  spentIn(adjust: Adjust): void {
+    const earlier = this.adjust
+    this.adjust = earlier === undefined ? adjust : (changes) => (earlier(changes), adjust(changes))
+    if (this.actual !== undefined) this.move(this.estimate, this.actual, adjust)
+  }
+
+  refund(): void {
+    this.set(0)
+    this.isRefunded = true
+  }
+
+  report(cost: CallCost): void {
+    if (!this.isRefunded) this.set(costsOf(this.limits, cost, this.actual ?? this.estimate))
+  }
+
+  private set(cost: Cost): void {
+    const before = this.actual ?? this.estimate
+    this.actual = cost
+    if (this.adjust !== undefined) this.move(before, cost, this.adjust)
+  }
+
+  private move(from: Cost, to: Cost, adjust: Adjust): void {
+    const changes = this.limits.map((_, index) => costIn(to, index) - costIn(from, index))
+    if (changes.some((change) => change !== 0)) adjust(changes)
+  }
+}
+
+const CurrentCharge = Context.Reference<Charge | undefined>("effect-resilience/Charge", {
+  defaultValue: () => undefined
+})
+
+/** A worker that forks its own successor would otherwise build a chain without end. */
+const DEEPEST = 8
+
+const chargesAround = (innermost: Charge | undefined): Array<Charge> => {
+  const charges: Array<Charge> = []
+  for (let charge = innermost; charge !== undefined; charge = charge.outer) charges.push(charge)
+  return charges
+}
+
+/** Runs `self` so that it can report its cost. */
+export const charged = <A, E, R>(
+  fiber: AnyFiber,
+  self: Effect.Effect<A, E, R>,
+  charge: Charge
+): Effect.Effect<A, E, R> => {
+  const outer = fiber.getRef(CurrentCharge)
+  if (outer !== undefined && chargesAround(outer).length < DEEPEST) charge.outer = outer
+  return Effect.provideService(self, CurrentCharge, charge)
+}
+
+/** A number goes to the nearest limiter, and each unit to every limiter that has it. With no limiter it does nothing. */
+export const reportCostIn = (env: Env, given: unknown): void => {
+  const cost = callCost.read(given, "reportCost")
+  const charges = chargesAround(env.getRef(CurrentCharge))
+  if (charges.length > 0)
+    checkUnits(
+      charges.flatMap(({ limits }) => limits),
+      cost,
+      "reportCost"
+    )
+  for (const charge of typeof cost === "number" ? charges.slice(0, 1) : charges) charge.report(cost)
+}
+
+export const checkUnits = (limits: Limits, cost: CallCost, path: string): void => {
+  const unknown = unknownUnit(limits, cost)
+  if (unknown === undefined) return
+  const known = [...new Set(limits.flatMap(({ unit }) => unit ?? []))]
+  throw invalid(
+    path,
+    cost,
+    known.length === 0 ? "a number, since no limit has a unit" : `only the units ${known.join(", ")}`
+  )
+}
+
+/** A call's claim on a quota, from when it asks until it starts. */
+export class QuotaClaim extends Waiter<RateLimitError> {
+  readonly key: string
+  readonly given: CallCost
+  readonly rank: number
+  readonly charge: Charge
+  /** The quotas that it has entered, and its key there. */
+  home: LocalQuotas | undefined = undefined
+  slot: string
+  arrivedAt = 0
+  /** Set if its turn came after a wait. */
+  waited: number | undefined = undefined
+  /** The latest that it may start. */
+  giveUpAt = 0
+  /** Set once its turn may come later than it was told. */
+  giveUpTimer: Cancellable | undefined = undefined
+
+  constructor(fiber: AnyFiber, key: string, given: CallCost, rank: number, charge: Charge) {
+    super(fiber)
+    this.key = this.slot = key
+    this.given = given
+    this.rank = rank
+    this.charge = charge
+  }
+
+  get cost(): Cost {
+    return this.charge.estimate
+  }
+
+  /** Works its cost out again, if the limits have changed while it waited. */
+  follow(limits: Limits): void {
+    if (this.charge.limits === limits) return
+    this.charge.limits = limits
+    this.charge.estimate = costsOf(limits, this.given)
+  }
+}
