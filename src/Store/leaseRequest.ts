@@ -113,9 +113,9 @@ export class LeaseRequest<E> implements StoreRequest<E, LeaseRequest<E>> {
     })
   }
 
-  leave({ place }: KeyLine<LeaseRequest<E>>): void {
+  leave({ place }: KeyLine<LeaseRequest<E>>, env: Env): void {
     const { access, id, ttl } = this.terms
-    access.start(this.fiber, (store) => acquireTurnIn(store, id, 0, ttl, { place, calls: [], lagMs: 0 }))
+    access.start(env, (store) => acquireTurnIn(store, id, 0, ttl, { place, calls: [], lagMs: 0 }))
   }
 
   /** Whether a lease that was asked for by another call, or held by one, would do for this one. */

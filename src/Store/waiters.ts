@@ -20,7 +20,9 @@ export interface StoreRequest<E, Self> {
   /** Asks for the first calls of `line`, and serves those that it can. It outlives the call, and runs with `env`. */
   readonly askTurn: (line: KeyLine<Self>, env: Env) => Effect.Effect<Answer, StoreError>
   /** Gives up the line's place in the store. */
-  readonly leave: (line: KeyLine<Self>) => void
+  readonly leave: (line: KeyLine<Self>, env: Env) => void
+  /** Gives back a booking whose time has long passed. */
+  readonly unbook?: () => void
   /** True if the waits are real, as for a quota, and not polling intervals. A long wait is then refused at once. */
   readonly exact: boolean
   /** What it takes. A wait that the store gave for one call holds for the next only if this is the same. */
@@ -33,6 +35,8 @@ export interface StoreRequest<E, Self> {
 
 /** After this long of asking at once on each release, one release leaves a gap for processes that keep no place. */
 const EAGER_MS = 200
+
+const LATE_MS = 100
 
 /** Calls that wait for something in a store. The first of each key asks for them all, so waiting adds little load. */
 export class StoreWaiters<E, R extends StoreRequest<E, R>> {
@@ -68,18 +72,28 @@ export class StoreWaiters<E, R extends StoreRequest<E, R>> {
 
   acquire(fiber: AnyFiber, request: R): Effect.Effect<void, E | StoreError> {
     const start = nowOf(fiber)
-    if (this.lines.has(request.key)) return this.queue(fiber, request, start, undefined)
-    return Effect.flatMap(request.ask, (wait) => (wait === 0 ? Effect.void : this.queue(fiber, request, start, wait)))
+    const wait = (firstWait: number | undefined): Effect.Effect<void, E | StoreError> =>
+      Effect.flatMap(this.queue(fiber, request, start, firstWait), (lateMs) => {
+        // After a stall of this process, its booked calls would start on top of later ones. Each asks again, once.
+        if (lateMs <= LATE_MS || request.unbook === undefined) return Effect.void
+        request.unbook()
+        return Effect.asVoid(this.queue(fiber, request, nowOf(fiber), undefined))
+      })
+    if (this.lines.has(request.key)) return wait(undefined)
+    return Effect.flatMap(request.ask, (first) => (first === 0 ? Effect.void : wait(first)))
   }
 
+  /** Gives how late the call starts. */
   private queue(
     fiber: AnyFiber,
     request: R,
     start: number,
     firstWait: number | undefined
-  ): Effect.Effect<void, E | StoreError> {
+  ): Effect.Effect<number, E | StoreError> {
     const { exact, key, lane } = request
-    const ticket = new Ticket(fiber, request, start + request.maxWait)
+    // The trip to the store is not time spent waiting for a quota. If it were, the nearest process would always win.
+    const trip = !exact || request.maxWait === 0 ? 0 : (this.lines.get(key)?.lagMs ?? nowOf(fiber) - start)
+    const ticket = new Ticket(fiber, request, start + request.maxWait + trip)
     let line: KeyLine<R> | undefined
     let timer: Timer | undefined
     let nesting: Cancellable | undefined
@@ -92,18 +106,20 @@ export class StoreWaiters<E, R extends StoreRequest<E, R>> {
       return earliest >= ticket.frame.deadline ? request.refuse("deadline", wait) : undefined
     }
 
-    const sleep = (own: KeyLine<R>, now: number, until: number): Effect.Effect<void, E | StoreError> => {
+    const sleep = (own: KeyLine<R>, now: number, until: number): Effect.Effect<number, E | StoreError> => {
       timer = setTimer(fiber, now, until, () => ticket.wake(Effect.void))
       return Effect.flatMap(ticket.wait(), () => step(own))
     }
 
-    const step = (own: KeyLine<R>): Effect.Effect<void, E | StoreError> => {
+    const step = (own: KeyLine<R>): Effect.Effect<number, E | StoreError> => {
       timer?.cancel()
       const [now, { outcome }] = [nowOf(fiber), ticket]
       if (outcome?._tag === "Failed") return Effect.failCause(outcome.cause)
       if (outcome?._tag === "Refused") return request.refuse(outcome.reason, outcome.wait)
       if (outcome !== undefined)
-        return outcome.at > now + EPSILON ? sleep(own, now, outcome.at) : Effect.sync(() => request.waited(now - start))
+        return outcome.at > now + EPSILON
+          ? sleep(own, now, outcome.at)
+          : Effect.sync(() => (request.waited(now - start), now - outcome.at))
       if (ticket.isAsked) return sleep(own, now, Infinity)
       const asks = own.queue.first() === ticket && own.asker === undefined
       if (asks && own.askedFor !== request.size) own.askAt = own.turnAt = -Infinity
@@ -118,7 +134,7 @@ export class StoreWaiters<E, R extends StoreRequest<E, R>> {
       return sleep(own, now, ticket.isAsked || ticket.hasAsked ? Infinity : ticket.giveUpAt)
     }
 
-    const join = (): Effect.Effect<void, E | StoreError> => {
+    const join = (): Effect.Effect<number, E | StoreError> => {
       const now = nowOf(fiber)
       const own = this.lines.get(key) ?? new KeyLine<R>(firstWait === undefined ? 0 : now - start, () => this.size--)
       const turnAt = firstWait === undefined ? own.turnAt : now + firstWait
@@ -148,7 +164,7 @@ export class StoreWaiters<E, R extends StoreRequest<E, R>> {
       line.remove(ticket)
       // Its request has ended, and the answer may never come.
       if (ON_WORKERS && line.asker === ticket) line.answered(undefined, nowOf(fiber))
-      this.closeIfEmpty(line, request)
+      this.closeIfEmpty(line, request, fiber)
       this.onChange?.(fiber)
       return undefined
     })
@@ -164,15 +180,15 @@ export class StoreWaiters<E, R extends StoreRequest<E, R>> {
       if (Exit.isFailure(exit)) line.fail(exit.cause)
       else line.timed(now - sentAt)
       line.answered(Exit.isSuccess(exit) ? exit.value : undefined, now)
-      this.closeIfEmpty(line, request)
+      this.closeIfEmpty(line, request, env)
     })
   }
 
-  private closeIfEmpty(line: KeyLine<R>, request: R): void {
+  private closeIfEmpty(line: KeyLine<R>, request: R, env: Env): void {
     if (line.queue.size > 0) return
     if (this.lines.get(request.key) === line) this.lines.delete(request.key)
     if (line.asker !== undefined || !line.hasPlace) return
     line.hasPlace = false
-    request.leave(line)
+    request.leave(line, detached(env))
   }
 }

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { AnyFiber } from "../internal/env.ts"
 import { frameOf, stoppedBy } from "../internal/frame.ts"
-import { errorOf, isRejection, isTimeout } from "../internal/outcome.ts"
+import { chooses, errorOf, isRejection, isTimeout } from "../internal/outcome.ts"
 import { nowOf } from "../internal/time.ts"
 import type { Outcome } from "./Event.ts"
 import { type Hub, redacted, type Source } from "./hub.ts"
@@ -17,7 +17,7 @@ export interface Observed {
 const outcomeOf = (exit: Exit.Exit<unknown, unknown>, error: unknown, fiber: AnyFiber, policy: Observed): Outcome => {
   if (Exit.isSuccess(exit)) {
     try {
-      return policy.whenResult?.(exit.value) ? "failure" : "success"
+      return chooses(policy.whenResult, exit.value) ? "failure" : "success"
     } catch {
       // The stage that owns the predicate raises the defect; listening must change nothing.
       return "failure"

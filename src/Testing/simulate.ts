@@ -10,9 +10,10 @@ import * as O from "../internal/options.ts"
 import { errorOf, isRejection, isTimeout } from "../internal/outcome.ts"
 import { priorities } from "../internal/priority.ts"
 import { seeded } from "../internal/random.ts"
-import { type AnyEffect, applyPolicy } from "../Resilience/policy.ts"
+import { type AnyEffect, applyPolicy, type Call } from "../Resilience/policy.ts"
 import { Stack } from "../Resilience/spec/stack.ts"
 import { stacks } from "../Resilience/spec/standard.ts"
+import type { CallOptions } from "../Resilience/spec/types.ts"
 import { CurrentHub, Hub } from "../Telemetry/hub.ts"
 import { Arrivals } from "./arrivals.ts"
 import { Dependency } from "./dependency.ts"
@@ -23,7 +24,9 @@ import { World } from "./world.ts"
 
 const DRAIN_MS = 60_000
 
-const protectorOf = (policy: Settings["policy"] = {}): ((self: AnyEffect, call: Call) => AnyEffect) => {
+const protectorOf = (
+  policy: Settings["policy"] = {}
+): ((self: AnyEffect, call: Call & Pick<CallOptions, "priority">) => AnyEffect) => {
   const spec = typeof policy === "function" ? stacks.get(policy)?.spec : policy
   if (spec === undefined) return (self, call) => applyPolicy(policy as AnyPolicy, self, call)
   const stack = new Stack(spec, "policy")

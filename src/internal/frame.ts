@@ -15,6 +15,14 @@ export interface TimeoutWatcher {
   timeoutEnded(ran: number): void
 }
 
+/** A stream's call, as the policies around its tries see it. */
+export interface Streaming {
+  /** Whether the reader has had an item. */
+  readonly hasItems: boolean
+  /** Whether a new try can go on from there. */
+  readonly resumes: boolean
+}
+
 /**
  * A link in the chain of policies around a call. The chain carries deadlines and the attempt number inward, and carries
  * outward the time spent in our own waits.
@@ -28,6 +36,9 @@ export class Frame {
   signal: AbortSignal | undefined
   /** The call's `data` option. */
   data: unknown
+  /** Set between the start of a stream's call and its source. */
+  stream: Streaming | undefined
+  private onFirstItem: Array<() => void> | undefined = undefined
   /** For a timeout's frame: when it expires, in monotonic milliseconds, and its length. */
   expiresAt = Infinity
   timeout = 0
@@ -52,6 +63,7 @@ export class Frame {
     this.earlierError = parent?.earlierError
     this.signal = parent?.signal
     this.data = parent?.data
+    this.stream = parent?.stream
   }
 
   /** The earliest deadline of the timeouts that are still running. */
@@ -71,6 +83,17 @@ export class Frame {
     this.spawner = undefined
     // A worker that forks its own successor would otherwise build a chain without end.
     while (this.parent?.ended === true) this.parent = this.parent.parent
+  }
+
+  /** In a stream's call, calls `listener` when a try inside gives its first item. */
+  atFirstItem(listener: () => void): void {
+    if (this.stream !== undefined) (this.onFirstItem ??= []).push(listener)
+  }
+
+  /** Tells the policies around a try that it has given its first item. */
+  gaveFirstItem(): void {
+    for (const listener of this.onFirstItem?.splice(0) ?? []) listener()
+    if (this.parent !== undefined && this.parent.stream === this.stream) this.parent.gaveFirstItem()
   }
 
   isWithin(other: Frame): boolean {
@@ -196,17 +219,24 @@ export const inFrame = <A, E, R>(
   )
 }
 
-/** Runs `self` in a new frame, and tells `end` how it ended and how long it ran outside our own waits. */
+export const ranIn = (frame: Frame, start: number, now: number): number =>
+  Math.max(0, now - start - frame.waitedBy(now))
+
+/** Runs `self` in a new frame, and tells `end` how it ended and how long it ran outside our own waits. A stream's
+ * `latency` is the time to its first item. */
 export const measured = <A, E, R>(
   fiber: AnyFiber,
   self: Effect.Effect<A, E, R>,
-  end: (exit: Exit.Exit<A, E>, ran: number, now: number) => void,
+  end: (exit: Exit.Exit<A, E>, ran: number, now: number, latency: number) => void,
   frame: Frame = new Frame(outerFrame(fiber))
 ): Effect.Effect<A, E, R> => {
   const start = nowOf(fiber)
+  let latency: number | undefined
+  if (frame.stream !== undefined) frame.atFirstItem(() => (latency = ranIn(frame, start, nowOf(fiber))))
   return inFrame(fiber, frame, self, (exit) => {
     const now = nowOf(fiber)
-    end(exit, Math.max(0, now - start - frame.waitedBy(now)), now)
+    const ran = ranIn(frame, start, now)
+    end(exit, ran, now, latency ?? ran)
   })
 }
 

@@ -12,6 +12,13 @@ export interface Judge<in A = unknown, in E = unknown> {
   readonly whenResult?: ((result: A) => boolean) | undefined
 }
 
+/** The result of a stream's try, whose items have gone to the reader. */
+export const STREAM_ENDED = Symbol("effect-resilience/StreamEnded")
+
+/** Whether `whenResult` chooses a result. A stream has none to judge. */
+export const chooses = <A>(whenResult: Judge<A>["whenResult"], result: A): boolean =>
+  whenResult !== undefined && result !== STREAM_ENDED && Boolean(whenResult(result))
+
 export const judgeFields = { when: predicate, whenResult: predicate }
 
 /** Marks the errors that our own policies make. It is registered so that two copies of the library agree. */
@@ -43,7 +50,7 @@ export const verdictOf = <A, E>(
   env: Env,
   ran: number
 ): Verdict => {
-  if (Exit.isSuccess(exit)) return judge.whenResult?.(exit.value) ? "failure" : "success"
+  if (Exit.isSuccess(exit)) return chooses(judge.whenResult, exit.value) ? "failure" : "success"
   if (Cause.hasDies(exit.cause)) return "failure"
   const failure = failureOf(exit.cause)
   if (failure === undefined) {

@@ -5,7 +5,7 @@ import type { Env } from "../../internal/env.ts"
 import { bracketed } from "../../internal/fibers.ts"
 import { frameOf } from "../../internal/frame.ts"
 import { invalid } from "../../internal/invalid.ts"
-import { failureOf, isRejection } from "../../internal/outcome.ts"
+import { chooses, failureOf, isRejection, type Judge } from "../../internal/outcome.ts"
 import { randomOf } from "../../internal/random.ts"
 import { nowOf, wallOf } from "../../internal/time.ts"
 import { rateLimiterDefinition } from "../../Layer/RateLimiter/index.ts"
@@ -14,11 +14,13 @@ import { enginesIn } from "../../Resilience/spec/controls.ts"
 import { Stack } from "../../Resilience/spec/stack.ts"
 import { circuitBreakerStage } from "../../Resilience/stages/circuitBreaker.ts"
 import { rateLimitStage } from "../../Resilience/stages/rateLimit.ts"
+import type { Source } from "../../Resilience/stream/flow.ts"
 import { redactAs } from "../../Telemetry/hub.ts"
 import { type EndpointTry, orderOf, type Route } from "./endpoints.ts"
 import { type HttpSettings, type ReadOptions, settingsOf } from "./preset.ts"
 import { watchRedirects } from "./redirectWatch.ts"
 import { isIdempotent, isRepeatable, type Repeatability, waitForOriginal } from "./rules.ts"
+import { streamed } from "./streaming.ts"
 import { codeOf, isNetworkError, neverLeft, type Redirects } from "./transportErrors.ts"
 import { waitAskedBy } from "./waits.ts"
 
@@ -29,6 +31,8 @@ export interface ResponseAdapter<Response extends { readonly status: number }> {
   header(response: Response, name: string): string | undefined
   /** Frees the connection of a response that nobody will read. */
   release(response: Response, env: Env): void
+  /** The chunks of its body, if it has one. */
+  body(response: Response): Source<unknown> | undefined
 }
 
 export interface Outgoing<Response> extends Repeatability {
@@ -39,6 +43,8 @@ export interface Outgoing<Response> extends Repeatability {
   readonly send: (endpoint: EndpointTry | undefined) => AnyEffect
   /** Gets the response that the caller will have, as a result or inside an error, and the time left for its body. */
   readonly keep: (response: Response, timeLeft: number, env: Env) => void
+  /** With `streaming`, gets the response while the call goes on, and the body to give it. The call then has no result. */
+  readonly open: (response: Response, body: ReadableStream<Uint8Array>) => void
 }
 
 const outcomeOf = (exit: Exit.Exit<unknown, unknown>): unknown =>
@@ -75,6 +81,7 @@ export class Exchange<Response extends { readonly status: number }> {
     return Effect.withFiber((fiber) => {
       const { adapter, settings } = this
       const { oneShot, target } = request
+      const { idleTimeout } = settings
       const { idempotent, ...options } = request.options ?? {}
       const deadline = nowOf(fiber) + ((options.totalTimeout ?? settings.totalTimeout) || Infinity)
       const order = typeof target === "string" ? this.order(fiber) : undefined
@@ -130,16 +137,39 @@ export class Exchange<Response extends { readonly status: number }> {
       })
 
       return bracketed(
-        () => this.stack.apply(attempt, call),
+        () => {
+          const protect = (each: AnyEffect): AnyEffect => this.stack.apply(each, call)
+          if (idleTimeout === undefined) return protect(attempt)
+          const bodyOf = (response: Response): Source<unknown> | undefined => {
+            const body =
+              request.method.toUpperCase() === "HEAD" || this.isJudged(response) ? undefined : adapter.body(response)
+            if (body === undefined) return undefined
+            unread.delete(response)
+            return Effect.map(
+              body,
+              Effect.tapError((error) => Effect.sync(() => redactAs(error, redactedError(error, undefined))))
+            )
+          }
+          const flow = { name: this.stack.name, key: ownKey, idleTimeout, resumes: false }
+          return streamed({ options: flow, attempt, protect, bodyOf, open: request.open }, fiber)
+        },
         (exit) => {
           const outcome = outcomeOf(exit)
           const kept = adapter.responseIn(outcome instanceof RetryError ? outcome.cause : outcome)
-          if (kept !== undefined && unread.delete(kept)) request.keep(kept, deadline - nowOf(fiber), fiber)
+          if (kept !== undefined && unread.delete(kept))
+            request.keep(kept, Math.min(deadline - nowOf(fiber), idleTimeout ?? Infinity), fiber)
           for (const response of unread) release(response)
           return undefined
         }
       )
     })
+  }
+
+  /** Whether a stage may have something to say about the response, so that it cannot go to the caller at once. */
+  private isJudged(response: Response): boolean {
+    const { circuitBreaker, fallback, hedge, retry } = this.settings.spec
+    const judges = [circuitBreaker, fallback, hedge, retry] as ReadonlyArray<Judge | false | undefined>
+    return response.status >= 400 || judges.some((judge) => judge && chooses(judge.whenResult, response))
   }
 
   private read(spec: unknown): HttpSettings {

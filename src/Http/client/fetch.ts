@@ -8,7 +8,7 @@ import type { SpecClient } from "../../Resilience/client/types.ts"
 import { type Endpoint, type EndpointTry, type HeaderChanges, pathWithin, type Route, routesOf } from "./endpoints.ts"
 import { Exchange } from "./exchange.ts"
 import { isRequest, parseUrl, prepare, redirected } from "./fetchRequest.ts"
-import { abortBodyAfter, adapter, noteTry } from "./fetchResponse.ts"
+import { abortBodyAfter, adapter, noteTry, withBody } from "./fetchResponse.ts"
 import { type HttpSpec, type RequestOptions, requestOptions } from "./preset.ts"
 import { IDEMPOTENCY_KEY } from "./rules.ts"
 
@@ -96,7 +96,13 @@ const make = (spec: unknown, options: unknown, routes: ReadonlyArray<Route> | un
         throw error
       }
     }
+    let giveEarly: ((response: Response | Promise<Response>) => void) | undefined
     const answer = exchange.send({
+      open: (response, body) => {
+        giveEarly?.(withBody(response, body))
+        // The call must not keep the response alive, or one that is dropped would never be let go.
+        giveEarly = undefined
+      },
       options: chosen === undefined ? undefined : requestOptions.read(chosen, "resilience"),
       method,
       hasIdempotencyKey: Boolean(init.headers.get(IDEMPOTENCY_KEY)),
@@ -109,7 +115,13 @@ const make = (spec: unknown, options: unknown, routes: ReadonlyArray<Route> | un
         if (timeLeft < Infinity) abortBodyAfter(response, timeLeft, stack.name)
       }
     })
-    return (await runner.run(answer, signal)) as Response
+    if (exchange.settings.idleTimeout === undefined) return (await runner.run(answer, signal)) as Response
+    return new Promise((resolve) => {
+      giveEarly = resolve
+      const running = runner.run(answer, signal) as Promise<Response>
+      const ended = (): void => giveEarly?.(running)
+      running.then(ended, ended)
+    })
   }
 
   return Object.assign(

@@ -2,6 +2,7 @@
 import * as Cause from "effect/Cause"
 import { unrefTimeout } from "../../internal/unref.ts"
 import { Attempt, type AttemptContext } from "../../Resilience/client/attempt.ts"
+import { promisedSource } from "../../Resilience/stream/source.ts"
 import type { ResponseAdapter } from "./exchange.ts"
 
 const isResponse = (value: unknown): value is Response =>
@@ -28,7 +29,24 @@ export const adapter: ResponseAdapter<Response> = {
     body.on?.("error", () => {})
     abort(response, undefined)
     body.destroy()
+  },
+  body: (response) =>
+    response.body === null || response.body === undefined
+      ? undefined
+      : promisedSource(() => ({ open: () => response.body, abort: (reason) => abort(response, reason) }))
+}
+
+/** The same response, but for its body. */
+export const withBody = (response: Response, body: ReadableStream<Uint8Array>): Response => {
+  const like = (copy: Response): Response => {
+    const { headers, redirected, type, url } = response
+    const own = { headers, redirected, type, url, clone: () => like(Response.prototype.clone.call(copy)) }
+    for (const [name, value] of Object.entries(own)) Object.defineProperty(copy, name, { value, configurable: true })
+    return copy
   }
+  return like(
+    new Response(body, { status: response.status, statusText: response.statusText, headers: [...response.headers] })
+  )
 }
 
 export const noteTry = (outcome: unknown, attempt: AttemptContext): void => {

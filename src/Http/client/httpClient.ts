@@ -2,19 +2,23 @@ import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
 import * as HttpClient from "effect/http/HttpClient"
 import * as HttpClientError from "effect/http/HttpClientError"
 import * as HttpClientRequest from "effect/http/HttpClientRequest"
 import * as HttpClientResponse from "effect/http/HttpClientResponse"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
+import { withEnv } from "../../internal/env.ts"
 import { spawn } from "../../internal/fibers.ts"
 import { uniqueId } from "../../internal/random.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { Exact } from "../../Layer/service.ts"
+import type { AnyEffect } from "../../Resilience/policy.ts"
 import type { SpecError, SpecServices } from "../../Resilience/spec/types.ts"
+import { streamSource } from "../../Resilience/stream/effect.ts"
 import { type Endpoint, type EndpointTry, pathWithin, type Route, routesOf } from "./endpoints.ts"
-import { Exchange, type ResponseAdapter } from "./exchange.ts"
+import { Exchange, type Outgoing, type ResponseAdapter } from "./exchange.ts"
 import { type HttpSpec, type ReadOptions, type RequestOptions, requestOptions } from "./preset.ts"
 import { IDEMPOTENCY_KEY } from "./rules.ts"
 
@@ -47,7 +51,19 @@ const adapter: ResponseAdapter<Response> = {
   },
   header: (response, name) => response.headers[name],
   // A response has no way to close it, but a reader that is interrupted aborts its request.
-  release: (response, env) => spawn(env.context, response.arrayBuffer).interruptUnsafe()
+  release: (response, env) => spawn(env.context, response.arrayBuffer).interruptUnsafe(),
+  body: (response) => {
+    if ([204, 205, 304].includes(response.status)) return undefined
+    const release = Effect.addFinalizer(() => withEnv((env) => adapter.release(response, env)))
+    const chunks = Effect.andThen(
+      release,
+      streamSource(() => Stream.rechunk(response.stream, 1))
+    )
+    return Effect.map(
+      chunks,
+      Effect.map((next) => next && { value: next.value[0] })
+    )
+  }
 }
 
 const deadlines = new WeakMap<Response, number>()
@@ -106,6 +122,21 @@ const sentTo = (
     HttpClientRequest.setUrl(request, url)
   )
 
+/** Runs a streaming call in a fiber of its own, and waits only for its response. */
+const untilOpen = (call: (open: Outgoing<Response>["open"]) => AnyEffect): AnyEffect =>
+  Effect.withFiber(({ context }) =>
+    Effect.callback<unknown, unknown>((resume) => {
+      const running = spawn(
+        context,
+        call(({ headers, request, status }, body) =>
+          resume(Effect.succeed(HttpClientResponse.fromWeb(request, new Response(body, { status, headers }))))
+        )
+      )
+      running.addObserver(resume)
+      return Fiber.interrupt(running)
+    })
+  )
+
 const isOneShot = ({ body }: HttpClientRequest.HttpClientRequest): boolean =>
   body._tag === "Stream" || (body._tag === "Raw" && !isReplayable(body.body))
 
@@ -124,7 +155,7 @@ const make = <S>(spec: unknown, routes: ReadonlyArray<Route> | undefined): Clien
       const request = exchange.needsKey(original.method, IDEMPOTENCY_KEY in original.headers)
         ? HttpClientRequest.setHeader(original, IDEMPOTENCY_KEY, `"${uniqueId()}"`)
         : original
-      return Effect.flatMap(CurrentOptions, (options) =>
+      const outgoing = (options: ReadOptions | undefined, open: Outgoing<Response>["open"]): AnyEffect =>
         exchange.send({
           options,
           method: request.method,
@@ -135,8 +166,13 @@ const make = <S>(spec: unknown, routes: ReadonlyArray<Route> | undefined): Clien
           send: (endpoint) => client.postprocess(Effect.succeed(endpoint ? sentTo(request, endpoint) : request)),
           keep: (response, timeLeft, env) => {
             if (timeLeft < Infinity) setDeadline(response, nowOf(env) + timeLeft)
-          }
+          },
+          open
         })
+      return Effect.flatMap(CurrentOptions, (options) =>
+        exchange.settings.idleTimeout === undefined
+          ? outgoing(options, () => {})
+          : untilOpen((open) => outgoing(options, open))
       ) as Effect.Effect<Response, unknown, unknown>
     }
     return HttpClient.makeWith(Effect.flatMap(send), client.preprocess)

@@ -1,4 +1,4 @@
-import { DEFAULT_MAX_RETRY_AFTER, toMillis } from "../../internal/duration.ts"
+import { DEFAULT_MAX_RETRY_AFTER, type DurationInput, toMillis } from "../../internal/duration.ts"
 import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { isRejection, isTimeout } from "../../internal/outcome.ts"
@@ -17,6 +17,10 @@ export interface HttpSpec<Response> extends Omit<Spec<Response>, "cache" | "sing
   readonly pauseOn429?: boolean | undefined
   /** Statuses by which this server means that it did nothing. Any request that gets one is repeated, a POST too. */
   readonly repeatOn?: ReadonlyArray<number> | undefined
+  /** Makes a call last until its body ends, with no total timeout unless one is given. */
+  readonly streaming?: boolean | undefined
+  /** With `streaming`, how long a body may be silent, or go unread at its start. Default: 1 minute. */
+  readonly idleTimeout?: DurationInput | undefined
 }
 
 const { cache: _cache, lock: _lock, singleFlight: _singleFlight, ...stages } = specFields
@@ -24,7 +28,9 @@ const httpSpec = O.struct({
   ...stages,
   idempotencyKey: O.boolean,
   pauseOn429: O.boolean,
-  repeatOn: O.list(O.integer(400, 599))
+  repeatOn: O.list(O.integer(400, 599)),
+  streaming: O.boolean,
+  idleTimeout: O.limit
 })
 
 /** The options of one request. */
@@ -54,14 +60,26 @@ export interface HttpSettings {
   readonly retryAfter: (outcome: unknown) => number | undefined
   readonly totalTimeout: number
   readonly maxRetryAfter: number
+  /** Undefined unless it is streaming. */
+  readonly idleTimeout: number | undefined
 }
 
 const TOTAL_MS = 30_000
 const EACH_MS = 10_000
+const IDLE_MS = 60_000
 
 /** `endpoints` is how many there are to hedge across, if this is the hedging preset. */
 export const settingsOf = (input: unknown, reading: Reading, endpoints: number | undefined): HttpSettings => {
-  const { idempotencyKey = false, pauseOn429 = false, repeatOn = [], ...given } = httpSpec.read(input ?? {}, "")
+  const {
+    idempotencyKey = false,
+    pauseOn429 = false,
+    repeatOn = [],
+    streaming = false,
+    idleTimeout,
+    ...given
+  } = httpSpec.read(input ?? {}, "")
+  if (idleTimeout !== undefined && !streaming)
+    throw invalid("idleTimeout", idleTimeout, "streaming: true to go with it")
   if (pauseOn429 && given.rateLimit === false) throw invalid("pauseOn429", true, "a rateLimit stage to pause")
 
   const judge = (
@@ -87,7 +105,7 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
 
   const preset: ReadSpec = {
     name: "http",
-    totalTimeout: TOTAL_MS,
+    totalTimeout: !streaming && TOTAL_MS,
     timeout: Math.min(EACH_MS, total),
     circuitBreaker: judge((status) => status !== 429 && isTransientStatus(status), isUnreachable),
     bulkhead: {
@@ -120,6 +138,7 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     idempotencyKey,
     pauseOn429,
     repeatOn,
+    idleTimeout: streaming ? (idleTimeout ?? IDLE_MS) : undefined,
     retryAfter: waitBy(merged.retry || merged.hedge),
     totalTimeout: spec.totalTimeout ? limitOf(spec.totalTimeout, "totalTimeout").duration : Infinity,
     maxRetryAfter: (typeof spec.retry === "object" ? spec.retry.maxRetryAfter : undefined) ?? DEFAULT_MAX_RETRY_AFTER

@@ -2,6 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { StoreError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
+import { frameOf } from "../../internal/frame.ts"
 import { errorOf, failureOf } from "../../internal/outcome.ts"
 import { randomOf } from "../../internal/random.ts"
 import { nowOf, wallOf } from "../../internal/time.ts"
@@ -77,7 +78,7 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
 
   protect<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | StoreError, R> {
     const { key, onStoreError } = call
-    if (key === undefined) return self
+    if (key === undefined || frameOf(fiber).stream !== undefined) return self
     const from = (backend: CacheBackend): Effect.Effect<A, E | StoreError, R> =>
       Effect.matchEffect(backend.read(fiber, key), {
         onSuccess: (found) => this.serve(self, call, key, fiber, backend, found),

@@ -45,7 +45,7 @@ export const admitted = <A, E, R>(
   circuit: Circuit,
   fiber: AnyFiber,
   self: Effect.Effect<A, E, R>,
-  end: (exit: Exit.Exit<A, E>, ran: number, now: number) => void
+  end: (exit: Exit.Exit<A, E>, ran: number, now: number, latency: number) => void
 ): Effect.Effect<A, E | CircuitOpenError, R> => {
   const frame = new AdmissionFrame(breaker, circuit, fiber)
   return Effect.catchCause(measured(fiber, self, end, frame), (cause): Effect.Effect<never, E | CircuitOpenError> =>

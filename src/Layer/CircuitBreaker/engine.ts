@@ -199,12 +199,12 @@ export class CircuitBreakerEngine
     circuit: Circuit
   ): Effect.Effect<A, E | CircuitOpenError, R> {
     const { epoch } = circuit
-    return admitted(this, circuit, fiber, self, (exit, ran, now) => {
+    return admitted(this, circuit, fiber, self, (exit, ran, now, latency) => {
       const verdict = verdictOf(exit, call, fiber, ran)
       if (verdict === "ignored" || circuit.epoch !== epoch) return
       // The key table may have dropped this circuit while the call ran.
       const current = circuit.dropped ? this.circuitOf(circuit.key, fiber, now) : circuit
-      if (current?.state._tag === "Closed") current.record(fiber, now, verdict, ran, exit)
+      if (current?.state._tag === "Closed") current.record(fiber, now, verdict, latency, exit)
     })
   }
 }

@@ -3,6 +3,7 @@ import * as Exit from "effect/Exit"
 import { CircuitOpenError } from "../../Errors.ts"
 import { ambientHolds, makeAmbient } from "../../internal/ambient.ts"
 import { type AnyFiber, type Env, retain } from "../../internal/env.ts"
+import { frameOf } from "../../internal/frame.ts"
 import { guarded } from "../../internal/guarded.ts"
 import { holding, holdsAround } from "../../internal/holds.ts"
 import { errorOf, failureIn, type Judge, outcomeIn, verdictOf } from "../../internal/outcome.ts"
@@ -84,14 +85,17 @@ export const runProbe = <A, E, R, E2>(
       onTimeout?.()
     })
     endAmbient = makeAmbient(circuit)
-    const held = Effect.suspend(() => holding(fiber, self, circuit, circuit.key))
-    return admitted(breaker, circuit, fiber, held, (exit, ran) => {
+    const held = Effect.suspend(() => {
+      frameOf(fiber).atFirstItem(() => timer?.cancel())
+      return holding(fiber, self, circuit, circuit.key)
+    })
+    return admitted(breaker, circuit, fiber, held, (exit, ran, _now, latency) => {
       // The probe called this circuit in a way that cannot be seen. One more slot lets that inner call through next time.
       if (isOwnRefusal(errorOf(exit), breaker.name, circuit.key)) {
         circuit.extraProbes = Math.min(MAX_EXTRA_PROBES, circuit.extraProbes + 1)
         return
       }
-      const outcome = probeOutcomeOf(verdictOf(exit, judge, fiber, ran), ran, breaker.settings)
+      const outcome = probeOutcomeOf(verdictOf(exit, judge, fiber, ran), latency, breaker.settings)
       if (outcome === undefined) return
       if (Exit.isFailure(exit) && outcome !== "success" && circuit.epoch === epoch)
         circuit.lastFailure = redacted(failureIn(exit, fiber))

@@ -38,6 +38,12 @@ export class Charge {
     if (this.actual !== undefined) this.move(this.estimate, this.actual, adjust)
   }
 
+  /** Gives back what has been spent so far, for a call that will ask again. */
+  undo(): void {
+    if (this.adjust !== undefined) this.move(this.estimate, 0, this.adjust)
+    this.adjust = undefined
+  }
+
   refund(): void {
     this.set(0)
     this.isRefunded = true

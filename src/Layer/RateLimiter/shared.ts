@@ -112,7 +112,7 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
     const [{ lagMs, place }, sentAt] = [line, nowOf(env)]
     const calls = tickets.map(({ frame, giveUpAt, request }) => ({
       costs: limits.map((_, index) => costIn(request.claim.cost, index)),
-      patienceMs: Math.max(0, Math.min(giveUpAt, frame.deadline) - sentAt - lagMs)
+      patienceMs: Math.max(0, Math.min(giveUpAt, frame.deadline - lagMs) - sentAt)
     }))
     const charge = ({ starts }: QuotaTurnReply): void =>
       starts.forEach((at, index) => at !== null && tickets[index]!.request.spent(env, limits, at))
@@ -131,10 +131,14 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
     })
   }
 
-  leave({ place }: KeyLine<SharedTake>): void {
+  leave({ place }: KeyLine<SharedTake>, env: Env): void {
     const { access, name, settings } = this.owner
     const turn = { place, calls: [], lagMs: 0 }
-    access.start(this.claim.fiber, (store) => takeTurnIn(store, { name, key: this.key }, settings.limits, turn))
+    access.start(env, (store) => takeTurnIn(store, { name, key: this.key }, settings.limits, turn))
+  }
+
+  unbook(): void {
+    this.claim.charge.undo()
   }
 
   refuse(reason: Refusal, wait: number | undefined): Effect.Effect<never, RateLimitError> {

@@ -67,6 +67,8 @@ export class Flights {
   /** Waits for the key's run, and starts it if there is none. The last caller to leave stops it. */
   join<A, E, R>(fiber: AnyFiber, key: string, run: (flight: Flight) => Effect.Effect<A, E, R>): Effect.Effect<A, E, R> {
     // A call inside the run would wait for itself, so it runs on its own. Its result is not kept.
+    // A stream has one reader.
+    if (frameOf(fiber).stream !== undefined) return run(new Flight())
     if (this.current.get(key)?.within.some(({ superseded }) => superseded) === true) this.supersede(key)
     const shared = this.current.get(key)
     if (shared !== undefined && holdsAround(fiber).some(({ owner }) => owner === shared))

@@ -1,13 +1,12 @@
 import * as Effect from "effect/Effect"
 import { withEnv } from "../../internal/env.ts"
-import { withData } from "../../internal/frame.ts"
 import * as O from "../../internal/options.ts"
-import { type AnyEffect, applyPolicy, type Call, noCall } from "../policy.ts"
+import { DEFAULT_NAME } from "../../Layer/target.ts"
+import { type AnyEffect, applyPolicy, noCall } from "../policy.ts"
 import { callFields, specKind } from "../spec/options.ts"
 import { Stack } from "../spec/stack.ts"
-import { stacks, type StandardPolicy } from "../spec/standard.ts"
+import { protectWith, stacks, type StandardPolicy } from "../spec/standard.ts"
 import type { ExactSpec, Spec } from "../spec/types.ts"
-import { withOwnTimeouts } from "../stages/timeout.ts"
 import { waitFor, type WaitForOptions } from "../waitFor.ts"
 import { type AttemptContext, attemptOf } from "./attempt.ts"
 import { batchOptions, type BatchProgress, runBatch, signal, signalOfItem } from "./batch.ts"
@@ -15,6 +14,7 @@ import { lifecycleOf, promisedControls, runnerFor } from "./controls.ts"
 import { limitByKey } from "./limitByKey.ts"
 import type { ClientOptions, Runner } from "./runner.ts"
 import { shapesOf } from "./shapes.ts"
+import { streamOf } from "./stream.ts"
 import type { Client, SpecClient } from "./types.ts"
 
 const BATCH_CONCURRENCY = 10
@@ -26,17 +26,8 @@ const anEffect = O.code<AnyEffect>("an Effect", Effect.isEffect)
 /** The ways to make a call under `source`, which is a stack or any policy. */
 export const callsOf = (runner: Runner, source: Stack | ((self: AnyEffect) => AnyEffect)): object => {
   const stack = source instanceof Stack ? source : undefined
-  const protect = (self: AnyEffect, call: Call): AnyEffect =>
-    stack === undefined
-      ? withData(
-          Effect.suspend(() =>
-            withOwnTimeouts(self, call, (inner, own) =>
-              applyPolicy(source as (self: AnyEffect) => AnyEffect, inner, own)
-            )
-          ),
-          call.data
-        )
-      : stack.apply(self, call)
+  const protect = stack === undefined ? protectWith(source as (self: AnyEffect) => AnyEffect) : stack.apply.bind(stack)
+  const stream = streamOf(runner, stack?.name ?? DEFAULT_NAME, protect)
 
   const submit =
     <Input>(toEffect: (input: Input) => AnyEffect) =>
@@ -84,7 +75,8 @@ export const callsOf = (runner: Runner, source: Stack | ((self: AnyEffect) => An
   return {
     execute,
     run: submit((effect) => anEffect.read(effect, "run")),
-    ...shapesOf(execute as Client["execute"], () => stack?.takes("cacheKey") === true),
+    ...shapesOf(execute as Client["execute"], stream, () => stack?.takes("cacheKey") === true),
+    stream,
     map,
     all: (tasks: Iterable<unknown>, given?: unknown) =>
       map(tasks, (each, context) => (each as (context: AttemptContext) => unknown)(context), given),

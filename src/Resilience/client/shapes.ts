@@ -10,13 +10,32 @@ type OptionsOf = ((...args: Array<unknown>) => ExecuteOptions) | undefined
 
 const aFunction = O.callback<AnyFunction>()
 
+/** A wrapper gives a promise, so this can be awaited as well as iterated. */
+const awaitable = (reader: AsyncGenerator<unknown, void, undefined>): object =>
+  Object.assign(Promise.resolve(reader), {
+    next: () => reader.next(),
+    return: () => reader.return(),
+    throw: (error: unknown) => reader.throw(error),
+    [Symbol.asyncIterator]: () => reader,
+    [Symbol.asyncDispose ?? Symbol.for("Symbol.asyncDispose")]: () => reader.return()
+  })
+
 export const shapesOf = (
   execute: Client["execute"],
+  stream: (fn: () => unknown, options: unknown) => AsyncGenerator<unknown, void, undefined>,
   isCaching: () => boolean
 ): Pick<Client, "wrap" | "wrapCallback" | "decorate"> => {
   const wrap = (fn: AnyFunction, optionsOf?: OptionsOf): AnyFunction => {
     aFunction.read(fn, "wrap")
     if (optionsOf !== undefined) aFunction.read(optionsOf, "the second argument of wrap")
+    if (Object.prototype.toString.call(fn) === "[object AsyncGeneratorFunction]") {
+      return likeOriginal(fn, function (...args) {
+        const { cacheKey: _cacheKey, refresh: _refresh, ...options } = optionsOf?.(...args) ?? {}
+        // The function cannot be told of the last item, so it would start again from its first.
+        if ("resume" in options && options.resume) throw invalid("resume", true, "none with wrap; use stream")
+        return awaitable(stream(() => fn.apply(this, args), options))
+      })
+    }
     return likeOriginal(fn, function (...args) {
       try {
         let options = optionsOf?.(...args)

@@ -6,9 +6,11 @@ import type { Listener } from "../../Telemetry/listener.ts"
 import type { Health } from "../spec/health.ts"
 import type { Description } from "../spec/stack.ts"
 import type { AllHandles, CallOptions, HandlesFor, Spec, SpecResult } from "../spec/types.ts"
+import type { ItemOf, StreamOptions } from "../stream/effect.ts"
 import type { WaitForOptions } from "../waitFor.ts"
 import type { TryContext } from "./attempt.ts"
 import type { BatchOptions } from "./batch.ts"
+import type { StreamContext } from "./stream.ts"
 
 /** The options of one call through the Promise client. */
 export interface ExecuteOptions extends CallOptions {
@@ -16,6 +18,21 @@ export interface ExecuteOptions extends CallOptions {
   readonly signal?: AbortSignal | undefined
 }
 
+/** The options of a client's `stream`. */
+export interface ClientStreamOptions extends StreamOptions {
+  readonly signal?: AbortSignal | undefined
+  /** Retries a failure after the first item too. Each new try is given `last`, and must go on from there. */
+  readonly resume?: boolean | undefined
+}
+
+type Readable<Item> = AsyncIterable<Item> | ReadableStream<Item>
+type Generating<A, Extra> = 0 extends 1 & A
+  ? unknown
+  : [A] extends [never]
+    ? unknown
+    : [A] extends [AsyncGenerator<infer Item, unknown, undefined>]
+      ? AsyncGenerator<Item | ItemOf<Extra>, void, undefined>
+      : unknown
 type Items<Item> = Iterable<Item> | AsyncIterable<Item>
 type Task<A = unknown> = (context: TryContext) => A
 type Settling<Item> = BatchOptions<Item> & { readonly settle: true }
@@ -23,10 +40,13 @@ type Stopping<Item> = BatchOptions<Item> & { readonly settle?: false | undefined
 type ResultOf<T> = T extends Task<infer A> ? Awaited<A> : never
 type NodeCallback<A> = (error: Error | null, result: A) => void
 
-/** A decorator for methods that return promises, as a standard decorator or under `experimentalDecorators`. */
+/** A decorator for methods that return promises and for async generators, as a standard decorator or under `experimentalDecorators`. */
 export interface MethodDecorator<Args extends Array<unknown>> {
-  <Method extends (...args: Args) => Promise<unknown>>(method: Method, context: { readonly kind: "method" }): Method
-  <Method extends (...args: Args) => Promise<unknown>>(
+  <Method extends (...args: Args) => Promise<unknown> | AsyncIterable<unknown>>(
+    method: Method,
+    context: { readonly kind: "method" }
+  ): Method
+  <Method extends (...args: Args) => Promise<unknown> | AsyncIterable<unknown>>(
     target: object,
     property: string | symbol,
     descriptor: TypedPropertyDescriptor<Method>
@@ -49,16 +69,27 @@ export interface Lifecycle extends AsyncDisposable {
 export interface Client<Extra = never, Provided = never> extends Lifecycle {
   /** Calls `fn` once for each try. It rejects with what `fn` threw, with a policy's error, or with the signal's reason. */
   readonly execute: <A>(fn: Task<A>, options?: ExecuteOptions) => Promise<Awaited<A> | Extra>
+  /**
+   * Reads what `fn` gives, under the policy, from the first read until the stream ends or its reader leaves.
+   *
+   * @example
+   * for await (const chunk of client.stream(({ signal }) => complete(prompt, signal), { idleTimeout: "10s" })) show(chunk)
+   */
+  readonly stream: <Item>(
+    fn: (context: StreamContext<Item>) => Readable<Item> | PromiseLike<Readable<Item>>,
+    options?: ClientStreamOptions
+  ) => AsyncGenerator<Item | ItemOf<Extra>, void, undefined>
   /** Runs an Effect under the policy. */
   readonly run: <A, E>(effect: Effect.Effect<A, E, Provided>, options?: ExecuteOptions) => Promise<A | Extra>
   /**
    * Gives a function with the same arguments and `this`. `options` gives each call's options from its arguments. Unless
-   * it gives a `cacheKey`, a spec with a cache makes one from the function, `this` and the arguments.
+   * it gives a `cacheKey`, a spec with a cache makes one from the function, `this` and the arguments. An
+   * `async function*` is protected as by `stream`.
    */
   readonly wrap: <This, Args extends Array<unknown>, A>(
     fn: (this: This, ...args: Args) => A,
-    options?: NoInfer<(...args: Args) => ExecuteOptions>
-  ) => (this: This, ...args: Args) => Promise<Awaited<A> | Extra>
+    options?: NoInfer<(...args: Args) => ExecuteOptions & Pick<StreamOptions, "idleTimeout">>
+  ) => (this: This, ...args: Args) => Promise<Awaited<A> | Extra> & Generating<A, Extra>
   /** `wrap`, for a function whose last argument is a Node-style callback. The result takes a callback too. */
   readonly wrapCallback: <This, Args extends Array<unknown>, A>(
     fn: (this: This, ...args: [...Args, NodeCallback<A>]) => unknown,
@@ -66,7 +97,7 @@ export interface Client<Extra = never, Provided = never> extends Lifecycle {
   ) => (this: This, ...args: [...Args, NodeCallback<A | Extra>]) => void
   /** `wrap`, as a decorator. All instances of the class share this client's state. */
   readonly decorate: <Args extends Array<unknown> = Array<never>>(
-    options?: (...args: Args) => ExecuteOptions
+    options?: (...args: Args) => ExecuteOptions & Pick<StreamOptions, "idleTimeout">
   ) => MethodDecorator<Args>
   /** Calls `fn` for each item, each under the policy. The results keep the items' order. */
   readonly map: {

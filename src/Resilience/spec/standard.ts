@@ -1,8 +1,10 @@
 import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { InvalidOptionsError } from "../../Errors.ts"
+import { withData } from "../../internal/frame.ts"
 import * as O from "../../internal/options.ts"
-import { type AnyEffect, isCalledByEffectFn, noCall, takingCalls } from "../policy.ts"
+import { type AnyEffect, applyPolicy, type Call, isCalledByEffectFn, noCall, takingCalls } from "../policy.ts"
+import { withOwnTimeouts } from "../stages/timeout.ts"
 import { controlsOf } from "./controls.ts"
 import { readCall, specKind } from "./options.ts"
 import { type Description, Stack } from "./stack.ts"
@@ -76,3 +78,15 @@ export const policyOf = <S = Spec>(stack: Stack): StandardPolicy<S> => {
  */
 export const standard = <const S extends Spec>(spec: ExactSpec<S>): StandardPolicy<S> =>
   policyOf<S>(new Stack(specKind.read(spec, "")))
+
+/** Applies any policy with a call's options. */
+export const protectWith = (policy: (self: AnyEffect) => AnyEffect): ((self: AnyEffect, call: Call) => AnyEffect) => {
+  const stack = stacks.get(policy)
+  if (stack !== undefined) return (self, call) => stack.apply(self, call)
+  const apply = (self: AnyEffect, call: Call): AnyEffect => applyPolicy(policy, self, call)
+  return (self, call) =>
+    withData(
+      Effect.suspend(() => withOwnTimeouts(self, call, apply)),
+      call.data
+    )
+}

@@ -1,9 +1,10 @@
 import * as Effect from "effect/Effect"
 import type * as Predicate from "effect/Predicate"
 import type { AnyFiber } from "../../internal/env.ts"
+import { frameOf } from "../../internal/frame.ts"
 import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
-import { failureOf, type Judge, judgeFields } from "../../internal/outcome.ts"
+import { chooses, failureOf, type Judge, judgeFields } from "../../internal/outcome.ts"
 import { toEffect } from "../../internal/thenable.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
@@ -26,10 +27,12 @@ const fallingBack = (
       : toEffect(replacement)
   }
   return Effect.matchCauseEffect(self, {
-    onSuccess: (result) => (whenResult?.(result) ? replace(result, undefined) : Effect.succeed(result)),
+    onSuccess: (result) => (chooses(whenResult, result) ? replace(result, undefined) : Effect.succeed(result)),
     onFailure: (cause) => {
       const failure = failureOf(cause)
-      return failure !== undefined && (when === undefined || when(failure.error))
+      return failure !== undefined &&
+        frameOf(fiber).stream?.hasItems !== true &&
+        (when === undefined || when(failure.error))
         ? replace(failure.error, failure.error)
         : Effect.failCause(cause)
     }

@@ -8,7 +8,7 @@ import * as O from "../../internal/options.ts"
 import { timeoutFrames } from "../../internal/outcome.ts"
 import { stackless } from "../../internal/stackless.ts"
 import { nowOf } from "../../internal/time.ts"
-import { setTimer } from "../../internal/timers.ts"
+import { setTimer, type Timer } from "../../internal/timers.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf, redactAs, redacted } from "../../Telemetry/hub.ts"
 import { type AnyEffect, type Call, combinator, type Policy } from "../policy.ts"
@@ -70,16 +70,28 @@ export const timed = <A, E, R>(
   frame.timeout = duration
   frame.cooperative = cooperative
   frame.expiresAt = now + duration
-  const bounded = stoppable<A, E, R, Cause.TimeoutError>(fiber, self, frame, (stop) =>
-    setTimer(fiber, now, now + duration, () => {
-      const error = timeoutErrorFor(frame, `Policy "${name}" timed out after ${duration} ms`)
-      hubOf(fiber)?.emit(fiber, { _tag: "TimedOut", name, key, timeoutMs: duration })
-      stop(error)
+  let timer: Timer | undefined
+  if (which === "timeout" && frame.stream !== undefined) {
+    frame.atFirstItem(() => {
+      frame.expiresAt = Infinity
+      timer?.cancel()
     })
+  }
+  const bounded = stoppable<A, E, R, Cause.TimeoutError>(
+    fiber,
+    self,
+    frame,
+    (stop) =>
+      (timer = setTimer(fiber, now, frame.expiresAt, () => {
+        const error = timeoutErrorFor(frame, `Policy "${name}" timed out after ${duration} ms`)
+        hubOf(fiber)?.emit(fiber, { _tag: "TimedOut", name, key, timeoutMs: duration })
+        stop(error)
+      }))
   )
   const watcher = outer.timeoutWatcher()
   if (watcher === undefined) return bounded
   watcher.timeoutStarted(duration)
+  frame.atFirstItem(() => watcher.timeoutEnded(nowOf(fiber) - now))
   return Effect.onExitPrimitive(bounded, () => {
     watcher.timeoutEnded(nowOf(fiber) - now)
     return undefined

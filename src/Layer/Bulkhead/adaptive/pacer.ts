@@ -3,8 +3,8 @@ import * as Exit from "effect/Exit"
 import type { BulkheadFullError } from "../../../Errors.ts"
 import { retryAfterOf } from "../../../internal/duration.ts"
 import type { Env } from "../../../internal/env.ts"
-import { measured, outerFrame } from "../../../internal/frame.ts"
-import { errorOf, type Judge, verdictOf } from "../../../internal/outcome.ts"
+import { measured, outerFrame, ranIn } from "../../../internal/frame.ts"
+import { errorOf, type Judge, STREAM_ENDED, verdictOf } from "../../../internal/outcome.ts"
 import { priorities } from "../../../internal/priority.ts"
 import { randomOf } from "../../../internal/random.ts"
 import { EPSILON, nowOf, wallOf } from "../../../internal/time.ts"
@@ -128,6 +128,14 @@ export class Pacer {
       } else adaptive.end(sent, now, signal, ran)
       this.sampledAt = now
       this.recount()
+    }
+    const start = frame.stream && nowOf(fiber)
+    if (start !== undefined) {
+      frame.atFirstItem(() => {
+        const now = nowOf(fiber)
+        end(Exit.succeed(STREAM_ENDED as A), ranIn(frame, start, now), now)
+        this.partition.serve(fiber)
+      })
     }
     return measured(fiber, self, end, frame)
   }

@@ -48,11 +48,13 @@ export class Hedger {
     const start = nowOf(fiber)
     const outer = outerFrame(fiber)
     const attempts = call.attempts ?? { count: 0 }
-    const running = new Set<AnyFiber>()
+    const running = new Map<AnyFiber, number>()
     const inbox: Array<Ended | "due"> = []
     let left = options.hedges ?? 1
     let wake: (() => void) | undefined
     let timer: Timer | undefined
+    /** The try of a stream that gave the first item. Its outcome is the call's, whatever that is. */
+    let winner: number | undefined
     /** The outcome to give if none is acceptable. */
     let best: Exit.Exit<unknown, unknown> | undefined
 
@@ -61,13 +63,23 @@ export class Hedger {
       wake?.()
     }
 
+    const commit = (attempt: number, isHedge: boolean): void => {
+      winner = attempt
+      left = 0
+      timer?.cancel()
+      latencies?.add(nowOf(fiber) - start)
+      if (isHedge) hubOf(fiber)?.emit(fiber, { _tag: "HedgeWon", name, key, attempt })
+      for (const [child, other] of running) if (other !== attempt) child.interruptUnsafe()
+    }
+
     const launch = (isHedge: boolean): void => {
       const frame = new Frame(outer)
       frame.spawner = fiber
       const attempt = (frame.attempt = ++attempts.count)
       if (isHedge) hubOf(fiber)?.emit(fiber, { _tag: "HedgeStarted", name, key, attempt })
+      frame.atFirstItem(() => commit(attempt, isHedge))
       const child = spawn(withFrame(fiber.context, frame), self)
-      running.add(child)
+      running.set(child, attempt)
       child.addObserver((exit) => {
         frame.end()
         running.delete(child)
@@ -94,6 +106,8 @@ export class Hedger {
           continue
         }
         const { attempt, exit, isHedge } = message
+        if (winner === attempt) return exit
+        if (winner !== undefined) continue
         // A try that a breaker has withdrawn from its queue leaves the others to answer.
         if (Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause) && running.size + inbox.length > 0) {
           best ??= exit
@@ -132,7 +146,7 @@ export class Hedger {
         timer?.cancel()
         wake = undefined
         if (best !== undefined) outer.noteRepeated(undefined)
-        return running.size === 0 ? undefined : Fiber.interruptAll([...running])
+        return running.size === 0 ? undefined : Fiber.interruptAll([...running.keys()])
       }
     )
   }

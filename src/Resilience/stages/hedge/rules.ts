@@ -1,6 +1,6 @@
 /** Hedging's decisions. */
 import * as Exit from "effect/Exit"
-import { failureOf, isRejection, type Judge } from "../../../internal/outcome.ts"
+import { chooses, failureOf, isRejection, type Judge } from "../../../internal/outcome.ts"
 import { Quantiles } from "../../../internal/quantiles.ts"
 import type { Call } from "../../policy.ts"
 
@@ -24,7 +24,7 @@ export class Latencies extends Quantiles {
 
 /** Whether a try's outcome ends the call. A defect does. A rejection of ours never does. */
 export const isAnswer = (exit: Exit.Exit<unknown, unknown>, { when, whenResult }: Judge): boolean => {
-  if (Exit.isSuccess(exit)) return !whenResult?.(exit.value)
+  if (Exit.isSuccess(exit)) return !chooses(whenResult, exit.value)
   const failure = failureOf(exit.cause)
   return failure === undefined || (!isRejection(failure.error) && when !== undefined && !when(failure.error))
 }

@@ -7,7 +7,7 @@ import { RetryError } from "../../../Errors.ts"
 import { retryAfterOf } from "../../../internal/duration.ts"
 import type { AnyFiber } from "../../../internal/env.ts"
 import { asAttempt, type Frame, outerFrame, ownWait, pause } from "../../../internal/frame.ts"
-import { failureOf, isTimeout } from "../../../internal/outcome.ts"
+import { chooses, failureOf, isTimeout } from "../../../internal/outcome.ts"
 import { nowOf, wallOf } from "../../../internal/time.ts"
 import { type AnySchedule, defaultCurve, fromCurve, toSchedule } from "../../../Schedule/curves.ts"
 import { type Hub, hubOf } from "../../../Telemetry/hub.ts"
@@ -77,7 +77,7 @@ export class Retrier {
       onFailure,
       onSuccess: (result) => {
         const done = Effect.succeed(result)
-        return (call.mayRepeat?.(result) ?? true) && whenResult(result)
+        return (call.mayRepeat?.(result) ?? true) && chooses(whenResult, result)
           ? this.again(progress, result, undefined, done)
           : done
       }
@@ -86,7 +86,8 @@ export class Retrier {
 
   private failed(progress: Progress, cause: Cause.Cause<unknown>): AnyEffect {
     const failure = failureOf(cause)
-    if (failure === undefined) return Effect.failCause(cause)
+    const { stream } = progress.frame
+    if (failure === undefined || (stream?.hasItems === true && !stream.resumes)) return Effect.failCause(cause)
     const { error } = failure
     const { attempts, call } = progress
     let done: AnyEffect = Effect.failCause(cause)

@@ -1,0 +1,104 @@
+/** A streaming request is a stream whose first item is the response, and whose other items are the chunks of its body. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { type Env, retain } from "../../internal/env.ts"
+import { failureIn } from "../../internal/outcome.ts"
+import { backgroundTimer } from "../../internal/timers.ts"
+import type { AnyEffect } from "../../Resilience/policy.ts"
+import { Flow, type FlowOptions, type Next, type Source } from "../../Resilience/stream/flow.ts"
+import { StreamReader } from "../../Resilience/stream/reader.ts"
+
+export interface StreamedCall<Response> {
+  readonly options: FlowOptions
+  /** One try, up to the response's headers. */
+  readonly attempt: AnyEffect
+  readonly protect: (attempt: AnyEffect) => AnyEffect
+  /** The body to stream, or undefined for a response that the stages must judge as usual. */
+  readonly bodyOf: (response: Response) => Source<unknown> | undefined
+  /** Gives the caller its response, with this body in place of its own. The call goes on. */
+  readonly open: (response: Response, body: ReadableStream<Uint8Array>) => void
+}
+
+/** Carries a response that is not streamed out of a try, as its result. */
+class Whole {
+  readonly response: unknown
+
+  constructor(response: unknown) {
+    this.response = response
+  }
+}
+
+/** `ended` must not refer to the body, or one that is dropped could never be collected. */
+const bodyFrom = (
+  flow: Flow<unknown>,
+  ended: Promise<unknown>,
+  stopWaiting: () => void
+): ReadableStream<Uint8Array> => {
+  const reader = StreamReader.of(flow, ended)
+  return new ReadableStream(
+    {
+      pull: async (controller) => {
+        stopWaiting()
+        const { done, value } = await reader.next()
+        if (done === true) controller.close()
+        else controller.enqueue(value as Uint8Array)
+      },
+      cancel: async () => void (await reader.return())
+    },
+    { highWaterMark: 0 }
+  )
+}
+
+export const streamed = <Response>(
+  { attempt, bodyOf, open, options, protect }: StreamedCall<Response>,
+  caller: Env
+): AnyEffect => {
+  const env = retain(caller)
+  const flow = new Flow<unknown>(options)
+  let end: (exit: Exit.Exit<unknown, unknown>) => void = () => {}
+  let stopWaiting = (): void => {}
+  let unread: Error | undefined
+  flow.ask((response) => {
+    const ended = new Promise((resolve, reject) => {
+      end = (exit) =>
+        Exit.isSuccess(exit) && unread === undefined
+          ? resolve(undefined)
+          : reject(unread ?? failureIn(exit, env) ?? new Error("The request was interrupted"))
+    })
+    stopWaiting = backgroundTimer(env, options.idleTimeout, () => {
+      unread = new Cause.TimeoutError(
+        `Policy "${options.name}" let go of a body that nobody read for ${options.idleTimeout} ms`
+      )
+      flow.leave()
+    })
+    open(response as Response, bodyFrom(flow, ended, stopWaiting))
+  })
+
+  const source: Source<unknown> = Effect.flatMap(attempt, (response) => {
+    const body = bodyOf(response as Response)
+    if (body === undefined) return Effect.fail(new Whole(response))
+    let first: Next<unknown> = { value: response }
+    return Effect.map(body, (pull) =>
+      Effect.suspend(() => {
+        const item = first
+        first = undefined
+        return item === undefined ? pull : Effect.succeed(item)
+      })
+    )
+  })
+  const unwrapped = (each: AnyEffect): AnyEffect =>
+    Effect.catch(each, (error) => (error instanceof Whole ? Effect.succeed(error.response) : Effect.fail(error)))
+  return Effect.onExitPrimitive(
+    flow.run(
+      (each) => protect(unwrapped(each)),
+      source,
+      () => undefined
+    ),
+    (exit) => {
+      stopWaiting()
+      end(exit)
+      return undefined
+    }
+  )
+}
