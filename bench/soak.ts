@@ -1,11 +1,19 @@
 /**
- * Random stacks of all policies under faults, aborts, nested calls, reconfiguration and key churn, on a virtual clock.
+ * Random stacks of all policies under faults, aborts, streams, nested calls, reconfiguration and key churn, on a virtual clock.
  * `npm run soak -- [calls] [seed]`. It throws at the first broken invariant.
  */
 import assert from "node:assert/strict"
 import { getEventListeners } from "node:events"
 import { Effect, Layer } from "effect"
-import { Resilience, type Spec, type SpecClient, Store, StoreError, type StoreService } from "../src/index.ts"
+import {
+  Resilience,
+  type Spec,
+  type SpecClient,
+  Store,
+  StoreError,
+  type StoreService,
+  type TryContext
+} from "../src/index.ts"
 import { makeMemoryStore } from "../src/Store/memory.ts"
 import { seeded } from "../src/internal/random.ts"
 import { World } from "../src/Testing/world.ts"
@@ -94,7 +102,7 @@ const unreliable = (store: StoreService): StoreService => {
       name,
       (...args: Array<never>) =>
         Effect.tap(operation(...args), () =>
-          (name === "quota" ? Effect.void : Effect.sleep(random() * 2)).pipe(
+          (["quota", "takeTurn"].includes(name) ? Effect.void : Effect.sleep(random() * 2)).pipe(
             Effect.andThen(() => (chance(0.02) ? lost : Effect.void))
           )
         )
@@ -142,34 +150,46 @@ const soakOneStack = async (stack: number): Promise<void> => {
     const seen = keys.get(key) ?? keys.set(key, { running: 0, starts: [], token: 0 }).get(key)!
     const own = chance(0.15) ? new AbortController() : undefined
     if (own) world.at(world.now + random() * 40, () => own.abort("aborted"))
-    const result = client.execute(
-      ({ fencingToken = 0, signal }) =>
-        new Promise((resolve, reject) => {
-          check(++seen.running <= (limits.concurrency ?? Infinity), "The bulkhead's limit was passed")
-          seen.starts = [...seen.starts.filter((start) => start > world.now - QUOTA_MS + 0.001), world.now]
-          check(seen.starts.length <= (limits.quota ?? Infinity), "The rate limit was passed")
-          check(seen.running === 1 || fencingToken === seen.token, "A lock had two holders")
-          seen.token = fencingToken
-          let over = false
-          const end = (settle: () => void): void => {
-            if (!over) seen.running--
-            over = true
-            settle()
-          }
-          signal.addEventListener("abort", () => end(() => world.at(world.now + 1, () => reject(signal.reason))))
-          const answer = (): unknown =>
-            world.at(world.now + random() * 30, () => end(() => (chance(0.25) ? reject("failed") : resolve("ok"))))
-          if (chance(0.05)) void call(index, { key, signal }).then(answer)
-          else if (chance(0.95)) answer()
-        }),
-      {
-        key,
-        cacheKey: `${key} ${upTo(5)}`,
-        priority: pick("low", "normal", "high"),
-        signal: outer?.signal ?? (own ?? shared).signal,
-        refresh: chance(0.02)
+    const work = ({ fencingToken = 0, signal }: TryContext): Promise<unknown> =>
+      new Promise((resolve, reject) => {
+        check(++seen.running <= (limits.concurrency ?? Infinity), "The bulkhead's limit was passed")
+        seen.starts = [...seen.starts.filter((start) => start > world.now - QUOTA_MS + 0.001), world.now]
+        check(seen.starts.length <= (limits.quota ?? Infinity), "The rate limit was passed")
+        check(seen.running === 1 || fencingToken === seen.token, "A lock had two holders")
+        seen.token = fencingToken
+        let over = false
+        const end = (settle: () => void): void => {
+          if (!over) seen.running--
+          over = true
+          settle()
+        }
+        signal.addEventListener("abort", () => end(() => world.at(world.now + 1, () => reject(signal.reason))))
+        const answer = (): unknown =>
+          world.at(world.now + random() * 30, () => end(() => (chance(0.25) ? reject("failed") : resolve("ok"))))
+        if (chance(0.05)) void call(index, { key, signal }).then(answer)
+        else if (chance(0.95)) answer()
+      })
+    const options = { key, priority: pick("low", "normal", "high"), signal: outer?.signal ?? (own ?? shared).signal }
+    /** Its work comes before or after its first item, and its reader may be slow or leave early. */
+    const stream = async (): Promise<unknown> => {
+      const source = async function* (context: TryContext): AsyncGenerator<unknown> {
+        const done = work(context)
+        done.catch(() => {})
+        if (chance(0.5)) yield "early"
+        yield await done
       }
-    )
+      const items: Array<unknown> = []
+      for await (const item of client.stream(source, { ...options, idleTimeout: upTo(50) })) {
+        check(!items.includes(item), "An item was delivered twice")
+        items.push(item)
+        if (chance(0.2)) break
+        if (chance(0.3)) await new Promise((resolve) => world.at(world.now + upTo(9), () => resolve(undefined)))
+      }
+      return "streamed"
+    }
+    const result = chance(0.15)
+      ? stream()
+      : client.execute(work, { ...options, cacheKey: `${key} ${upTo(5)}`, refresh: chance(0.02) })
     return result
       .catch((error: unknown) => {
         // A nested call rejects with its try's own reason, such as that a hedge has won.
@@ -193,7 +213,7 @@ const soakOneStack = async (stack: number): Promise<void> => {
       random() * gap * CALLS_PER_STACK,
       () => void client.reconfigure(randomSpec(limits)).catch((error: unknown) => faults.push(error))
     )
-  do for (let turn = 0; turn < 3; turn++) await Promise.resolve()
+  do for (let turn = 0; turn < 30; turn++) await Promise.resolve()
   while (world.step(3_600_000))
   await new Promise(setImmediate)
 

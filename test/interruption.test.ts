@@ -1,5 +1,5 @@
 import { expect, it } from "@effect/vitest"
-import { Effect, Fiber, Layer, Scheduler } from "effect"
+import { Effect, Fiber, Layer, Scheduler, Stream } from "effect"
 import { TestClock } from "effect/testing"
 import { MemoryStoreLayer, Resilience } from "../src/index.ts"
 import { advance, after, failing, nameOf, ok, outcome, pendingSleeps, start } from "./support/index.ts"
@@ -112,6 +112,29 @@ for (const [name, [spec, prepare]] of Object.entries(cases)) {
   it.live(`${name}: an interruption at any step leaks nothing`, () =>
     sweep(spec, prepare, (policy, work) => policy(work, { cacheKey: "k" }))
   )
+}
+
+/** Two items with the work between them, and a reader that takes its time. */
+const streamed = (policy, work) => {
+  const source = Stream.concat(Stream.make("first"), Stream.fromEffect(work))
+  const protectedStream: any = Resilience.stream(source, policy, { idleTimeout: "1h" })
+  return Effect.as(
+    Stream.runForEach(protectedStream, () => after(2)),
+    "ok"
+  )
+}
+
+for (const name of [
+  "queued bulkhead",
+  "shared queued bulkhead",
+  "probe",
+  "queued lock",
+  "limiter of failures",
+  "hedge",
+  "everything"
+]) {
+  const [spec, prepare] = cases[name]!
+  it.live(`a stream, ${name}: an interruption at any step leaks nothing`, () => sweep(spec, prepare, streamed))
 }
 
 for (const shared of [false, true]) {

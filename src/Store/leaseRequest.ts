@@ -1,5 +1,4 @@
 import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import { StoreError } from "../Errors.ts"
 import { detached } from "../internal/detached.ts"
@@ -44,8 +43,9 @@ export class LeaseRequest<E> implements StoreRequest<E, LeaseRequest<E>> {
   readonly refuse: LeaseTerms<E>["refuse"]
   readonly waited: LeaseTerms<E>["waited"]
   readonly watchNesting: NonNullable<LeaseTerms<E>["watchNesting"]>
-  /** Set once it is granted. Whoever made the request must then give it back. */
+  /** Set once it is granted. */
   lease: Lease | undefined
+  private isClosed = false
   private readonly fiber: AnyFiber
   private readonly terms: LeaseTerms<E>
 
@@ -73,18 +73,22 @@ export class LeaseRequest<E> implements StoreRequest<E, LeaseRequest<E>> {
             fencingTokens: fencingToken === undefined ? [] : [fencingToken]
           }))
     )
-    const running = spawn(env.context, asked)
-    const answer = Effect.map(Fiber.join(running), ([lease]) => ((this.lease = lease) === undefined ? Infinity : 0))
-    return Effect.onInterrupt(ownWait(this.fiber, answer), () =>
-      Effect.sync(() =>
-        running.addObserver((exit) => {
-          const lease = Exit.isSuccess(exit) ? exit.value[0] : undefined
-          if (lease !== undefined && lease !== this.lease)
-            releaseAll(env, access, id, lease.holders).addObserver(this.terms.onFreed)
-        })
-      )
+    const running = spawn(
+      env.context,
+      Effect.map(asked, ([lease]) => {
+        if (!this.isClosed) this.lease = lease
+        else if (lease !== undefined) releaseAll(env, access, id, lease.holders).addObserver(this.terms.onFreed)
+        return lease === undefined ? Infinity : 0
+      })
     )
+    return ownWait(this.fiber, Fiber.join(running))
   })
+
+  /** Call it as the call ends. Gives the lease to give back, if there is one. */
+  close(): Lease | undefined {
+    this.isClosed = true
+    return this.lease
+  }
 
   askTurn(line: KeyLine<LeaseRequest<E>>, env: Env): Effect.Effect<Answer, StoreError> {
     const { access, id, isShared, limit, ttl } = this.terms

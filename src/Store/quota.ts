@@ -58,7 +58,11 @@ export class Quota {
       const horizon = place === undefined || this.pausedUntil > now ? 0 : aheadFor(lagMs) + (hasRivals ? worth : 0)
       const isDue = place === undefined || (ahead.length === 0 && !(hasRivals && worth >= TURN_MS))
       if (!isDue || wait > horizon) {
-        waitMs = Math.max(wait, NOT_FIRST_MS)
+        // Those ahead may have died or left, so it asks again by the time that the first of their places lapses.
+        waitMs = Math.max(
+          place === undefined ? wait : Math.min(wait, (ahead[0]?.until ?? Infinity) - now),
+          NOT_FIRST_MS
+        )
         break
       }
       starts.push(wait > patienceMs ? null : (this.booked = now + wait))

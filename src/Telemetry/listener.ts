@@ -27,7 +27,8 @@ export const withCallData = (event: ResilienceEvent, env: Env): ResilienceEvent 
   return data === undefined ? event : { ...event, data }
 }
 
-export const sinkOf = (listen: Listener): Sink => {
+/** With `isPrivate`, the events lack the call's data. */
+export const sinkOf = (listen: Listener, isPrivate: boolean = false): Sink => {
   /** Deliveries that wait for the listener, each with the async context of its own call. */
   const backlog: Array<() => boolean> = []
   let busy = false
@@ -61,7 +62,7 @@ export const sinkOf = (listen: Listener): Sink => {
 
   return {
     receive: (plain, env) => {
-      const event = withCallData(plain, env)
+      const event = isPrivate ? plain : withCallData(plain, env)
       if (!busy) {
         busy = true
         if (deliver(event, env)) drain()

@@ -60,7 +60,7 @@ export const logsSink = ({ include, logger }: LogOptions): Sink => {
     const fields = { event: event._tag, ...fieldsOf(event) }
     if (logger !== undefined) return logger({ level, message, fields })
     return Effect.annotateLogs(level === "warn" ? Effect.logWarning(message) : Effect.logInfo(message), fields)
-  })
+  }, true)
   return {
     receive: (event, env) => {
       if (lines[event._tag] === undefined) return

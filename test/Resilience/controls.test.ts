@@ -1,7 +1,7 @@
 /** What one call can change, and what it can be told. */
 import { inspect } from "node:util"
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber, Layer, Logger, References } from "effect"
+import { Effect, Fiber, Layer } from "effect"
 import { MemoryStoreLayer, Resilience } from "../../src/index.ts"
 import {
   advance,
@@ -70,15 +70,14 @@ it("data reaches beforeRetry, the fallback and listeners, and no log", async () 
     },
     {
       onEvent: (event) => void events.push(event),
-      telemetry: true,
-      layer: Logger.layer([Logger.make((entry) => logs.push(Logger.formatJson.log(entry)))])
+      telemetry: { logs: { include: "decisions", logger: (entry) => void logs.push(entry) } }
     }
   )
   const own = { key: "k", data, signal: expect.any(AbortSignal) }
   expect(await client.execute(() => Promise.reject(boom), { key: "k", cacheKey: "c", data })).toEqual(own)
   expect(seen).toEqual([1, 2].map((attempt) => ({ ...own, attempt, error: boom })))
   expect([events.length > 5, events.filter((event) => event.data !== data), logs.length > 0]).toEqual([true, [], true])
-  expect(inspect(logs)).not.toContain("SECRET")
+  expect(inspect(logs, { depth: 9 })).not.toContain("SECRET")
 })
 
 describe("beforeRetry", () => {

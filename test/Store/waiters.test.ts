@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Clock, Effect, Fiber, Random } from "effect"
-import { Policies } from "../../src/index.ts"
+import { Resilience } from "../../src/index.ts"
 import { advance, after, now, ok, peek, pendingSleeps, seeded, start, startMany, tally } from "../support/index.ts"
 import { algorithms, basic, linkTo, newStore, rule } from "./support.ts"
 
@@ -16,7 +16,15 @@ const scenario = (name, body) =>
 const processOf = Effect.fnUntraced(function* (store, lagMs, stage, options) {
   const spec = { [stage]: { shared: true, queue: 1000, maxWait: "1h", ...options } }
   const link = linkTo(store, lagMs, yield* Clock.Clock)
-  return (yield* link.use(Policies.make({ policies: { p: spec } }))).get("p")
+  const policy: any = Resilience.standard({ name: "p", ...spec } as any)
+  const call = (self, own?) => link.use(policy(self, own))
+  return Object.assign(
+    call,
+    policy,
+    ...["rateLimiter", "bulkhead", "lock"].map((handle) => ({
+      [handle]: { state: () => link.use(policy[handle].state()) }
+    }))
+  ) as any
 })
 
 /** Keeps `count` calls waiting or running, and lists the times at which they start. */

@@ -79,13 +79,24 @@ const wrong: Record<string, (store: any) => object> = {
   }),
   "joins a quota's name and key with a colon": withIds(["quota", "takeTurn", "adjust"], joined),
   "joins an entry's name and key with a colon": withIds(["readEntry", "writeEntry"], joined),
+  "joins a lease's name and key with a colon": withIds(leaseOperations, joined),
+  "ignores a lease's key": withIds(leaseOperations, (id) => ({ ...id, key: "" })),
   "mixes locks with permits": withIds(leaseOperations, (id) => ({ ...id, stage: "lock" })),
   "never lets a lease lapse": withArgument("acquire", 2, () => FOREVER),
+  "never lets a renewed lease lapse": withArgument("renew", 1, () => FOREVER),
+  "never lets a turn's lease lapse": withArgument("acquireTurn", 2, () => FOREVER),
   "ignores releases": () => ({ release: () => Effect.void }),
   "only pretends to renew": () => ({ renew: () => Effect.succeed(true) }),
   "gives the same token again": (store) => ({
     acquire: (...args) =>
       Effect.map(store.acquire(...args), ({ fencingToken, held }) => ({ fencingToken: fencingToken && 1, held }))
+  }),
+  "gives the same token at each turn": (store) => ({
+    acquireTurn: (...args) =>
+      Effect.map(store.acquireTurn(...args), (reply: any) => ({
+        ...reply,
+        fencingTokens: reply.fencingTokens.map(() => 1)
+      }))
   }),
   "overwrites an entry from an older read": withArgument("writeEntry", 3, () => Infinity),
   "keeps entries for good": withArgument("writeEntry", 2, () => FOREVER),
@@ -94,9 +105,13 @@ const wrong: Record<string, (store: any) => object> = {
   "tells a watcher of no change": (store) => ({
     watchCircuits: (name, listener) => (store.watchCircuits(name, listener)(), () => {})
   }),
+  "never stops a watcher": (store) => ({
+    watchCircuits: (name, listener) => (store.watchCircuits(name, listener), () => {})
+  }),
   "keeps no line for a quota": withArgument("takeTurn", 2, (turn) => ({ ...turn, place: undefined })),
   "keeps no line for a lease": withArgument("acquireTurn", 3, (turn) => ({ ...turn, place: undefined })),
   "keeps a dead process's place for a lease": withArgument("acquireTurn", 3, (turn) => ({ ...turn, lagMs: FOREVER })),
+  "keeps a dead process's place for a quota": withArgument("takeTurn", 2, (turn) => ({ ...turn, lagMs: FOREVER })),
   "books calls past their patience": withArgument("takeTurn", 2, (turn) => ({
     ...turn,
     calls: turn.calls.map((call) => ({ ...call, patienceMs: Infinity }))

@@ -73,7 +73,7 @@ export const protectShared = <A, E, R>(
       renewal?.cancel()
       local.leave(permit)
       const now = nowOf(fiber)
-      const { lease } = request
+      const lease = request.close()
       const line = storeWaiters.lineOf(key)
       if (lease === undefined) return undefined
       // Handing it on saves two round trips, in which the permit would stand idle.

@@ -97,7 +97,7 @@ export class LockEngine extends Engine<Settings, Call, LockError> {
         else if (counted) users.set(key, users.get(key)! - 1)
         const now = settings.shared ? nowOf(fiber) : undefined
         if (held) hubOf(fiber)?.emit(fiber, { _tag: "LockReleased", name, key: key || undefined })
-        return request.lease?.release(fiber, exit, () => this.storeWaiters.wakeFirst(key, now))
+        return request.close()?.release(fiber, exit, () => this.storeWaiters.wakeFirst(key, now))
       }
     )
   }

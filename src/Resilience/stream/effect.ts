@@ -68,7 +68,7 @@ const protect = (policy: unknown, given: unknown): ((self: AnyStream) => AnyStre
     resumes: resume !== undefined
   }
   return (self) =>
-    Stream.fromPull(
+    Stream.unwrap(
       Effect.withFiber(({ context }) => {
         const flow = new Flow<Chunk>(settings)
         const source = streamSource(() => (flow.last === undefined ? self : resume!(flow.last.at(-1))))
@@ -97,7 +97,7 @@ const protect = (policy: unknown, given: unknown): ((self: AnyStream) => AnyStre
           else flow.leave()
           return running === undefined ? Effect.void : awaitEnd(running)
         }
-        return Effect.as(Effect.addFinalizer(close), pull)
+        return Effect.as(Effect.addFinalizer(close), Stream.fromPull(Effect.succeed(pull)))
       })
     )
 }
@@ -139,12 +139,12 @@ export const stream: {
   <A, E, R, S, Given extends Options<NoInfer<A>> = {}>(
     self: Stream.Stream<A, E, R>,
     policy: FromSpec<S>,
-    options?: Exactly<Given>
+    options?: Options<NoInfer<A>> & Exactly<Given>
   ): Protected<A, E, R, SpecResult<S>, SpecErrors<S, E>, SpecServices<S>, Given>
   <A, E, R, Extra, PE, PR, Given extends Options<NoInfer<A>> = {}>(
     self: Stream.Stream<A, E, R>,
     policy: AnyPolicy<Extra, PE, PR>,
-    options?: Exactly<Given>
+    options?: Options<NoInfer<A>> & Exactly<Given>
   ): Protected<A, E, R, Extra, PE, PR, Given>
   <S, Item = unknown, Given extends Options<Item> = {}>(
     policy: FromSpec<S>,

@@ -54,6 +54,13 @@ export const entryCases: ReadonlyArray<ConformanceCase> = [
     yield* store.writeEntry(id, "three", 60_000, 0)
     between("version", (yield* store.readEntry(id)).version, version, Infinity)
   }),
+  check("a watcher that has stopped hears no more", function* (store, id) {
+    let heard = 0
+    store.watchCircuits(id.name, (update) => void (heard += "circuits" in update ? update.circuits.length : 0))()
+    yield* store.writeCircuit(id, "one", 60_000, 0)
+    yield* Effect.sleep(400)
+    same("heard", heard, 0)
+  }),
   check("a circuit expires", function* (store, id) {
     yield* store.writeCircuit(id, "one", 30, 0)
     yield* Effect.sleep(60)

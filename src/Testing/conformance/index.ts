@@ -32,6 +32,7 @@ export const storeConformance: ReadonlyArray<ConformanceCase> = [
   ...entryCases,
   ...turnCases,
   check("different ids never share state, whatever text they hold", function* (store, id) {
+    let holders = 0
     for (const [name, key] of awkwardIds) {
       const own = { name: id.name + name, key }
       same(
@@ -39,7 +40,7 @@ export const storeConformance: ReadonlyArray<ConformanceCase> = [
         (yield* store.quota(own, [rule("fixed-window", 1, HOUR)], take)).waitMs,
         0
       )
-      same("lock", (yield* store.acquire(leaseOf(own, "a"), 1, 60_000)).held, 1)
+      same("lock", (yield* store.acquire(leaseOf(own, `holder ${++holders}`), 2, 60_000)).held, 1)
       same("permit", (yield* store.acquire({ ...leaseOf(own, "b"), stage: "bulkhead" }, 2, 60_000)).held, 1)
       same("entry", yield* store.writeEntry(own, "x", 60_000, 0), true)
       same("circuit", (yield* store.writeCircuit(own, "x", 60_000, 0)).written, true)

@@ -37,6 +37,12 @@ export const leaseCases: ReadonlyArray<ConformanceCase> = [
     yield* Effect.sleep(1100)
     same("held", yield* store.acquire(leaseOf(id, "b"), 1, 1000), { held: 1 })
   }),
+  check("a renewed lease lapses too", function* (store, id) {
+    yield* store.acquire(leaseOf(id, "a"), 1, 60_000)
+    yield* store.renew(leaseOf(id, "a"), 30)
+    yield* Effect.sleep(60)
+    same("held", (yield* store.acquire(leaseOf(id, ""), 0, 1)).held, 0)
+  }),
   check("a limit of zero counts the leases and takes none, and a stranger renews none", function* (store, id) {
     yield* store.acquire(leaseOf(id, "a"), 2, 60_000)
     same("renewed", yield* store.renew(leaseOf(id, "stranger"), 60_000), false)

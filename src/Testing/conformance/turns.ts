@@ -57,6 +57,20 @@ export const turnCases: ReadonlyArray<ConformanceCase> = [
     yield* store.takeTurn(id, limits, waiting("a", 0))
     same("served when the other has left", (yield* store.takeTurn(id, limits, waiting("b", 9))).starts.length, 2)
   }),
+  check("takeTurn, if there: the place of a process that has died lapses", function* (store, id) {
+    if (store.takeTurn === undefined) return
+    const limits = [rule("fixed-window", 1, 300)]
+    yield* store.takeTurn(id, limits, { ...waiting("a", 9), lagMs: 1 })
+    yield* Effect.sleep(1400)
+    between("served", (yield* store.takeTurn(id, limits, waiting("b", 1))).starts.length, 0, 1)
+  }),
+  check("acquireTurn, if there: its leases lapse, and their tokens rise", function* (store, id) {
+    if (store.acquireTurn === undefined) return
+    const key = { ...id, stage: "lock" } as const
+    const [first = 0] = (yield* store.acquireTurn(key, 1, 30, wanting("a", ["1"]))).fencingTokens
+    yield* Effect.sleep(60)
+    between("token", (yield* store.acquireTurn(key, 1, 30, wanting("a", ["2"]))).fencingTokens[0] ?? 0, first, Infinity)
+  }),
   check("adjust, if there: gives back a part, and keeps a debt", function* (store, id) {
     if (store.adjust === undefined) return
     const limits = [rule("sliding-window", 10, HOUR), rule("token-bucket", 10, 10 * HOUR)]

@@ -14,7 +14,7 @@ if receipt ~= '' then
 end
 
 local function keepReceipt(key, answer)
-  if redis.pcall('HSET', key, receipt, serial .. answer) ~= 1 or ARGV[2] % 4 ~= 0 then return end
+  if redis.pcall('HSET', key, receipt, serial .. answer) ~= 1 or (ARGV[2] + 0 > 4 and ARGV[2] % 4 ~= 0) then return end
   local page = call('HSCAN', key, call('HGET', key, 'r') or '0', 'MATCH', 'r:*', 'COUNT', 64)
   for i = 1, #page[2], 2 do
     if string.match(page[2][i + 1], ' (%d+)') + ${RECEIPT_MS * 1000} < now then call('HDEL', key, page[2][i]) end
@@ -35,7 +35,8 @@ local function takeTurn(key, others, ahead)
       local needs = waitFor(key, costs, others, ahead)
       local reach = (place == '' or paused > 0) and 0 or horizon + (#others > 0 and worth or 0)
       local isDue = place == '' or (ahead == 0 and (#others == 0 or worth < ${TURN_MS * 1000}))
-      if not isDue or needs > reach or (needs > 0 and isUnswept()) then wait = max(needs, 1)
+      if not isDue or needs > reach or (needs > 0 and isUnswept()) then
+        wait = max((place ~= '' and ahead > 0) and min(needs, others[1].expiry - now) or needs, 1)
       elseif needs > patience + 0.0 then starts[#starts + 1] = 'x'
       else
         booked, worth, hasSpent = now + ceil(needs), worth + own, true
