@@ -34,6 +34,8 @@ export const withCallContext = <More extends object>(
     controller = new AbortController()
     signalOfTry(controller.signal, context)
     follow(controller, frame.signal)
+    // A fallback's stream goes on after its function has returned.
+    frame.stream?.onEnd.push(() => controller!.abort())
     return controller
   }
   const given = {

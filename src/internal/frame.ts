@@ -21,6 +21,8 @@ export interface Streaming {
   readonly hasItems: boolean
   /** Whether a new try can go on from there. */
   readonly resumes: boolean
+  /** Called when the whole call is over. */
+  readonly onEnd: Array<() => void>
 }
 
 /**

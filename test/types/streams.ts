@@ -33,5 +33,8 @@ const numbers = async function* (): AsyncGenerator<number> {
   yield 1
 }
 expectTypeOf(client.stream(numbers)).toExtend<AsyncIterable<number | string>>()
+expectTypeOf(client.stream(({ attempt }) => (attempt > 1 ? numbers() : Promise.resolve(numbers())))).toExtend<
+  AsyncIterable<number | string>
+>()
 expectTypeOf(client.wrap(numbers)()).toExtend<AsyncIterable<number | string>>()
 expectTypeOf(client.wrap(async () => 1)()).toEqualTypeOf<Promise<number | Array<string>>>()

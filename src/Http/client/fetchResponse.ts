@@ -39,14 +39,12 @@ export const adapter: ResponseAdapter<Response> = {
 /** The same response, but for its body. */
 export const withBody = (response: Response, body: ReadableStream<Uint8Array>): Response => {
   const like = (copy: Response): Response => {
-    const { headers, redirected, type, url } = response
-    const own = { headers, redirected, type, url, clone: () => like(Response.prototype.clone.call(copy)) }
+    const { headers, redirected, statusText, type, url } = response
+    const own = { headers, redirected, statusText, type, url, clone: () => like(Response.prototype.clone.call(copy)) }
     for (const [name, value] of Object.entries(own)) Object.defineProperty(copy, name, { value, configurable: true })
     return copy
   }
-  return like(
-    new Response(body, { status: response.status, statusText: response.statusText, headers: [...response.headers] })
-  )
+  return like(new Response(body, { status: response.status, headers: [...response.headers] }))
 }
 
 export const noteTry = (outcome: unknown, attempt: AttemptContext): void => {

@@ -9,7 +9,7 @@ import * as HttpClientRequest from "effect/http/HttpClientRequest"
 import * as HttpClientResponse from "effect/http/HttpClientResponse"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
-import { withEnv } from "../../internal/env.ts"
+import { type AnyFiber, withEnv } from "../../internal/env.ts"
 import { spawn } from "../../internal/fibers.ts"
 import { uniqueId } from "../../internal/random.ts"
 import { nowOf } from "../../internal/time.ts"
@@ -87,12 +87,25 @@ const setDeadline = (response: Response, deadline: number): void => {
       })
     )
   )
+  changeReaders(
+    response,
+    (reader) => Effect.raceFirst(reader, expiry),
+    (stream) => Stream.interruptWhen(stream, expiry)
+  )
+}
+
+type Change<T> = (reader: T) => T
+
+const changeReaders = (
+  response: Response,
+  whole: Change<Effect.Effect<unknown, unknown>>,
+  streamed: Change<Stream.Stream<unknown, unknown>>
+): Response => {
   const before: object = Object.create(Object.getPrototypeOf(response), Object.getOwnPropertyDescriptors(response))
-  const bound = <T>(name: keyof Response, limit: (reader: T) => T): unknown =>
-    Object.defineProperty(response, name, { configurable: true, get: () => limit(Reflect.get(before, name, response)) })
-  for (const name of ["json", "text", "arrayBuffer", "formData", "urlParamsBody"] as const)
-    bound<Effect.Effect<unknown, unknown>>(name, (reader) => Effect.raceFirst(reader, expiry))
-  bound<Stream.Stream<unknown, unknown>>("stream", (reader) => Stream.interruptWhen(reader, expiry))
+  const change = <T>(name: keyof Response, by: Change<T>): Response =>
+    Object.defineProperty(response, name, { configurable: true, get: () => by(Reflect.get(before, name, response)) })
+  for (const name of ["json", "text", "arrayBuffer", "formData", "urlParamsBody"] as const) change(name, whole)
+  return change("stream", streamed)
 }
 
 const CurrentOptions = Context.Reference<ReadOptions | undefined>("effect-resilience/RequestOptions", {
@@ -126,14 +139,25 @@ const sentTo = (
 const untilOpen = (call: (open: Outgoing<Response>["open"]) => AnyEffect): AnyEffect =>
   Effect.withFiber(({ context }) =>
     Effect.callback<unknown, unknown>((resume) => {
-      const running = spawn(
+      // A read that is interrupted ends the request, as it does without us.
+      const stop = Effect.suspend(() => Fiber.interrupt(running))
+      const running: AnyFiber = spawn(
         context,
-        call(({ headers, request, status }, body) =>
-          resume(Effect.succeed(HttpClientResponse.fromWeb(request, new Response(body, { status, headers }))))
-        )
+        call(({ headers, request, status }, body) => {
+          const response = HttpClientResponse.fromWeb(request, new Response(body, { status, headers }))
+          resume(
+            Effect.succeed(
+              changeReaders(
+                response,
+                Effect.onInterrupt(() => stop),
+                (stream) => stream
+              )
+            )
+          )
+        })
       )
       running.addObserver(resume)
-      return Fiber.interrupt(running)
+      return stop
     })
   )
 

@@ -38,13 +38,17 @@ const bodyFrom = (
   const reader = StreamReader.of(flow, ended)
   return new ReadableStream(
     {
+      type: "bytes",
       pull: async (controller) => {
         stopWaiting()
-        const { done, value } = await reader.next()
-        if (done === true) controller.close()
-        else controller.enqueue(value as Uint8Array)
+        let next = await reader.next()
+        while (next.done !== true && (next.value as Uint8Array).byteLength === 0) next = await reader.next()
+        // A stream of bytes takes over the buffer that it is given, which may be part of a pool.
+        if (next.done !== true) return controller.enqueue(new Uint8Array(next.value as Uint8Array))
+        controller.close()
+        controller.byobRequest?.respond(0)
       },
-      cancel: async () => void (await reader.return())
+      cancel: () => reader.return().then(() => {})
     },
     { highWaterMark: 0 }
   )

@@ -11,6 +11,7 @@ import type { AnyFiber, Env } from "../../internal/env.ts"
 import { bracketed } from "../../internal/fibers.ts"
 import { timersAreFake } from "../../internal/liveTime.ts"
 import { priorities, type Priority, rankOf } from "../../internal/priority.ts"
+import { nextTurn } from "../../internal/unref.ts"
 import { Waiter } from "../../internal/waiter.ts"
 import { WaitQueue } from "../../internal/waitQueue.ts"
 import { Engine } from "../../Layer/engine.ts"
@@ -31,12 +32,6 @@ const MOST_PARKED = 10_000
 
 class Parked extends Waiter<BulkheadFullError> {
   since = 0
-}
-
-const nextTurn = (task: () => void): void => {
-  const { setImmediate } = globalThis as { readonly setImmediate?: (task: () => void) => unknown }
-  if (setImmediate === undefined) setTimeout(task, 0)
-  else setImmediate(task)
 }
 
 export class LoopGate extends Engine<

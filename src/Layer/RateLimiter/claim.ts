@@ -103,8 +103,10 @@ export const reportCostIn = (env: Env, given: unknown): void => {
 }
 
 export const checkUnits = (limits: Limits, cost: CallCost, path: string): void => {
-  const unknown = unknownUnit(limits, cost)
-  if (unknown === undefined) return
+  if (
+    typeof cost === "number" ? limits.some(({ unit }) => unit === undefined) : unknownUnit(limits, cost) === undefined
+  )
+    return
   const known = [...new Set(limits.flatMap(({ unit }) => unit ?? []))]
   throw invalid(
     path,

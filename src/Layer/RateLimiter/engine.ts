@@ -58,7 +58,7 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
   ): Effect.Effect<A, E | RateLimitError | StoreError, R> {
     const { cost = 1, key = "" } = call
     const { limits, shared } = this.settings
-    checkUnits(limits, cost, "cost")
+    if (call.cost !== undefined) checkUnits(limits, cost, "cost")
     const charge = new Charge(limits, costsOf(limits, cost))
     if (isTooHigh(limits, charge.estimate)) return this.refuse(fiber, RateLimitError, key, "cost-too-high")
     const plain = !shared && call.count !== "failures" && call.onReply === undefined

@@ -77,10 +77,10 @@ export const rateLimiterDefinition: Definition<RateLimiterEngine, RateLimiterMet
         stateOf(limiter.settings.limits, reply, limiter.local.waiting(key) + limiter.storeWaiters.waiting(key))
       )
     ),
-    check: method(engines, "check", { cost: callFields.cost }, (limiter, key, env, { cost: given = 1 }) => {
+    check: method(engines, "check", { cost: callFields.cost }, (limiter, key, env, { cost: given }) => {
       const { limits } = limiter.settings
-      checkUnits(limits, given, "cost")
-      const cost = costsOf(limits, given)
+      if (given !== undefined) checkUnits(limits, given, "cost")
+      const cost = costsOf(limits, given ?? 1)
       return isTooHigh(limits, cost)
         ? Effect.succeed({ allowed: false, retryAfterMs: Infinity })
         : Effect.map(look(limiter, key, env, cost), ({ waitMs }) => ({

@@ -10,6 +10,9 @@ type OptionsOf = ((...args: Array<unknown>) => ExecuteOptions) | undefined
 
 const aFunction = O.callback<AnyFunction>()
 
+/** Our own wrappers of async generators, so that they can be wrapped again. */
+const generating = new WeakSet<object>()
+
 /** A wrapper gives a promise, so this can be awaited as well as iterated. */
 const awaitable = (reader: AsyncGenerator<unknown, void, undefined>): object =>
   Object.assign(Promise.resolve(reader), {
@@ -28,13 +31,15 @@ export const shapesOf = (
   const wrap = (fn: AnyFunction, optionsOf?: OptionsOf): AnyFunction => {
     aFunction.read(fn, "wrap")
     if (optionsOf !== undefined) aFunction.read(optionsOf, "the second argument of wrap")
-    if (Object.prototype.toString.call(fn) === "[object AsyncGeneratorFunction]") {
-      return likeOriginal(fn, function (...args) {
+    if (Object.prototype.toString.call(fn) === "[object AsyncGeneratorFunction]" || generating.has(fn)) {
+      const wrapper: AnyFunction = likeOriginal(fn, function (...args) {
         const { cacheKey: _cacheKey, refresh: _refresh, ...options } = optionsOf?.(...args) ?? {}
         // The function cannot be told of the last item, so it would start again from its first.
         if ("resume" in options && options.resume) throw invalid("resume", true, "none with wrap; use stream")
         return awaitable(stream(() => fn.apply(this, args), options))
       })
+      generating.add(wrapper)
+      return wrapper
     }
     return likeOriginal(fn, function (...args) {
       try {

@@ -26,6 +26,7 @@ export interface ClientStreamOptions extends StreamOptions {
 }
 
 type Readable<Item> = AsyncIterable<Item> | ReadableStream<Item>
+type Opener<Item, Last> = (context: StreamContext<Last>) => Readable<Item> | PromiseLike<Readable<Item>>
 type Generating<A, Extra> = 0 extends 1 & A
   ? unknown
   : [A] extends [never]
@@ -75,10 +76,13 @@ export interface Client<Extra = never, Provided = never> extends Lifecycle {
    * @example
    * for await (const chunk of client.stream(({ signal }) => complete(prompt, signal), { idleTimeout: "10s" })) show(chunk)
    */
-  readonly stream: <Item>(
-    fn: (context: StreamContext<Item>) => Readable<Item> | PromiseLike<Readable<Item>>,
-    options?: ClientStreamOptions
-  ) => AsyncGenerator<Item | ItemOf<Extra>, void, undefined>
+  readonly stream: {
+    <Item>(
+      fn: Opener<Item, never>,
+      options?: ClientStreamOptions & { readonly resume?: false | undefined }
+    ): AsyncGenerator<Item | ItemOf<Extra>, void, undefined>
+    <Item>(fn: Opener<Item, Item>, options: ClientStreamOptions): AsyncGenerator<Item | ItemOf<Extra>, void, undefined>
+  }
   /** Runs an Effect under the policy. */
   readonly run: <A, E>(effect: Effect.Effect<A, E, Provided>, options?: ExecuteOptions) => Promise<A | Extra>
   /**

@@ -23,7 +23,7 @@ export interface StreamOptions extends Omit<CallOptions, "cacheKey" | "refresh">
 }
 
 /** The items of what a fallback gives. */
-export type ItemOf<X> = X extends string
+export type ItemOf<X> = X extends string | ArrayBufferView
   ? X
   : X extends Stream.Stream<infer A, infer _E, infer _R>
     ? A

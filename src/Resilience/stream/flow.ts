@@ -41,6 +41,7 @@ class SourceFrame extends Frame {
 /** Where a stream's tries and its one reader meet. */
 export class Flow<T> implements Streaming {
   readonly resumes: boolean
+  readonly onEnd: Array<() => void> = []
   /** The last item that the reader has had. */
   last: T | undefined
   private readonly options: FlowOptions
@@ -89,19 +90,26 @@ export class Flow<T> implements Streaming {
       if (this.hasLeft) return Effect.interrupt
       const frame = Object.assign(new Frame(outerFrame(fiber)), { stream: this })
       const whole = Effect.flatMap(
-        Effect.suspend(() => protect(this.attempt(source))),
+        Effect.suspend(() => protect(this.attempt(source, false))),
         (result) => {
           if (result === STREAM_ENDED) return Effect.succeed(result)
           if (this.failure !== undefined && this.hasItems) return Effect.failCause(this.failure)
           const other = this.hasItems ? undefined : replace(result)
-          return other === undefined ? Effect.succeed(result) : this.attempt(other)
+          return other === undefined ? Effect.succeed(result) : this.attempt(other, true)
         }
       )
-      return inFrame(fiber, frame, whole)
+      return inFrame(fiber, frame, whole, () => this.onEnd.splice(0).forEach((listener) => listener()))
     })
   }
 
-  private attempt(source: Source<T>): AnyEffect {
+  /** Bounds the source's silence. */
+  private idle<A>(read: Effect.Effect<A, unknown, unknown>): Effect.Effect<A, unknown, unknown> {
+    const { idleTimeout, key, name } = this.options
+    return Effect.withFiber((fiber) => timed(read, fiber, { duration: idleTimeout, cooperative: false }, name, key))
+  }
+
+  /** No stage's timeout covers a replacement, and the reader of a resumed stream has had items, so `idleTimeout` bounds both from the start. */
+  private attempt(source: Source<T>, isReplacement: boolean): AnyEffect {
     return Effect.withFiber((fiber) => {
       if (this.hasLeft) return Effect.interrupt
       // A policy of the user's own may try again when ours would not.
@@ -110,7 +118,7 @@ export class Flow<T> implements Streaming {
       const [outer, from] = [frameOf(fiber), this.delivered]
       const own: NonNullable<Flow<T>["owner"]> = { stop: undefined }
       const pump = Effect.flatMap(source, (pull) =>
-        Effect.flatMap(pull, (first) => {
+        Effect.flatMap(isReplacement || from > 0 ? this.idle(pull) : pull, (first) => {
           if (first === undefined) return Effect.void
           // Another try has won, and this one is about to be interrupted.
           if (this.owner !== undefined || this.delivered !== from) return Effect.never
@@ -144,7 +152,6 @@ export class Flow<T> implements Streaming {
   }
 
   private handOut(first: T, pull: Effect.Effect<Next<T>, unknown, unknown>): AnyEffect {
-    const { idleTimeout, key, name } = this.options
     const demand = Effect.withFiber((fiber) =>
       this.reader !== undefined
         ? Effect.void
@@ -156,9 +163,7 @@ export class Flow<T> implements Streaming {
             })
           )
     )
-    const read = Effect.withFiber((fiber) =>
-      timed(pull, fiber, { duration: idleTimeout, cooperative: false }, name, key)
-    )
+    const read = this.idle(pull)
     const give = (item: T): AnyEffect =>
       Effect.flatMap(demand, () => {
         const reader = this.reader!

@@ -10,8 +10,13 @@ import { backgroundTimer } from "../../internal/timers.ts"
 import type { Next, Source } from "./flow.ts"
 
 interface Reader {
-  next(): unknown
-  close(): unknown
+  readonly next: () => unknown
+  readonly close: () => unknown
+}
+
+interface NodeStream {
+  destroy(): void
+  on(event: "error", listener: () => void): unknown
 }
 
 /** A permit waits this long for a source to clean up. */
@@ -20,6 +25,7 @@ const CLOSE_MS = 1000
 export const isSource = (value: unknown): boolean =>
   typeof value === "object" &&
   value !== null &&
+  !ArrayBuffer.isView(value) &&
   (Symbol.asyncIterator in value ||
     Symbol.iterator in value ||
     typeof (value as ReadableStream).getReader === "function")
@@ -27,15 +33,23 @@ export const isSource = (value: unknown): boolean =>
 const readerOf = (source: unknown): Reader => {
   if (!isSource(source))
     throw invalid("stream", typeof source, "an async iterable or a ReadableStream, or a promise of one")
-  const given = source as Partial<ReadableStream & AsyncIterable<unknown> & Iterable<unknown> & { destroy(): void }>
+  const given = source as Partial<ReadableStream & AsyncIterable<unknown> & Iterable<unknown> & NodeStream>
   const web = given.getReader?.()
   if (web !== undefined) return { next: () => web.read(), close: () => web.cancel() }
+  // One that is closed before it is read would have no listener for its error, which ends the process.
+  if (given.destroy !== undefined) given.on?.("error", () => {})
   const iterator = given[Symbol.asyncIterator]?.() ?? given[Symbol.iterator]!()
   // A Node stream's iterator would wait for the read that is under way.
   return { next: () => iterator.next(), close: () => (given.destroy?.(), iterator.return?.()) }
 }
 
-const settled = async (run: () => unknown): Promise<void> => void (await (async () => run())().catch(() => {}))
+const settled = async (run: () => unknown): Promise<void> => {
+  try {
+    await run()
+  } catch {
+    // The stream's own outcome comes first.
+  }
+}
 
 /** `open` is called once for each try. `abort` tells it that the try was given up. */
 export const promisedSource = <T>(
@@ -84,6 +98,6 @@ export const promisedSource = <T>(
     return Effect.as(Effect.addFinalizer(close), pull)
   })
 
-/** What a fallback gave, as a source. Anything that cannot be iterated, and text, is one item. */
+/** What a fallback gave, as a source. Anything that cannot be iterated, and text or bytes, is one item. */
 export const sourceOf = <T>(value: unknown): Source<T> =>
   promisedSource(() => ({ open: () => (isSource(value) ? value : [value]), abort: () => {} }))

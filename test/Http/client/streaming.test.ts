@@ -1,6 +1,9 @@
 import { inspect } from "node:util"
+import { Effect } from "effect"
+import { FetchHttpClient, HttpClient } from "effect/http"
 import { describe, expect, it } from "vitest"
 import { resilientFetch } from "../../../src/Http/client/fetch.ts"
+import { resilientClient } from "../../../src/Http/effect.ts"
 import { serve, statuses } from "../../support/http.ts"
 import { caught, eventually, tags } from "../../support/index.ts"
 import { clients, quick, read } from "./drivers.ts"
@@ -96,5 +99,29 @@ describe("fetch with streaming", () => {
     })
   })
 
+  it("a body can be read into the reader's own buffer", async () => {
+    const response = await resilientFetch({ streaming: true })((await serve(statuses(200))).url)
+    const reader = response.body!.getReader({ mode: "byob" })
+    expect([
+      Buffer.from((await reader.read(new Uint8Array(9))).value!).toString(),
+      (await reader.read(new Uint8Array(9))).done
+    ]).toEqual(["body 1", true])
+  })
+
   it("idleTimeout needs it", () => expect(() => resilientFetch({ idleTimeout: "1s" })).toThrow("streaming: true"))
+})
+
+it("HttpClient with streaming: a read that is interrupted ends the request", async () => {
+  const { seen, url } = await heldOpen()
+  const client = resilientClient({ ...single, idleTimeout: "1h" })(
+    Effect.runSync(Effect.provide(HttpClient.HttpClient, FetchHttpClient.layer))
+  )
+  const text = Effect.flatMap(client.get(url), (response) =>
+    Effect.timeoutOption(response.text, seen.length === 1 ? 50 : 20_000)
+  )
+  expect([await Effect.runPromise(text), await Effect.runPromise(text)]).toMatchObject([
+    { _tag: "None" },
+    { value: "next" }
+  ])
+  await eventually(() => expect(seen[0].closed).toBe(true))
 })

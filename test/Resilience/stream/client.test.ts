@@ -123,6 +123,14 @@ describe("its life", () => {
     expect([await all, isClosed]).toEqual([["!TimeoutError"], true])
   })
 
+  it("a Node stream that arrives late, and then fails, ends no process", async () => {
+    const { client, pass, time } = await setUp({ timeout: 100 })
+    let late
+    void drain(client.stream(({ signal }) => time.sleep(200).then(() => (late = new Readable({ signal })))))
+    await pass(200)
+    expect([late.destroyed, late.listenerCount("error")]).toEqual([true, expect.toSatisfy((count) => count > 0)])
+  })
+
   it("reads that overlap are answered in order", async () => {
     const { client, play } = await setUp({})
     const stream = client.stream(() => play("a", "b"))
@@ -216,6 +224,19 @@ describe("failures", () => {
     expect(await all).toEqual(["a", "b", "c", "d"])
   })
 
+  it("idleTimeout bounds a resumed try and a fallback from their start, and a fallback's signal aborts at the end", async () => {
+    let signal
+    const { client, pass, play } = await setUp({
+      retry: { ...immediate, retries: 1 },
+      fallback: (_, context) => ((signal = context.signal), play(1e6))
+    })
+    const all = [["a", boom], [boom]].map((first) =>
+      drain(client.stream(({ last }) => (last ? play(1e6) : play(...first)), { resume: true, idleTimeout: 100 }))
+    )
+    await pass(300)
+    expect([await Promise.all(all), signal.aborted]).toEqual([[["a", "!TimeoutError"], ["!TimeoutError"]], true])
+  })
+
   it("one at any point counts for the breaker, and a probe lasts as long as its stream", async () => {
     const { client, pass, play } = await setUp({
       circuitBreaker: { consecutiveFailures: 1, openFor: 100, probeTimeout: 100 }
@@ -281,7 +302,12 @@ describe("wrappers and caches", () => {
   it("a wrapped or decorated async generator is a stream, which may also be awaited first", async () => {
     const { client, play } = await setUp({ bulkhead: { concurrency: 1 }, cache: { ttl: "1h" } })
     const decorated = client.decorate()({}, "method", { value: play }).value
-    for (const stream of [client.wrap(play)("a", "b"), await client.wrap(play)("a", "b"), decorated("a", "b")]) {
+    for (const stream of [
+      client.wrap(play)("a", "b"),
+      await client.wrap(play)("a", "b"),
+      decorated("a", "b"),
+      Resilience.toPromise({}).wrap(client.wrap(play))("a", "b")
+    ] as Array<any>) {
       expect([(await stream.next()).value, await running(client), await drain(stream)]).toEqual(["a", 1, ["b"]])
     }
   })
