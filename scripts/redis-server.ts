@@ -10,7 +10,7 @@ export const hasRedis = spawnSync("redis-server", ["--version"]).status === 0
 
 export const howToGetRedis = "Install redis-server (Debian: apt-get install redis-server; macOS: brew install redis)."
 
-const freePort = async (): Promise<number> => {
+export const freePort = async (): Promise<number> => {
   const server = createServer().listen(0, "127.0.0.1")
   await once(server, "listening")
   const { port } = server.address() as AddressInfo

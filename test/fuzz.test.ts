@@ -9,7 +9,7 @@ import { CircuitBreaker, InvalidOptionsError, PoliciesConfig, Spec } from "../sr
 import { toMillis } from "../src/internal/duration.ts"
 import { rate } from "../src/internal/options.ts"
 import * as Record from "../src/Layer/CircuitBreaker/record.ts"
-import { decode, encode } from "../src/Store/Redis/keys.ts"
+import { decode, encode } from "../src/Store/encoding.ts"
 import { nameOf, seeded } from "./support/index.ts"
 
 const pieces = [

@@ -52,7 +52,8 @@ export const checkTests = async ({ filter = "", release, released }: Comparison)
   }
   for (const test of tests)
     if (test.state !== "passed" && !excused.has(test)) problems.push(report(`Not excused, and ${test.state}`, test))
-  if (filter === "" ? tests.length !== release.tests : tests.length === 0)
+  // It has more with a newer conformance suite.
+  if (filter === "" ? tests.length < release.tests : tests.length === 0)
     problems.push(`${tests.length} tests ran, and the release has ${release.tests}`)
 
   const passed = tests.filter((test) => test.state === "passed" && !excused.has(test)).length

@@ -17,7 +17,11 @@ import { Store, type StoreService } from "./index.ts"
 export const onStoreError = choice("local", "allow", "fail")
 
 export const noStore = (stage: string): Error =>
-  invalid(`${stage}.shared`, true, "a Store to go with it: provide RedisStoreLayer or MemoryStoreLayer")
+  invalid(
+    `${stage}.shared`,
+    true,
+    "a Store to go with it: provide RedisStoreLayer or MemoryStoreLayer, or SqlStoreLayer"
+  )
 
 export const storeFailure = (message: string, cause?: unknown): StoreError =>
   new StoreError({ reason: "failed", message, cause })

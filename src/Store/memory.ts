@@ -6,7 +6,6 @@ import { monotonic } from "../internal/time.ts"
 import {
   type CircuitUpdate,
   type LeaseId,
-  type LeaseTurnReply,
   type QuotaLimit,
   Store,
   type StoreId,
@@ -14,7 +13,7 @@ import {
   type Turn,
   type Versioned
 } from "./index.ts"
-import { GRACE_MS, leasesDue, type Line, liveIn, without, withPlace } from "./line.ts"
+import { alone, type Grant, Leases } from "./leases.ts"
 import { Quota } from "./quota.ts"
 
 interface Expiring {
@@ -39,11 +38,6 @@ class Expiry<T extends Expiring> extends KeyTable<T> {
   }
 }
 
-interface Leases extends Expiring {
-  readonly holders: Map<string, number>
-  line: Line
-}
-
 const idOf = ({ key, name }: StoreId): string => `${name.length}:${name}${key}`
 
 export const makeMemoryStore = (clock: Clock.Clock): StoreService => {
@@ -64,35 +58,16 @@ export const makeMemoryStore = (clock: Clock.Clock): StoreService => {
     id: Omit<LeaseId, "holder">,
     limit: number,
     ttlMs: number,
-    { calls, lagMs, place }: Turn<ReadonlyArray<string>>,
+    turn: Turn<ReadonlyArray<string>>,
     now: number
-  ): LeaseTurnReply & { readonly held: number } => {
-    const lease =
-      leases.live(leaseKey(id), now) ?? leases.put(leaseKey(id), now, { until: now, holders: new Map(), line: [] })
-    for (const [holder, until] of lease.holders) if (until <= now) lease.holders.delete(holder)
-    for (const holder of calls.flat()) lease.holders.delete(holder)
-    const line = liveIn(lease.line, now)
-    const count = leasesDue(
-      line,
-      place,
-      calls.map(({ length }) => length),
-      limit - lease.holders.size
+  ): Grant =>
+    (leases.live(leaseKey(id), now) ?? leases.put(leaseKey(id), now, new Leases())).grant(
+      limit,
+      ttlMs,
+      turn,
+      now,
+      () => ++counter
     )
-    const served = calls.slice(0, count)
-    for (const holder of served.flat()) lease.holders.set(holder, now + ttlMs)
-    const [rivals, next, until] = [without(line, place), calls[count], now + lagMs + GRACE_MS]
-    lease.line =
-      place === undefined || next === undefined
-        ? rivals
-        : withPlace(line, { id: place, until, lagMs, wants: [next.length] }, count > 0)
-    lease.until = Math.max(lease.until, count > 0 ? now + ttlMs : now, lease.line.length > 0 ? until : now)
-    return {
-      fencingTokens: served.map(() => ++counter),
-      rivals: rivals.length,
-      rivalLagMs: Math.max(0, ...rivals.map((rival) => rival.lagMs)),
-      held: lease.holders.size
-    }
-  }
 
   return {
     quota: (id, limits, action) =>
@@ -102,29 +77,16 @@ export const makeMemoryStore = (clock: Clock.Clock): StoreService => {
       atomically((now) => quotaOf(id, limits, now).adjust(limits, changes, takenAt, now)),
     acquire: (id, limit, ttlMs) =>
       atomically((now) => {
-        const { fencingTokens, held } = grant(
-          id,
-          limit,
-          ttlMs,
-          { place: undefined, calls: [[id.holder]], lagMs: 0 },
-          now
-        )
+        const { fencingTokens, held } = grant(id, limit, ttlMs, alone(id.holder), now)
         return { fencingToken: fencingTokens[0], held }
       }),
     acquireTurn: (id, limit, ttlMs, turn) => atomically((now) => grant(id, limit, ttlMs, turn, now)),
-    renew: (id, ttlMs) =>
-      atomically((now) => {
-        const lease = leases.live(leaseKey(id), now)
-        if (lease === undefined || (lease.holders.get(id.holder) ?? now) <= now) return false
-        lease.holders.set(id.holder, now + ttlMs)
-        lease.until = Math.max(lease.until, now + ttlMs)
-        return true
-      }),
+    renew: (id, ttlMs) => atomically((now) => leases.live(leaseKey(id), now)?.renew(id.holder, ttlMs, now) ?? false),
     release: (id) =>
       Effect.sync(() => {
-        const lease = leases.entries.get(leaseKey(id))
-        if (lease?.holders.delete(id.holder) === true && lease.holders.size + lease.line.length === 0)
-          leases.entries.delete(leaseKey(id))
+        const own = leases.entries.get(leaseKey(id))
+        own?.release(id.holder)
+        if (own?.isEmpty === true) leases.entries.delete(leaseKey(id))
       }),
     readEntry: (id) =>
       atomically((now) => {

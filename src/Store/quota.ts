@@ -1,6 +1,6 @@
 /** One key's quota in a store, and each operation on it. Redis/lua/quota.ts has the same rules. */
 import type { QuotaAction, QuotaCall, QuotaLimit, QuotaReply, QuotaTurnReply, Turn } from "./index.ts"
-import { aheadFor, aheadOf, GRACE_MS, type Line, liveIn, TURN_MS, without, withPlace } from "./line.ts"
+import { aheadFor, aheadOf, GRACE_MS, type Line, liveIn, MOST_AHEAD_MS, TURN_MS, without, withPlace } from "./line.ts"
 import * as Meters from "./meters.ts"
 
 type Limits = ReadonlyArray<QuotaLimit>
@@ -14,6 +14,23 @@ const worthOf = (limits: Limits, costs: ReadonlyArray<number>): number =>
 
 const sumOf = (limits: Limits, all: ReadonlyArray<ReadonlyArray<number>>): Array<number> =>
   limits.map((_, index) => all.reduce((sum, costs) => sum + (costs[index] ?? 0), 0))
+
+const isSame = (a: Limits, b: Limits): boolean =>
+  a === b ||
+  (a.length === b.length &&
+    a.every((limit, index) =>
+      (["algorithm", "limit", "per", "burst", "unit"] as const).every((name) => limit[name] === b[index]![name])
+    ))
+
+/** A quota as JSON. */
+export interface SavedQuota {
+  readonly until: number
+  readonly limits: Limits
+  readonly meters: ReadonlyArray<ReadonlyArray<number>>
+  readonly pausedUntil: number
+  readonly booked: number
+  readonly line: Line
+}
 
 export class Quota {
   /** When it holds nothing any more. */
@@ -29,6 +46,15 @@ export class Quota {
     this.meter = Meters.make(limits, now)
     this.limits = limits
     this.until = this.pausedUntil = this.booked = now
+  }
+
+  static from({ booked, limits, line, meters, pausedUntil, until }: SavedQuota): Quota {
+    return Object.assign(new Quota(limits, 0), { until, pausedUntil, booked, line, meter: Meters.load(meters, limits) })
+  }
+
+  toJSON(): SavedQuota {
+    const { booked, limits, line, meter, pausedUntil, until } = this
+    return { until, limits, meters: Meters.save(meter), pausedUntil, booked, line }
   }
 
   /** For a `Reset`, use a new quota. */
@@ -97,8 +123,9 @@ export class Quota {
   }
 
   private open(limits: Limits, now: number): void {
-    this.booked = Math.max(this.booked, now)
-    if (this.limits !== limits) this.meter = Meters.migrate(this.meter, this.limits, limits, this.booked)
+    // A time much further on comes from a clock that has since been set back.
+    if (this.booked < now || this.booked > now + 2 * MOST_AHEAD_MS) this.booked = now
+    if (!isSame(this.limits, limits)) this.meter = Meters.migrate(this.meter, this.limits, limits, this.booked)
     this.limits = limits
     this.line = liveIn(this.line, now)
   }

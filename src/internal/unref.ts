@@ -9,3 +9,10 @@ export const unrefTimeout = (callback: () => void, millis: number): (() => void)
   unref(timer)
   return () => clearTimeout(timer)
 }
+
+/** Runs `task` after the event loop has looked for I/O. */
+export const nextTurn = (task: () => void): void => {
+  const { setImmediate } = globalThis as { readonly setImmediate?: (task: () => void) => unknown }
+  if (setImmediate === undefined) setTimeout(task, 0)
+  else setImmediate(task)
+}

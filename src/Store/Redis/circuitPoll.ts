@@ -4,8 +4,8 @@ import type { StoreError } from "../../Errors.ts"
 import { unrefTimeout } from "../../internal/unref.ts"
 import { storeFailure } from "../access.ts"
 import type { CircuitUpdate } from "../index.ts"
-import type { Connection } from "./connection.ts"
-import { decode } from "./keys.ts"
+import type { RedisConnection } from "./command.ts"
+import { decode } from "../encoding.ts"
 
 const POLL_MS = 250
 
@@ -22,12 +22,12 @@ type Answer = readonly [now: string, ...parts: Array<ReadonlyArray<string>>]
 
 /** Polling needs no second connection, works alike on every client and on a cluster, and cannot miss a message. */
 export class CircuitPoll {
-  private readonly connection: Connection
+  private readonly connection: RedisConnection
   private readonly keys: { mix: boolean }
   private readonly watchers = new Set<Watcher>()
   private cancel: (() => void) | undefined
 
-  constructor(connection: Connection, keys: { mix: boolean }) {
+  constructor(connection: RedisConnection, keys: { mix: boolean }) {
     this.connection = connection
     this.keys = keys
   }

@@ -4,9 +4,10 @@ import * as Redis from "effect/persistence/Redis"
 import type { DurationInput } from "../../internal/duration.ts"
 import { retain, withEnv } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
+import { Connection } from "../connection.ts"
 import { Store } from "../index.ts"
 import { isCluster, nodeFinder } from "./cluster.ts"
-import { Connection } from "./connection.ts"
+import { transportOf } from "./command.ts"
 import { makeRedisStore } from "./store.ts"
 import { client, type RedisClient, senderOf, viaClient, viaService } from "./transport.ts"
 
@@ -43,10 +44,9 @@ export const RedisStoreLayer: {
       const env = yield* withEnv(retain)
       const evaluate = own === undefined ? viaService(yield* Redis.Redis, env) : viaClient(own)
       const connection = new Connection(
-        yield* Effect.promise(() => senderOf(evaluate)),
+        transportOf(yield* Effect.promise(() => senderOf(evaluate)), nodeFinder(own)),
         env,
-        commandTimeout,
-        nodeFinder(own)
+        commandTimeout
       )
       return yield* Effect.acquireRelease(
         Effect.sync(() => makeRedisStore(connection, prefix, batch && !isCluster(own))),

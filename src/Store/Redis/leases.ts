@@ -1,24 +1,23 @@
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import type { StoreError } from "../../Errors.ts"
-import type { LeaseTurnReply, Turn } from "../index.ts"
-import type { Command, Connection } from "./connection.ts"
-import { encode } from "./keys.ts"
+import { encode } from "../encoding.ts"
+import type { Turn } from "../index.ts"
+import type { Grant } from "../leases.ts"
+import type { Command, RedisConnection } from "./command.ts"
 import { micros } from "./quotas.ts"
-
-type Grant = LeaseTurnReply & { readonly held: number }
 
 const readGrant = (answer: string): Grant => {
   const [held = 0, rivals = 0, lag = 0, ...fencingTokens] = answer.split(" ").map(Number)
   return { held, rivals, rivalLagMs: lag / 1000, fencingTokens }
 }
 
-export class Leases {
-  private readonly connection: Connection
+export class RedisLeases {
+  private readonly connection: RedisConnection
   /** The holders that Redis has granted. Only their releases are worth queueing during an outage. */
   private readonly granted = new Set<string>()
 
-  constructor(connection: Connection) {
+  constructor(connection: RedisConnection) {
     this.connection = connection
   }
 

@@ -6,8 +6,8 @@ import { uniqueId } from "../../internal/random.ts"
 import { storeFailure } from "../access.ts"
 import type { QuotaAction, QuotaCall, QuotaLimit, QuotaTurnReply, Turn } from "../index.ts"
 import { aheadFor } from "../line.ts"
-import type { Command, Connection } from "./connection.ts"
-import { encode } from "./keys.ts"
+import type { Command, RedisConnection } from "./command.ts"
+import { encode } from "../encoding.ts"
 import { Reply } from "./quotaReply.ts"
 
 /** Every key expires: what is to be kept for good is kept for a hundred years. */
@@ -52,7 +52,7 @@ const split = (answer: string): ReadonlyArray<string> => answer.split(";")
 
 /** Sends quota actions in order. Takes that are alike and made at the same moment share a command. */
 export class Quotas {
-  private readonly connection: Connection
+  private readonly connection: RedisConnection
   private readonly keys: { mix: boolean }
   private pending: Request | undefined
   /** Receipts are kept under names that are used again once a command's fate is known, so that they stay few. */
@@ -62,7 +62,7 @@ export class Quotas {
   private serial = 0
 
   /** `keys.mix` says whether one command may name different keys, which a cluster forbids. */
-  constructor(connection: Connection, keys: { mix: boolean }) {
+  constructor(connection: RedisConnection, keys: { mix: boolean }) {
     this.connection = connection
     this.keys = keys
   }

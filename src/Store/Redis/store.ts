@@ -1,9 +1,10 @@
 import * as Effect from "effect/Effect"
 import type { StoreService, Versioned } from "../index.ts"
 import { CircuitPoll } from "./circuitPoll.ts"
-import type { Connection } from "./connection.ts"
-import { encode, keysFor } from "./keys.ts"
-import { Leases } from "./leases.ts"
+import type { RedisConnection } from "./command.ts"
+import { encode } from "../encoding.ts"
+import { keysFor } from "./keys.ts"
+import { RedisLeases } from "./leases.ts"
 import { micros, Quotas } from "./quotas.ts"
 
 const version = (basedOn: number): string => String(Math.min(basedOn, Number.MAX_SAFE_INTEGER))
@@ -15,7 +16,7 @@ const readEntry = (reply: string): Versioned => {
 
 /** `mix` says whether one command may name keys of different slots. */
 export const makeRedisStore = (
-  connection: Connection,
+  connection: RedisConnection,
   prefix: string,
   mix: boolean
 ): StoreService & { readonly close: () => void } => {
@@ -25,7 +26,7 @@ export const makeRedisStore = (
   const keys = { mix }
   const [quotas, leases, poll] = [
     new Quotas(connection, keys),
-    new Leases(connection),
+    new RedisLeases(connection),
     new CircuitPoll(connection, keys)
   ]
 

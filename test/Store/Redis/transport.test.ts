@@ -11,7 +11,7 @@ import { command } from "./support.ts"
 import { withRedis } from "./topology.ts"
 
 const documented = /^EVAL EVALSHA[^`]+/m
-  .exec(readFileSync(new URL("../../../docs/redis.md", import.meta.url), "utf8"))![0]
+  .exec(readFileSync(new URL("../../../docs/sharing.md", import.meta.url), "utf8"))![0]
   .match(/\w+/g)!
 
 it("the documented commands are those that the scripts call", () => {

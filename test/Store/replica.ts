@@ -1,17 +1,26 @@
 /** One process of a fleet. It runs the named action for each message, and answers with its result. */
 import { appendFileSync } from "node:fs"
 import { setTimeout as sleep } from "node:timers/promises"
-import { Resilience } from "../../../src/index.ts"
-import { RedisStoreLayer } from "../../../src/Store/Redis/index.ts"
-import { connect } from "./support.ts"
+import { Resilience } from "../../src/index.ts"
+import { RedisStoreLayer } from "../../src/Store/Redis/index.ts"
+import { SqlStoreLayer } from "../../src/Store/Sql/index.ts"
+import { connect } from "./Redis/support.ts"
 
-const [library, ...ports] = process.argv.slice(2)
-const { client } = await connect(library, ports.map(Number))
+const [library, ...where] = process.argv.slice(2)
+const commandTimeout = "2s"
+const sqlClients = {
+  pg: async () => new (await import("pg")).Pool(JSON.parse(where[0]!)).on("error", () => {}),
+  "node:sqlite": async () => new (await import("node:sqlite")).DatabaseSync(where[0]!),
+  "better-sqlite3": async () => new (await import("better-sqlite3")).default(where[0])
+}
+const layer =
+  library! in sqlClients
+    ? SqlStoreLayer({ client: await sqlClients[library!](), commandTimeout })
+    : RedisStoreLayer({ client: (await connect(library, where.map(Number))).client, commandTimeout })
 const policies = new Map()
 let events: Array<string> = []
 
 const policyOf = (spec) => {
-  const layer = RedisStoreLayer({ client, commandTimeout: "2s" })
   if (!policies.has(spec.name))
     policies.set(
       spec.name,

@@ -1,16 +1,16 @@
-import { StoreError } from "../../Errors.ts"
-import { unrefTimeout } from "../../internal/unref.ts"
+import { StoreError } from "../Errors.ts"
+import { unrefTimeout } from "../internal/unref.ts"
 
 const PROBE_GAP_MS = 100
 /** Clients queue commands while they are disconnected, so a probe that has no answer is repeated only this often. */
 const SILENT_PROBE_GAP_MS = 5000
 const MOST_TASKS = 10_000
 
-/** Calls back with whether the node answered in time, and perhaps later again, if the answer comes after all. */
+/** Calls back with whether the server answered in time, and perhaps later again, if the answer comes after all. */
 export type Ping = (key: string, ended: (result: "answered" | "failed" | "silent" | "late") => void) => void
 
-/** What is known of one Redis server. Commands are numbered as they are sent. */
-export class RedisNode {
+/** What is known of one server of a store. Commands are numbered as they are sent. */
+export class Server {
   /** While this is set, commands fail at once. */
   outage: StoreError | undefined
   sent = 0
@@ -18,13 +18,15 @@ export class RedisNode {
   answers = 0
   lastAnswered = 0
   highestAnswered = 0
+  private readonly label: string
   private readonly ping: Ping
   private isChecking = false
   private cancelProbe: (() => void) | undefined
   private tasks: Array<() => void> = []
   private closed = false
 
-  constructor(ping: Ping) {
+  constructor(label: string, ping: Ping) {
+    this.label = label
     this.ping = ping
   }
 
@@ -34,7 +36,7 @@ export class RedisNode {
     this.highestAnswered = Math.max(this.highestAnswered, number)
   }
 
-  /** Sends a ping behind a slow command. If that is answered first, the fault is the command's and not the node's. */
+  /** Sends a ping behind a slow command. If that is answered first, the fault is the command's and not the server's. */
   check(key: string): void {
     if (this.isChecking || this.outage !== undefined) return
     this.isChecking = true
@@ -43,11 +45,15 @@ export class RedisNode {
 
   fail(key: string, cause: StoreError): void {
     if (this.outage !== undefined || this.closed) return
-    this.outage = new StoreError({ reason: "unavailable", message: `Redis is unavailable (${cause.message})`, cause })
+    this.outage = new StoreError({
+      reason: "unavailable",
+      message: `${this.label} is unavailable (${cause.message})`,
+      cause
+    })
     this.probeAfter(PROBE_GAP_MS, key)
   }
 
-  /** Runs `task` once the node is back. */
+  /** Runs `task` once the server is back. */
   whenUp(task: () => void): void {
     if (this.outage === undefined) task()
     else if (this.tasks.length < MOST_TASKS) this.tasks.push(task)
@@ -59,7 +65,7 @@ export class RedisNode {
     this.cancelProbe?.()
   }
 
-  /** It asks about the key that failed, so that it reaches this node, or the one that has taken over. */
+  /** It asks about the key that failed, so that it reaches this server, or the one that has taken over. */
   private probeAfter(millis: number, key: string): void {
     this.cancelProbe?.()
     if (this.closed || this.outage === undefined) return

@@ -1,0 +1,90 @@
+import * as Cause from "effect/Cause"
+import * as Exit from "effect/Exit"
+import type { StoreError } from "../../Errors.ts"
+import { unrefTimeout } from "../../internal/unref.ts"
+import type { Connection } from "../connection.ts"
+import type { CircuitUpdate } from "../index.ts"
+import type { Request } from "./database.ts"
+import { type Rows, stateIn } from "./transactions.ts"
+
+const POLL_MS = 250
+
+type Circuit = CircuitUpdate["circuits"][number]
+
+interface Watcher {
+  readonly policy: string
+  readonly listener: (update: CircuitUpdate | StoreError) => void
+  /** The database's time at its last read, and the versions that this gave. */
+  readAt: number
+  seen: ReadonlyMap<string, number>
+  isReading: boolean
+}
+
+/** One statement reads the changes of all names. A pooler in transaction mode would not carry notifications. */
+export class CircuitPoll {
+  private readonly connection: Connection<Request, unknown>
+  private readonly overlapMs: number
+  private readonly watchers = new Set<Watcher>()
+  private cancel: (() => void) | undefined
+
+  /** A change is stamped before it is committed, so each read goes back `overlapMs` before the last. */
+  constructor(connection: Connection<Request, unknown>, overlapMs: number) {
+    this.connection = connection
+    this.overlapMs = overlapMs
+  }
+
+  watch(policy: string, listener: Watcher["listener"]): () => void {
+    const watcher: Watcher = { policy, listener, readAt: 0, seen: new Map(), isReading: false }
+    this.watchers.add(watcher)
+    this.cancel ??= unrefTimeout(this.poll, POLL_MS)
+    this.read([watcher])
+    return () => {
+      if (this.watchers.delete(watcher) && this.watchers.size === 0) this.close()
+    }
+  }
+
+  close(): void {
+    this.watchers.clear()
+    this.cancel?.()
+    this.cancel = undefined
+  }
+
+  private readonly poll = (): void => {
+    this.cancel = unrefTimeout(this.poll, POLL_MS)
+    const idle = [...this.watchers].filter(({ isReading }) => !isReading)
+    if (idle.length > 0) this.read(idle)
+  }
+
+  private read(watchers: ReadonlyArray<Watcher>): void {
+    for (const watcher of watchers) watcher.isReading = true
+    const since = Math.min(...watchers.map(({ readAt }) => readAt)) - this.overlapMs
+    this.connection.call(
+      { _tag: "Circuits", policies: watchers.map(({ policy }) => policy), since },
+      (reply) => reply as readonly [Rows, number],
+      (exit) => {
+        for (const watcher of watchers) {
+          watcher.isReading = false
+          if (!this.watchers.has(watcher)) continue
+          watcher.listener(
+            Exit.isSuccess(exit) ? this.news(watcher, ...exit.value) : (Cause.squash(exit.cause) as StoreError)
+          )
+        }
+      }
+    )
+  }
+
+  private news(watcher: Watcher, rows: Rows, now: number): CircuitUpdate {
+    const { seen } = watcher
+    const all = rows.flatMap(
+      ({ policy, state }) => (policy === watcher.policy && (stateIn(state, now) as Circuit | undefined)) || []
+    )
+    watcher.readAt = now
+    watcher.seen = new Map(all.map(({ key, version }) => [key, version]))
+    return {
+      now,
+      circuits: all
+        .filter(({ key, version }) => seen.get(key) !== version)
+        .map(({ key, value, version }) => ({ key, value, version }))
+    }
+  }
+}

@@ -1,0 +1,91 @@
+/** The database, as a transport: writes share transactions, reads share statements, and the table is made when missing. */
+import type { Transport } from "../connection.ts"
+import { ABANDONED, type Driver } from "./drivers.ts"
+import { explained, isBusy, isMissingTable, Refused } from "./errors.ts"
+import { Lane, type Signal } from "./lane.ts"
+import {
+  type Change,
+  create,
+  type Program,
+  read,
+  readCircuits,
+  stateIn,
+  SWEEP,
+  type Target,
+  write
+} from "./transactions.ts"
+
+export type Request =
+  | { readonly _tag: "Change"; readonly change: Change }
+  | { readonly _tag: "Read"; readonly id: string }
+  | { readonly _tag: "Circuits"; readonly policies: ReadonlyArray<string>; readonly since: number }
+
+type Only<Tag> = Extract<Request, { readonly _tag: Tag }>
+
+/** Expired rows are swept by a transaction that is under way anyway: after this long, or half a sweep's worth of rows. */
+const SWEEP_GAP_MS = 10_000
+const BUSY_PAUSE_MS = 3
+
+export const transportOf = (driver: Driver, target: Target): Transport<Request, unknown> => {
+  const run = async <A>(program: () => Program<A>, signal: Signal, isCreating: boolean = false): Promise<A> => {
+    for (let hasCreated = isCreating; ;) {
+      try {
+        return await driver.run(program(), signal)
+      } catch (error) {
+        if (isBusy(error)) {
+          await new Promise((resolve) => setTimeout(resolve, BUSY_PAUSE_MS))
+          if (signal.aborted) throw explained(ABANDONED, target.prefix, false)
+        } else if (isMissingTable(error) && !hasCreated) {
+          await run(() => create(target), signal, true)
+          hasCreated = true
+        } else throw explained(error, target.prefix, isCreating)
+      }
+    }
+  }
+
+  let [sweptAt, unswept] = [-Infinity, 0]
+  const changes = new Lane<Only<"Change">>((requests, signal) => {
+    const now = performance.now()
+    const sweeps = (unswept += requests.length) >= SWEEP / 2 || now - sweptAt > SWEEP_GAP_MS
+    if (sweeps) [sweptAt, unswept] = [now, 0]
+    return run(
+      () =>
+        write(
+          target,
+          requests.map(({ change }) => change),
+          sweeps
+        ),
+      signal
+    )
+  })
+  const reads = new Lane<Only<"Read">>(async (requests, signal) => {
+    const [rows, now] = await run(
+      () =>
+        read(
+          target,
+          requests.map(({ id }) => id)
+        ),
+      signal
+    )
+    const states = new Map(rows.map(({ id, state }) => [id, stateIn(state, now)]))
+    return requests.map(({ id }) => ({ state: states.get(id) }))
+  })
+  const polls = new Lane<Only<"Circuits">>(async (requests, signal) => {
+    const results: Array<unknown> = []
+    for (const { policies, since } of requests)
+      results.push(await run(() => readCircuits(target, policies, since), signal))
+    return results
+  })
+  const laneOf = ({ _tag }: Request): Lane<Request> =>
+    ({ Change: changes, Read: reads, Circuits: polls })[_tag] as Lane<Request>
+
+  return {
+    label: target.dialect === "postgres" ? "PostgreSQL" : "SQLite",
+    send: (request) => laneOf(request).add(request),
+    abandon: (request) => laneOf(request).abandon(request),
+    keyOf: () => "",
+    addressOf: () => "",
+    ping: () => ({ _tag: "Read", id: "" }),
+    isRefusal: (error) => error instanceof Refused
+  }
+}

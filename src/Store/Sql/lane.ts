@@ -1,0 +1,72 @@
+/** Runs requests in batches, one batch at a time. Those that come meanwhile share the next. */
+import { nextTurn } from "../../internal/unref.ts"
+import { ABANDONED } from "./drivers.ts"
+import { Refused } from "./errors.ts"
+
+const LARGEST_BATCH = 250
+
+interface Job<Request> {
+  readonly request: Request
+  readonly resolve: (result: unknown) => void
+  readonly reject: (error: unknown) => void
+}
+
+export type Signal = { readonly aborted: boolean }
+
+export class Lane<Request extends object> {
+  private readonly run: (requests: ReadonlyArray<Request>, signal: Signal) => Promise<ReadonlyArray<unknown>>
+  private readonly queue = new Map<Request, Job<Request>>()
+  /** The batch under way, and those of its requests that are still waited for. */
+  private current: { aborted: boolean; readonly wanted: Set<Request> } | undefined
+  private isScheduled = false
+
+  constructor(run: Lane<Request>["run"]) {
+    this.run = run
+  }
+
+  add(request: Request): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      this.queue.set(request, { request, resolve, reject })
+      this.schedule()
+    })
+  }
+
+  /** A batch that nobody waits for may hang for good, so the next does not wait for it. */
+  abandon(request: Request): void {
+    this.queue.get(request)?.reject(new Refused(ABANDONED.message))
+    this.queue.delete(request)
+    const { current } = this
+    if (current?.wanted.delete(request) !== true || current.wanted.size > 0) return
+    current.aborted = true
+    this.current = undefined
+    this.schedule()
+  }
+
+  /** It waits for a turn of the event loop, so that callers who have just been answered can join, and I/O can run. */
+  private schedule(): void {
+    if (this.isScheduled || this.current !== undefined || this.queue.size === 0) return
+    this.isScheduled = true
+    nextTurn(() => {
+      this.isScheduled = false
+      this.start()
+    })
+  }
+
+  private start(): void {
+    const jobs: Array<Job<Request>> = []
+    for (const job of this.queue.values()) if (jobs.push(job) === LARGEST_BATCH) break
+    if (jobs.length === 0) return
+    const requests = jobs.map(({ request }) => request)
+    for (const request of requests) this.queue.delete(request)
+    const batch = (this.current = { aborted: false, wanted: new Set(requests) })
+    void this.run(requests, batch)
+      .then(
+        (results) => jobs.forEach(({ resolve }, index) => resolve(results[index])),
+        (error: unknown) => jobs.forEach(({ reject }) => reject(error))
+      )
+      .then(() => {
+        if (this.current === batch) this.current = undefined
+        this.schedule()
+      })
+  }
+}

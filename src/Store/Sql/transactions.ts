@@ -1,0 +1,176 @@
+/** What is sent to the database. Each is a generator of statements, so that a driver can run it with or without promises. */
+import { type SqlDialect, statementsFor, tableOf } from "./schema.ts"
+
+export type Statement = readonly [sql: string, ...parameters: Array<string | number>]
+export type Rows = ReadonlyArray<Readonly<Record<string, unknown>>>
+export type Program<A> = Generator<Statement, A, Rows>
+
+export interface Target {
+  readonly dialect: SqlDialect
+  readonly prefix: string
+  /** How long a transaction may wait for a lock, or hold one while its process is silent. */
+  readonly patienceMs: number
+}
+
+/** A row as a transaction has it. An operation sets `state` to change it. */
+export interface Cell {
+  /** JSON at first, and then whatever an operation has made of it. Undefined if there is none, or it has expired. */
+  state: { readonly until: number } | undefined
+  isChanged: boolean
+  /** For a circuit, the name that its watchers ask for. */
+  policy: string | null
+}
+
+export interface Change<A = unknown> {
+  readonly id: string
+  /** It may run again, if the transaction has to. */
+  apply(cell: Cell, now: number): A
+}
+
+/** Milliseconds since 1970. */
+const CLOCK = {
+  postgres: "(extract(epoch FROM clock_timestamp()) * 1000)::float8",
+  sqlite: "round((julianday('now') - 2440587.5) * 86400000)"
+}
+
+/** The most expired rows that one transaction deletes. */
+export const SWEEP = 500
+
+/** A row that cannot be read is as good as none. */
+export const stateIn = (text: unknown, now: number): Cell["state"] => {
+  try {
+    const state = JSON.parse(text as string) as { readonly until: number }
+    return state.until > now ? state : undefined
+  } catch {
+    return undefined
+  }
+}
+
+/** Only a statement that has begun the transaction may end it. It could be the user's otherwise. */
+function* inTransaction<A>({ dialect }: Target, writes: boolean, body: Program<A>): Program<A> {
+  if (dialect === "postgres" && !writes) return yield* body
+  yield [dialect === "postgres" ? "BEGIN ISOLATION LEVEL READ COMMITTED" : writes ? "BEGIN IMMEDIATE" : "BEGIN"]
+  try {
+    const result = yield* body
+    yield ["COMMIT"]
+    return result
+  } catch (error) {
+    try {
+      yield ["ROLLBACK"]
+    } catch {
+      // The transaction has ended already, or the connection has.
+    }
+    throw error
+  }
+}
+
+/** SQLite waits for a busy file by blocking the thread, so the user's setting is lowered meanwhile. */
+function* impatiently<A>({ dialect }: Target, body: Program<A>): Program<A> {
+  if (dialect === "postgres") return yield* body
+  const [{ timeout } = {}] = yield ["PRAGMA busy_timeout"]
+  yield ["PRAGMA busy_timeout = 2"]
+  try {
+    return yield* body
+  } finally {
+    yield [`PRAGMA busy_timeout = ${Number(timeout)}`]
+  }
+}
+
+const atomically = <A>(target: Target, writes: boolean, body: Program<A>): Program<A> =>
+  impatiently(target, inTransaction(target, writes, body))
+
+/** The elements of the JSON list that is the first parameter. */
+const listed = (dialect: SqlDialect): string =>
+  dialect === "postgres" ? "SELECT json_array_elements_text($1::text::json)" : "SELECT value FROM json_each(?)"
+
+function* select(
+  { dialect, prefix }: Target,
+  where: string,
+  ...parameters: Array<string | number>
+): Program<readonly [Rows, number]> {
+  const rows = yield [
+    `SELECT id, state, keep_until, policy, now FROM (SELECT ${CLOCK[dialect]} AS now) AS clock LEFT JOIN ${tableOf(prefix)} ON ${where}`,
+    ...parameters
+  ]
+  return [rows.filter(({ id }) => id !== null), Number(rows[0]!.now)]
+}
+
+export const read = (target: Target, ids: ReadonlyArray<string>): Program<readonly [Rows, number]> =>
+  atomically(target, false, select(target, `id IN (${listed(target.dialect)})`, JSON.stringify(ids)))
+
+export const readCircuits = (
+  target: Target,
+  policies: ReadonlyArray<string>,
+  since: number
+): Program<readonly [Rows, number]> => {
+  const where = `policy IN (${listed(target.dialect)}) AND changed_at > ${target.dialect === "postgres" ? "$2::text::float8" : "CAST(? AS REAL)"}`
+  return atomically(target, false, select(target, where, JSON.stringify(policies), String(since)))
+}
+
+/** Every transaction locks its rows in the order of their ids, so none can deadlock. The time is read once all are held. */
+function* lock(target: Target, ids: ReadonlyArray<string>): Program<readonly [Rows, number]> {
+  if (target.dialect === "sqlite") return yield* select(target, `id IN (${listed("sqlite")})`, JSON.stringify(ids))
+  const settings = "set_config('lock_timeout', $2, true), set_config('idle_in_transaction_session_timeout', $2, true)"
+  const rows = yield [
+    `INSERT INTO ${tableOf(target.prefix)} AS stored (id, state, keep_until)
+     SELECT id, '', 0 FROM (SELECT ${settings}) AS settings, json_array_elements_text($1::text::json) AS wanted (id) ORDER BY id COLLATE "C"
+     ON CONFLICT (id) DO UPDATE SET keep_until = stored.keep_until RETURNING id, state, keep_until, policy, ${CLOCK.postgres} AS now`,
+    JSON.stringify(ids),
+    String(Math.ceil(target.patienceMs))
+  ]
+  return [rows, Math.max(...rows.map(({ now }) => Number(now)))]
+}
+
+const store = ({ dialect, prefix }: Target, rows: ReadonlyArray<object>): Statement => [
+  dialect === "postgres"
+    ? `UPDATE ${tableOf(prefix)} AS stored SET state = given.state, keep_until = given.keep, policy = given.policy, changed_at = given.at
+       FROM json_to_recordset($1::text::json) AS given (id text, state text, keep float8, policy text, at float8) WHERE stored.id = given.id`
+    : `INSERT OR REPLACE INTO ${tableOf(prefix)} (id, state, keep_until, policy, changed_at)
+       SELECT ${["id", "state", "keep", "policy", "at"].map((name) => `json_extract(value, '$.${name}')`).join(", ")} FROM json_each(?)`,
+  JSON.stringify(rows)
+]
+
+const sweep = ({ dialect, prefix }: Target, now: number): Statement => {
+  const [before, skip] =
+    dialect === "postgres" ? ["$1::text::float8", " FOR UPDATE SKIP LOCKED"] : ["CAST(? AS REAL)", ""]
+  const table = tableOf(prefix)
+  return [
+    `DELETE FROM ${table} WHERE id IN (SELECT id FROM ${table} WHERE keep_until < ${before} LIMIT ${SWEEP}${skip})`,
+    String(now)
+  ]
+}
+
+function* changing(target: Target, changes: ReadonlyArray<Change>, sweeps: boolean): Program<ReadonlyArray<unknown>> {
+  const ids = [...new Set(changes.map(({ id }) => id))]
+  const [rows, now] = yield* lock(target, ids)
+  const stored = new Map(rows.map((row) => [row.id, row]))
+  const cells = new Map<string, Cell>(
+    ids.map((id) => [id, { state: stateIn(stored.get(id)?.state, now), isChanged: false, policy: null }])
+  )
+  const results = changes.map((change) => change.apply(cells.get(change.id)!, now))
+  const changed = [...cells].flatMap(([id, { isChanged, policy, state }]) => {
+    if (!isChanged) return []
+    const [until, kept] = [state?.until ?? now, Number(stored.get(id)?.keep_until ?? 0)]
+    // A row gets a little longer than it needs, so that most writes leave its index entry alone.
+    const keep = until <= kept ? kept : until + (until - now) / 10 + 1000
+    return { id, state: JSON.stringify(state ?? null), keep, policy, at: policy === null ? null : now }
+  })
+  if (changed.length > 0) yield store(target, changed)
+  if (sweeps) yield sweep(target, now)
+  return results
+}
+
+/** Applies all `changes` in one transaction, and gives their results. */
+export const write = (
+  target: Target,
+  changes: ReadonlyArray<Change>,
+  sweeps: boolean
+): Program<ReadonlyArray<unknown>> => atomically(target, true, changing(target, changes, sweeps))
+
+/** PostgreSQL's IF NOT EXISTS fails when two sessions race, so they take a lock first. */
+function* creating({ dialect, prefix }: Target): Program<void> {
+  if (dialect === "postgres") yield ["SELECT pg_advisory_xact_lock(hashtext($1))::text", tableOf(prefix)]
+  for (const statement of statementsFor(dialect, prefix)) yield [statement]
+}
+
+export const create = (target: Target): Program<void> => atomically(target, true, creating(target))
