@@ -38,7 +38,7 @@ const tokensOf = (lines) => lines.filter((line) => line.startsWith("in")).map((l
 const isRising = (tokens) => tokens.every((token, index) => index === 0 || token > tokens[index - 1])
 
 /** `where` gives the arguments with which a replica finds the store. Each outage is a function to begin it and one to end it. */
-export const fleetTests = (libraries, where, outages, healthy = () => {}) => {
+export const fleetTests = (libraries, where, outages, healthy = async () => {}) => {
   let fleet: Array<Awaited<ReturnType<typeof startReplica>>> = []
   const replicaOf = (library) => startReplica(library, where())
   beforeAll(async () => void (fleet = await Promise.all(libraries.map(replicaOf))))

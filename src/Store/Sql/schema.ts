@@ -4,6 +4,7 @@ import * as O from "../../internal/options.ts"
 import { encode } from "../encoding.ts"
 import type { StoreId } from "../index.ts"
 
+/** The databases that the SQL store speaks to. */
 export type SqlDialect = "postgres" | "sqlite"
 
 export const DEFAULT_PREFIX = "resilience"

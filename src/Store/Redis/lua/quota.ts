@@ -15,11 +15,12 @@ end
 
 local function keepReceipt(key, answer)
   if redis.pcall('HSET', key, receipt, serial .. answer) ~= 1 or (ARGV[2] + 0 > 4 and ARGV[2] % 4 ~= 0) then return end
-  local page = call('HSCAN', key, call('HGET', key, 'r') or '0', 'MATCH', 'r:*', 'COUNT', 64)
+  local cursor = call('HGET', key, 'r')
+  local page = call('HSCAN', key, cursor or '0', 'MATCH', 'r:*', 'COUNT', 64)
   for i = 1, #page[2], 2 do
     if string.match(page[2][i + 1], ' (%d+)') + ${RECEIPT_MS * 1000} < now then call('HDEL', key, page[2][i]) end
   end
-  if page[1] == '0' then call('HDEL', key, 'r') else call('HSET', key, 'r', page[1]) end
+  if page[1] ~= '0' then call('HSET', key, 'r', page[1]) elseif cursor then call('HDEL', key, 'r') end
 end
 `
 
