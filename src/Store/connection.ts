@@ -19,6 +19,8 @@ const MOST_TIMEOUTS = 10
 export interface Transport<Request, Reply> {
   /** What messages call it. */
   readonly label: string
+  /** Nothing piles up while it is silent, so it can be probed often. */
+  readonly isLocal?: boolean
   send(request: Request): PromiseLike<Reply>
   keyOf(request: Request): string
   addressOf(key: string): string
@@ -154,7 +156,8 @@ export class Connection<Request, Reply> {
       () => {},
       (exit) => {
         const reason = Exit.isSuccess(exit) ? undefined : (Cause.squash(exit.cause) as StoreError).reason
-        ended(reason === "timeout" ? "silent" : reason === "unavailable" ? "failed" : "answered")
+        const silence = this.transport.isLocal === true ? "failed" : "silent"
+        ended(reason === "timeout" ? silence : reason === "unavailable" ? "failed" : "answered")
       }
     )
 }

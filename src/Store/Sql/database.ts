@@ -27,16 +27,18 @@ const SWEEP_GAP_MS = 10_000
 const BUSY_PAUSE_MS = 3
 
 export const transportOf = (driver: Driver, target: Target): Transport<Request, unknown> => {
-  const run = async <A>(program: () => Program<A>, signal: Signal, isCreating: boolean = false): Promise<A> => {
+  const run = async <A>(program: () => Program<A>, signal: Signal, kind?: "create" | "read"): Promise<A> => {
+    const isCreating = kind === "create"
     for (let hasCreated = isCreating; ;) {
       try {
-        return await driver.run(program(), signal)
+        // A late read does no harm, and its answer shows that the database is back.
+        return await driver.run(program(), kind === "read" ? { aborted: false } : signal)
       } catch (error) {
         if (isBusy(error)) {
           await new Promise((resolve) => setTimeout(resolve, BUSY_PAUSE_MS))
           if (signal.aborted) throw explained(ABANDONED, target.prefix, false)
         } else if (isMissingTable(error) && !hasCreated) {
-          await run(() => create(target), signal, true)
+          await run(() => create(target), signal, "create")
           hasCreated = true
         } else throw explained(error, target.prefix, isCreating)
       }
@@ -65,7 +67,8 @@ export const transportOf = (driver: Driver, target: Target): Transport<Request, 
           target,
           requests.map(({ id }) => id)
         ),
-      signal
+      signal,
+      "read"
     )
     const states = new Map(rows.map(({ id, state }) => [id, stateIn(state, now)]))
     return requests.map(({ id }) => ({ state: states.get(id) }))
@@ -83,6 +86,7 @@ export const transportOf = (driver: Driver, target: Target): Transport<Request, 
     label: target.dialect === "postgres" ? "PostgreSQL" : "SQLite",
     send: (request) => laneOf(request).add(request),
     abandon: (request) => laneOf(request).abandon(request),
+    isLocal: target.dialect === "sqlite",
     keyOf: () => "",
     addressOf: () => "",
     ping: () => ({ _tag: "Read", id: "" }),

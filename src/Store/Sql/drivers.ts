@@ -74,6 +74,8 @@ const viaPool = (pool: Pool): Driver => ({
 interface Prepared {
   /** better-sqlite3 says whether it gives rows, and refuses `all` if not. */
   readonly reader?: boolean
+  /** node:sqlite has it, and takes its default from the database. */
+  setReturnArrays?(on: boolean): void
   all(...values: Array<unknown>): Rows
   run(...values: Array<unknown>): unknown
 }
@@ -83,6 +85,7 @@ const viaSqlite = (database: { prepare(sql: string): Prepared }): Driver => {
   const prepared = new Map<string, Prepared>()
   const query = ([sql, ...values]: Statement): Rows => {
     const statement = prepared.get(sql) ?? database.prepare(sql)
+    statement.setReturnArrays?.(false)
     // A pragma does its work as it is prepared.
     if (!sql.startsWith("PRAGMA")) prepared.set(sql, statement)
     return statement.reader === false ? (statement.run(...values), []) : statement.all(...values)

@@ -29,7 +29,8 @@ export interface Change<A = unknown> {
 
 /** Milliseconds since 1970. */
 const CLOCK = {
-  postgres: "(extract(epoch FROM clock_timestamp()) * 1000)::float8",
+  // As text, which no type parser of the user's turns into something else.
+  postgres: "(extract(epoch FROM clock_timestamp()) * 1000)::text",
   sqlite: "round((julianday('now') - 2440587.5) * 86400000)"
 }
 
@@ -114,7 +115,7 @@ function* lock(target: Target, ids: ReadonlyArray<string>): Program<readonly [Ro
   const rows = yield [
     `INSERT INTO ${tableOf(target.prefix)} AS stored (id, state, keep_until)
      SELECT id, '', 0 FROM (SELECT ${settings}) AS settings, json_array_elements_text($1::text::json) AS wanted (id) ORDER BY id COLLATE "C"
-     ON CONFLICT (id) DO UPDATE SET keep_until = stored.keep_until RETURNING id, state, keep_until, policy, ${CLOCK.postgres} AS now`,
+     ON CONFLICT (id) DO UPDATE SET keep_until = stored.keep_until RETURNING id, state, keep_until::text, policy, ${CLOCK.postgres} AS now`,
     JSON.stringify(ids),
     String(Math.ceil(target.patienceMs))
   ]

@@ -132,6 +132,11 @@ const behaves = (dialect, open) => {
 }
 
 describe("SQLite", () => {
+  it("works on a database that gives rows as arrays", async () => {
+    const policy = policyOf(limited, new DatabaseSync(":memory:", { returnArrays: true }))
+    expect(tally(await Promise.all(Array.from({ length: 6 }, () => ask(policy))))).toEqual({ ok: 5, limit: 1 })
+  })
+
   conforms("node:sqlite", () => SqlStoreLayer({ client: new DatabaseSync(":memory:"), commandTimeout }))
   conforms("better-sqlite3", () => SqlStoreLayer({ client: new BetterSqlite(":memory:"), commandTimeout }))
   conforms("Effect's client", () =>
@@ -188,6 +193,23 @@ withPostgres("PostgreSQL", (server) => {
   conforms("pg", () => SqlStoreLayer({ client: open().client, commandTimeout }))
   conforms("Effect's client", () => Layer.provide(SqlStoreLayer({ commandTimeout }), service()))
   behaves("postgres", open)
+
+  it("works whatever the pool's type parsers make of numbers", async () => {
+    const types = { getTypeParser: (oid) => (oid === 25 ? String : (text) => ({ text })) }
+    const policy = policyOf({ name: "parsers", ...limited }, open({ types }).client)
+    expect(tally(await Promise.all(Array.from({ length: 6 }, () => ask(policy))))).toEqual({ ok: 5, limit: 1 })
+  })
+
+  it("a probe that waited for a connection ends the outage as soon as it gets one", async () => {
+    const { client } = open({ max: 1 })
+    const policy = policyOf({ name: "late probe", ...limited }, client, { commandTimeout: 300 })
+    const held = await client.connect()
+    expect(await ask(policy)).toBe("timeout")
+    await new Promise((resolve) => setTimeout(resolve, 1000))
+    held.release()
+    // The next probe would come only after 5 s.
+    await eventually(async () => expect(await ask(policy)).toBe("ok"), 3500)
+  })
 
   it("takes that come together share a transaction, which leaves nothing in the session", async () => {
     const { client, query } = open({ max: 1 })
