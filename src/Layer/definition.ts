@@ -32,7 +32,13 @@ export interface Engines<E> {
 }
 
 /** Makes a method that checks its argument, finds the named engine and runs `body`. */
-export const method = <E, Options extends Target, A, X, R>(
+export const method = <
+  E extends Pick<AnyEngine, "keyFor"> & { tracked(env: Env): unknown },
+  Options extends Target,
+  A,
+  X,
+  R
+>(
   engines: Engines<E>,
   label: string,
   extra: O.Fields,
@@ -41,7 +47,11 @@ export const method = <E, Options extends Target, A, X, R>(
   const kind = O.struct({ ...targetFields, ...extra })
   return (options) => {
     const given = kind.read(options ?? {}, label) as Options
-    return Effect.withFiber((fiber) => body(engines.get(given.name), given.key ?? "", fiber, given))
+    return Effect.withFiber((fiber) => {
+      const engine = engines.get(given.name)
+      engine.tracked(fiber)
+      return body(engine, engine.keyFor(given.key ?? ""), fiber, given)
+    })
   }
 }
 

@@ -1,10 +1,11 @@
 import * as Effect from "effect/Effect"
 import { type Rejection, rejection, type RejectionClass } from "../Errors.ts"
 import type { AnyFiber, Env } from "../internal/env.ts"
+import { LONGEST_KEY, shortKey } from "../internal/text.ts"
 import { StoreAccess } from "../Store/access.ts"
 import type { StoreService } from "../Store/index.ts"
 import type { StatefulStageName } from "../Telemetry/Event.ts"
-import { hubOf, type StageHealth } from "../Telemetry/hub.ts"
+import { hubOf, type Measured, type StageHealth } from "../Telemetry/hub.ts"
 import type { Target } from "./target.ts"
 
 /** The state of one stage of one named policy. Layers, specs and the Promise client all run on these. */
@@ -13,6 +14,9 @@ export abstract class Engine<Settings, Call, Failure> {
   readonly stage: StatefulStageName
   readonly access: StoreAccess
   settings: Settings
+  /** Disposed, or configured away. Gauges and health leave it out. */
+  retired = false
+  private measured: (Measured & { readonly settings: Settings }) | undefined
 
   constructor(stage: StatefulStageName, name: string, settings: Settings, store: StoreService | undefined) {
     this.name = name
@@ -24,13 +28,44 @@ export abstract class Engine<Settings, Call, Failure> {
   /** Called by the fiber that is about to run the result. */
   abstract protect<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | Failure, R>
 
+  /** `protect`, for a call whose key is as the user gave it. */
+  enter<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | Failure, R> {
+    const { key } = call as Target
+    const isLong = key !== undefined && key.length > LONGEST_KEY
+    return this.protect(self, isLong ? { ...call, key: this.keyFor(key) } : call, fiber)
+  }
+
+  /** The key that it goes by. In a store, that must be the one that other processes and releases use. */
+  keyFor(key: string): string {
+    return this.usesStore ? key : shortKey(key)
+  }
+
+  get usesStore(): boolean {
+    const { shared, store } = this.settings as { readonly shared?: boolean; readonly store?: unknown }
+    return shared === true || store !== undefined
+  }
+
+  get part(): Measured["parts"][number] {
+    return { stage: this.stage, isShared: this.usesStore, gauged: this }
+  }
+
+  /** Shows it to metrics, where it is used outside a spec. */
+  tracked(env: Env): this {
+    const hub = hubOf(env)
+    if (hub === undefined) return this
+    const { name, settings } = this
+    if (this.measured?.settings !== settings) this.measured = { name, settings, parts: [this.part] }
+    hub.track(env, this.measured!)
+    return this
+  }
+
   /** Its part of a health report, of bounded size. */
   abstract report(env: Env): object
 
   health(env: Env, options: object): StageHealth {
     // Reporting brings the state up to date, so it comes first.
     const report = { ...this.report(env), storeError: this.access.failure, options }
-    return { report, degraded: this.isDegraded() }
+    return { report, degraded: this.isDegraded(env) }
   }
 
   /** Whether it would take another call with the key now, and could take `_tries` of one caller's in all. */
@@ -39,7 +74,7 @@ export abstract class Engine<Settings, Call, Failure> {
   }
 
   /** Whether health should say "degraded". */
-  isDegraded(): boolean {
+  isDegraded(_env: Env): boolean {
     return this.access.failure !== undefined
   }
 
@@ -49,6 +84,11 @@ export abstract class Engine<Settings, Call, Failure> {
 
   /** Ends whatever runs in the background. */
   close(): void {}
+
+  dispose(): void {
+    this.retired = true
+    this.close()
+  }
 
   /** Reports a rejection and gives its error. */
   rejected<T extends Rejection>(

@@ -46,7 +46,7 @@ export const makeService = <E extends AnyEngine, Service>(
     const engines = registry(definition, plan, Context.getOrUndefined(env.context, Store))
     const protect = (self: Effect.Effect<unknown, unknown, unknown>, given: unknown): unknown => {
       const call = readCall(given)
-      return Effect.withFiber((fiber) => engines.get(call.name).protect(self, call, fiber))
+      return Effect.withFiber((fiber) => engines.get(call.name).tracked(fiber).enter(self, call, fiber))
     }
     return { ...(serviceOf(definition, engines) as object), protect } as Service
   })
@@ -60,7 +60,7 @@ export const layerOf = <Id, Service extends object, R>(
     tag,
     Effect.acquireRelease(make, (service) =>
       Effect.sync(() => {
-        for (const engine of enginesOf(service).all()) engine.close()
+        for (const engine of enginesOf(service).all()) engine.dispose()
       })
     )
   ) as Layer.Layer<Id, never, R>

@@ -11,7 +11,8 @@ import { choice } from "../internal/options.ts"
 import { failureOf } from "../internal/outcome.ts"
 import { nowOf } from "../internal/time.ts"
 import type { StatefulStageName } from "../Telemetry/Event.ts"
-import { hubOf } from "../Telemetry/hub.ts"
+import { hubOf, redactorIn } from "../Telemetry/hub.ts"
+import { unredacted } from "../Telemetry/redact.ts"
 import { Store, type StoreService } from "./index.ts"
 
 export const onStoreError = choice("local", "allow", "fail")
@@ -66,7 +67,11 @@ export class StoreAccess {
     this.failedAt = now
     if (!isNews) return
     const message = `The ${this.stage} of policy ${JSON.stringify(this.name)} cannot use its store, and shares nothing until it can`
-    spawn(env.context, Effect.logWarning(`${message}: ${error.message}`))
+    const redactor = redactorIn(env)
+    spawn(
+      env.context,
+      Effect.logWarning(`${message}: ${redactor === unredacted ? error.message : redactor.error(error)}`)
+    )
   }
 
   watch<A>(env: Env, operation: Effect.Effect<A, StoreError>): Effect.Effect<A, StoreError> {

@@ -1,14 +1,16 @@
-import { describeError } from "../internal/json.ts"
+import { clip } from "../internal/text.ts"
+import type { Redactor } from "./redact.ts"
 import type { ResilienceEvent } from "./Event.ts"
 
 export type Fields = Record<string, string | number | boolean>
 
 /** An event's fields as flat values, for a log line or a span event. */
-export const fieldsOf = ({ _tag, name, ...rest }: ResilienceEvent): Fields => {
+export const fieldsOf = ({ _tag, name, ...rest }: ResilienceEvent, redactor: Redactor): Fields => {
   const fields: Fields = { policy: name }
   for (const [key, value] of Object.entries(rest) as Array<[string, unknown]>) {
-    if (key === "error" && value !== undefined) fields.error = describeError(value)
-    else if (typeof value === "string") fields[key] = value.slice(0, 200)
+    if (key === "error" && value !== undefined) fields.error = redactor.error(value)
+    else if (key === "key" && typeof value === "string") fields.key = redactor.key(value)
+    else if (typeof value === "string") fields[key] = clip(value, 200)
     else if (typeof value === "number") fields[key] = Number.isFinite(value) ? value : String(value)
     else if (typeof value === "boolean") fields[key] = value
   }

@@ -2,6 +2,7 @@ import * as Context from "effect/Context"
 import type * as Effect from "effect/Effect"
 import type { Env } from "../internal/env.ts"
 import type { ResilienceEvent } from "./Event.ts"
+import { type Redactor, unredacted } from "./redact.ts"
 
 /** One stage's part of a health report. */
 export interface StageHealth {
@@ -15,6 +16,26 @@ export interface Source {
   readonly report: (env: Env) => Readonly<Record<string, StageHealth>>
 }
 
+/** What one engine adds to the gauges. */
+export type Levels = Partial<
+  Readonly<
+    Record<"open" | "half-open" | "isolated" | "bulkhead.running" | "bulkhead.queued" | "bulkhead.limit", number>
+  >
+>
+
+export interface Gauged {
+  /** Disposed, or configured away. */
+  readonly retired: boolean
+  /** Changes nothing. `env` has only the clock. */
+  levels?(env: Env): Levels
+}
+
+/** A policy as metrics see it. Another set of stages is another object. */
+export interface Measured {
+  readonly name: string
+  readonly parts: ReadonlyArray<{ readonly stage: string; readonly isShared?: boolean; readonly gauged?: Gauged }>
+}
+
 /** Puts a span around a call, or around one of its attempts. */
 export type Spanner = <A, E, R>(self: Effect.Effect<A, E, R>, name: string, attempt?: number) => Effect.Effect<A, E, R>
 
@@ -24,6 +45,9 @@ export interface Sink {
   /** Hears of each event that a slow listener lost. */
   readonly dropped?: (event: ResilienceEvent, env: Env) => void
   readonly span?: Spanner
+  /** Hears of each policy that is used. Only metrics have it, and count an event once, however many hubs have them. */
+  readonly track?: (measured: Measured, env: Env) => void
+  readonly redactor?: Redactor
 }
 
 const redactions = new WeakMap<object, unknown>()
@@ -41,6 +65,7 @@ export class Hub {
   private readonly parent: Hub | undefined
   private sinks: ReadonlyArray<Sink> = []
   private ownSpanner: Spanner | undefined
+  private metrics: Sink | undefined
 
   constructor(parent: Hub | undefined) {
     this.parent = parent
@@ -70,7 +95,13 @@ export class Hub {
 
   private replace(sinks: ReadonlyArray<Sink>): void {
     this.sinks = sinks
+    this.metrics = sinks.find((sink) => sink.track !== undefined)
     this.ownSpanner = sinks.find((sink) => sink.span !== undefined)?.span
+  }
+
+  track(env: Env, measured: Measured): void {
+    if (this.metrics === undefined) this.parent?.track(env, measured)
+    else this.metrics.track!(measured, env)
   }
 
   emit(env: Env, event: ResilienceEvent): void {
@@ -84,16 +115,20 @@ export class Hub {
   }
 
   /** `emit`, for an event whose error has already been through `redacted`. */
-  deliver(env: Env, event: ResilienceEvent, source?: Source): void {
-    const sinks = this.sinks
-    for (let i = 0; i < sinks.length; i++) sinks[i]!.receive(event, env, source)
-    this.parent?.deliver(env, event, source)
+  deliver(env: Env, event: ResilienceEvent, source?: Source, isCounted: boolean = false): void {
+    const { sinks } = this
+    for (let i = 0; i < sinks.length; i++) {
+      const sink = sinks[i]!
+      if (sink.track === undefined || !isCounted) sink.receive(event, env, source)
+      isCounted ||= sink.track !== undefined
+    }
+    this.parent?.deliver(env, event, source, isCounted)
   }
 
-  drop(event: ResilienceEvent, env: Env): void {
+  drop(event: ResilienceEvent, env: Env, isCounted: boolean = false): void {
     this.dropped++
-    for (const sink of this.sinks) sink.dropped?.(event, env)
-    this.parent?.drop(event, env)
+    if (!isCounted) this.metrics?.dropped?.(event, env)
+    this.parent?.drop(event, env, isCounted || this.metrics !== undefined)
   }
 }
 
@@ -104,3 +139,6 @@ export const hubOf = (env: Env): Hub | undefined => {
   const hub = env.getRef(CurrentHub)
   return hub !== undefined && hub.active ? hub : undefined
 }
+
+/** The nearest `redact` option covers all the telemetry of a call, whichever layer or client turned that on. */
+export const redactorIn = (env: Env): Redactor => env.getRef(CurrentHub)?.find((sink) => sink.redactor) ?? unredacted

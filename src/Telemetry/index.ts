@@ -3,6 +3,7 @@ import * as O from "../internal/options.ts"
 import type { Sink } from "./hub.ts"
 import { type LogEntry, type LogOptions, logsSink } from "./logs.ts"
 import { metricsSink } from "./metrics.ts"
+import { type Redact, redactorOf } from "./redact.ts"
 import { Statistics } from "./statistics.ts"
 import { sinkLayer } from "./subscribe.ts"
 import { type OpenTelemetryApi, type TraceOptions, tracesSink } from "./traces.ts"
@@ -14,6 +15,8 @@ export interface TelemetryOptions {
   readonly logs?: boolean | LogOptions | undefined
   /** Adds recent traffic to health reports. */
   readonly health?: boolean | undefined
+  /** Hides keys and error messages in logs, spans and health. A function gives the text to show in their place. */
+  readonly redact?: boolean | Redact | undefined
 }
 
 const openTelemetry = O.code<OpenTelemetryApi>(
@@ -27,16 +30,24 @@ export const telemetry: O.Kind<TelemetryOptions> = O.struct({
   logs: O.orBoolean(
     O.struct({ logger: O.callback<(entry: LogEntry) => unknown>(), include: O.choice("changes", "decisions") })
   ),
-  health: O.boolean
+  health: O.boolean,
+  redact: O.orBoolean(O.callback<Redact>())
 })
 
 const everything: TelemetryOptions = { metrics: true, traces: true, logs: true, health: true }
 
-export const sinksOf = ({ health, logs, metrics, traces }: TelemetryOptions = everything): ReadonlyArray<Sink> => [
-  ...(metrics ? [metricsSink()] : []),
+export const sinksOf = ({
+  health,
+  logs,
+  metrics,
+  redact,
+  traces
+}: TelemetryOptions = everything): ReadonlyArray<Sink> => [
+  ...(metrics ? [metricsSink] : []),
   ...(traces ? [tracesSink(traces === true ? {} : traces)] : []),
   ...(logs ? [logsSink(logs === true ? {} : logs)] : []),
-  ...(health ? [new Statistics()] : [])
+  ...(health ? [new Statistics()] : []),
+  ...(redact ? [{ receive: () => {}, redactor: redactorOf(redact) }] : [])
 ]
 
 /**

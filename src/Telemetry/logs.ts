@@ -3,7 +3,7 @@ import { MAX_NAMES } from "../internal/keyTable.ts"
 import { nowOf } from "../internal/time.ts"
 import type { ResilienceEvent } from "./Event.ts"
 import { fieldsOf } from "./fields.ts"
-import type { Sink } from "./hub.ts"
+import { redactorIn, type Sink } from "./hub.ts"
 import { sinkOf } from "./listener.ts"
 
 /** One line of the log. `fields` has the policy's name, the event's own fields, and `suppressed` if lines were left out. */
@@ -48,6 +48,8 @@ const decisions: Lines = {
   ChaosInjected: ["info", "Chaos injected"]
 }
 
+type Logged = ResilienceEvent & Pick<LogEntry, "fields">
+
 /** For each policy and kind of event. */
 const LINES_PER_PERIOD = 10
 const PERIOD_MS = 10_000
@@ -57,7 +59,7 @@ export const logsSink = ({ include, logger }: LogOptions): Sink => {
   const allowances = new Map<string, { until: number; used: number; suppressed: number }>()
   const writer = sinkOf((event) => {
     const [level, message] = lines[event._tag]!
-    const fields = { event: event._tag, ...fieldsOf(event) }
+    const { fields } = event as Logged
     if (logger !== undefined) return logger({ level, message, fields })
     return Effect.annotateLogs(level === "warn" ? Effect.logWarning(message) : Effect.logInfo(message), fields)
   }, true)
@@ -77,7 +79,9 @@ export const logsSink = ({ include, logger }: LogOptions): Sink => {
       }
       const { suppressed } = allowance
       allowance.suppressed = 0
-      writer.receive(suppressed === 0 ? event : Object.assign({ suppressed }, event), env, undefined)
+      const fields = { event: event._tag, ...fieldsOf(event, redactorIn(env)), ...(suppressed > 0 && { suppressed }) }
+      const logged: Logged = { ...event, fields }
+      writer.receive(logged, env, undefined)
     }
   }
 }

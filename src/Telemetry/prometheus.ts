@@ -1,7 +1,7 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as PrometheusMetrics from "effect/observability/PrometheusMetrics"
-import { instruments } from "./metrics.ts"
+import { instruments } from "./instruments.ts"
 
 const suffixes = { counter: "_total", histogram: "_seconds", gauge: "" }
 

@@ -2,6 +2,7 @@ import type { Env } from "../internal/env.ts"
 import { MAX_NAMES } from "../internal/keyTable.ts"
 import { Quantiles } from "../internal/quantiles.ts"
 import { nowOf } from "../internal/time.ts"
+import { WeakList } from "../internal/weakList.ts"
 import { RollingWindow } from "../internal/window.ts"
 import type { Outcome, ResilienceEvent } from "./Event.ts"
 import type { Sink, Source } from "./hub.ts"
@@ -22,7 +23,7 @@ interface Entry {
   readonly window: RollingWindow
   readonly latencies: Quantiles
   /** Weak, so that a report does not keep a discarded policy alive. */
-  source: WeakRef<Source> | undefined
+  readonly sources: WeakList<Source>
 }
 
 export class Statistics implements Sink {
@@ -36,13 +37,13 @@ export class Statistics implements Sink {
       if (this.entries.size >= MAX_NAMES) return
       this.entries.set(
         event.name,
-        (entry = { window: new RollingWindow(7, 60_000, now), latencies: new Quantiles(), source: undefined })
+        (entry = { window: new RollingWindow(7, 60_000, now), latencies: new Quantiles(), sources: new WeakList() })
       )
     }
     entry.window.advance(now).add(columns[event._tag === "CallEnded" ? event.outcome : event._tag])
     if (event._tag === "CallEnded" && event.outcome !== "rejected" && event.outcome !== "interrupted")
       entry.latencies.add(event.durationMs)
-    if (source !== undefined && entry.source?.deref() !== source) entry.source = new WeakRef(source)
+    if (source !== undefined) entry.sources.add(source)
   }
 
   names(): ReadonlyArray<string> {
@@ -50,7 +51,7 @@ export class Statistics implements Sink {
   }
 
   sources(): ReadonlyArray<Source> {
-    return [...this.entries.values()].flatMap(({ source }) => source?.deref() ?? [])
+    return [...this.entries.values()].flatMap(({ sources }) => sources.list())
   }
 
   trafficOf(name: string, env: Env): Traffic | undefined {

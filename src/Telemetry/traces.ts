@@ -5,13 +5,15 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Tracer from "effect/Tracer"
+import { type Env, withEnv } from "../internal/env.ts"
 import { spawn } from "../internal/fibers.ts"
 import { guarded } from "../internal/guarded.ts"
-import { describeError } from "../internal/json.ts"
+import { errorType } from "../internal/json.ts"
 import { errorOf } from "../internal/outcome.ts"
 import type { ResilienceEvent } from "./Event.ts"
 import { type Fields, fieldsOf } from "./fields.ts"
-import { redacted, type Sink, type Spanner } from "./hub.ts"
+import { redacted, redactorIn, type Sink, type Spanner } from "./hub.ts"
+import { unredacted } from "./redact.ts"
 
 /** The parts of `@opentelemetry/api` that are used. Pass the module itself. */
 export interface OpenTelemetryApi {
@@ -47,22 +49,43 @@ const attributesOf = (name: string, attempt: number | undefined): Fields => ({
 
 interface Recorder {
   event(name: string, fields: Fields): void
-  outcome(outcome: string): void
+  attribute(key: string, value: string): void
+  failed?(message: string): void
 }
 
-const deliver = (event: ResilienceEvent, span: Recorder): void => {
-  if (event._tag === "CallEnded" || event._tag === "AttemptEnded") span.outcome(event.outcome)
-  else if (event._tag !== "BulkheadChanged") span.event(event._tag, fieldsOf(event))
+const ERROR_TYPE = "error.type"
+
+const deliver = (event: ResilienceEvent, env: Env, span: Recorder): void => {
+  if (event._tag === "BulkheadChanged") return
+  if (event._tag !== "CallEnded" && event._tag !== "AttemptEnded")
+    return span.event(event._tag, fieldsOf(event, redactorIn(env)))
+  const { error, outcome } = event
+  span.attribute("resilience.outcome", outcome)
+  if (outcome === "success" || outcome === "interrupted") return
+  // There is no error when a timeout cut the try, or when `whenResult` chose its result.
+  const type =
+    error !== undefined ? (errorType(error) ?? "_OTHER") : outcome === "timeout" ? "TimeoutError" : "BadResult"
+  span.attribute(ERROR_TYPE, type)
+  span.failed?.(error === undefined ? type : redactorIn(env).error(error))
 }
+
+/** Effect's tracers take a span's status from its exit. */
+const endingOf = (span: Tracer.Span, exit: Exit.Exit<unknown, unknown>, env: Env): Exit.Exit<unknown, unknown> => {
+  const [type, error, redactor] = [span.attributes.get(ERROR_TYPE), errorOf(exit), redactorIn(env)]
+  const standIn = (message: string): Exit.Exit<never, Error> =>
+    Exit.fail(Object.assign(new Error(message), { name: typeof type === "string" ? type : "Error", stack: "" }))
+  if (error === undefined && typeof type === "string") return standIn(type)
+  if (error !== undefined && redactor !== unredacted) return standIn(redactor.error(redacted(error)))
+  return Exit.isSuccess(exit) ? Exit.void : Exit.failCause(Cause.map(exit.cause, redacted))
+}
+
+const nanosOf = (env: Env): bigint => env.getRef(Clock.Clock).currentTimeNanosUnsafe()
 
 const effectSpanner: Spanner = (self, name, attempt) =>
   Effect.acquireUseRelease(
     Effect.makeSpan(titleOf(attempt), { attributes: attributesOf(name, attempt) }),
     (span) => Effect.withParentSpan(self, span, { captureStackTrace: false }),
-    (span, exit) =>
-      Effect.map(Clock.currentTimeNanos, (now) =>
-        span.end(now, Exit.isSuccess(exit) ? Exit.void : Exit.failCause(Cause.map(exit.cause, redacted)))
-      )
+    (span, exit) => withEnv((env) => span.end(nanosOf(env), endingOf(span, exit, env)))
   )
 
 const effectTraces: Sink = {
@@ -70,9 +93,9 @@ const effectTraces: Sink = {
   receive: (event, env) => {
     const span = Context.getOrUndefined(env.context, Tracer.ParentSpan)
     if (span?._tag !== "Span") return
-    deliver(event, {
-      event: (name, fields) => span.event(name, env.getRef(Clock.Clock).currentTimeNanosUnsafe(), fields),
-      outcome: (outcome) => span.attribute("resilience.outcome", outcome)
+    deliver(event, env, {
+      event: (name, fields) => span.event(name, nanosOf(env), fields),
+      attribute: (key, value) => span.attribute(key, value)
     })
   }
 }
@@ -99,20 +122,16 @@ const openTelemetryTraces = ({ context, trace }: OpenTelemetryApi): Sink => ({
           )
           return Effect.flatten(Fiber.await(child))
         },
-        (exit) =>
-          Effect.map(child === undefined ? Effect.void : Fiber.interrupt(child), () => {
-            const error = errorOf(exit)
-            if (error !== undefined) span?.setStatus({ code: STATUS_ERROR, message: describeError(redacted(error)) })
-            span?.end()
-          })
+        () => Effect.map(child === undefined ? Effect.void : Fiber.interrupt(child), () => span?.end())
       )
     }),
   receive: (event, env) => {
     const span = env.getRef(CurrentSpan)
     if (span === undefined) return
-    deliver(event, {
+    deliver(event, env, {
       event: (name, fields) => span.addEvent(name, fields),
-      outcome: (outcome) => span.setAttribute("resilience.outcome", outcome)
+      attribute: (key, value) => span.setAttribute(key, value),
+      failed: (message) => span.setStatus({ code: STATUS_ERROR, message })
     })
   }
 })

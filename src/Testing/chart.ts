@@ -8,7 +8,7 @@ const [PANEL, GAP] = [120, 48]
 const colours = ["#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
 
 const escape = (text: string): string =>
-  text.replace(/[&<>"]/g, (char) => `&#${char.charCodeAt(0)};`).replace(/[\p{Cc}\p{Cs}]/gu, " ")
+  text.replace(/[&<>"]/g, (char) => `&#${char.charCodeAt(0)};`).replace(/[\p{Cc}\p{Cs}\uFFFE\uFFFF]/gu, " ")
 
 const label = (x: number, y: number, text: string, attributes: string = ""): string =>
   `<text x="${x.toFixed(1)}" y="${y}" ${attributes}>${escape(text)}</text>`

@@ -100,6 +100,23 @@ export interface Settings extends Omit<ReturnType<typeof simulation.read>, "clie
   readonly clients: ReadonlyArray<ClientSettings>
 }
 
+const MAX_CALLS = 20_000_000
+
+const expectedCalls = (
+  { bursts, changes = [] }: ReturnType<typeof simulation.read>,
+  duration: number,
+  first: number,
+  clients: number
+): number => {
+  let [calls, rate, since] = [0, first, 0]
+  for (const { arrivalRate = rate, at = 0 } of [...changes].sort((a, b) => (a.at ?? 0) - (b.at ?? 0))) {
+    if (at >= duration) break
+    ;[calls, rate, since] = [calls + (rate * (at - since)) / 1000, arrivalRate, at]
+  }
+  const inBursts = clients * (bursts?.size ?? 0) * Math.ceil(duration / (bursts?.every ?? duration))
+  return calls + (rate * (duration - since)) / 1000 + inBursts
+}
+
 export const settle = (options: unknown): Settings => {
   const given = simulation.read(options, "")
   const { bursts, clients: some = 1, interval = 1000, priorities: shares = {} } = given
@@ -115,5 +132,12 @@ export const settle = (options: unknown): Settings => {
   const most = Math.min(MAX_INTERVALS, Math.floor(MAX_CELLS / clients.length))
   if (duration / interval > most)
     throw invalid("interval", interval, `at least a ${most.toLocaleString("en-US")}th of the duration`)
+  const calls = expectedCalls(given, duration, arrivalRate, clients.length)
+  if (calls > MAX_CALLS)
+    throw invalid(
+      "arrivalRate",
+      arrivalRate,
+      `a run of at most ${MAX_CALLS.toLocaleString("en-US")} calls, not ${calls.toPrecision(2)}`
+    )
   return { ...given, duration, arrivalRate, interval, clients }
 }

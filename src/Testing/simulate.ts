@@ -47,6 +47,9 @@ const servicesOf = async (
   return Context.merge(base, built.value)
 }
 
+/** Each takes a few kilobytes. */
+const MAX_RUNNING = 1_000_000
+
 /**
  * Runs a real policy against a modelled dependency, on a virtual clock. The same seed gives the same report.
  *
@@ -85,6 +88,11 @@ export const simulate = async <Provided = never>(options: Simulation<Provided>):
     const base = world.context.pipe(Context.add(CurrentHub, hub), Context.add(Clock.Clock, world.clock(clockSkew)))
     const services = await servicesOf(world, base, given.layer ?? Layer.empty, scope)
     return new Arrivals(world, random, duration, () => {
+      if (running.size >= MAX_RUNNING) {
+        const allowed = `at most ${MAX_RUNNING.toLocaleString("en-US")} calls under way at once: lower the load, or add a timeout`
+        defect ??= { error: invalid("arrivalRate", given.arrivalRate, allowed) }
+        return
+      }
       let draw = random.nextDoubleUnsafe()
       const priority = priorities.find((name) => name !== "normal" && (draw -= shares[name] ?? 0) < 0) ?? "normal"
       const start = world.now

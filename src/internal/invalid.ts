@@ -1,41 +1,61 @@
 import * as Duration from "effect/Duration"
 import * as Schema from "effect/Schema"
+import { abridge, clip } from "./text.ts"
 
 /** An option is unknown, missing or out of range. Thrown where the option is written. */
 export class InvalidOptionsError extends Schema.TaggedError<InvalidOptionsError>()("InvalidOptionsError", {
   /** The option's path, such as `retry.backoff.base`. */
   option: Schema.String,
-  /** The value that was given, as text. */
+  /** The value that was given, as text. Empty for an unknown option, unless it is a number or a boolean. */
   value: Schema.String,
   /** What would be accepted. */
   allowed: Schema.String,
   message: Schema.String
 }) {}
 
-const clip = (text: string): string => (text.length > 80 ? `${text.slice(0, 77)}...` : text)
+const SHOWN = 80
+
+/** As JSON, but only of as many values as can be shown: shared references can make the whole exponentially long. */
+const sketch = (value: object): string => {
+  let room = SHOWN
+  return JSON.stringify(value, (_, item: unknown) => {
+    if (room-- <= 0) return undefined
+    if (typeof item === "string") return clip(item, SHOWN)
+    return Array.isArray(item) ? item.slice(0, SHOWN) : ArrayBuffer.isView(item) ? "[bytes]" : item
+  })
+}
 
 const show = (value: unknown): string => {
   if (typeof value === "function") return "a function"
-  if (typeof value === "string") return JSON.stringify(clip(value))
-  if (typeof value !== "object" || value === null) return clip(String(value))
+  if (typeof value === "string") return JSON.stringify(abridge(value, SHOWN))
+  if (typeof value !== "object" || value === null) return abridge(String(value), SHOWN)
   if (Duration.isDuration(value)) return Duration.format(value)
   try {
-    return clip(JSON.stringify(value))
+    return abridge(sketch(value), SHOWN)
   } catch {
     return "an object"
   }
 }
 
+const errorAbout = (kind: string, path: string, shown: string | undefined, expected: string): InvalidOptionsError => {
+  const [option, allowed] = [abridge(path, 200), abridge(expected, 1000)]
+  const message = `${kind} option ${option || "(top level)"}${shown === undefined ? "" : ` = ${shown}`}: expected ${allowed}`
+  return new InvalidOptionsError({ option, allowed, message, value: shown ?? (kind === "Missing" ? "undefined" : "") })
+}
+
 export const invalid = (option: string, value: unknown, allowed: string): InvalidOptionsError =>
-  new InvalidOptionsError({
+  value === undefined
+    ? errorAbout("Missing", option, undefined, allowed)
+    : errorAbout("Invalid", option, show(value), allowed)
+
+/** A setting that is not ours may be a secret, so its text is not quoted. */
+export const unknownOption = (option: string, value: unknown, allowed: string): InvalidOptionsError =>
+  errorAbout(
+    "Unknown",
     option,
-    value: show(value),
-    allowed,
-    message:
-      value === undefined
-        ? `Missing option ${option || "(top level)"}: expected ${allowed}`
-        : `Invalid option ${option || "(top level)"} = ${show(value)}: expected ${allowed}`
-  })
+    typeof value === "number" || typeof value === "boolean" ? show(value) : undefined,
+    allowed
+  )
 
 const editDistance = (a: string, b: string): number => {
   let row = Array.from({ length: b.length + 1 }, (_, index) => index)
@@ -54,12 +74,13 @@ export const fold = (text: string): string => text.toLowerCase().replace(/[\s_-]
 
 /** Lists what is known, led by the nearest entry when `given` looks like a typo of it. */
 export const oneOf = (known: ReadonlyArray<string>, given: unknown): string => {
-  const list = known.length === 0 ? "none at all" : `one of ${known.join(", ")}`
+  const list = known.length === 0 ? "none at all" : `one of ${abridge(known.join(", "), 700)}`
   if (typeof given !== "string" || given.length > 60) return list
   const typed = fold(given)
   let nearest: string | undefined
   let least = Math.max(2, Math.ceil(typed.length / 2)) + 1
   for (const candidate of known) {
+    if (candidate.length > 200) continue
     const distance = editDistance(typed, fold(candidate))
     if (distance < least) [nearest, least] = [candidate, distance]
   }
@@ -71,12 +92,4 @@ export const unknownKey = (
   key: string,
   value: unknown,
   known: ReadonlyArray<string>
-): InvalidOptionsError => {
-  const allowed = oneOf(known, key)
-  return new InvalidOptionsError({
-    option,
-    value: show(value),
-    allowed,
-    message: `Unknown option ${option} = ${show(value)}: expected ${allowed}`
-  })
-}
+): InvalidOptionsError => unknownOption(option, value, oneOf(known, key))

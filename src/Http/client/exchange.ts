@@ -186,9 +186,9 @@ export class Exchange<Response extends { readonly status: number }> {
   }
 
   private order(env: Env): ReadonlyArray<Route> {
-    const circuits = this.stack.engine(circuitBreakerStage)?.table.entries
+    const breaker = this.stack.engine(circuitBreakerStage)
     const refuses = (base: string): boolean => {
-      const state = circuits?.get(base)?.tick(env, nowOf(env))
+      const state = breaker?.table.entries.get(breaker.keyFor(base))?.tick(env, nowOf(env))
       return state !== undefined && state._tag !== "Closed" && (state._tag !== "HalfOpen" || state.running > 0)
     }
     return orderOf(this.routes!, () => randomOf(env), refuses)

@@ -168,7 +168,7 @@ export class Admission {
           chargesLeavers: true,
           onReply
         }
-        return Effect.withFiber((fiber) => limiter.protect(self, call, fiber))
+        return Effect.withFiber((fiber) => limiter.tracked(fiber).enter(self, call, fiber))
       })
     )
   }
@@ -182,7 +182,8 @@ export class Admission {
         ...(stack.spec.bulkhead as object),
         ...(this.given.priority && { priority: priority.read(chosen, "priority") })
       }
-      const held = permits === undefined ? self : Effect.withFiber((fiber) => permits.protect(self, call, fiber))
+      const held =
+        permits === undefined ? self : Effect.withFiber((fiber) => permits.tracked(fiber).enter(self, call, fiber))
       return gate === undefined ? held : Effect.withFiber((fiber) => gate.protect(held, call, fiber))
     })
   }

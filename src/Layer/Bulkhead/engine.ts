@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import { BulkheadFullError, type StoreError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { StoreWaiters } from "../../Store/waiters.ts"
-import { hubOf } from "../../Telemetry/hub.ts"
+import { hubOf, type Levels } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
 import { LocalPermits } from "./local.ts"
 import type { BulkheadCall, Settings } from "./options.ts"
@@ -30,8 +30,17 @@ export class BulkheadEngine extends Engine<Settings, BulkheadCall, Failure> {
     return { keys, running, queued: queued + this.storeWaiters.size, limit: totalLimit }
   }
 
+  levels(): Levels {
+    const { queued, running, totalLimit } = this.local
+    return {
+      "bulkhead.running": running,
+      "bulkhead.queued": queued + this.storeWaiters.size,
+      "bulkhead.limit": totalLimit
+    }
+  }
+
   override hasRoomFor(key: string, tries: number): boolean {
-    const { limit, running } = this.local.occupancyOf(key)
+    const { limit, running } = this.local.occupancyOf(this.keyFor(key))
     return running < limit && tries <= limit
   }
 

@@ -69,7 +69,7 @@ export const bulkheadDefinition: Definition<BulkheadEngine, BulkheadMethods> = {
     }),
     acquire: method(engines, "acquire", { priority: callFields.priority }, (engine, _key, _env, call) =>
       enterForScope((inside) =>
-        Effect.withFiber((fiber) => engine.protect(inside, call, fiber) as Effect.Effect<never, BulkheadFullError>)
+        Effect.withFiber((fiber) => engine.enter(inside, call, fiber) as Effect.Effect<never, BulkheadFullError>)
       )
     ),
     reset: method(engines, "reset", {}, (engine, key, env) => Effect.sync(() => engine.local.reset(key, env)))

@@ -4,8 +4,9 @@ import type { Env } from "../../internal/env.ts"
 import { NEVER } from "../../internal/json.ts"
 import { isRecord } from "../../internal/options.ts"
 import { nowOf, wallOf } from "../../internal/time.ts"
-import type { CacheEntry } from "./options.ts"
+import type { CacheEntry, Settings } from "./options.ts"
 import type { Lifetime } from "./rules.ts"
+import { sizeOfEntry } from "./size.ts"
 
 export interface Lookup {
   readonly entry: CacheEntry | undefined
@@ -32,18 +33,31 @@ export const staleByWall = (env: Env, entry: CacheEntry): number => wallOf(env) 
 
 interface MemoryEntry extends CacheEntry {
   readonly monotonicFreshUntil: number
+  size: number
 }
 
 export class MemoryBackend implements CacheBackend {
   /** From the least to the most recently used. */
-  readonly entries = new Map<string, MemoryEntry>()
-  capacity: number
+  private readonly entries = new Map<string, MemoryEntry>()
+  private settings: Settings
+  private total = 0
   // A fresh iterator would walk past every deleted slot at the front of the Map.
   private oldest: Iterator<string> | undefined
   private touches = 0
 
-  constructor(capacity: number) {
-    this.capacity = capacity
+  constructor(settings: Settings) {
+    this.settings = settings
+  }
+
+  get count(): number {
+    return this.entries.size
+  }
+
+  configure(settings: Settings): void {
+    const { maxSize, sizeOf } = this.settings
+    this.settings = settings
+    if (maxSize !== settings.maxSize || sizeOf !== settings.sizeOf) this.measureAll()
+    this.trim()
   }
 
   read(_env: Env, key: string): Effect.Effect<Lookup> {
@@ -58,23 +72,54 @@ export class MemoryBackend implements CacheBackend {
   }
 
   write(env: Env, key: string, entry: CacheEntry, { freshMs }: Lifetime): Effect.Effect<void> {
-    this.touch(key, { ...entry, monotonicFreshUntil: nowOf(env) + freshMs })
+    this.delete(key)
+    const size = sizeOfEntry(entry, this.settings)
+    if (size > (this.settings.maxSize ?? Infinity)) return Effect.void
+    this.touch(key, { ...entry, size, monotonicFreshUntil: nowOf(env) + freshMs })
+    this.total += size
     this.trim()
     return Effect.void
   }
 
   remove(_env: Env, key: string): Effect.Effect<unknown> {
-    return Effect.succeed(this.entries.delete(key))
+    return Effect.succeed(this.delete(key))
   }
 
-  trim(): void {
-    while (this.entries.size > this.capacity)
-      this.entries.delete((this.oldest ??= this.entries.keys()).next().value as string)
+  delete(key: string): void {
+    const size = this.entries.get(key)?.size ?? 0
+    this.entries.delete(key)
+    // Sizes may be fractions, whose sum drifts.
+    this.total = this.entries.size === 0 ? 0 : this.total - size
+  }
+
+  clear(): void {
+    this.entries.clear()
+    this.total = 0
+  }
+
+  private measureAll(): void {
+    this.total = 0
+    for (const [key, entry] of this.entries) {
+      try {
+        entry.size = sizeOfEntry(entry, this.settings)
+      } catch {
+        // A reconfiguration must not stop half way. The next write raises the error.
+        entry.size = Infinity
+      }
+      if (entry.size > (this.settings.maxSize ?? Infinity)) this.entries.delete(key)
+      else this.total += entry.size
+    }
+  }
+
+  private trim(): void {
+    const { capacity, maxSize = Infinity } = this.settings
+    while (this.entries.size > capacity || this.total > maxSize)
+      this.delete((this.oldest ??= this.entries.keys()).next().value as string)
   }
 
   private touch(key: string, entry: MemoryEntry): void {
     // An iterator that is not advanced keeps every outgrown table of its Map alive.
-    if (++this.touches > this.capacity) [this.oldest, this.touches] = [undefined, 0]
+    if (++this.touches > this.settings.capacity) [this.oldest, this.touches] = [undefined, 0]
     this.entries.delete(key)
     this.entries.set(key, entry)
   }

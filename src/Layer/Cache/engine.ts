@@ -30,7 +30,7 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
   constructor(name: string, settings: Settings, store: StoreService | undefined) {
     super("cache", name, settings, store)
     this.flights = new Flights(name)
-    this.memory = new MemoryBackend(settings.capacity)
+    this.memory = new MemoryBackend(settings)
     this.backend = this.backendFor(settings)
   }
 
@@ -38,8 +38,7 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
     if (settings.version !== this.settings.version) this.clear()
     this.settings = settings
     this.backend = this.backendFor(settings)
-    this.memory.capacity = settings.capacity
-    this.memory.trim()
+    this.memory.configure(settings)
   }
 
   override close(): void {
@@ -47,18 +46,18 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
   }
 
   report(): { readonly size: number; readonly running: number } {
-    return { size: this.memory.entries.size, running: this.flights.size }
+    return { size: this.memory.count, running: this.flights.size }
   }
 
   clear(): void {
     this.flights.supersedeAll()
-    this.memory.entries.clear()
+    this.memory.clear()
   }
 
   /** Sets or removes an entry by hand. Runs that began before the change is stored may not write their results. */
   change(key: string, apply: () => Effect.Effect<unknown, StoreError>): Effect.Effect<void, StoreError> {
     this.flights.supersede(key)
-    this.memory.entries.delete(key)
+    this.memory.delete(key)
     return Effect.map(apply(), () => this.flights.supersede(key))
   }
 
@@ -119,7 +118,7 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
     // Another process has changed the entry since this one's run began, or since an outage left a copy here.
     if (found.version > 0) {
       this.flights.supersedeBefore(key, found.version)
-      this.memory.entries.delete(key)
+      this.memory.delete(key)
     }
 
     const ok = entry?.ok === true

@@ -41,6 +41,10 @@ export interface CacheOptions {
   readonly errorTtl?: DurationInput | undefined
   /** How many entries memory holds. The least recently used goes first. Default: 1,000. */
   readonly capacity?: number | undefined
+  /** The most that the entries in memory may add up to. A larger result is not kept. */
+  readonly maxSize?: number | undefined
+  /** A result's size, in the unit of `maxSize`. Default: an estimate of its bytes. */
+  sizeOf?(this: void, result: unknown): number
   /** For this long after the ttl, a call gets the stale result at once and refreshes it in the background. */
   readonly staleWhileRevalidate?: DurationInput | undefined
   /** For this long after the ttl, a call that fails gets the stale result. */
@@ -85,6 +89,8 @@ export const fields = {
   ttlJitter: O.rate,
   errorTtl: O.wait,
   capacity: O.integer(1, 8_000_000),
+  maxSize: O.integer(1),
+  sizeOf: O.callback<(result: unknown) => number>(),
   staleWhileRevalidate: O.wait,
   staleIfError: O.wait,
   version: O.text,
@@ -115,13 +121,15 @@ export const checkCall = (call: O.Given<typeof callFields>, path: string): void 
 }
 
 type Given = O.Given<typeof fields>
-type Optional = "store" | "schema" | "errorSchema"
+type Optional = "maxSize" | "sizeOf" | "store" | "schema" | "errorSchema"
 export type Settings = Required<Omit<Given, Optional>> & Pick<Given, Optional>
 
 export const settle = (given: Given, path: string): Settings => {
   const ttl = O.required(given.ttl, O.at(path, "ttl"), 'how long a result is fresh, such as "1 min"')
   if (given.shared === true && given.store !== undefined)
     throw invalid(O.at(path, "shared"), true, "either shared or a store, not both")
+  if (given.sizeOf !== undefined)
+    O.required(given.maxSize, O.at(path, "maxSize"), "the total that sizeOf counts toward")
   return {
     ...given,
     ttl,

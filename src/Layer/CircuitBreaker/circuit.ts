@@ -6,6 +6,7 @@ import { failureIn, outcomeIn, type Verdict } from "../../internal/outcome.ts"
 import { randomOf } from "../../internal/random.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import { hubOf, redacted } from "../../Telemetry/hub.ts"
+import type { RecentFailures } from "./failures.ts"
 import { openForOf } from "./openFor.ts"
 import type { Settings } from "./options.ts"
 import { admit, advance, isDroppable, isSlow, type State } from "./state.ts"
@@ -18,6 +19,7 @@ export interface Owner {
   readonly settings: Settings
   /** Hears that this process's own calls have opened the circuit. */
   tripped(circuit: Circuit, env: Env, reason: TripReason, delay: number): void
+  readonly failures: RecentFailures
   /** The circuits that are not closed. */
   readonly notClosed: Set<Circuit>
   /** How many circuits are in each state. That of `Closed` is not kept up. */
@@ -64,9 +66,19 @@ export class Circuit {
     return isDroppable(this.state, this, this.owner.settings, now, needsRoom)
   }
 
+  /** Has `lastFailure` be this error. */
+  failedWith(error: unknown): void {
+    this.owner.failures.note(this, redacted(error))
+  }
+
+  /** What `tick` would give. */
+  stateAt(now: number): State {
+    return advance(this.state, this.owner.settings, now, this.holders > 0 || now < this.heldUntil)
+  }
+
   /** Brings the state up to date. There is no timer: time takes effect when somebody looks. */
   tick(env: Env, now: number): State {
-    const next = advance(this.state, this.owner.settings, now, this.holders > 0 || now < this.heldUntil)
+    const next = this.stateAt(now)
     if (next._tag === this.state._tag) this.state = next
     else this.enter(env, next)
     return this.state
@@ -105,7 +117,7 @@ export class Circuit {
   /** Counts a call that the closed circuit admitted. */
   record(env: Env, now: number, verdict: Exclude<Verdict, "ignored">, ran: number, exit: AnyExit): void {
     this.usedAt = now
-    if (verdict !== "success") this.lastFailure = redacted(failureIn(exit, env))
+    if (verdict !== "success") this.failedWith(failureIn(exit, env))
     const reason = this.outcomes.record(this.owner.settings, now, verdict, isSlow(ran, this.owner.settings))
     if (reason !== undefined) this.owner.tripped(this, env, reason, this.trip(env, now, reason, outcomeIn(exit, env)))
   }

@@ -9,9 +9,11 @@ import { KeyTable } from "../../internal/keyTable.ts"
 import { type Judge, verdictOf } from "../../internal/outcome.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
+import type { Levels } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
 import { admitted } from "./admission.ts"
 import { Circuit } from "./circuit.ts"
+import { RecentFailures } from "./failures.ts"
 import { isHealthy } from "./healthCheck.ts"
 import type { CircuitBreakerCall, Settings } from "./options.ts"
 import { isInsideProbe, type Prober, runProbe } from "./probe.ts"
@@ -36,6 +38,7 @@ export class CircuitBreakerEngine
     if (circuit.dropped && this.notClosed.has(circuit)) this.forgotten.push(circuit)
     return circuit.dropped
   })
+  readonly failures = new RecentFailures()
   readonly stateCounts = { Closed: 0, Open: 0, HalfOpen: 0, Isolated: 0 }
   private readonly forgotten: Array<Circuit> = []
   private readonly checks = new Map<Circuit, AnyFiber>()
@@ -64,8 +67,15 @@ export class CircuitBreakerEngine
     return reportOf(this.table.entries, this.notClosed, env)
   }
 
-  override isDegraded(): boolean {
-    return this.notClosed.size > 0 || super.isDegraded()
+  levels(env: Env): Levels {
+    const now = nowOf(env)
+    const counts = { Closed: 0, Open: 0, HalfOpen: 0, Isolated: 0 }
+    for (const circuit of this.notClosed) if (!circuit.droppable(now, false)) counts[circuit.stateAt(now)._tag]++
+    return { open: counts.Open, "half-open": counts.HalfOpen, isolated: counts.Isolated }
+  }
+
+  override isDegraded(env: Env): boolean {
+    return Object.values(this.levels(env)).some((count) => count > 0) || super.isDegraded(env)
   }
 
   circuitOf(key: string, env: Env, now: number): Circuit | undefined {

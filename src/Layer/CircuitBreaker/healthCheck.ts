@@ -3,7 +3,6 @@ import * as Effect from "effect/Effect"
 import { callInside } from "../../internal/ambient.ts"
 import { signalOfTry } from "../../internal/signal.ts"
 import { toEffect } from "../../internal/thenable.ts"
-import { redacted } from "../../Telemetry/hub.ts"
 import type { Circuit } from "./circuit.ts"
 import type { HealthCheck } from "./options.ts"
 
@@ -23,7 +22,7 @@ export const isHealthy = (check: HealthCheck, circuit: Circuit): Effect.Effect<b
     {
       onSuccess: (result) => result !== false,
       onFailure: (cause) => {
-        circuit.lastFailure = redacted(Cause.squash(cause))
+        circuit.failedWith(Cause.squash(cause))
         return false
       }
     }

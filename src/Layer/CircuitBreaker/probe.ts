@@ -9,7 +9,6 @@ import { holding, holdsAround } from "../../internal/holds.ts"
 import { errorOf, failureIn, type Judge, outcomeIn, verdictOf } from "../../internal/outcome.ts"
 import { nowOf } from "../../internal/time.ts"
 import { setTimer, type Timer } from "../../internal/timers.ts"
-import { redacted } from "../../Telemetry/hub.ts"
 import { admitted, type Admitter } from "./admission.ts"
 import type { Circuit, Owner } from "./circuit.ts"
 import type { SharedCircuits, Slot } from "./shared.ts"
@@ -98,7 +97,7 @@ export const runProbe = <A, E, R, E2>(
       const outcome = probeOutcomeOf(verdictOf(exit, judge, fiber, ran), latency, breaker.settings)
       if (outcome === undefined) return
       if (Exit.isFailure(exit) && outcome !== "success" && circuit.epoch === epoch)
-        circuit.lastFailure = redacted(failureIn(exit, fiber))
+        circuit.failedWith(failureIn(exit, fiber))
       end(outcome, causeOf === undefined ? outcomeIn(exit, fiber) : causeOf())
     })
   }

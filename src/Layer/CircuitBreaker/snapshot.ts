@@ -3,6 +3,7 @@ import * as Schema from "effect/Schema"
 import type { Env } from "../../internal/env.ts"
 import { invalid } from "../../internal/invalid.ts"
 import { isRecord } from "../../internal/options.ts"
+import { clip, isShortKey } from "../../internal/text.ts"
 import { nowOf, wallOf } from "../../internal/time.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Engines } from "../definition.ts"
@@ -108,7 +109,7 @@ export const restore = (engines: Engines<CircuitBreakerEngine>, env: Env, snapsh
     throw invalid("snapshot.version", snapshot.version, "1; a later version needs a later release")
   const decoded = decode(snapshot)
   if (Result.isFailure(decoded))
-    throw invalid("snapshot", snapshot, `a version 1 snapshot: ${decoded.failure.message.slice(0, 300)}`)
+    throw invalid("snapshot", snapshot, `a version 1 snapshot: ${clip(decoded.failure.message, 300)}`)
   const { circuits, savedAt } = decoded.success
   const breakers = circuits.map(({ name }) => engines.get(name))
   const now = nowOf(env)
@@ -126,7 +127,7 @@ export const restore = (engines: Engines<CircuitBreakerEngine>, env: Env, snapsh
 
   circuits.forEach(({ counts, history, key, open, recoveringSince, trips }, index) => {
     const breaker = breakers[index]!
-    const circuit = breaker.circuitOf(key, env, now)
+    const circuit = breaker.circuitOf(isShortKey(key) ? key : breaker.keyFor(key), env, now)
     if (circuit === undefined) return
     const elapsed = wall - savedAt
     const recent = elapsed < (breaker.settings.window ?? Infinity) ? { ...counts, history } : undefined

@@ -1,6 +1,7 @@
 import type { Verdict } from "../../internal/outcome.ts"
 import { RollingWindow } from "../../internal/window.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
+import { CountWindow } from "./countWindow.ts"
 import type { Settings } from "./options.ts"
 
 /** What a circuit's window holds. Timeouts count among the failures too. */
@@ -31,7 +32,7 @@ const [CALLS, FAILURES, TIMEOUTS, SLOW] = [0, 1, 2, 3] as const
 
 /** The outcomes of a closed circuit, and the rules that open it. */
 export class OutcomeWindow {
-  private readonly window: RollingWindow
+  private readonly window: RollingWindow | CountWindow
   /** For a count window, the number of the latest call. */
   private position: number | undefined
   private consecutive = 0
@@ -41,7 +42,7 @@ export class OutcomeWindow {
     const history = from === undefined ? [] : historyOf(from)
     this.consecutive = from?.consecutiveFailures ?? 0
     if (window === undefined) {
-      this.window = new RollingWindow(4, windowCalls!, 0, windowCalls)
+      this.window = new CountWindow(windowCalls!)
       this.position = 0
       this.replayInOrder(history, windowCalls!)
       return

@@ -1,5 +1,4 @@
 import type { Env } from "../../internal/env.ts"
-import { describeError } from "../../internal/json.ts"
 import { nowOf, wallOf } from "../../internal/time.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Circuit } from "./circuit.ts"
@@ -40,27 +39,29 @@ export const viewOf = (circuit: Circuit, env: Env): CircuitState => {
 
 const LISTED = 10
 
-/** The counts by state, with the circuit that has no key and the few that have been in trouble longest. */
+/**
+ * The counts by state, with the circuit that has no key and the few that have been in trouble longest. One that is idle
+ * enough to be forgotten counts as closed.
+ */
 export const reportOf = (circuits: ReadonlyMap<string, Circuit>, notClosed: ReadonlySet<Circuit>, env: Env): object => {
   const now = nowOf(env)
   const states = { Closed: 0, Open: 0, HalfOpen: 0, Isolated: 0 }
   const listed = new Set<Circuit>(circuits.has("") ? [circuits.get("")!] : [])
   for (const circuit of notClosed) {
+    if (circuit.droppable(now, false)) {
+      listed.delete(circuit)
+      continue
+    }
     states[circuit.tick(env, now)._tag]++
     if (listed.size < LISTED) listed.add(circuit)
   }
-  states.Closed = circuits.size - notClosed.size
+  states.Closed = circuits.size - states.Open - states.HalfOpen - states.Isolated
   return {
     keys: circuits.size,
     states,
     circuits: [...listed].map((circuit) => {
-      const { _tag, lastFailure, ...rest } = viewOf(circuit, env)
-      return {
-        key: circuit.key.slice(0, 200),
-        state: _tag,
-        ...rest,
-        lastFailure: lastFailure === undefined ? undefined : describeError(lastFailure)
-      }
+      const { _tag, ...rest } = viewOf(circuit, env)
+      return { key: circuit.key, state: _tag, ...rest }
     })
   }
 }

@@ -1,3 +1,4 @@
+import { digest } from "../../internal/digest.ts"
 import { invalid } from "../../internal/invalid.ts"
 import { isRecord } from "../../internal/options.ts"
 import { uniqueId } from "../../internal/random.ts"
@@ -11,20 +12,32 @@ export const identityOf = (value: object): string => {
   return id
 }
 
+const LONGEST_TEXT = 128
+
 /** Text that is equal only for equal data. What it cannot see all of, it refuses, since a wrong hit is far worse. */
-export const keyOf = (value: unknown, path: string, depth: number = 0): string => {
+export const keyOf = (value: unknown, path: string, depth: number = 0, known = new Map<unknown, string>()): string => {
+  // A value that is referred to many times is read once, and a long text stands as its digest. No other starts with "#".
+  let key = known.get(value)
+  if (key !== undefined) return key
+  key = textOf(value, path, depth, known)
+  if (key.length > LONGEST_TEXT) key = `#${digest(key)}`
+  if (typeof value === "object" || key[0] === "#") known.set(value, key)
+  return key
+}
+
+const textOf = (value: unknown, path: string, depth: number, known: Map<unknown, string>): string => {
   if (typeof value === "string") return JSON.stringify(value)
   if (typeof value === "bigint") return `${value}n`
   if (typeof value === "number") return Object.is(value, -0) ? "-0" : String(value)
   if (value === null || value === undefined || typeof value === "boolean") return String(value)
   if (typeof value === "object" && depth < 32) {
     const list = (items: Iterable<unknown>): string =>
-      Array.from(items, (item, index) => keyOf(item, `${path}[${index}]`, depth + 1)).join(",")
+      Array.from(items, (item, index) => keyOf(item, `${path}[${index}]`, depth + 1, known)).join(",")
     const type: unknown = (Object.getPrototypeOf(value) as object | null)?.constructor
     if (Array.isArray(value) && Object.keys(value).length === value.length) return `[${list(value)}]`
     if (isRecord(value) && Reflect.ownKeys(value).length === Object.keys(value).length) {
       const keys = Object.keys(value).sort()
-      return `{${keys.map((key) => `${JSON.stringify(key)}:${keyOf(value[key], `${path}.${key}`, depth + 1)}`).join(",")}}`
+      return `{${keys.map((key) => `${JSON.stringify(key)}:${keyOf(value[key], `${path}.${key}`, depth + 1, known)}`).join(",")}}`
     }
     if (type === Date) return `Date(${(value as Date).getTime()})`
     if (type === URL || type === URLSearchParams || type === RegExp)

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import { type Env, withEnv } from "../../internal/env.ts"
 import { type Json, toJson } from "../../internal/json.ts"
 import { enginesOf } from "../../Layer/service.ts"
-import { CurrentHub, type Source, type StageHealth } from "../../Telemetry/hub.ts"
+import { CurrentHub, redactorIn, type Source, type StageHealth } from "../../Telemetry/hub.ts"
 import { Statistics, type Traffic } from "../../Telemetry/statistics.ts"
 import { statefulStages } from "./options.ts"
 import { Policies, stacksIn } from "./policies.ts"
@@ -28,8 +28,14 @@ export const healthOf = (env: Env, own: ReadonlyArray<Source>): Health => {
   const statistics = hub?.find((sink) => (sink instanceof Statistics ? sink : undefined))
   const named = Context.getOrUndefined(env.context, Policies)
   const stages = new Map<string, Record<string, StageHealth>>(statistics?.names().map((name) => [name, {}]))
-  const add = (name: string, parts: Readonly<Record<string, StageHealth>>): unknown =>
-    stages.set(name, { ...stages.get(name), ...parts })
+  // Of two policies with one name, the one in trouble is shown.
+  const add = (name: string, parts: Readonly<Record<string, StageHealth>>): void => {
+    const all = stages.get(name) ?? {}
+    for (const [stage, part] of Object.entries(parts)) if (all[stage]?.degraded !== true) all[stage] = part
+    stages.set(name, all)
+  }
+  const { error, key } = redactorIn(env)
+  const views = { key: (text: unknown) => key(text as string), lastFailure: error, storeError: error }
 
   for (const { name, stateful } of statefulStages) {
     const service = Context.getOrUndefined(env.context, stateful.service)
@@ -51,7 +57,7 @@ export const healthOf = (env: Env, own: ReadonlyArray<Source>): Health => {
     policies: [...stages].map(([name, parts]) => {
       const report = Object.fromEntries(Object.entries(parts).map(([stage, part]) => [stage, part.report]))
       const traffic = statistics?.trafficOf(name, env)
-      return { name, ...(traffic && { traffic }), stages: toJson(report) as Readonly<Record<string, Json>> }
+      return { name, ...(traffic && { traffic }), stages: toJson(report, views) as Readonly<Record<string, Json>> }
     })
   }
 }

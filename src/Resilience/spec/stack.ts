@@ -10,7 +10,7 @@ import { isShared } from "../../Layer/registry.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { noStore } from "../../Store/access.ts"
 import { Store, type StoreService } from "../../Store/index.ts"
-import { hubOf, type Source, type StageHealth } from "../../Telemetry/hub.ts"
+import { hubOf, type Measured, type Source, type StageHealth } from "../../Telemetry/hub.ts"
 import { observe, type Observed } from "../../Telemetry/observe.ts"
 import type { AnyEffect, Call } from "../policy.ts"
 import type { Stage } from "../stages/stage.ts"
@@ -53,6 +53,8 @@ export class Stack implements Source {
   private readonly engines = new Map<Stage, AnyEngine>()
   private plan!: Plan
   private observed!: Observed
+  private measured!: Measured
+  private closed = false
   private runs!: Runs
   private timedRuns: Runs | undefined
 
@@ -76,6 +78,7 @@ export class Stack implements Source {
       const hub = hubOf(fiber)
       const { quiet, watched } = call.timeout || call.totalTimeout ? this.withTimeouts() : this.runs
       if (hub === undefined) return quiet(self, call, fiber)
+      hub.track(fiber, this.measured)
       return observe((current) => watched(self, call, current), fiber, hub, this.observed, call.key)
     })
     return withData(applied, call.data)
@@ -103,11 +106,16 @@ export class Stack implements Source {
       if (this.engines.has(stage)) this.engines.get(stage)!.configure(settings!, env!)
       else this.engines.set(stage, stage.stateful.definition.create(name, settings!, this.store))
     }
+    for (const [stage, engine] of this.engines)
+      engine.retired = this.closed || !steps.some((step) => step.stage === stage)
+    this.measured = { name, parts: steps.map(({ stage }) => this.engines.get(stage)?.part ?? { stage: stage.name }) }
     const whenResult = steps.find((step) => step.whenResult !== undefined)?.whenResult
     this.observed = { name, source: this, whenResult }
     this.runs = runsOf(steps, this.observed)
     this.timedRuns = undefined
-    if (env !== undefined) hubOf(env)?.emit(env, { _tag: "Reconfigured", name })
+    if (env === undefined) return
+    hubOf(env)?.track(env, this.measured)
+    hubOf(env)?.emit(env, { _tag: "Reconfigured", name })
   }
 
   reconfigure(spec: unknown, env: Env): void {
@@ -146,6 +154,7 @@ export class Stack implements Source {
   }
 
   report(env: Env): Readonly<Record<string, StageHealth>> {
+    if (this.closed) return {}
     return Object.fromEntries(
       this.plan.steps.map(({ options, stage }) => [
         stage.name,
@@ -155,7 +164,8 @@ export class Stack implements Source {
   }
 
   close(): void {
-    for (const engine of this.engines.values()) engine.close()
+    this.closed = true
+    for (const engine of this.engines.values()) engine.dispose()
   }
 
   /** The plan with both timeout stages, for a call that brings a timeout of its own. */

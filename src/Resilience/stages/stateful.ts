@@ -44,7 +44,7 @@ export const statefulStage = <const Name extends string, E extends AnyEngine, F 
   const { callOptions, definition, forCall, name, wraps } = parts
   const ownFields = { ...definition.callFields, key: O.text }
   const protect: StatefulStage<Name, E, F>["protect"] = (engine, self, own, call, fiber) =>
-    engine.protect(self, call === noCall ? own : forCall(own, call), fiber)
+    engine.enter(self, call === noCall ? own : forCall(own, call), fiber)
   return {
     name,
     wraps,
@@ -76,7 +76,7 @@ export const serviceCombinator = <Form>({ protect, stateful }: StatefulStage): F
     return (self, call) =>
       Effect.withFiber((fiber) => {
         const engines = enginesOf(Context.getUnsafe(fiber.context, stateful.service))
-        return protect(engines.get(own.name), self, own, call, fiber)
+        return protect(engines.get(own.name).tracked(fiber), self, own, call, fiber)
       })
   })
 }

@@ -70,7 +70,7 @@ describe("bad options fail where they are written", () => {
     [() => Spec.decode({ retry: { backoff: { type: "linear", base: "x" } } }), "retry.backoff.base"],
     [() => Spec.decode({ retry: null }), "retry = null"],
     [() => Spec.decode(JSON.parse('{"__proto__": {"retry": true}}')), "Unknown option __proto__"],
-    [() => Spec.fromEnv("APP", { APP_RETRY_RETRIS: "3" }), 'APP_RETRY_RETRIS = "3"'],
+    [() => Spec.fromEnv("APP", { APP_RETRY_RETRIS: "3" }), "APP_RETRY_RETRIS: expected"],
     [() => Spec.fromEnv("APP", { APP_CIRCUIT_BRAKER_PROBES: "3" }), 'Did you mean "circuitBreaker"?'],
     [() => Spec.fromEnv("APP", { APP_RETRY: "false", APP_RETRY_RETRIES: "3" }), "only one setting"],
     [() => Spec.fromEnv("AP", { APP_RETRY: "true" }), "at least one setting under this prefix"],

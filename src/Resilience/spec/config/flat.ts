@@ -1,11 +1,14 @@
 /** Turns configuration that is a set of paths, such as the environment, into the nested object that a `Shape` describes. */
 import * as ConfigProvider from "effect/ConfigProvider"
 import * as Effect from "effect/Effect"
-import { fold, invalid, unknownKey } from "../../../internal/invalid.ts"
+import { fold, invalid, unknownKey, unknownOption } from "../../../internal/invalid.ts"
 import { type Fields, isRecord, type Shape, toBoolean } from "../../../internal/options.ts"
 
 type Path = ReadonlyArray<string>
 export type Leaf = readonly [Path, string]
+
+/** How many parts a variable's name may have, after the prefix. */
+const MOST_WORDS = 40
 
 const leavesAt = (
   provider: ConfigProvider.ConfigProvider,
@@ -14,6 +17,7 @@ const leavesAt = (
 ): Effect.Effect<Array<Leaf>, ConfigProvider.SourceError> =>
   Effect.flatMap(provider.load([...base, ...path]), (node) => {
     if (node === undefined) return Effect.succeed([])
+    if (path.length > MOST_WORDS) return Effect.succeed([[path.map(String), "?"]])
     const own: Array<Leaf> = node.value === undefined ? [] : [[path.map(String), node.value]]
     if (node._tag === "Array" && node.length > 10_000)
       return Effect.succeed([[[...path.map(String), String(node.length - 1)], "?"]])
@@ -21,7 +25,7 @@ const leavesAt = (
       node._tag === "Record" ? [...node.keys] : node._tag === "Array" ? [...Array(node.length).keys()] : []
     return Effect.map(
       Effect.forEach(children, (child) => leavesAt(provider, base, [...path, child])),
-      (nested) => own.concat(...nested)
+      (nested) => own.concat(nested.flat())
     )
   })
 
@@ -59,6 +63,8 @@ const place = (
   trail: Path
 ): readonly [ReadonlyArray<string | number>, unknown] => {
   const options = members(shape)
+  if (words.length === 0 && trail.length > 0 && options.every(({ _tag }) => _tag === "Struct" || _tag === "Dictionary"))
+    throw unknownOption(label, value, `a setting inside ${trail.join(".")}`)
   if (words.length === 0) return [[], options.some(({ _tag }) => _tag === "List") ? value.split(",") : value.trim()]
   const within = (key: string | number, inner: Shape, used: number): ReturnType<typeof place> => {
     const [path, placed] = place(inner, words.slice(used), value, label, [...trail, String(key)])
@@ -81,7 +87,7 @@ const place = (
     }
   }
   if (isOpen) return [words.map((word) => nameFrom([word])), value]
-  throw invalid(label, value, `no option inside ${trail.join(".")}, which takes a single value`)
+  throw unknownOption(label, value, `no option inside ${trail.join(".")}, which takes a single value`)
 }
 
 export const nest = (shape: Shape, leaves: ReadonlyArray<Leaf>, prefix: string): unknown => {
@@ -89,10 +95,11 @@ export const nest = (shape: Shape, leaves: ReadonlyArray<Leaf>, prefix: string):
   const root: Record<string | number, unknown> = Object.create(null)
   for (const [words, text] of leaves) {
     const label = [prefix, ...words].filter(Boolean).join("_")
+    if (words.length > MOST_WORDS) throw unknownOption(label, text, `a name of at most ${MOST_WORDS} parts`)
     const [path, value] = place(shape, words, text, label, [])
     const clash = (): Error =>
       invalid(label, text, `only one setting of ${path.join(".") || "the prefix"}, and none of what contains it`)
-    if (path.length === 0) throw clash()
+    if (path.length === 0) throw unknownOption(label, text, "a setting under the prefix")
     let parent = root
     path.slice(0, -1).forEach((key, depth) => {
       // RETRY=true says no more than RETRY_RETRIES=3 does.

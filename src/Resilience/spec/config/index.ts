@@ -11,17 +11,22 @@ import { configKind, type PoliciesConfig as Policies, specsOf } from "../policie
 import { mergeSpecs, type ReadSpec, specKind } from "../options.ts"
 import type { Spec as SpecType } from "../types.ts"
 import { Stack } from "../stack.ts"
+import { isFile, jsonIn, variablesIn } from "./files.ts"
 import { leavesUnder, nest } from "./flat.ts"
 import { jsonFormOf } from "./schema.ts"
 
 /** Reads configuration from outside the program. Values may be as people type them: `"3"`, `"50%"`, `"5 S"`, `"TRUE"`. */
 export interface Loader<T> {
-  /** Checks a plain object, such as parsed JSON, and lays it over `defaults`. Throws `InvalidOptionsError`. */
+  /** Checks a plain object, or the bytes or text of a JSON file, and lays it over `defaults`. Throws `InvalidOptionsError`. */
   readonly decode: (input: unknown, defaults?: T) => T
   /** Reads the values under `prefix` from Effect's `ConfigProvider`: by default the environment. */
   readonly load: (prefix: string, defaults?: T) => Effect.Effect<T, InvalidOptionsError | ConfigProvider.SourceError>
-  /** Reads variables such as `USERS_RETRY_RETRIES=3` from `process.env` or the like. Throws `InvalidOptionsError`. */
-  readonly fromEnv: (prefix: string, env: Readonly<Record<string, string | undefined>>, defaults?: T) => T
+  /** Reads variables such as `USERS_RETRY_RETRIES=3` from `process.env`, or the bytes or text of a `.env` file. Throws `InvalidOptionsError`. */
+  readonly fromEnv: (
+    prefix: string,
+    env: Readonly<Record<string, string | undefined>> | string | Uint8Array,
+    defaults?: T
+  ) => T
   /** `decode` as a Schema, for use inside your own. */
   readonly schema: Schema.Codec<T, unknown>
   /** A JSON Schema (draft 2020-12) of the usual spelling, for editors and CI. */
@@ -33,7 +38,8 @@ const loaderOf = <T, Read extends object>(
   merge: (base: Read, changes: Read) => Read,
   check: (value: Read) => unknown
 ): Loader<T> => {
-  const decode = (input: unknown, defaults?: T): T => {
+  const decode = (given: unknown, defaults?: T): T => {
+    const input = isFile(given) ? jsonIn(given) : given
     const read = kind.read(
       O.isRecord(input) && "$schema" in input
         ? Object.fromEntries(Object.entries(input).filter(([key]) => key !== "$schema"))
@@ -62,7 +68,9 @@ const loaderOf = <T, Read extends object>(
           load(prefix, defaults),
           ConfigProvider.ConfigProvider, // A byte-order mark stays on the first name with some .env parsers, which would hide that setting.
           ConfigProvider.fromEnvRecord(
-            Object.fromEntries(Object.entries(env).map(([name, value]) => [name.trim(), value]))
+            Object.fromEntries(
+              Object.entries(isFile(env) ? variablesIn(env, prefix) : env).map(([name, value]) => [name.trim(), value])
+            )
           )
         )
       ),
@@ -110,10 +118,10 @@ export const PoliciesConfig: Loader<PoliciesConfig> = /* @__PURE__ */ loaderOf(
   configKind,
   (base, changes) => {
     const policies = new Map(Object.entries(base.policies ?? {}))
-    const known = [...policies.keys()]
+    const known = new Map([...policies.keys()].reverse().map((name) => [fold(name), name]))
     for (const [given, spec] of Object.entries(changes.policies ?? {})) {
       // The environment cannot spell "userService" or "user-service" any other way than USER_SERVICE.
-      const name = known.includes(given) ? given : (known.find((each) => fold(each) === fold(given)) ?? given)
+      const name = Object.hasOwn(base.policies ?? {}, given) ? given : (known.get(fold(given)) ?? given)
       policies.set(name, mergeSpecs(policies.get(name) ?? {}, spec))
     }
     return { defaults: mergeSpecs(base.defaults ?? {}, changes.defaults ?? {}), policies: Object.fromEntries(policies) }

@@ -1,6 +1,7 @@
 import type { DurationInput } from "../../../internal/duration.ts"
 import type { Env } from "../../../internal/env.ts"
 import * as O from "../../../internal/options.ts"
+import { shortKey } from "../../../internal/text.ts"
 import { nowOf } from "../../../internal/time.ts"
 import { hubOf } from "../../../Telemetry/hub.ts"
 import type { StageState } from "../stageState.ts"
@@ -59,9 +60,9 @@ export const budgetFor = (
   const accounts = isBudget(given) ? given : undefined
   const accountsOf = (env: Env): BudgetAccounts => accounts ?? state(env, slot, () => new BudgetAccounts(chosen))
   return {
-    earn: (env, key) => accountsOf(env).earn(nowOf(env), key ?? "", chosen),
+    earn: (env, key) => accountsOf(env).earn(nowOf(env), shortKey(key ?? ""), chosen),
     spend: (env, key) => {
-      const allowed = accountsOf(env).spend(nowOf(env), key ?? "", chosen)
+      const allowed = accountsOf(env).spend(nowOf(env), shortKey(key ?? ""), chosen)
       if (!allowed) hubOf(env)?.emit(env, { _tag: "BudgetDenied", name, key, stage })
       return allowed
     }

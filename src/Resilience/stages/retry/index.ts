@@ -59,11 +59,13 @@ export const retry: {
   const given = options.read(input ?? {}, "retry")
   const name = given.name ?? DEFAULT_NAME
   const observed = { name, whenResult: given.whenResult }
+  const measured = { name, parts: [{ stage: "retry" }] }
   const retrier = new Retrier(name, given, stateByName(name), observed)
   return (self, call) =>
     Effect.withFiber((fiber) => {
       const hub = hubOf(fiber)
       if (hub === undefined) return retrier.run(self, call, fiber)
+      hub.track(fiber, measured)
       return observe((current) => retrier.run(self, call, current, hub), fiber, hub, observed, call.key)
     })
 })

@@ -1,0 +1,77 @@
+/** Reads a configuration file's bytes or text. No message quotes the file, which may hold secrets. */
+import { invalid } from "../../../internal/invalid.ts"
+
+export type FileContents = string | Uint8Array
+
+export const isFile = (input: unknown): input is FileContents => typeof input === "string" || ArrayBuffer.isView(input)
+
+const refusal = (found: string, allowed: string): Error => invalid("", `a file ${found}`, allowed)
+
+/** A file starts with a byte-order mark or with ASCII, so its first two bytes tell. */
+const encodingOf = ([first, second]: Uint8Array): string => {
+  if ((first === 0xff && second === 0xfe) || second === 0) return "utf-16le"
+  return (first === 0xfe && second === 0xff) || first === 0 ? "utf-16be" : "utf-8"
+}
+
+/** Bytes that are not valid in the encoding become U+FFFD, which `checkDecoded` refuses where it matters. */
+const textOf = (file: FileContents): string => {
+  const text = typeof file === "string" ? file : new TextDecoder(encodingOf(file.subarray(0, 2))).decode(file)
+  if (text.includes("\0"))
+    throw refusal(
+      "with NUL characters",
+      typeof file === "string" ? "the bytes of a UTF-16 file: read it without an encoding" : "UTF-8 or UTF-16"
+    )
+  return text.replace(/^\uFEFF+/, "")
+}
+
+const lineAt = (text: string, index: number): number => text.slice(0, index).split(/\r\n?|\n/).length
+
+const checkDecoded = (text: string, firstLine: number): void => {
+  const index = text.indexOf("\uFFFD")
+  if (index >= 0)
+    throw refusal(
+      `in an unknown encoding, at line ${firstLine - 1 + lineAt(text, index)}`,
+      "one saved as UTF-8 or UTF-16"
+    )
+}
+
+export const jsonIn = (file: FileContents): unknown => {
+  const text = textOf(file)
+  checkDecoded(text, 1)
+  try {
+    return JSON.parse(text)
+  } catch (error) {
+    const position = /position (\d+)/.exec((error as Error).message)?.[1]
+    throw refusal(
+      text.trim() === ""
+        ? "that is empty"
+        : `that is not JSON${position === undefined ? "" : `, at line ${lineAt(text, Number(position))}`}`,
+      "JSON, with straight double quotes and no comments or trailing commas"
+    )
+  }
+}
+
+const valueIn = (rest: string): string | undefined => {
+  const quote = rest[0]
+  if (quote !== '"' && quote !== "'" && quote !== "`") return rest.split("#", 1)[0]!.trim()
+  const end = rest.indexOf(quote, 1)
+  return end > 0 && /^\s*(?:#|$)/.test(rest.slice(end + 1)) ? rest.slice(1, end) : undefined
+}
+
+/** The variables of a `.env` file that are under `prefix`. The other lines belong to other readers. */
+export const variablesIn = (file: FileContents, prefix: string): Record<string, string> => {
+  const start = prefix === "" || prefix.endsWith("_") ? prefix : `${prefix}_`
+  const lines = textOf(file).split(/\r\n?|\n/)
+  return Object.fromEntries(
+    lines.flatMap((whole, index) => {
+      const line = whole.trim().replace(/^export\s+/, "")
+      if (line === "" || line.startsWith("#") || !line.startsWith(start)) return []
+      const equals = line.indexOf("=")
+      const value = equals < 0 ? undefined : valueIn(line.slice(equals + 1).trim())
+      if (value === undefined)
+        throw refusal(`that cannot be read at line ${index + 1}`, "NAME=value, with any quotes closed on the same line")
+      checkDecoded(value, index + 1)
+      return [[line.slice(0, equals).trim(), value]]
+    })
+  )
+}
