@@ -41,7 +41,7 @@ for (const page of ["README.md", ...globSync("docs/*.md")]) {
     else if (!["sh", "text", "mermaid", "yaml"].includes(language!))
       problems.push(`${page}:${line}: a block in "${language}" would go unchecked`)
   }
-  for (const [, target] of text.matchAll(/\]\((?!https?:|#)([^)#\s]+)[^)]*\)/g)) {
+  for (const [, target] of text.replace(/^```[^]*?^```$/gm, "").matchAll(/\]\((?!https?:|#)([^)#\s]+)[^)]*\)/g)) {
     if (!existsSync(join(dirname(page), target!))) problems.push(`${page}: no such file ${target}`)
   }
 }

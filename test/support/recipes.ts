@@ -2,7 +2,12 @@ import { mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs"
 import { resolve } from "node:path"
 import { transformSync } from "esbuild"
 
-const entries = { fetch: "Http/client/fetch.ts", server: "Http/server/index.ts", http: "Http/effect.ts" }
+const entries = {
+  fetch: "Http/client/fetch.ts",
+  server: "Http/server/index.ts",
+  http: "Http/effect.ts",
+  prometheus: "Telemetry/prometheus.ts"
+}
 
 let loaded = 0
 
