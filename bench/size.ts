@@ -27,9 +27,10 @@ export const size = (): Array<Row> => {
   const [ours, theirs] = [median(rounds.map(([mine]) => mine)), median(rounds.map(([, other]) => other))]
   const peer = kilobytes('export * from "cockatiel"')
   const bundles = {
-    "`toPromise`": 'import { Resilience } from "effect-resilience"; export default Resilience.toPromise',
+    "`toPromise`": 'export { toPromise } from "effect-resilience/Resilience"',
+    "`retry` alone": 'export { retry } from "effect-resilience/Resilience"',
     "`resilientFetch`": 'export { resilientFetch } from "effect-resilience/fetch"',
-    "`Backoff` alone": 'export { Backoff } from "effect-resilience"'
+    "`Backoff` alone": 'export * from "effect-resilience/Backoff"'
   }
   return [
     {

@@ -73,11 +73,13 @@ const namesOf = (file: string, prefix: string): Array<string> =>
     return [prefix + name]
   })
 
-const { exports } = JSON.parse(readFileSync("package.json", "utf8")) as { exports: Record<string, { types?: string }> }
+const { exports } = JSON.parse(readFileSync("package.json", "utf8")) as {
+  exports: Record<string, { types?: { default: string } }>
+}
 const entries = Object.entries(exports).flatMap(([path, { types }]) =>
   types === undefined
     ? []
-    : [`# effect-resilience${path.slice(1)}\n\n${namesOf(posix.normalize(types), "").join("\n")}`]
+    : [`# effect-resilience${path.slice(1)}\n\n${namesOf(posix.normalize(types.default), "").join("\n")}`]
 )
 
 for (const { file, text } of reached) {

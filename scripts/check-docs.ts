@@ -38,7 +38,8 @@ for (const page of ["README.md", ...globSync("docs/*.md")]) {
     // Padded, so that an error's line is the page's.
     else if (language === "ts")
       writeFileSync(join(dir, `${page.replace(/\W/g, "_")}_${++blocks}.ts`), "\n".repeat(line) + code!)
-    else if (!["sh", "text", "mermaid", "yaml"].includes(language!))
+    // The package check runs the one in JavaScript.
+    else if (!["js", "sh", "text", "mermaid", "yaml"].includes(language!))
       problems.push(`${page}:${line}: a block in "${language}" would go unchecked`)
   }
   for (const [, target] of text.replace(/^```[^]*?^```$/gm, "").matchAll(/\]\((?!https?:|#)([^)#\s]+)[^)]*\)/g)) {

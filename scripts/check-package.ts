@@ -6,6 +6,7 @@ import { tmpdir } from "node:os"
 import { delimiter, join, resolve } from "node:path"
 import { pathToFileURL } from "node:url"
 import { buildSync, transformSync } from "esbuild"
+import { checkCommonJs } from "./package/commonjs.ts"
 
 const root = resolve(".")
 const scratch = mkdtempSync(join(tmpdir(), "resilience-package-"))
@@ -152,11 +153,19 @@ const bundle = (contents: string, app = apps[1]): Array<string> => {
 const isPolicy = (file: string): boolean => !/^(?:Schedule|internal)\//.test(file)
 assert.ok(bundle('export * from "effect-resilience"').some(isPolicy))
 assert.deepEqual(bundle('export { Backoff, expBackoff } from "effect-resilience"').filter(isPolicy), [])
+assert.ok(
+  !bundle('import * as R from "effect-resilience/Resilience"; export default R.retry').some((file) =>
+    file.startsWith("Layer/Cache")
+  )
+)
 console.log("The root entry bundles for a browser, and Backoff alone brings no policy")
 
 // The bundler warns of any member of an effect module that this version lacks, also on paths that did not run above.
 bundle(everything, apps[0])
 console.log(`Every entry point bundles with effect ${lowest}`)
+
+const commonJs = project("commonjs", tarball, "jest@30", "typescript@5.9")
+checkCommonJs(commonJs, [join(runtimes, "node"), process.execPath], entries, run)
 
 const fromGit = project("git", `git+${pathToFileURL(root).href}`)
 writeFileSync(join(fromGit, "entries.js"), everything)
