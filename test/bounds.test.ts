@@ -75,6 +75,12 @@ describe("a cache's maxSize", () => {
     expect(await size()).toBe(3)
   })
 
+  it("counts the names of properties", async () => {
+    const { put, size } = cacheOf({ maxSize: 500 })
+    await put("a", { [long("a")]: true })
+    expect(await size()).toBe(0)
+  })
+
   it("refuses a sizeOf that gives no size, or has no maxSize", async () => {
     await expect(cacheOf({ maxSize: 5, sizeOf: () => NaN }).put("a", 1)).rejects.toThrow("cache.sizeOf")
     expect(() => cacheOf({ sizeOf: () => 1 })).toThrow("Missing option cache.maxSize")
@@ -116,6 +122,8 @@ it("gigabytes of keys, errors, results and arguments pass through a heap of 256 
       const key = text(index, 1e5)
       await client.execute(() => text(index, 1e5), { key, cacheKey: key })
       await client.execute(() => Promise.reject(new Error(text(index, 1e5))), { key }).catch(() => {})
+      const slice = text(index, 1e5).slice(0, 40)
+      await client.execute(() => 1, { key: slice, cacheKey: slice })
       if (index < 90) await lengthOf(text(index, 4e6))
     }
     gc()
@@ -123,5 +131,5 @@ it("gigabytes of keys, errors, results and arguments pass through a heap of 256 
     console.log((await client.health()).policies[0].stages.circuitBreaker.keys, heapUsed + external < 2e8)`
   const flags = ["--expose-gc", "--max-old-space-size=256", "--input-type=module", "--eval", program]
   const { stderr, stdout } = spawnSync(process.execPath, flags, { encoding: "utf8", env: {} })
-  expect([stdout.trim(), stderr]).toEqual(["5001 true", ""])
+  expect([stdout.trim(), stderr]).toEqual(["10001 true", ""])
 }, 120_000)

@@ -3,6 +3,7 @@ import * as Context from "effect/Context"
 import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
+import { builtinModule } from "../internal/asyncContext.ts"
 import type { AnyFiber } from "../internal/env.ts"
 import { spawn } from "../internal/fibers.ts"
 import { invalid } from "../internal/invalid.ts"
@@ -47,8 +48,16 @@ const servicesOf = async (
   return Context.merge(base, built.value)
 }
 
-/** Each takes a few kilobytes. */
-const MAX_RUNNING = 1_000_000
+const BYTES_A_CALL = 2500
+/** V8's limit includes its space for young objects. */
+const OTHER_BYTES = 200e6
+
+/** How many calls fit in the heap at once. */
+const mostRunning = (): number => {
+  const v8 = builtinModule<{ getHeapStatistics(): { readonly heap_size_limit: number } }>("node:v8")
+  const heap = v8?.getHeapStatistics().heap_size_limit ?? 2 ** 32
+  return Math.max(10_000, Math.floor((heap - OTHER_BYTES) / BYTES_A_CALL))
+}
 
 /**
  * Runs a real policy against a modelled dependency, on a virtual clock. The same seed gives the same report.
@@ -67,6 +76,7 @@ export const simulate = async <Provided = never>(options: Simulation<Provided>):
   const recorder = new Recorder(world, given)
   const scope = Scope.makeUnsafe()
   const running = new Set<AnyFiber>()
+  const room = mostRunning()
   let defect: { readonly error: unknown } | undefined
   dependency.change(given.dependency ?? {})
 
@@ -88,8 +98,8 @@ export const simulate = async <Provided = never>(options: Simulation<Provided>):
     const base = world.context.pipe(Context.add(CurrentHub, hub), Context.add(Clock.Clock, world.clock(clockSkew)))
     const services = await servicesOf(world, base, given.layer ?? Layer.empty, scope)
     return new Arrivals(world, random, duration, () => {
-      if (running.size >= MAX_RUNNING) {
-        const allowed = `at most ${MAX_RUNNING.toLocaleString("en-US")} calls under way at once: lower the load, or add a timeout`
+      if (running.size >= room) {
+        const allowed = `at most ${room.toLocaleString("en-US")} calls under way at once: lower the load, add a timeout, or raise the heap limit`
         defect ??= { error: invalid("arrivalRate", given.arrivalRate, allowed) }
         return
       }

@@ -1,6 +1,6 @@
 import * as Duration from "effect/Duration"
 import * as Schema from "effect/Schema"
-import { abridge, clip } from "./text.ts"
+import { abridge } from "./text.ts"
 
 /** An option is unknown, missing or out of range. Thrown where the option is written. */
 export class InvalidOptionsError extends Schema.TaggedError<InvalidOptionsError>()("InvalidOptionsError", {
@@ -15,19 +15,23 @@ export class InvalidOptionsError extends Schema.TaggedError<InvalidOptionsError>
 
 const SHOWN = 80
 
+/** Of a URL, which may hold a password or a token, only the scheme. */
+const quotable = (text: string): string => abridge(text, SHOWN).replace(/:\/\/[^]*/, "://...")
+
 /** As JSON, but only of as many values as can be shown: shared references can make the whole exponentially long. */
 const sketch = (value: object): string => {
   let room = SHOWN
-  return JSON.stringify(value, (_, item: unknown) => {
+  return JSON.stringify(value, function (this: unknown, _, item: unknown) {
     if (room-- <= 0) return undefined
-    if (typeof item === "string") return clip(item, SHOWN)
+    // A misplaced object may be a client or its settings, with a password in any field.
+    if (typeof item === "string") return Array.isArray(this) ? quotable(item) : "..."
     return Array.isArray(item) ? item.slice(0, SHOWN) : ArrayBuffer.isView(item) ? "[bytes]" : item
   })
 }
 
 const show = (value: unknown): string => {
   if (typeof value === "function") return "a function"
-  if (typeof value === "string") return JSON.stringify(abridge(value, SHOWN))
+  if (typeof value === "string") return JSON.stringify(quotable(value))
   if (typeof value !== "object" || value === null) return abridge(String(value), SHOWN)
   if (Duration.isDuration(value)) return Duration.format(value)
   try {

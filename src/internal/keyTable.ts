@@ -1,4 +1,5 @@
 import { integer } from "./options.ts"
+import { copy } from "./text.ts"
 
 /** Policy names are few, and each costs state and metric series. This stops a key that is passed as a name. */
 export const MAX_NAMES = 1000
@@ -27,8 +28,9 @@ export class KeyTable<T> {
    */
   add(key: string, now: number, max: number, make: (now: number, key: string) => T): T | undefined {
     if (!this.makeRoom(now, max)) return undefined
-    const entry = make(now, key)
-    this.entries.set(key, entry)
+    const own = copy(key)
+    const entry = make(now, own)
+    this.entries.set(own, entry)
     return entry
   }
 

@@ -1,8 +1,8 @@
 /** Keeps users' text short. */
 import { digest } from "./digest.ts"
 
-// A slice keeps the whole of its string alive, and a copy does not.
-const copy = (text: string): string => text.split("").join("")
+/** A slice of 13 characters or more keeps the whole of its string alive, and a copy does not. */
+export const copy = (text: string): string => (text.length < 13 ? text : (JSON.parse(JSON.stringify(text)) as string))
 
 /** At most `length` code units, and never half of a surrogate pair. */
 export const clip = (text: string, length: number): string =>

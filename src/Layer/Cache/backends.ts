@@ -3,6 +3,7 @@ import { StoreError } from "../../Errors.ts"
 import type { Env } from "../../internal/env.ts"
 import { NEVER } from "../../internal/json.ts"
 import { isRecord } from "../../internal/options.ts"
+import { copy } from "../../internal/text.ts"
 import { nowOf, wallOf } from "../../internal/time.ts"
 import type { CacheEntry, Settings } from "./options.ts"
 import type { Lifetime } from "./rules.ts"
@@ -33,6 +34,7 @@ export const staleByWall = (env: Env, entry: CacheEntry): number => wallOf(env) 
 
 interface MemoryEntry extends CacheEntry {
   readonly monotonicFreshUntil: number
+  readonly key: string
   size: number
 }
 
@@ -62,7 +64,7 @@ export class MemoryBackend implements CacheBackend {
 
   read(_env: Env, key: string): Effect.Effect<Lookup> {
     const entry = this.entries.get(key)
-    if (entry !== undefined) this.touch(key, entry)
+    if (entry !== undefined) this.touch(entry)
     return Effect.succeed({ entry, version: 0 })
   }
 
@@ -75,7 +77,7 @@ export class MemoryBackend implements CacheBackend {
     this.delete(key)
     const size = sizeOfEntry(entry, this.settings)
     if (size > (this.settings.maxSize ?? Infinity)) return Effect.void
-    this.touch(key, { ...entry, size, monotonicFreshUntil: nowOf(env) + freshMs })
+    this.touch({ ...entry, key: copy(key), size, monotonicFreshUntil: nowOf(env) + freshMs })
     this.total += size
     this.trim()
     return Effect.void
@@ -117,11 +119,11 @@ export class MemoryBackend implements CacheBackend {
       this.delete((this.oldest ??= this.entries.keys()).next().value as string)
   }
 
-  private touch(key: string, entry: MemoryEntry): void {
+  private touch(entry: MemoryEntry): void {
     // An iterator that is not advanced keeps every outgrown table of its Map alive.
     if (++this.touches > this.settings.capacity) [this.oldest, this.touches] = [undefined, 0]
-    this.entries.delete(key)
-    this.entries.set(key, entry)
+    this.entries.delete(entry.key)
+    this.entries.set(entry.key, entry)
   }
 }
 

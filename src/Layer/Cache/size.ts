@@ -16,9 +16,12 @@ const estimate = (value: unknown, most: number): number => {
     seen.add(item)
     if (item instanceof Map) for (const [key, inner] of item) pending.push(key, inner)
     else if (item instanceof Set) for (const inner of item) pending.push(inner)
-    else
-      for (const key of Object.getOwnPropertyNames(item))
+    else {
+      for (const key of Object.getOwnPropertyNames(item)) {
+        if (!Array.isArray(item)) size += key.length
         pending.push(Object.getOwnPropertyDescriptor(item, key)?.value)
+      }
+    }
   }
   return size
 }

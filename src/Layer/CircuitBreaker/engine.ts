@@ -80,7 +80,8 @@ export class CircuitBreakerEngine
 
   circuitOf(key: string, env: Env, now: number): Circuit | undefined {
     const circuit =
-      this.table.entries.get(key) ?? this.table.add(key, now, this.settings.maxKeys, () => new Circuit(this, key, now))
+      this.table.entries.get(key) ??
+      this.table.add(key, now, this.settings.maxKeys, (_, own) => new Circuit(this, own, now))
     while (this.forgotten.length > 0) this.forgotten.pop()!.forget(env, now)
     return circuit
   }

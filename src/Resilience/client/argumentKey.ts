@@ -48,6 +48,6 @@ const textOf = (value: unknown, path: string, depth: number, known: Map<unknown,
   throw invalid(
     path,
     `a ${typeof value === "object" ? (value.constructor?.name ?? "object") : typeof value}`,
-    "plain data without cycles, to make a cache key from; or pass a function that gives a cacheKey as the second argument of wrap"
+    "plain data without cycles, at most 31 levels deep, to make a cache key from; or pass a function that gives a cacheKey as the second argument of wrap"
   )
 }

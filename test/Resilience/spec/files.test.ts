@@ -7,12 +7,14 @@ const forms = {
   "text with a mark": (text) => `\uFEFF${text}`,
   "UTF-8": (text) => new TextEncoder().encode(text),
   "UTF-8 with a mark and CRLF": (text) => Buffer.from(`\uFEFF${text.replaceAll("\n", "\r\n")}`),
+  "an ArrayBuffer": (text) => new TextEncoder().encode(text).buffer,
   "UTF-16LE": (text) => utf16(`\uFEFF${text}`),
   "UTF-16BE": (text) => utf16(`\uFEFF${text}`).swap16(),
   "UTF-16 with no mark": utf16
 }
 const json = '{\n"name": "café",\n"retry": { "retries": 3 }\n}'
-const env = 'APP_NAME="café" # the name\n\n# a comment\nexport APP_RETRY_RETRIES = 3\nKEY="-----BEGIN\nabc\n-----END"\n'
+const env =
+  'APP_NAME="café" # the name\n\n# a comment\nexport APP_RETRY_RETRIES = 3\nKEY="-----BEGIN\nAPP_TIMEOUT=9s\n-----END"\n'
 
 describe("a configuration file", () => {
   it.each(Object.entries(forms))("is read as %s", (_, save) => {
@@ -32,6 +34,13 @@ describe("a configuration file", () => {
     [() => Spec.fromEnv("APP", { APP_NAME_PASSWORD: "SECRET" }), "APP_NAME_PASSWORD"],
     [() => Spec.fromEnv("APP", { APP: "SECRET" }), "under the prefix"],
     [() => Spec.fromEnv("APP", { [`APP_FALLBACK${"_A".repeat(5000)}`]: "SECRET" }), "at most 40 parts"],
+    ...["set APP_NAME=SECRET", '$env:APP_NAME="SECRET"', '- "APP_NAME=SECRET"', "app_name=SECRET"].map(
+      (line): [() => unknown, string] => [() => Spec.fromEnv("APP", line, {}), "at line 1"]
+    ),
+    [() => Spec.fromEnv("APP", { APP_RATE_LIMIT_LIMITS_99999_LIMIT: "1" }), "index"],
+    [() => Spec.fromEnv("APP", { APP_CACHE_STORE: "redis://u:SECRET@localhost" }), "cache.store"],
+    [() => Spec.decode({ cache: { store: { password: "SECRET" } } }), "cache.store"],
+    [() => Spec.decode({ cache: [{ store: { password: "SECRET" } }] }), "cache"],
     [() => Spec.decode({ database: { password: "SECRET" } }), "database"],
     [() => PoliciesConfig.fromEnv("APP", { APP_POLICIES_PASSWORD: "SECRET" }), "APP_POLICIES_PASSWORD"]
   ])("is refused with the cause, and none of its secrets, case %#", (read, cause) => {

@@ -1,9 +1,10 @@
 /** Reads a configuration file's bytes or text. No message quotes the file, which may hold secrets. */
 import { invalid } from "../../../internal/invalid.ts"
 
-export type FileContents = string | Uint8Array
+export type FileContents = string | Uint8Array | ArrayBuffer
 
-export const isFile = (input: unknown): input is FileContents => typeof input === "string" || ArrayBuffer.isView(input)
+export const isFile = (input: unknown): input is FileContents =>
+  typeof input === "string" || ArrayBuffer.isView(input) || input instanceof ArrayBuffer
 
 const refusal = (found: string, allowed: string): Error => invalid("", `a file ${found}`, allowed)
 
@@ -15,6 +16,7 @@ const encodingOf = ([first, second]: Uint8Array): string => {
 
 /** Bytes that are not valid in the encoding become U+FFFD, which `checkDecoded` refuses where it matters. */
 const textOf = (file: FileContents): string => {
+  if (file instanceof ArrayBuffer) return textOf(new Uint8Array(file))
   const text = typeof file === "string" ? file : new TextDecoder(encodingOf(file.subarray(0, 2))).decode(file)
   if (text.includes("\0"))
     throw refusal(
@@ -62,14 +64,31 @@ const valueIn = (rest: string): string | undefined => {
 export const variablesIn = (file: FileContents, prefix: string): Record<string, string> => {
   const start = prefix === "" || prefix.endsWith("_") ? prefix : `${prefix}_`
   const lines = textOf(file).split(/\r\n?|\n/)
+  /** The last line of another variable's quoted value. */
+  let skipTo = -1
+  const unclosed = new Set<string>()
+  const skipValue = (line: string, index: number): [] => {
+    const quote = /^[\w.-]+\s*=\s*(["'`])/.exec(line)?.[1]
+    if (quote === undefined || unclosed.has(quote) || line.indexOf(quote) < line.lastIndexOf(quote)) return []
+    for (skipTo = index + 1; skipTo < lines.length; skipTo++) if (lines[skipTo]!.includes(quote)) return []
+    unclosed.add(quote)
+    skipTo = index
+    return []
+  }
   return Object.fromEntries(
     lines.flatMap((whole, index) => {
       const line = whole.trim().replace(/^export\s+/, "")
-      if (line === "" || line.startsWith("#") || !line.startsWith(start)) return []
-      const equals = line.indexOf("=")
+      if (index <= skipTo || line === "" || line.startsWith("#")) return []
+      // A line in a shell's or Docker Compose's spelling is meant for us, and must not be passed over.
+      const meant = line.replace(/^(?:set\s+|\$env:|-\s+)?["']?/i, "").toUpperCase()
+      if (!meant.startsWith(start.toUpperCase())) return skipValue(line, index)
+      const equals = line.startsWith(start) ? line.indexOf("=") : -1
       const value = equals < 0 ? undefined : valueIn(line.slice(equals + 1).trim())
       if (value === undefined)
-        throw refusal(`that cannot be read at line ${index + 1}`, "NAME=value, with any quotes closed on the same line")
+        throw refusal(
+          `that cannot be read at line ${index + 1}`,
+          `${start}NAME=value, with any quotes closed on the same line`
+        )
       checkDecoded(value, index + 1)
       return [[line.slice(0, equals).trim(), value]]
     })

@@ -86,6 +86,8 @@ const place = (
       return within(nameFrom(words.slice(0, Math.max(1, end))), option.item, Math.max(1, end))
     }
   }
+  if (/^\d+$/.test(words[0]!) && options.some(({ _tag }) => _tag === "List"))
+    throw unknownOption(label, value, `an index below 10000 in ${trail.join(".")}`)
   if (isOpen) return [words.map((word) => nameFrom([word])), value]
   throw unknownOption(label, value, `no option inside ${trail.join(".")}, which takes a single value`)
 }

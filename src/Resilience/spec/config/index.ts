@@ -24,7 +24,7 @@ export interface Loader<T> {
   /** Reads variables such as `USERS_RETRY_RETRIES=3` from `process.env`, or the bytes or text of a `.env` file. Throws `InvalidOptionsError`. */
   readonly fromEnv: (
     prefix: string,
-    env: Readonly<Record<string, string | undefined>> | string | Uint8Array,
+    env: Readonly<Record<string, string | undefined>> | string | Uint8Array | ArrayBuffer,
     defaults?: T
   ) => T
   /** `decode` as a Schema, for use inside your own. */
