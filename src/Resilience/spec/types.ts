@@ -121,7 +121,12 @@ export interface CallOptions {
 /** The stages of a spec. */
 export type StageName = Exclude<keyof Spec, "name">
 
-type Unknown<Given, Allowed> = { readonly [K in Exclude<keyof Given, keyof Allowed>]: never }
+/** No value has this type. Unlike `never`, it puts the wrong key into the compiler's message. */
+interface UnknownOption<Key> {
+  readonly "~unknown option": Key
+}
+
+type Unknown<Given, Allowed> = { readonly [K in Exclude<keyof Given, keyof Allowed>]: UnknownOption<K> }
 
 /** Makes an unknown stage, or an unknown option in one, a type error. */
 export type ExactSpec<S> = S & {
@@ -131,7 +136,7 @@ export type ExactSpec<S> = S & {
       ? S[K] extends object
         ? Unknown<S[K], Extract<Spec[K], object>>
         : unknown
-      : never
+      : UnknownOption<K>
 }
 
 type Get<S, K> = S extends unknown ? (K extends keyof S ? S[K] : undefined) : never
