@@ -7,6 +7,9 @@ const [PANEL, GAP] = [120, 48]
 // Told apart with any kind of colour vision.
 const colours = ["#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
 
+/** The width of a letter, on the generous side. */
+const LETTER = 7
+
 const escape = (text: string): string =>
   text.replace(/[&<>"]/g, (char) => `&#${char.charCodeAt(0)};`).replace(/[\p{Cc}\p{Cs}\uFFFE\uFFFF]/gu, " ")
 
@@ -66,13 +69,18 @@ export const chart = (
   const duration = Math.max(...runs.map(({ report }) => report.intervals.length * report.intervalMs))
   const x = (millis: number): number => LEFT + ((WIDTH - LEFT - RIGHT) * millis) / duration
   const parts = [label(LEFT, 24, options.title ?? "Simulation", 'font-size="16" font-weight="bold"')]
-  let cursor = LEFT
+  let [cursor, row] = [LEFT, 40]
   for (const { colour, name } of runs) {
-    parts.push(`<rect x="${cursor}" y="40" width="18" height="4" fill="${colour}"/>`, label(cursor + 24, 46, name))
-    cursor += 48 + 6.5 * name.length
+    const width = 24 + LETTER * name.length
+    if (cursor > LEFT && cursor + width > WIDTH - RIGHT) [cursor, row] = [LEFT, row + 18]
+    parts.push(
+      `<rect x="${cursor}" y="${row}" width="18" height="4" fill="${colour}"/>`,
+      label(cursor + 24, row + 6, name)
+    )
+    cursor += width + 24
   }
 
-  let top = 84
+  let top = row + 44
   for (const { logarithmic, measure, reference, title } of panels) {
     const valuesOf = (report: SimulationReport, of: Measure): Array<number> =>
       report.intervals.map((each) => of(each, report.intervalMs / 1000) ?? NaN)
@@ -126,7 +134,7 @@ export const chart = (
 
   for (const { colour, name, report } of runs.filter((run) => run.report.total.circuitOpenings > 0)) {
     parts.push(
-      label(LEFT, top - 10, `Circuit open: ${name}`, 'font-weight="bold"'),
+      label(LEFT, top - 10, `Circuit open (dark) or half-open (pale): ${name}`, 'font-weight="bold"'),
       `<rect x="${LEFT}" y="${top - 4}" width="${WIDTH - LEFT - RIGHT}" height="10" fill="#eee"/>`
     )
     for (const { circuit, startMs } of report.intervals.filter((each) => each.circuit !== "Closed")) {

@@ -223,3 +223,13 @@ describe("an adaptive limit", () => {
     expect(high!.succeeded / high!.offered).toBeGreaterThan(0.99)
   })
 })
+
+it("a chart's legend wraps, and stays on the canvas", async () => {
+  const report = await simulate({ duration: "1s", arrivalRate: 5 })
+  const svg = chart(
+    Object.fromEntries([1, 2, 3, 4, 5].map((n) => [`a policy with a rather long name, number ${n}`, report]))
+  )
+  const width = Number(/width="(\d+)"/.exec(svg)![1])
+  const labels = [...svg.matchAll(/<text x="([\d.]+)" y="(\d+)" >(a policy[^<]*)/g)]
+  expect(labels.map(([, x, , text]) => Number(x) + 6.5 * text!.length < width)).toEqual(Array(5).fill(true))
+})
