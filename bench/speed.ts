@@ -134,15 +134,17 @@ const cases = {
   bare: await effects(call)
 }
 
+const atItsBest = "cockatiel, `abortOnReturn: false`"
+
 type Name = keyof typeof cases
 
 const comparisons: ReadonlyArray<readonly [what: string, ours: Name, peer: string, theirs: Name, target?: number]> = [
-  ["Four-policy stack, in Effect", "stack", "cockatiel", "cockatiel", 2.5],
-  ["The same, as `standard`", "standard", "cockatiel", "cockatiel"],
-  ["The same, piped anew for each call", "stackRebuilt", "cockatiel", "cockatiel"],
-  ["Four-policy stack, `toPromise`", "client", "cockatiel", "cockatiel", 2],
-  ["The same, reading `signal`", "clientSignal", "cockatiel", "cockatiel"],
-  ["The same, not reading it", "client", "cockatiel, `abortOnReturn: false`", "cockatielNoAbort"],
+  ["Four-policy stack, in Effect", "stack", atItsBest, "cockatielNoAbort", 1.5],
+  ["The same, as `standard`", "standard", atItsBest, "cockatielNoAbort"],
+  ["The same, piped anew for each call", "stackRebuilt", atItsBest, "cockatielNoAbort"],
+  ["Four-policy stack, `toPromise`", "client", atItsBest, "cockatielNoAbort", 1.25],
+  ["The same, reading `signal`", "clientSignal", atItsBest, "cockatielNoAbort"],
+  ["Four-policy stack, `toPromise`", "client", "cockatiel", "cockatiel"],
   ["Breaker, in Effect", "breaker", "Effect's own", "effectBreaker", 5],
   ["Token bucket, in Effect", "bucket", "Effect's own", "effectBucket", 2.5],
   ["Retry, first try succeeds", "retry", "`Effect.retry`", "effectRetry", 2.5],

@@ -18,9 +18,16 @@ process.on("exit", () => rmSync(scratch, { recursive: true, force: true }))
 symlinkSync(join(root, "node_modules"), join(scratch, "node_modules"))
 
 const buildIn = (dir: string): Build => {
-  const { exports } = JSON.parse(readFileSync(join(dir, "package.json"), "utf8")) as { exports: object }
-  const entries = Object.entries(exports).filter(([path]) => !path.endsWith(".json"))
-  return { dir, entries: new Map(entries.map(([path, files]) => [`effect-resilience${path.slice(1)}`, files])) }
+  const { exports } = JSON.parse(readFileSync(join(dir, "package.json"), "utf8")) as {
+    exports: Record<string, { types: string | { default: string }; default: string }>
+  }
+  const entries = Object.entries(exports)
+    .filter(([path]) => !path.endsWith(".json"))
+    .map(([path, { default: module, types }]) => {
+      const files = { default: module, types: typeof types === "string" ? types : types.default }
+      return [`effect-resilience${path.slice(1)}`, files] as const
+    })
+  return { dir, entries: new Map(entries) }
 }
 
 export const buildRelease = (commit: string): Build => {

@@ -22,12 +22,15 @@ withRedis("quotas in Redis", 1, ({ ports }) => {
     const client = await clientOf("ioredis", ports())
     const timed = onClock(client, () => now)
     const commands: Array<{ cleared: number; all: number }> = []
+    const logged = async () => (await client.hkeys(keyOf(id.name))).filter((field) => /^s\d+:/.test(field))
     const counted = async (script, ...args) => {
+      const before = await logged()
       await client.config("RESETSTAT")
       const reply = await timed.eval(script, ...args)
       const stats = [...(await client.info("commandstats")).matchAll(/cmdstat_(\w+):calls=(\d+)/g)]
       const all = stats.reduce((sum, [, , calls]) => sum + Number(calls), 0)
-      commands.push({ all, cleared: Number(stats.find(([, name]) => name === "hdel")?.[2] ?? 0) })
+      const after = new Set(await logged())
+      commands.push({ all, cleared: before.filter((field) => !after.has(field)).length })
       return reply
     }
     const [filler, store] = [await storeOf(layerOf(timed)), await storeOf(layerOf({ ...timed, eval: counted }))]
