@@ -1,6 +1,8 @@
 import { spawnSync } from "node:child_process"
+import { Effect, Layer } from "effect"
 import { describe, expect, it } from "vitest"
-import { Resilience, Spec } from "../src/index.ts"
+import { MemoryStoreLayer, Resilience, Spec, Store, StoreError } from "../src/index.ts"
+import { KeyTable } from "../src/internal/keyTable.ts"
 import { shortKey } from "../src/internal/text.ts"
 import { chart, simulate } from "../src/Testing/index.ts"
 import { boom, caught } from "./support/index.ts"
@@ -17,6 +19,28 @@ describe("a long key", () => {
       ...keys.map(() => "ok"),
       ...keys.map(() => "limit")
     ])
+  })
+
+  it("is held short by any table, and a shared limiter still goes on from its quota in an outage", async () => {
+    const table = new KeyTable(() => false)
+    table.add(long("a"), 0, 10, () => 1)
+    expect([[...table.entries.keys()], table.entries.get(long("a"))]).toEqual([[shortKey(long("a"))], 1])
+
+    let isDown = false
+    const down = Effect.fail(new StoreError({ reason: "unavailable", message: "down" }))
+    const flaky = Effect.map(Store, (store) => {
+      const guard =
+        (name) =>
+        (...args) =>
+          isDown ? down : store[name](...args)
+      return { ...store, quota: guard("quota"), takeTurn: guard("takeTurn") }
+    })
+    const layer = Layer.provide(Layer.effect(Store, flaky), MemoryStoreLayer)
+    const client = Resilience.toPromise({ rateLimit: { limit: 1, per: "1h", shared: true } }, { layer })
+    const ask = (end) => client.execute(() => "ok", { key: long(end) }).catch(({ reason }) => reason)
+    await ask("a")
+    isDown = true
+    expect([await ask("a"), await ask("b"), await ask("b")]).toEqual(["limit", "ok", "limit"])
   })
 
   it("is found by controls, and after a snapshot of either form is restored", async () => {

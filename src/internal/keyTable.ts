@@ -1,5 +1,5 @@
 import { integer } from "./options.ts"
-import { copy } from "./text.ts"
+import { copy, LONGEST_KEY, shortKey } from "./text.ts"
 
 /** Policy names are few, and each costs state and metric series. This stops a key that is passed as a name. */
 export const MAX_NAMES = 1000
@@ -11,9 +11,30 @@ export const maxKeys = integer(1, 8_000_000)
 /** Whether an entry can go. With `needsRoom`, state that is only nice to have may go too. */
 export type Droppable<T> = (entry: T, now: number, needsRoom: boolean, key: string) => boolean
 
+const held = (key: string): string => (key.length > LONGEST_KEY + 1 ? shortKey(key) : key)
+
+/** A shared stage is given long keys whole, for its store. Its tables hold them short all the same. */
+class ShortKeyMap<T> extends Map<string, T> {
+  override get(key: string): T | undefined {
+    return super.get(held(key))
+  }
+
+  override has(key: string): boolean {
+    return super.has(held(key))
+  }
+
+  override set(key: string, entry: T): this {
+    return super.set(held(key), entry)
+  }
+
+  override delete(key: string): boolean {
+    return super.delete(held(key))
+  }
+}
+
 /** State by key. Adding a key checks two old ones and drops them if they are idle, so no timer has to sweep. */
 export class KeyTable<T> {
-  readonly entries = new Map<string, T>()
+  readonly entries: Map<string, T> = new ShortKeyMap()
   private readonly droppable: Droppable<T>
   private cursor: Iterator<[string, T]> | undefined
   private nextSearch = -Infinity

@@ -1,4 +1,5 @@
 import { KeyTable } from "../../internal/keyTable.ts"
+import { LONGEST_KEY } from "../../internal/text.ts"
 import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
 import * as Meters from "../../Store/meters.ts"
 
@@ -14,14 +15,15 @@ export class LastKnown {
     ({ at, reply }, now) => now - at >= Math.max(reply.pausedForMs, ...reply.limits.map((each) => each.resetAfterMs))
   )
 
+  /** Those that it holds whole. */
   get keys(): ReadonlyArray<string> {
-    return [...this.table.entries.keys()]
+    return [...this.table.entries.keys()].filter((key) => key.length <= LONGEST_KEY)
   }
 
   note(key: string, reply: QuotaReply, limits: ReadonlyArray<QuotaLimit>, at: number, maxKeys: number): void {
     const known = this.table.entries.get(key)
     if (known === undefined) {
-      if (this.table.makeRoom(at, maxKeys)) this.table.entries.set(key, { reply, limits, at })
+      this.table.add(key, at, maxKeys, () => ({ reply, limits, at }))
       return
     }
     known.reply = reply
