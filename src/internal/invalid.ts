@@ -15,8 +15,12 @@ export class InvalidOptionsError extends Schema.TaggedError<InvalidOptionsError>
 
 const SHOWN = 80
 
-/** Of a URL, which may hold a password or a token, only the scheme. */
-const quotable = (text: string): string => abridge(text, SHOWN).replace(/:\/\/[^]*/, "://...")
+/** Of a URL, which may hold a password or a token, only the scheme and the host. */
+const quotable = (text: string): string =>
+  abridge(
+    text.replace(/:\/\/(?:[^]*@)?([^/?#]*)([^]*)/, (_, host: string, rest: string) => `://${host}${rest && "/..."}`),
+    SHOWN
+  )
 
 /** As JSON, but only of as many values as can be shown: shared references can make the whole exponentially long. */
 const sketch = (value: object): string => {
