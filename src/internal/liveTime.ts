@@ -18,27 +18,35 @@ const startsAtZero = (reading: number): boolean => {
   return isDateMocked() ? reading < EARLY_DATE_MS : clock?.performance?.now() === reading
 }
 
-/** The highest time given so far. A timer that has fired may have put it ahead of the source. */
-let latest = 0
-/** Added to the source's readings. A whole number, so that fake times stay exact. */
-let offset = 0
-let lastReading = 0
+/** Fields, since V8 allocates for each fraction that is put in a variable of a module. */
+const time = {
+  /** The highest given so far. A timer that has fired may have put it ahead of the source. */
+  latest: 0,
+  /** Added to the source's readings. A whole number, so that fake times stay exact. */
+  offset: 0,
+  lastReading: 0
+}
 let lastMockDate: unknown
 let lastSetTimeout: unknown
+
+const changeSource = (reading: number, mockDate: unknown): void => {
+  const { latest } = time
+  // Fake time that starts at 0 may have been advanced before this first look at it. That time has passed.
+  if (setTimeout !== lastSetTimeout && startsAtZero(reading)) time.offset = Math.ceil(latest)
+  else if (mockDate !== lastMockDate) time.offset = Math.ceil(latest - reading)
+  else time.offset = Math.max(time.offset, Math.ceil(latest - reading))
+  lastMockDate = mockDate
+  lastSetTimeout = setTimeout
+}
 
 export const liveNow = (): number => {
   const mockDate = isDateMocked() ? Date : undefined
   const reading = mockDate === undefined ? performance.now() : Date.now()
-  // Fake time that starts at 0 may have been advanced before this first look at it. That time has passed.
-  if (setTimeout !== lastSetTimeout && startsAtZero(reading)) offset = Math.ceil(latest)
-  else if (mockDate !== lastMockDate) offset = Math.ceil(latest - reading)
   // On Workers each request has its own reading, which may lag another's. That is no new source.
-  else if (setTimeout !== lastSetTimeout || (reading < lastReading && !ON_WORKERS))
-    offset = Math.max(offset, Math.ceil(latest - reading))
-  lastMockDate = mockDate
-  lastSetTimeout = setTimeout
-  lastReading = reading
-  return (latest = Math.max(latest, reading + offset))
+  if (setTimeout !== lastSetTimeout || mockDate !== lastMockDate || (reading < time.lastReading && !ON_WORKERS))
+    changeSource(reading, mockDate)
+  time.lastReading = reading
+  return (time.latest = Math.max(time.latest, reading + time.offset))
 }
 
 /** Real timers count whole milliseconds, and so fire up to this much before their time. */
@@ -51,8 +59,8 @@ const ROUNDING_MS = 1e-3
  */
 export const timerFired = (at: number): number => {
   const early = at - liveNow()
-  const followsTimers = latest > lastReading + offset
+  const followsTimers = time.latest > time.lastReading + time.offset
   if (early > ROUNDING_MS && early <= EARLY_MS && !followsTimers) return early
-  latest = Math.max(latest, at)
+  time.latest = Math.max(time.latest, at)
   return 0
 }

@@ -19,6 +19,12 @@ export interface Timer extends Cancellable {
 /** A longer delay would overflow and fire at once. */
 const LONGEST_DELAY_MS = 2 ** 31 - 1
 
+/**
+ * Node keeps a list of timers for each delay. Clearing the last one takes the list down, at five times the cost of a
+ * timer, unless it is unref'd first. The empty list then stays for its delay, so this bounds how many there can be.
+ */
+const SHORT_MS = 60_000
+
 /** A timer of the default clock. It goes straight to `setTimeout`, which costs far less than a sleeping fiber. */
 class LiveTimer implements Timer {
   pending = true
@@ -26,10 +32,12 @@ class LiveTimer implements Timer {
   private readonly fire: () => void
   private handle!: ReturnType<typeof setTimeout>
   private setWith: unknown
+  private readonly isShort: boolean
 
   constructor(now: number, at: number, fire: () => void) {
     this.at = at
     this.fire = fire
+    this.isShort = at - now <= SHORT_MS
     this.arm(at - now)
   }
 
@@ -37,8 +45,9 @@ class LiveTimer implements Timer {
     if (!this.pending) return
     this.pending = false
     // Fake timers may have come or gone since. Their `clearTimeout` must not be given another's handle.
-    if (setTimeout === this.setWith) clearTimeout(this.handle)
-    else unref(this.handle)
+    const isOurs = setTimeout === this.setWith
+    if (!isOurs || this.isShort) unref(this.handle)
+    if (isOurs) clearTimeout(this.handle)
   }
 
   private arm(millis: number): void {
