@@ -4,6 +4,7 @@ import * as Layer from "effect/Layer"
 import { withEnv } from "../internal/env.ts"
 import { InvalidOptionsError } from "../internal/invalid.ts"
 import * as O from "../internal/options.ts"
+import { onFiber } from "../internal/inline.ts"
 import { Store } from "../Store/index.ts"
 import { callReader, type Definition, type Engines } from "./definition.ts"
 import type { AnyEngine } from "./engine.ts"
@@ -46,7 +47,7 @@ export const makeService = <E extends AnyEngine, Service>(
     const engines = registry(definition, plan, Context.getOrUndefined(env.context, Store))
     const protect = (self: Effect.Effect<unknown, unknown, unknown>, given: unknown): unknown => {
       const call = readCall(given)
-      return Effect.withFiber((fiber) => engines.get(call.name).tracked(fiber).enter(self, call, fiber))
+      return onFiber((fiber) => engines.get(call.name).tracked(fiber).enter(self, call, fiber))
     }
     return { ...(serviceOf(definition, engines) as object), protect } as Service
   })

@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { AnyFiber } from "../internal/env.ts"
 import { frameOf, stoppedBy } from "../internal/frame.ts"
+import { bracketed, onFiber } from "../internal/inline.ts"
 import { chooses, errorOf, isRejection, isTimeout } from "../internal/outcome.ts"
 import { nowOf } from "../internal/time.ts"
 import type { Outcome } from "./Event.ts"
@@ -29,7 +30,7 @@ const outcomeOf = (exit: Exit.Exit<unknown, unknown>, error: unknown, fiber: Any
 }
 
 const reported = <A, E, R>(
-  run: (fiber: AnyFiber) => Effect.Effect<A, E, R>,
+  self: Effect.Effect<A, E, R>,
   fiber: AnyFiber,
   hub: Hub,
   policy: Observed,
@@ -37,25 +38,28 @@ const reported = <A, E, R>(
   attempt?: number
 ): Effect.Effect<A, E, R> => {
   const start = nowOf(fiber)
-  return Effect.onExitPrimitive(run(fiber), (exit) => {
-    const { name } = policy
-    const own = errorOf(exit)
-    const outcome = outcomeOf(exit, own, fiber, policy)
-    const error = own === undefined ? own : redacted(own)
-    const durationMs = nowOf(fiber) - start
-    if (attempt === undefined)
-      hub.deliver(fiber, { _tag: "CallEnded", name, key, outcome, durationMs, error }, policy.source)
-    else hub.deliver(fiber, { _tag: "AttemptEnded", name, key, attempt, outcome, durationMs, error })
-    return undefined
-  })
+  return bracketed(
+    () => self,
+    (exit) => {
+      const { name } = policy
+      const own = errorOf(exit)
+      const outcome = outcomeOf(exit, own, fiber, policy)
+      const error = own === undefined ? own : redacted(own)
+      const durationMs = nowOf(fiber) - start
+      if (attempt === undefined)
+        hub.deliver(fiber, { _tag: "CallEnded", name, key, outcome, durationMs, error }, policy.source)
+      else hub.deliver(fiber, { _tag: "AttemptEnded", name, key, attempt, outcome, durationMs, error })
+      return undefined
+    }
+  )
 }
 
-/** Reports `run` as a whole call, or as the given attempt of one: an event at its end, and a span if traces are on. */
-export const observe: typeof reported = (run, fiber, hub, policy, key, attempt) => {
+/** Reports `self` as a whole call, or as the given attempt of one: an event at its end, and a span if traces are on. */
+export const observe: typeof reported = (self, fiber, hub, policy, key, attempt) => {
   const span = hub.spanner
-  if (span === undefined) return reported(run, fiber, hub, policy, key, attempt)
+  if (span === undefined) return reported(self, fiber, hub, policy, key, attempt)
   return span(
-    Effect.withFiber((inner) => reported(run, inner, hub, policy, key, attempt)),
+    onFiber((inner) => reported(self, inner, hub, policy, key, attempt)),
     policy.name,
     attempt
   )

@@ -27,9 +27,13 @@ export const makeAmbient = (owner: object): (() => void) => {
 /** The ambient holds that the running code is inside. */
 export const ambientHolds = (): ReadonlyArray<Hold> => storage?.getStore()?.filter((hold) => !hold.released) ?? []
 
-/** Calls a user's function, with the ambient holds around `env` visible to all that it starts. */
-export const callInside = <In, A>(env: Env, fn: (input: In) => A, input: In): A => {
-  if (owners.size === 0 || storage === undefined) return fn(input)
+const callWithHolds = <In, A>(env: Env, fn: (input: In) => A, input: In): A => {
   const own = holdsAround(env).filter((hold) => owners.has(hold.owner))
-  return own.length === 0 ? fn(input) : storage.run([...own, ...ambientHolds()], () => fn(input))
+  return own.length === 0 || storage === undefined
+    ? fn(input)
+    : storage.run([...own, ...ambientHolds()], () => fn(input))
 }
+
+/** Calls a user's function, with the ambient holds around `env` visible to all that it starts. */
+export const callInside: typeof callWithHolds = (env, fn, input) =>
+  owners.size === 0 ? fn(input) : callWithHolds(env, fn, input)

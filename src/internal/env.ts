@@ -1,5 +1,6 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
+import type * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
 
 /** The services that code runs with. A fiber is one; `retain` makes one that outlives its fiber. */
@@ -8,6 +9,7 @@ export interface Env {
   readonly getRef: <A>(ref: Context.Reference<A>) => A
 }
 
+export type AnyExit = Exit.Exit<unknown, unknown>
 export type AnyFiber = Fiber.Fiber<unknown, unknown>
 
 export const envOf = (context: Context.Context<never>): Env => ({ context, getRef: (ref) => Context.get(context, ref) })

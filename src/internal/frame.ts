@@ -3,16 +3,20 @@ import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import * as Fiber from "effect/Fiber"
 import type { AnyFiber, Env } from "./env.ts"
-import { bracketed, isAwaited, spawn } from "./fibers.ts"
-import { nowOf } from "./time.ts"
-import type { Cancellable } from "./timers.ts"
+import { isAwaited } from "./fibers.ts"
+import { bracketed, onFiber } from "./inline.ts"
+import { clockOf, monotonic, nowOf } from "./time.ts"
 
 /** Hears of the timeouts just inside it. */
 export interface TimeoutWatcher {
   timeoutStarted(duration: number): void
   timeoutEnded(ran: number): void
+}
+
+/** A fiber, or other work that can be told to stop. */
+export interface Interruptible {
+  interruptUnsafe(): void
 }
 
 /** A stream's call, as the policies around its tries see it. */
@@ -55,9 +59,8 @@ export class Frame {
   onStop: Set<() => void> | undefined = undefined
   /** Set once its policy is done with the call. Fibers and finalizers that still have the frame then ignore it. */
   ended = false
-  private waiters = 0
-  private waitingSince = 0
-  private waited = 0
+  /** Our own waits inside it. Most calls have none. */
+  private waits: { open: number; since: number; total: number } | undefined = undefined
 
   constructor(parent: Frame | undefined) {
     this.parent = parent
@@ -73,10 +76,10 @@ export class Frame {
     return Math.min(this.ended ? Infinity : this.expiresAt, this.parent?.deadline ?? Infinity)
   }
 
-  /** Interrupts `fiber`, the code inside, for `reason`. */
-  stop(fiber: AnyFiber, reason: unknown): void {
+  /** Interrupts the code inside, for `reason`. */
+  stop(inside: Interruptible, reason: unknown): void {
     this.stopped ??= { reason }
-    fiber.interruptUnsafe()
+    inside.interruptUnsafe()
     this.onStop?.forEach((callback) => callback())
   }
 
@@ -104,18 +107,21 @@ export class Frame {
 
   /** Starts a wait of our own making. Waits that overlap count once. */
   beginWait(now: number): void {
-    if (this.waiters++ === 0) this.waitingSince = now
+    const waits = (this.waits ??= { open: 0, since: now, total: 0 })
+    if (waits.open++ === 0) waits.since = now
     this.parent?.beginWait(now)
   }
 
   endWait(now: number): void {
-    if (--this.waiters === 0) this.waited += now - this.waitingSince
+    const { waits } = this
+    if (waits !== undefined && --waits.open === 0) waits.total += now - waits.since
     this.parent?.endWait(now)
   }
 
   /** The milliseconds that the code inside has spent in our own queues and backoffs. */
   waitedBy(now: number): number {
-    return this.waited + (this.waiters > 0 ? now - this.waitingSince : 0)
+    const { waits } = this
+    return waits === undefined ? 0 : waits.total + (waits.open > 0 ? now - waits.since : 0)
   }
 
   /** Asked when `waiter`, a call inside, has come out of one of our queues. Gives an error if it must not start. */
@@ -232,55 +238,34 @@ export const measured = <A, E, R>(
   end: (exit: Exit.Exit<A, E>, ran: number, now: number, latency: number) => void,
   frame: Frame = new Frame(outerFrame(fiber))
 ): Effect.Effect<A, E, R> => {
-  const start = nowOf(fiber)
+  const clock = clockOf(fiber)
+  const start = monotonic(clock)
   let latency: number | undefined
-  if (frame.stream !== undefined) frame.atFirstItem(() => (latency = ranIn(frame, start, nowOf(fiber))))
+  if (frame.stream !== undefined) frame.atFirstItem(() => (latency = ranIn(frame, start, monotonic(clock))))
   return inFrame(fiber, frame, self, (exit) => {
-    const now = nowOf(fiber)
+    const now = monotonic(clock)
     const ran = ranIn(frame, start, now)
     end(exit, ran, now, latency ?? ran)
   })
 }
 
-export const withData = <A, E, R>(self: Effect.Effect<A, E, R>, data: unknown): Effect.Effect<A, E, R> =>
-  data === undefined
-    ? self
-    : Effect.withFiber((fiber) => inFrame(fiber, Object.assign(new Frame(outerFrame(fiber)), { data }), self))
+const inData = <A, E, R>(self: Effect.Effect<A, E, R>, data: unknown): Effect.Effect<A, E, R> =>
+  onFiber((fiber) => inFrame(fiber, Object.assign(new Frame(outerFrame(fiber)), { data }), self))
 
-/** Runs `self` as try number `attempt`, inside `outer`. */
-export const asAttempt = <A, E, R>(
+const inAttempt = <A, E, R>(
   self: Effect.Effect<A, E, R>,
   outer: Frame,
   attempt: number,
   earlierError?: unknown
 ): Effect.Effect<A, E, R> => {
-  if (outer.attempt === attempt && earlierError === undefined) return self
   const frame = new Frame(outer)
   frame.attempt = attempt
   frame.earlierError = earlierError
-  return Effect.withFiber((fiber) => inFrame(fiber, frame, self))
+  return onFiber((fiber) => inFrame(fiber, frame, self))
 }
 
-/**
- * Runs `self` in a fiber of its own, which `watch` may stop with an error. The error is raised once the fiber's
- * finalizers have run, so that whatever it held is free by then.
- */
-export const stoppable = <A, E, R, E2>(
-  fiber: AnyFiber,
-  self: Effect.Effect<A, E, R>,
-  frame: Frame,
-  watch: (stop: (error: E2) => void) => Cancellable | undefined
-): Effect.Effect<A, E | E2, R> =>
-  Effect.callback<A, E | E2, R>((resume) => {
-    frame.spawner = fiber
-    const child = spawn(withFrame(fiber.context, frame), self)
-    const watcher = child.pollUnsafe() === undefined ? watch((reason) => frame.stop(child, reason)) : undefined
-    child.addObserver((exit) => {
-      watcher?.cancel()
-      frame.end()
-      if (frame.stopped === undefined || Exit.isSuccess(exit) || !Cause.hasInterrupts(exit.cause)) return resume(exit)
-      const defects = exit.cause.reasons.filter(Cause.isDieReason)
-      resume(Exit.failCause(Cause.fromReasons([Cause.makeFailReason(frame.stopped.reason as E2), ...defects])))
-    })
-    return Effect.suspend(() => Fiber.interrupt(child))
-  })
+export const withData: typeof inData = (self, data) => (data === undefined ? self : inData(self, data))
+
+/** Runs `self` as try number `attempt`, inside `outer`. */
+export const asAttempt: typeof inAttempt = (self, outer, attempt, earlierError) =>
+  outer.attempt === attempt && earlierError === undefined ? self : inAttempt(self, outer, attempt, earlierError)

@@ -1,7 +1,8 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { bracketed, spawn } from "./fibers.ts"
+import { spawn } from "./fibers.ts"
 import { ifRequestEnds, reclaim } from "./heartbeat.ts"
+import { bracketed } from "./inline.ts"
 import type { Cancellable } from "./timers.ts"
 import { ON_WORKERS } from "./workers.ts"
 

@@ -2,8 +2,8 @@
 import * as Context from "effect/Context"
 import type * as Effect from "effect/Effect"
 import type { AnyFiber, Env } from "./env.ts"
-import { bracketed } from "./fibers.ts"
 import { isAwaitedBy } from "./frame.ts"
+import { bracketed } from "./inline.ts"
 import type { Cancellable } from "./timers.ts"
 
 /** Permits whose holders can all end up waiting for one another. */
@@ -16,7 +16,8 @@ export interface Pool {
 export class Hold {
   readonly owner: object
   readonly key: string
-  readonly fiber: AnyFiber
+  /** The holder. It is let go at the release: a try's signal keeps the hold, and must not keep the call's result too. */
+  fiber: AnyFiber | undefined
   outer: Hold | undefined
   released = false
   private readonly pool: Pool | undefined
@@ -35,6 +36,7 @@ export class Hold {
   release(): void {
     this.countWaiters(-this.waitersInside)
     this.released = true
+    this.fiber = undefined
     while (this.outer?.released === true) this.outer = this.outer.outer
   }
 
@@ -104,7 +106,7 @@ export const whenNested = (
   void Promise.resolve().then(() => {
     if (cancelled) return
     blocked = same.filter(
-      (hold) => !hold.released && isAwaitedBy(hold.fiber, fiber, (each) => holdsAround(each).includes(hold))
+      (hold) => !hold.released && isAwaitedBy(hold.fiber!, fiber, (each) => holdsAround(each).includes(hold))
     )
     for (const hold of blocked) hold.countWaiters(1)
     if (blocked.length > 0) onNested()

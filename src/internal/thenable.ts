@@ -3,11 +3,12 @@ import * as Effect from "effect/Effect"
 export const isThenable = (value: unknown): value is PromiseLike<unknown> =>
   typeof (value as PromiseLike<unknown> | null | undefined)?.then === "function"
 
+const adopted = (value: PromiseLike<unknown>): Promise<unknown> =>
+  new Promise((resolve, reject) => void value.then(resolve, reject))
+
 /** Calls `then` once and now, since a lazy thenable, such as a query builder, does its work each time. */
 export const asPromise = (value: PromiseLike<unknown>): Promise<unknown> =>
-  value instanceof Promise && value.then === Promise.prototype.then
-    ? value
-    : new Promise((resolve, reject) => void value.then(resolve, reject))
+  value instanceof Promise && value.then === Promise.prototype.then ? value : adopted(value)
 
 /** What a callback's value, promise or Effect comes to. A rejected promise is a defect. */
 export const toEffect = (value: unknown): Effect.Effect<unknown, unknown> =>

@@ -11,8 +11,10 @@ export const liveClock: Clock.Clock = Context.get(Context.empty(), Clock.Clock)
 export const monotonic = (clock: Clock.Clock): number =>
   clock === liveClock ? liveNow() : Number(clock.monotonicTimeNanosUnsafe()) / 1e6
 
+export const clockOf = (env: Env): Clock.Clock => env.getRef(Clock.Clock)
+
 /** Monotonic milliseconds. */
-export const nowOf = (env: Env): number => monotonic(env.getRef(Clock.Clock))
+export const nowOf = (env: Env): number => monotonic(clockOf(env))
 
 /** Milliseconds since 1970, for what leaves the process. */
-export const wallOf = (env: Env): number => env.getRef(Clock.Clock).currentTimeMillisUnsafe()
+export const wallOf = (env: Env): number => clockOf(env).currentTimeMillisUnsafe()

@@ -2,11 +2,11 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { RetryError } from "../../Errors.ts"
 import type { Env } from "../../internal/env.ts"
-import { bracketed } from "../../internal/fibers.ts"
 import { frameOf } from "../../internal/frame.ts"
 import { invalid } from "../../internal/invalid.ts"
 import { chooses, failureOf, isRejection, type Judge } from "../../internal/outcome.ts"
 import { randomOf } from "../../internal/random.ts"
+import { bracketed, onFiber } from "../../internal/inline.ts"
 import { nowOf, wallOf } from "../../internal/time.ts"
 import { rateLimiterDefinition } from "../../Layer/RateLimiter/index.ts"
 import type { AnyEffect, Call } from "../../Resilience/policy.ts"
@@ -78,7 +78,7 @@ export class Exchange<Response extends { readonly status: number }> {
   }
 
   send(request: Outgoing<Response>): AnyEffect {
-    return Effect.withFiber((fiber) => {
+    return onFiber((fiber) => {
       const { adapter, settings } = this
       const { oneShot, target } = request
       const { idleTimeout } = settings
@@ -107,7 +107,7 @@ export class Exchange<Response extends { readonly status: number }> {
         discard: (outcome) => release(adapter.responseIn(outcome))
       }
 
-      const attempt = Effect.withFiber((env) => {
+      const attempt = onFiber((env) => {
         const route = routeOf(frameOf(env).attempt)
         const endpoint = route && { url: route.base + (target as string), headers: route.headers ?? [] }
         const sentTo =

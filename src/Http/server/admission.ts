@@ -2,6 +2,7 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
 import type { Env } from "../../internal/env.ts"
+import { onFiber } from "../../internal/inline.ts"
 import { invalid } from "../../internal/invalid.ts"
 import { isRejection } from "../../internal/outcome.ts"
 import { priority } from "../../internal/priority.ts"
@@ -106,7 +107,9 @@ export class Admission {
     const limited = Effect.withFiber((fiber) => {
       const [hub, { stack }] = [hubOf(fiber), this]
       const run = (): AnyEffect => this.limited(incoming, this.shedding(request, handled), onItems)
-      return hub === undefined ? run() : observe(run, fiber, hub, { name: stack.name, source: stack }, undefined)
+      return hub === undefined
+        ? run()
+        : observe(onFiber(run), fiber, hub, { name: stack.name, source: stack }, undefined)
     })
     return Effect.matchEffect(
       this.ask("skip", request, (skips) => (skips ? handled : limited)),

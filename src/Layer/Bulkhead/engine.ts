@@ -26,17 +26,12 @@ export class BulkheadEngine extends Engine<Settings, BulkheadCall, Failure> {
   }
 
   report(): object {
-    const { keys, queued, running, totalLimit } = this.local
-    return { keys, running, queued: queued + this.storeWaiters.size, limit: totalLimit }
+    return { keys: this.local.keys, ...this.sums }
   }
 
   levels(): Levels {
-    const { queued, running, totalLimit } = this.local
-    return {
-      "bulkhead.running": running,
-      "bulkhead.queued": queued + this.storeWaiters.size,
-      "bulkhead.limit": totalLimit
-    }
+    const { limit, queued, running } = this.sums
+    return { "bulkhead.running": running, "bulkhead.queued": queued, "bulkhead.limit": limit }
   }
 
   override hasRoomFor(key: string, tries: number): boolean {
@@ -54,15 +49,16 @@ export class BulkheadEngine extends Engine<Settings, BulkheadCall, Failure> {
     return this.settings.shared ? protectShared(this, self, call, fiber) : this.local.protect(self, call, fiber)
   }
 
-  /** Reports the sums over all keys. */
   changed(env: Env): void {
-    const { local } = this
-    hubOf(env)?.deliver(env, {
-      _tag: "BulkheadChanged",
-      name: this.name,
-      running: local.running,
-      queued: local.queued + this.storeWaiters.size,
-      limit: local.totalLimit
-    })
+    const hub = hubOf(env)
+    if (hub === undefined) return
+    const { limit, queued, running } = this.sums
+    hub.deliver(env, { _tag: "BulkheadChanged", name: this.name, running, queued, limit })
+  }
+
+  /** Over all keys. */
+  private get sums(): Readonly<Record<"running" | "queued" | "limit", number>> {
+    const { queued, running, totalLimit } = this.local
+    return { running, queued: queued + this.storeWaiters.size, limit: totalLimit }
   }
 }

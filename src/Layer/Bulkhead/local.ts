@@ -83,6 +83,33 @@ export class LocalPermits implements Totals {
     call: BulkheadCall,
     fiber: AnyFiber
   ): Effect.Effect<A, E | BulkheadFullError, R> {
+    const { key = "", permits: weight = 1 } = call
+    let takenFrom: Partition | undefined
+    return guarded(
+      () => {
+        const partition = this.partitionOf(key, fiber)
+        if (partition?.isFree(weight) !== true) return this.request(self, call, fiber)
+        partition.count(weight)
+        takenFrom = partition
+        this.engine.changed(fiber)
+        return holding(fiber, self, this, partition.key, partition, weight)
+      },
+      () => {
+        if (takenFrom === undefined) return undefined
+        takenFrom.count(-weight)
+        takenFrom.serve(fiber)
+        this.engine.changed(fiber)
+        return undefined
+      }
+    )
+  }
+
+  /** The way in for a call that may have to wait, or that an adaptive limit must hear of. */
+  private request<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    call: BulkheadCall,
+    fiber: AnyFiber
+  ): Effect.Effect<A, E | BulkheadFullError, R> {
     const { key = "" } = call
     const permit = new Permit(fiber)
     permit.rank = rankOf(call.priority)

@@ -99,11 +99,21 @@ export class Partition implements Pool {
     return Effect.map(permit.wait(), () => engine.waited(fiber, key, nowOf(fiber) - now))
   }
 
+  /** Whether a call of this weight can start with nothing more to decide or to measure. */
+  isFree(weight: number): boolean {
+    return this.pacer === undefined && this.queue.size === 0 && this.running + weight <= this.limit
+  }
+
+  /** Counts permits that are taken, or with a negative `weight` given back. */
+  count(weight: number): void {
+    this.running += weight
+    this.totals.running += weight
+  }
+
   grant(permit: Permit): void {
     permit.partition = this
     permit.held = true
-    this.running += permit.weight
-    this.totals.running += permit.weight
+    this.count(permit.weight)
     this.pacer?.start(permit)
   }
 
@@ -111,8 +121,7 @@ export class Partition implements Pool {
   leave(permit: Permit): void {
     const { fiber, sample } = permit
     if (permit.held) {
-      this.running -= permit.weight
-      this.totals.running -= permit.weight
+      this.count(-permit.weight)
       sample?.limit.end(sample.sent, nowOf(fiber), undefined, 0)
     } else if (this.dequeue(permit)) this.pacer?.gaveUp(permit)
     this.serve(fiber)

@@ -6,6 +6,7 @@ import type { CircuitOpenError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { isInterruptible } from "../../internal/fibers.ts"
 import { Frame, frameOf, isAwaitedBy, measured, outerFrame } from "../../internal/frame.ts"
+import { startOf } from "../../internal/stoppable.ts"
 import type { Circuit } from "./circuit.ts"
 
 export interface Admitter {
@@ -19,7 +20,7 @@ class AdmissionFrame extends Frame {
   private readonly breaker: Admitter
   private readonly circuit: Circuit
   private readonly epoch: number
-  private readonly fiber: AnyFiber
+  private fiber: AnyFiber | undefined
 
   constructor(breaker: Admitter, circuit: Circuit, fiber: AnyFiber) {
     super(outerFrame(fiber))
@@ -29,10 +30,16 @@ class AdmissionFrame extends Frame {
     this.fiber = fiber
   }
 
+  /** A try's signal keeps the frame, and must not keep the call's result too. */
+  override end(): void {
+    super.end()
+    this.fiber = undefined
+  }
+
   override withdrawal(waiter: AnyFiber): Error | undefined {
     // Nobody would see the error of a finalizer or of background work, so those go on.
     const applies =
-      !this.ended && isInterruptible(waiter) && isAwaitedBy(this.fiber, waiter, (each) => frameOf(each).isWithin(this))
+      !this.ended && isInterruptible(waiter) && isAwaitedBy(this.fiber!, waiter, (each) => frameOf(each).isWithin(this))
     const rejection = applies ? this.breaker.withdrawal(this.circuit, this.epoch, waiter) : undefined
     this.rejection ??= rejection
     return rejection ?? super.withdrawal(waiter)
@@ -48,7 +55,10 @@ export const admitted = <A, E, R>(
   end: (exit: Exit.Exit<A, E>, ran: number, now: number, latency: number) => void
 ): Effect.Effect<A, E | CircuitOpenError, R> => {
   const frame = new AdmissionFrame(breaker, circuit, fiber)
-  return Effect.catchCause(measured(fiber, self, end, frame), (cause): Effect.Effect<never, E | CircuitOpenError> =>
+  const counted = measured(fiber, self, end, frame)
+  // No queue of ours can come between the breaker and a task.
+  if (startOf(self) !== undefined) return counted
+  return Effect.catchCause(counted, (cause): Effect.Effect<never, E | CircuitOpenError> =>
     frame.rejection !== undefined && Cause.hasInterruptsOnly(cause)
       ? Effect.fail(frame.rejection)
       : Effect.failCause(cause)

@@ -1,7 +1,6 @@
-import type * as Exit from "effect/Exit"
 import * as MutableRef from "effect/MutableRef"
 import * as Ref from "effect/Ref"
-import type { Env } from "../../internal/env.ts"
+import type { AnyExit, Env } from "../../internal/env.ts"
 import { failureIn, outcomeIn, type Verdict } from "../../internal/outcome.ts"
 import { randomOf } from "../../internal/random.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
@@ -11,8 +10,6 @@ import { openForOf } from "./openFor.ts"
 import type { Settings } from "./options.ts"
 import { admit, advance, isDroppable, isSlow, type State } from "./state.ts"
 import { OutcomeWindow } from "./trip.ts"
-
-type AnyExit = Exit.Exit<unknown, unknown>
 
 export interface Owner {
   readonly name: string

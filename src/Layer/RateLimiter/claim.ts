@@ -2,6 +2,7 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type { RateLimitError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
+import { bracketed } from "../../internal/inline.ts"
 import { invalid } from "../../internal/invalid.ts"
 import type { Cancellable } from "../../internal/timers.ts"
 import { Waiter } from "../../internal/waiter.ts"
@@ -86,7 +87,14 @@ export const charged = <A, E, R>(
 ): Effect.Effect<A, E, R> => {
   const outer = fiber.getRef(CurrentCharge)
   if (outer !== undefined && chargesAround(outer).length < DEEPEST) charge.outer = outer
-  return Effect.provideService(self, CurrentCharge, charge)
+  const { context } = fiber
+  return bracketed(
+    () => {
+      fiber.setContext(Context.addUnsafe(context, CurrentCharge.key, charge))
+      return self
+    },
+    () => void fiber.setContext(context)
+  )
 }
 
 /** A number goes to the nearest limiter, and each unit to every limiter that has it. With no limiter it does nothing. */

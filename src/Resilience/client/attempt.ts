@@ -1,11 +1,11 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import * as Fiber from "effect/Fiber"
 import { callInside } from "../../internal/ambient.ts"
 import { type Env, envOf } from "../../internal/env.ts"
 import { follow } from "../../internal/followSignal.ts"
-import { type Frame, frameOf, stoppedBy } from "../../internal/frame.ts"
+import { type Frame, frameOf, stoppedBy, withFrame } from "../../internal/frame.ts"
 import { signalOfTry } from "../../internal/signal.ts"
+import { type Running, task } from "../../internal/stoppable.ts"
 import { asPromise, isThenable } from "../../internal/thenable.ts"
 import { nowOf } from "../../internal/time.ts"
 import { FencingToken } from "../../Layer/Lock/engine.ts"
@@ -34,40 +34,42 @@ export interface TryContext extends AttemptContext {
 }
 
 export class Attempt implements TryContext {
-  readonly #context: Env["context"]
+  readonly #outer: Env["context"]
+  readonly #frame: Frame
   /** Fixed at the start, so that it still runs down for a function that outlives its timeout. */
   readonly #deadline: number
   // An AbortController costs as much as all the policies together, so it is made only if somebody asks.
   #controller: AbortController | undefined = undefined
 
-  constructor(env: Env) {
-    this.#context = env.context
-    this.#deadline = frameOf(env).deadline
+  constructor(env: Env, frame: Frame = frameOf(env)) {
+    this.#outer = env.context
+    this.#frame = frame
+    this.#deadline = frame.deadline
   }
 
   get signal(): AbortSignal {
     if (this.#controller === undefined) {
       this.#controller = new AbortController()
-      signalOfTry(this.#controller.signal, this.#context)
-      follow(this.#controller, frameOf(envOf(this.#context)).signal)
+      signalOfTry(this.#controller.signal, withFrame(this.#outer, this.#frame))
+      follow(this.#controller, this.#frame.signal)
     }
     return this.#controller.signal
   }
 
   get attempt(): number {
-    return frameOf(envOf(this.#context)).attempt
+    return this.#frame.attempt
   }
 
   get timeLeftMs(): number {
-    return Math.max(0, this.#deadline - nowOf(envOf(this.#context)))
+    return Math.max(0, this.#deadline - nowOf(envOf(this.#outer)))
   }
 
   get fencingToken(): number | undefined {
-    return envOf(this.#context).getRef(FencingToken)
+    return envOf(this.#outer).getRef(FencingToken)
   }
 
   get reportCost(): (cost: CallCost) => void {
-    return (cost) => reportCostIn(envOf(this.#context), cost)
+    return (cost) => reportCostIn(envOf(this.#outer), cost)
   }
 
   static abort(attempt: Attempt, reason: unknown): void {
@@ -75,40 +77,77 @@ export class Attempt implements TryContext {
   }
 }
 
-/** Waits for the function, unless something further out that is not cooperative stops the call too. */
-const settling = (pending: Promise<unknown>, stopper: Frame): Effect.Effect<void> =>
-  Effect.callback((resume) => {
+type End<A> = (exit: Exit.Exit<A, unknown>) => void
+
+/** A try whose promise has not settled. */
+class PendingTry<A> implements Running {
+  private readonly attempt: Attempt
+  private readonly frame: Frame
+  /** Undefined once the try has ended. */
+  private end: End<A> | undefined
+  private isInterrupted = false
+
+  constructor(attempt: Attempt, frame: Frame, end: End<A>) {
+    this.attempt = attempt
+    this.frame = frame
+    this.end = end
+  }
+
+  interrupt(): Effect.Effect<void> {
+    this.interruptUnsafe()
+    return Effect.callback((resume) => {
+      if (this.end === undefined) resume(Effect.void)
+      else this.afterEnd(() => resume(Effect.void))
+    })
+  }
+
+  settle(exit: Exit.Exit<A, unknown>): void {
+    const { end } = this
+    this.end = undefined
+    end?.(this.isInterrupted ? Exit.interrupt() : exit)
+  }
+
+  /** A cooperative timeout waits for the function, unless something further out that is not cooperative stops it too. */
+  interruptUnsafe(): void {
+    if (this.isInterrupted || this.end === undefined) return
+    this.isInterrupted = true
+    const stopper = stoppedBy(this.frame)
+    Attempt.abort(this.attempt, stopper?.stopped?.reason)
+    const giveUp = (): void => this.settle(Exit.interrupt())
+    if (stopper?.cooperative !== true) return giveUp()
     const outer: Array<Frame> = []
     for (let frame = stopper.parent; frame !== undefined; frame = frame.parent)
       if (!frame.cooperative) outer.push(frame)
-    const done = (): void => {
-      for (const frame of outer) frame.onStop?.delete(done)
-      resume(Effect.void)
+    for (const frame of outer) (frame.onStop ??= new Set()).add(giveUp)
+    this.afterEnd(() => outer.forEach((frame) => frame.onStop!.delete(giveUp)))
+  }
+
+  private afterEnd(callback: () => void): void {
+    const end = this.end!
+    this.end = (exit) => {
+      end(exit)
+      callback()
     }
-    for (const frame of outer) (frame.onStop ??= new Set()).add(done)
-    pending.then(done, done)
-  })
+  }
+}
 
 /** A function as an Effect. Whatever it throws or rejects with is a typed failure. */
 export const attemptOf = <A>(fn: (context: TryContext) => A): Effect.Effect<Awaited<A>, unknown> =>
-  Effect.callback<Awaited<A>, unknown>((resume) => {
-    const fiber = Fiber.getCurrent()!
-    const attempt = new Attempt(fiber)
-    let pending: Promise<unknown>
+  task((fiber, frame, end: End<Awaited<A>>) => {
+    const attempt = new Attempt(fiber, frame)
+    let result: unknown
+    let promise: Promise<unknown> | undefined
     try {
-      const result = callInside(fiber, fn, attempt)
-      if (!isThenable(result)) return resume(Exit.succeed(result as Awaited<A>))
-      pending = callInside(fiber, asPromise, result)
+      result = callInside(fiber, fn, attempt)
+      promise = isThenable(result) ? callInside(fiber, asPromise, result) : undefined
     } catch (error) {
-      return resume(Exit.fail(error))
+      return void end(Exit.fail(error))
     }
-    pending.then(
-      (value) => resume(Exit.succeed(value as Awaited<A>)),
-      (error: unknown) => resume(Exit.fail(error))
+    if (promise === undefined) return void end(Exit.succeed(result as Awaited<A>))
+    const pending = new PendingTry(attempt, frame, end)
+    promise.then(
+      (value) => pending.settle(Exit.succeed(value as Awaited<A>)),
+      (error: unknown) => pending.settle(Exit.fail(error))
     )
-    return Effect.suspend(() => {
-      const stopper = stoppedBy(frameOf(fiber))
-      Attempt.abort(attempt, stopper?.stopped?.reason)
-      return stopper?.cooperative === true ? settling(pending, stopper) : Effect.void
-    })
+    return pending
   })

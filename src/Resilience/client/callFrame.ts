@@ -4,7 +4,7 @@ import { type AnyFiber, envOf } from "../../internal/env.ts"
 import { Frame, frameOf, stoppedBy, withFrame } from "../../internal/frame.ts"
 import { innermostHold, withHold } from "../../internal/holds.ts"
 import { isTimeout, timeoutFrames } from "../../internal/outcome.ts"
-import { firstSeen, tryBehind } from "../../internal/signal.ts"
+import { firstSeen, onAbort, tryBehind } from "../../internal/signal.ts"
 import { monotonic } from "../../internal/time.ts"
 
 /** The outermost frame of a call that has a signal. */
@@ -29,6 +29,11 @@ export class CallFrame extends Frame {
     // Times mean nothing to another clock.
     if (Context.get(outer, Clock.Clock) === clock) this.parent = frameOf(envOf(outer))
     return withFrame(withHold(services, innermostHold(envOf(outer))), this)
+  }
+
+  /** Has the signal stop the call, until the returned function is called. */
+  watch(fiber: AnyFiber): () => void {
+    return onAbort(this.given, () => this.abort(fiber))
   }
 
   /** Stops the call for its signal. If that is a timeout's, a breaker inside can count it as one. */

@@ -11,7 +11,7 @@ import { spawn } from "../../internal/fibers.ts"
 import { Frame, withFrame } from "../../internal/frame.ts"
 import { ifRequestEnds } from "../../internal/heartbeat.ts"
 import * as O from "../../internal/options.ts"
-import { onAbort, tryBehind } from "../../internal/signal.ts"
+import { tryBehind } from "../../internal/signal.ts"
 import { nowOf } from "../../internal/time.ts"
 import { setTimer } from "../../internal/timers.ts"
 import { QueueNode, WaitQueue } from "../../internal/waitQueue.ts"
@@ -44,6 +44,10 @@ type Services = Context.Context<never>
 const disposedError = (): DisposedError => new DisposedError({ message: "The resilience client was disposed" })
 
 const resolved = Promise.resolve()
+
+/** A promise that is rejected before it has a handler takes the runtime's slow path. */
+const rejectedSoon = (cause: Cause.Cause<unknown>): Promise<never> =>
+  new Promise((_, reject) => void resolved.then(() => reject(Cause.squash(cause))))
 
 class RunningCall extends QueueNode {
   readonly fiber: AnyFiber
@@ -80,41 +84,15 @@ export class Runner {
 
   /** While the client drains, it refuses a call unless that `isControl`, or is part of one that is running. */
   run<A>(effect: Effect.Effect<A, unknown, unknown>, signal?: AbortSignal, isControl: boolean = false): Promise<A> {
-    return new Promise((resolve, reject) => {
-      if (signal?.aborted === true) return reject(signal.reason)
-      if (this.disposed !== undefined) return reject(this.disposed.error)
-      if (this.draining !== undefined && !isControl && !this.isInside(signal)) return reject(disposedError())
-      const own = signal === undefined ? undefined : new CallFrame(signal)
-      const frame = own ?? this.frame
-      const fiber = this.start(effect, own)
-      const early = fiber.pollUnsafe()
-      if (early !== undefined) {
-        own?.end()
-        // A promise that is rejected before it has a handler takes the runtime's slow path.
-        return Exit.isSuccess(early)
-          ? resolve(early.value)
-          : void resolved.then(() => reject(Cause.squash(early.cause)))
-      }
-      const live = new RunningCall(fiber, frame)
-      this.live.push(live)
-      const heartbeat = ON_WORKERS ? ifRequestEnds(() => void this.live.remove(live)) : undefined
-      const unwatch = own && onAbort(signal!, () => own.abort(fiber))
-      fiber.addObserver((exit) => {
-        this.live.remove(live)
-        heartbeat?.cancel()
-        unwatch?.()
-        own?.end()
-        if (this.live.size === 0) this.draining?.end()
-        if (Exit.isSuccess(exit)) return resolve(exit.value)
-        if (frame.stopped !== undefined && Cause.hasInterrupts(exit.cause)) return reject(frame.stopped.reason)
-        const error = (Cause.hasInterruptsOnly(exit.cause) && own?.withdrawnWith) || Cause.squash(exit.cause)
-        if (needsStack(error)) resolve(rejectWithStack(error))
-        else reject(error)
-      })
-      // The function may have aborted or disposed before there was anything to listen.
-      if (signal?.aborted) own!.abort(fiber)
-      else if (this.disposedWith !== undefined) frame.stop(fiber, this.disposedWith)
-    })
+    if (signal?.aborted === true) return Promise.reject(signal.reason)
+    if (this.disposed !== undefined) return Promise.reject(this.disposed.error)
+    if (this.draining !== undefined && !isControl && !this.isInside(signal)) return Promise.reject(disposedError())
+    const own = signal === undefined ? undefined : new CallFrame(signal)
+    const fiber = this.start(effect, own)
+    const early = fiber.pollUnsafe()
+    if (early === undefined) return this.promiseOf(new RunningCall(fiber, own ?? this.frame), own) as Promise<A>
+    own?.end()
+    return Exit.isSuccess(early) ? Promise.resolve(early.value) : rejectedSoon(early.cause)
   }
 
   get disposedWith(): DisposedError | undefined {
@@ -170,13 +148,44 @@ export class Runner {
     ))
   }
 
+  private promiseOf(call: RunningCall, own: CallFrame | undefined): Promise<unknown> {
+    const { fiber, frame } = call
+    return new Promise((resolve, reject) => {
+      this.live.push(call)
+      const heartbeat = ON_WORKERS ? ifRequestEnds(() => void this.live.remove(call)) : undefined
+      const unwatch = own?.watch(fiber)
+      fiber.addObserver((exit) => {
+        this.live.remove(call)
+        heartbeat?.cancel()
+        unwatch?.()
+        own?.end()
+        if (this.live.size === 0) this.draining?.end()
+        if (Exit.isSuccess(exit)) return resolve(exit.value)
+        if (frame.stopped !== undefined && Cause.hasInterrupts(exit.cause)) return reject(frame.stopped.reason)
+        const error = (Cause.hasInterruptsOnly(exit.cause) && own?.withdrawnWith) || Cause.squash(exit.cause)
+        if (needsStack(error)) resolve(rejectWithStack(error))
+        else reject(error)
+      })
+      // The function may have aborted or disposed before there was anything to listen.
+      if (own?.signal!.aborted === true) own.abort(fiber)
+      else if (this.disposedWith !== undefined) frame.stop(fiber, this.disposedWith)
+    })
+  }
+
   private isInside(signal: AbortSignal | undefined): boolean {
     const context = tryBehind(signal)
     return context !== undefined && Context.get(context, CurrentHub) === this.hub
   }
 
   private start<A>(effect: Effect.Effect<A, unknown, unknown>, own: CallFrame | undefined): Fiber.Fiber<A, unknown> {
-    if (this.services !== undefined) return spawn(own?.enter(this.services) ?? this.services, effect)
+    const { services } = this
+    return services === undefined ? this.startAfterLayer(effect, own) : spawn(own?.enter(services) ?? services, effect)
+  }
+
+  private startAfterLayer<A>(
+    effect: Effect.Effect<A, unknown, unknown>,
+    own: CallFrame | undefined
+  ): Fiber.Fiber<A, unknown> {
     return spawn(
       this.base,
       Effect.flatMap(this.layer!.get, (built) => {

@@ -1,8 +1,9 @@
 /** Builds a spec's stages, and folds them into one function. */
-import * as Effect from "effect/Effect"
 import { frameOf } from "../../internal/frame.ts"
+import { onFiber } from "../../internal/inline.ts"
 import * as O from "../../internal/options.ts"
 import type { AnyEngine } from "../../Layer/engine.ts"
+import type { AnyEffect, Call } from "../policy.ts"
 import type { BuildContext, BuiltStage, Stage } from "../stages/stage.ts"
 import { type ReadSpec, stages } from "./options.ts"
 import type { StageName } from "./types.ts"
@@ -37,16 +38,11 @@ export const planFor = (
 
 const bare: Run = (self) => self
 
-/** `inner` starts only when `outer` gets that far, and on the fiber that does. */
+/** A run that starts only when a fiber gets that far. */
+export const deferred = (run: Run, self: AnyEffect, call: Call): AnyEffect => onFiber((fiber) => run(self, call, fiber))
+
 const around = (outer: Run, inner: Run): Run =>
-  inner === bare
-    ? outer
-    : (self, call, fiber) =>
-        outer(
-          Effect.withFiber((current) => inner(self, call, current)),
-          call,
-          fiber
-        )
+  inner === bare ? outer : (self, call, fiber) => outer(deferred(inner, self, call), call, fiber)
 
 /** Gives each try the key of the place that it goes to. */
 const routed = (inner: Run): Run =>

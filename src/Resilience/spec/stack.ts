@@ -1,6 +1,5 @@
 import * as Context from "effect/Context"
-import * as Effect from "effect/Effect"
-import type { AnyFiber, Env } from "../../internal/env.ts"
+import type { Env } from "../../internal/env.ts"
 import { frameOf, withData } from "../../internal/frame.ts"
 import { invalid } from "../../internal/invalid.ts"
 import { type Json, toJson } from "../../internal/json.ts"
@@ -17,7 +16,7 @@ import type { Stage } from "../stages/stage.ts"
 import { ownState, type StageState } from "../stages/stageState.ts"
 import type { StatefulStage } from "../stages/stateful.ts"
 import { type ReadSpec, specKind, stages } from "./options.ts"
-import { foldSteps, type Plan, planFor, type Run, type Step } from "./plan.ts"
+import { deferred, foldSteps, type Plan, planFor, type Run, type Step } from "./plan.ts"
 import type { CallOptions, StageName } from "./types.ts"
 
 /** A policy's stages, outermost first, with the options in force. Durations are milliseconds. It is plain JSON. */
@@ -35,9 +34,9 @@ interface Runs {
 const runsOf = (steps: ReadonlyArray<Step>, observed: Observed): Runs => ({
   quiet: foldSteps(steps),
   watched: foldSteps(steps, (attempt) => (self, call, fiber) => {
-    const run = (current: AnyFiber): AnyEffect => attempt(self, call, current)
     const hub = hubOf(fiber)
-    return hub === undefined ? run(fiber) : observe(run, fiber, hub, observed, call.key, frameOf(fiber).attempt)
+    if (hub === undefined) return attempt(self, call, fiber)
+    return observe(deferred(attempt, self, call), fiber, hub, observed, call.key, frameOf(fiber).attempt)
   })
 })
 
@@ -74,14 +73,7 @@ export class Stack implements Source {
   }
 
   apply(self: AnyEffect, call: Call): AnyEffect {
-    const applied = Effect.withFiber((fiber) => {
-      const hub = hubOf(fiber)
-      const { quiet, watched } = call.timeout || call.totalTimeout ? this.withTimeouts() : this.runs
-      if (hub === undefined) return quiet(self, call, fiber)
-      hub.track(fiber, this.measured)
-      return observe((current) => watched(self, call, current), fiber, hub, this.observed, call.key)
-    })
-    return withData(applied, call.data)
+    return withData(deferred(this.start, self, call), call.data)
   }
 
   /** Checks the whole spec, and changes nothing. With `env`, a policy that starts to share must find a `Store` there. */
@@ -166,6 +158,14 @@ export class Stack implements Source {
   close(): void {
     this.closed = true
     for (const engine of this.engines.values()) engine.dispose()
+  }
+
+  private readonly start: Run = (self, call, fiber) => {
+    const hub = hubOf(fiber)
+    const { quiet, watched } = call.timeout || call.totalTimeout ? this.withTimeouts() : this.runs
+    if (hub === undefined) return quiet(self, call, fiber)
+    hub.track(fiber, this.measured)
+    return observe(deferred(watched, self, call), fiber, hub, this.observed, call.key)
   }
 
   /** The plan with both timeout stages, for a call that brings a timeout of its own. */

@@ -5,6 +5,7 @@ import { frameOf } from "../../internal/frame.ts"
 import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { chooses, failureOf, type Judge, judgeFields } from "../../internal/outcome.ts"
+import { onFiber } from "../../internal/inline.ts"
 import { toEffect } from "../../internal/thenable.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
@@ -158,5 +159,5 @@ export const fallback: {
 } = combinator((replacement: unknown, input: unknown) => {
   const given = options.read(input ?? {}, "fallback")
   return (self, call) =>
-    Effect.withFiber((fiber) => fallingBack(self, call, fiber, given.name ?? DEFAULT_NAME, replacement, given))
+    onFiber((fiber) => fallingBack(self, call, fiber, given.name ?? DEFAULT_NAME, replacement, given))
 }, isDataFirst)

@@ -1,9 +1,9 @@
 /** Makes the descriptor and the combinator of a stage whose state is in an engine. */
 import * as Context from "effect/Context"
-import * as Effect from "effect/Effect"
 import type { AnyFiber } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
 import type { Judge } from "../../internal/outcome.ts"
+import { onFiber } from "../../internal/inline.ts"
 import { callReader } from "../../Layer/definition.ts"
 import type { AnyEngine } from "../../Layer/engine.ts"
 import { enginesOf } from "../../Layer/service.ts"
@@ -74,7 +74,7 @@ export const serviceCombinator = <Form>({ protect, stateful }: StatefulStage): F
   return combinator((input: unknown) => {
     const own = read(input)
     return (self, call) =>
-      Effect.withFiber((fiber) => {
+      onFiber((fiber) => {
         const engines = enginesOf(Context.getUnsafe(fiber.context, stateful.service))
         return protect(engines.get(own.name).tracked(fiber), self, own, call, fiber)
       })

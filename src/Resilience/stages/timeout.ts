@@ -2,11 +2,13 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { DurationInput } from "../../internal/duration.ts"
 import type { AnyFiber } from "../../internal/env.ts"
-import { Frame, outerFrame, stoppable } from "../../internal/frame.ts"
+import { Frame, outerFrame } from "../../internal/frame.ts"
+import { onFiber } from "../../internal/inline.ts"
 import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { timeoutFrames } from "../../internal/outcome.ts"
 import { stackless } from "../../internal/stackless.ts"
+import { stoppable } from "../../internal/stoppable.ts"
 import { nowOf } from "../../internal/time.ts"
 import { setTimer, type Timer } from "../../internal/timers.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
@@ -122,7 +124,7 @@ export const withOwnTimeouts = (
 ): AnyEffect => {
   const bound = (inner: AnyEffect, which: Which): AnyEffect => {
     const limit = { duration: call[which] || Infinity, cooperative: false }
-    return Effect.withFiber((fiber) => timed(inner, fiber, limit, DEFAULT_NAME, call.key, which))
+    return onFiber((fiber) => timed(inner, fiber, limit, DEFAULT_NAME, call.key, which))
   }
   if (!call.timeout && !call.totalTimeout) return protect(self, call)
   return bound(
@@ -175,5 +177,5 @@ export const timeout: {
   const given = named.read(input, "timeout")
   const limit = limitOf(given, "timeout")
   const name = (typeof given === "number" ? undefined : given.name) ?? DEFAULT_NAME
-  return (self, call) => Effect.withFiber((fiber) => timed(self, fiber, limit, name, call.key))
+  return (self, call) => onFiber((fiber) => timed(self, fiber, limit, name, call.key))
 })

@@ -2,7 +2,7 @@ import { getEventListeners } from "node:events"
 import { describe, expect, it } from "vitest"
 import { resilientFetch } from "../../../src/Http/client/fetch.ts"
 import { Resilience } from "../../../src/index.ts"
-import { boom, caught, never, turn } from "../../support/index.ts"
+import { eventually, boom, caught, never, turn } from "../../support/index.ts"
 
 const immediate = { backoff: { type: "immediate" } } as const
 const specs: Array<any> = [{}, { retry: immediate, timeout: "1h" }, { hedge: { delay: "1h" }, lock: true }]
@@ -162,4 +162,12 @@ describe("a batch with no concurrency of its own", () => {
 
   it("is not held back if it names one", async () =>
     expect((await caught(peakOf({ bulkhead: { concurrency: 4 } }, { concurrency: 5 }))).reason).toBe("full"))
+})
+
+it("a try's signal that outlives its call does not keep the result", async () => {
+  const client = Resilience.toPromise({ circuitBreaker: true, bulkhead: { concurrency: 1 }, timeout: "1s" })
+  let kept
+  const result = new WeakRef(await client.execute(async ({ signal }) => ((kept = signal), {})))
+  await eventually(() => (gc!(), expect(result.deref()).toBeUndefined()), 2000)
+  expect(kept.aborted).toBe(false)
 })

@@ -70,7 +70,7 @@ export class Retrier {
     const numbered =
       hub === undefined || this.observed === undefined
         ? plain
-        : observe(() => plain, fiber, hub, this.observed, call.key, attempts)
+        : observe(plain, fiber, hub, this.observed, call.key, attempts)
     const onFailure = (cause: Cause.Cause<unknown>): AnyEffect => this.failed(progress, cause)
     if (whenResult === undefined) return Effect.catchCause(numbered, onFailure)
     return Effect.matchCauseEffect(numbered, {

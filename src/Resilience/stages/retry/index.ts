@@ -2,6 +2,7 @@ import * as Effect from "effect/Effect"
 import { RetryError } from "../../../Errors.ts"
 import { DEFAULT_MAX_RETRY_AFTER } from "../../../internal/duration.ts"
 import * as O from "../../../internal/options.ts"
+import { onFiber } from "../../../internal/inline.ts"
 import { DEFAULT_NAME } from "../../../Layer/target.ts"
 import { defaultCurve } from "../../../Schedule/curves.ts"
 import { hubOf } from "../../../Telemetry/hub.ts"
@@ -62,10 +63,16 @@ export const retry: {
   const measured = { name, parts: [{ stage: "retry" }] }
   const retrier = new Retrier(name, given, stateByName(name), observed)
   return (self, call) =>
-    Effect.withFiber((fiber) => {
+    onFiber((fiber) => {
       const hub = hubOf(fiber)
       if (hub === undefined) return retrier.run(self, call, fiber)
       hub.track(fiber, measured)
-      return observe((current) => retrier.run(self, call, current, hub), fiber, hub, observed, call.key)
+      return observe(
+        onFiber((current) => retrier.run(self, call, current, hub)),
+        fiber,
+        hub,
+        observed,
+        call.key
+      )
     })
 })

@@ -1,0 +1,100 @@
+/**
+ * The Effects that policies are made of. A turn of Effect's run loop, or a finalizer, costs more than most of our
+ * decisions. So those that follow one another start in one turn, and share one finalizer. They behave as nested Effects do.
+ */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Effectable from "effect/Effectable"
+import * as Exit from "effect/Exit"
+import type { AnyExit, AnyFiber } from "./env.ts"
+
+type AnyEffect = Effect.Effect<unknown, unknown, unknown>
+type Enter = (fiber: AnyFiber) => AnyEffect
+type Leave = (exit: AnyExit) => Effect.Effect<void> | undefined
+
+/** It has no subclasses, since V8 reads the fields of one class much faster than those of several. */
+class Inline {
+  readonly enter: Enter
+  readonly leave: Leave | undefined
+  /** What it is, for those who can run it in a better way. */
+  readonly tag: unknown
+  /** The one that was entered before it, and is left after it. */
+  outer: Inline | undefined = undefined
+
+  constructor(enter: Enter, leave?: Leave, tag?: unknown) {
+    this.enter = enter
+    this.leave = leave
+    this.tag = tag
+  }
+}
+
+const combined = (exit: AnyExit, finalizer: AnyExit): AnyExit => {
+  if (Exit.isSuccess(finalizer)) return exit
+  return Exit.isSuccess(exit) ? finalizer : Exit.failCause(Cause.combine(exit.cause, finalizer.cause))
+}
+
+const leaveAfter = (rest: Effect.Effect<void>, outer: Inline, exit: AnyExit): Effect.Effect<void> =>
+  Effect.onExitPrimitive(rest, (ended) => leaveFrom(outer, combined(exit, ended)))
+
+const leaveFrom = (innermost: Inline | undefined, exit: AnyExit): Effect.Effect<void> | undefined => {
+  for (let each = innermost; each !== undefined; each = each.outer) {
+    let rest: Effect.Effect<void> | undefined
+    try {
+      rest = each.leave!(exit)
+    } catch (defect) {
+      rest = Effect.die(defect)
+    }
+    if (rest !== undefined) return each.outer === undefined ? rest : leaveAfter(rest, each.outer, exit)
+  }
+  return undefined
+}
+
+/** Installs a finalizer, and then enters `first` and all that are inline after it. */
+const nest = (first: Inline): AnyEffect => {
+  let innermost: Inline | undefined
+  const enterAll = (fiber: AnyFiber): AnyEffect => {
+    let next: Inline | AnyEffect = first
+    while (next instanceof Inline) {
+      if (next.leave !== undefined) {
+        next.outer = innermost
+        innermost = next
+      }
+      next = next.enter(fiber)
+    }
+    return next
+  }
+  return Effect.onExitPrimitive(Effect.withFiber(enterAll), (exit) => leaveFrom(innermost, exit))
+}
+
+const run = (first: Inline, fiber: AnyFiber): AnyEffect => {
+  let next: Inline | AnyEffect = first
+  while (next instanceof Inline) {
+    if (next.leave !== undefined) return nest(next)
+    next = next.enter(fiber)
+  }
+  return next
+}
+
+Object.setPrototypeOf(
+  Inline.prototype,
+  Effectable.Prototype({
+    label: "Resilience",
+    evaluate(fiber) {
+      return run(this as unknown as Inline, fiber) as Effect.Effect<never>
+    }
+  })
+)
+
+/** `Effect.withFiber`, inline. */
+export const onFiber = <A, E, R>(
+  enter: (fiber: AnyFiber) => Effect.Effect<A, E, R>,
+  tag?: unknown
+): Effect.Effect<A, E, R> => new Inline(enter, undefined, tag) as never
+
+export const tagOf = (effect: AnyEffect): unknown => (effect instanceof Inline ? effect.tag : undefined)
+
+/** Runs `body` with `release` already installed. Make one for each run. For what other calls can see, use `guarded`. */
+export const bracketed = <A, E, R>(
+  body: () => Effect.Effect<A, E, R>,
+  release: (exit: Exit.Exit<A, E>) => Effect.Effect<void> | undefined
+): Effect.Effect<A, E, R> => new Inline(body, release as Leave) as never
