@@ -4,13 +4,14 @@
  * leaves a listener on its signal, and on Node 20 a little in any case.
  */
 import { tryBehind } from "./signal.ts"
+import { slot } from "./slot.ts"
 import { ON_WORKERS } from "./workers.ts"
 
 /** A signal keeps this many of its followers alive. Older ones last while something else, such as a `fetch`, has them. */
 const KEPT = 100
 
 /** Keeps a controller alive for as long as its signal is. */
-const controllers = new WeakMap<AbortSignal, AbortController>()
+const controllers = /* @__PURE__ */ slot<AbortSignal, AbortController>()
 
 class Followers {
   private readonly recent: Array<AbortController> = []
@@ -32,7 +33,7 @@ class Followers {
   }
 }
 
-const followers = new WeakMap<AbortSignal, Followers>()
+const followers = /* @__PURE__ */ slot<AbortSignal, Followers>()
 
 const abortFollowers = (source: AbortSignal | undefined): void => source && followers.get(source)?.abort(source.reason)
 

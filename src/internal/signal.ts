@@ -1,5 +1,6 @@
 import type * as Clock from "effect/Clock"
 import type * as Context from "effect/Context"
+import { slot } from "./slot.ts"
 import { monotonic } from "./time.ts"
 
 interface Watch {
@@ -9,7 +10,7 @@ interface Watch {
   seen: { readonly clock: Clock.Clock; readonly at: number } | undefined
 }
 
-const watches = new WeakMap<AbortSignal, Watch>()
+const watches = /* @__PURE__ */ slot<AbortSignal, Watch>()
 
 const watchOf = (signal: AbortSignal): Watch => {
   let watch = watches.get(signal)
@@ -39,7 +40,7 @@ export const firstSeen = (signal: AbortSignal, clock: Clock.Clock): number => {
   return watch.seen.at
 }
 
-const tries = new WeakMap<AbortSignal, Context.Context<never>>()
+const tries = /* @__PURE__ */ slot<AbortSignal, Context.Context<never>>()
 
 /** Marks `signal` as that of a try which runs with `context`. */
 export const signalOfTry = (signal: AbortSignal, context: Context.Context<never> | undefined): AbortSignal => {

@@ -1,6 +1,7 @@
 import { withEnv } from "../../internal/env.ts"
 import * as O from "../../internal/options.ts"
 import { uniqueId } from "../../internal/random.ts"
+import { slot } from "../../internal/slot.ts"
 import { type AttemptContext, attemptOf } from "../../Resilience/client/attempt.ts"
 import { lifecycleOf, promisedControls, runnerFor } from "../../Resilience/client/controls.ts"
 import { clientFields, type ClientOptions } from "../../Resilience/client/runner.ts"
@@ -50,7 +51,7 @@ export type ResilientFetch = ((input: RequestInfo | URL, init?: ResilientInit) =
 const fetchOptions = O.struct({ ...clientFields, fetch: O.callback<typeof fetch>() })
 
 /** Keeps each Request alive as long as its response's body: once it is collected, its signal no longer aborts. */
-const requests = new WeakMap<object, unknown>()
+const requests = /* @__PURE__ */ slot<object, unknown>()
 
 const changed = (headers: Headers, changes: HeaderChanges): Headers => {
   const copy = new Headers(headers)

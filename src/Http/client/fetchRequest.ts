@@ -156,9 +156,13 @@ export const parseUrl = (url: string): URL => {
   const base =
     (globalThis as { readonly document?: Document }).document?.baseURI ??
     (globalThis as { readonly location?: Location }).location?.href
-  if (!URL.canParse(url, base))
+  let parsed: URL
+  try {
+    parsed = new URL(url, base)
+  } catch {
+    // The runtime's own error holds the URL.
     throw new TypeError("The request's URL is not valid; outside a browser it must be absolute")
-  const parsed = new URL(url, base)
+  }
   if (parsed.username + parsed.password !== "")
     throw new TypeError("The request's URL holds credentials; send them in an Authorization header")
   return parsed

@@ -1,5 +1,6 @@
 /** A `fetch` response: finding it, releasing it, and ending its body at the deadline. */
 import * as Cause from "effect/Cause"
+import { slot } from "../../internal/slot.ts"
 import { unrefTimeout } from "../../internal/unref.ts"
 import { Attempt, type AttemptContext } from "../../Resilience/client/attempt.ts"
 import { promisedSource } from "../../Resilience/stream/source.ts"
@@ -9,7 +10,7 @@ const isResponse = (value: unknown): value is Response =>
   typeof (value as Response | undefined)?.headers?.get === "function" && !(value instanceof Error)
 
 /** The try that each response came from. Its signal is the one that the transport has. */
-const tries = new WeakMap<Response, Attempt>()
+const tries = /* @__PURE__ */ slot<Response, Attempt>()
 
 /** What the body is under node-fetch and its like. */
 interface NodeStream {
@@ -57,12 +58,20 @@ const abort = (response: Response, reason: unknown): void => {
   if (attempt !== undefined) Attempt.abort(attempt, reason)
 }
 
-/** Nothing tells us when a body has been read, so the timer runs its course, without keeping the process alive. */
-export const abortBodyAfter = (response: Response, millis: number, name: string): void =>
-  void unrefTimeout(() => {
+/** Node's streams have a promise here, which settles once they are read, cancelled or broken. */
+const CLOSED = Symbol.for("nodejs.webstream.isClosedPromise")
+
+const whenClosed = (body: object, callback: () => void): void =>
+  void (body as { readonly [CLOSED]?: { readonly promise?: Promise<void> } })[CLOSED]?.promise?.then(callback, callback)
+
+/** Where nothing tells us that a body has been read, the timer runs its course. It keeps no process alive. */
+export const abortBodyAfter = (response: Response, millis: number, name: string): void => {
+  const cancel = unrefTimeout(() => {
     // On abort, Node 20 and 22 cancel a body that is not locked. If it was cloned, that rejects where nobody can catch it.
     const { body } = response
     const reader = body?.locked === false ? body.getReader() : undefined
     abort(response, new Cause.TimeoutError(`Policy "${name}" timed out while the body was being read`))
     reader?.releaseLock()
   }, millis)
+  whenClosed(response.body!, cancel)
+}

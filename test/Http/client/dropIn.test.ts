@@ -169,11 +169,14 @@ it.each<any>([
   process.on("unhandledRejection", note)
   onTestFinished(() => void process.off("unhandledRejection", note))
   const { url } = await serve((response) => response.end("{}"))
-  let signal
-  const watched = (input, init) => ((signal = init.signal), fetch(input, init))
-  const response = await resilientFetch({ totalTimeout: 500 }, { fetch: watched })(url)
+  const signals: Array<AbortSignal> = []
+  const watched = (input, init) => (signals.push(init.signal), fetch(input, init))
+  const send = resilientFetch({ totalTimeout: 500 }, { fetch: watched })
+  const response = await send(url)
   void Promise.resolve(use(response)).catch(() => {})
-  await eventually(() => expect(signal.aborted).toBe(true))
+  // A later response that nobody reads shows that the deadline has passed.
+  await send(url)
+  await eventually(() => expect(signals[1]!.aborted).toBe(true))
   await new Promise((resolve) => setTimeout(resolve, 20))
   expect([late, response.status]).toEqual([[], 200])
 })
@@ -184,4 +187,15 @@ it("a discarded response whose body is a Node stream gives up its socket", async
   )
   expect(await read(resilientFetch(quick, { fetch: nodeFetch as any })(url))).toBe("200 up")
   await eventually(() => expect(seen.map(({ closed }) => closed)).toEqual([true, true, true]))
+})
+
+it("a response that has been read is not kept until its deadline", async () => {
+  const { url } = await serve((response) => response.end("{}"))
+  const used = async () => {
+    const response = await resilientFetch()(url)
+    await response.text()
+    return new WeakRef(response)
+  }
+  const response = await used()
+  await eventually(() => (gc!(), expect(response.deref()).toBeUndefined()), 5000)
 })
