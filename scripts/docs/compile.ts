@@ -17,7 +17,8 @@ declare global {
 
 const tsconfig = {
   extends: "../tsconfig.json",
-  compilerOptions: { noUnusedLocals: false, moduleDetection: "force" },
+  // NestJS needs the older decorators.
+  compilerOptions: { experimentalDecorators: true, noUnusedLocals: false, moduleDetection: "force" },
   include: ["*.ts"]
 }
 

@@ -9,6 +9,8 @@ const entries = {
   prometheus: "Telemetry/prometheus.ts"
 }
 
+const tsconfigRaw = { compilerOptions: { experimentalDecorators: true } }
+
 let loaded = 0
 
 /** Runs the code block of a doc that holds `marker`, against the source, and gives its exports. */
@@ -16,7 +18,7 @@ export const recipe = async (doc, marker) => {
   const blocks = [...readFileSync(`docs/${doc}`, "utf8").matchAll(/^```ts\n([^]*?)^```/gm)].map(([, code]) => code!)
   const [block, ...others] = blocks.filter((code) => code.includes(marker))
   if (block === undefined || others.length > 0) throw new Error(`${doc} must have one block with ${marker}`)
-  const code = transformSync(block, { loader: "ts" }).code.replace(
+  const code = transformSync(block, { loader: "ts", tsconfigRaw }).code.replace(
     /"effect-resilience(?:\/(\w+))?"/g,
     (_, entry) => `"../src/${entries[entry] ?? "index.ts"}"`
   )
