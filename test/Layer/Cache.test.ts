@@ -1,20 +1,11 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Duration, Effect, Fiber, Layer, Random, Schema } from "effect"
-import {
-  Cache,
-  CacheLayer,
-  MemoryStoreLayer,
-  Resilience,
-  SingleFlight,
-  SingleFlightLayer,
-  Store
-} from "../../src/index.ts"
+import { Duration, Effect, Fiber, Random, Schema } from "effect"
+import { Cache, Resilience, SingleFlight, SingleFlightLayer, Store } from "../../src/index.ts"
 import {
   advance,
   after,
   boom,
   failing,
-  listening,
   now,
   ok,
   outcome,
@@ -25,21 +16,17 @@ import {
   tags,
   times
 } from "../support/index.ts"
+import { scenarioWith } from "../support/scenario.ts"
+import { cacheLayer, places } from "./Cache/support.ts"
 
 const call = (effect, options = {}) => Resilience.cache(effect, { key: "k", ...options })
 
 const scenario = (name, options, body) =>
-  it.effect(name, () =>
-    listening(function* (events) {
-      yield* body(yield* Cache, events)
-    }).pipe(Effect.provide(Layer.provideMerge(CacheLayer({ ttl: "1s", ...options }), MemoryStoreLayer)))
-  )
+  scenarioWith(cacheLayer)(name, options, function* (events) {
+    yield* body(yield* Cache, events)
+  })
 
-describe.each([
-  ["memory", () => ({})],
-  ["a Map", () => ({ store: new Map() })],
-  ["the shared store", () => ({ shared: true })]
-])("cache in %s", (_, place) => {
+describe.each(places)("cache in %s", (_, place) => {
   scenario("a result is served until its ttl, by name and key", place(), function* (_cache, events) {
     yield* call(now)
     yield* advance(999)

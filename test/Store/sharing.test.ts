@@ -19,6 +19,7 @@ import {
   tally,
   times
 } from "../support/index.ts"
+import { scenarioWith } from "../support/scenario.ts"
 
 describe("the memory store conforms", () => {
   for (const { name, run } of storeConformance)
@@ -37,7 +38,7 @@ describe("the memory store conforms", () => {
 })
 
 describe("lock", () => {
-  const scenario = (name, options, body) => it.effect(name, () => Effect.provide(listening(body), LockLayer(options)))
+  const scenario = scenarioWith(LockLayer)
 
   scenario("one call at a time for each key, in order, with rising tokens", {}, function* (events) {
     const fibers = yield* startMany(4, (index) =>

@@ -1,21 +1,16 @@
-import { describe, expect, it } from "@effect/vitest"
-import { Effect, Layer } from "effect"
-import { CacheLayer, MemoryStoreLayer, RateLimiter, Resilience } from "../../../src/index.ts"
-import { advance, after, failing, listening, now, ok, outcome, peek, start } from "../../support/index.ts"
+import { describe, expect } from "@effect/vitest"
+import { Effect } from "effect"
+import { RateLimiter, Resilience } from "../../../src/index.ts"
+import { advance, after, failing, now, ok, outcome, peek, start } from "../../support/index.ts"
+import { scenarioWith } from "../../support/scenario.ts"
+import { cacheLayer, places } from "./support.ts"
 
 const call = (effect, options = {}) => Resilience.cache(effect, { key: "k", ...options })
 
 /** A test with a cache whose ttl is 1 s. */
-const scenario = (name, options, body) =>
-  it.effect(name, () =>
-    Effect.provide(listening(body), Layer.provideMerge(CacheLayer({ ttl: "1s", ...options }), MemoryStoreLayer))
-  )
+const scenario = scenarioWith(cacheLayer)
 
-describe.each([
-  ["memory", () => ({})],
-  ["a Map", () => ({ store: new Map() })],
-  ["the shared store", () => ({ shared: true })]
-])("a stale result in %s", (_, place) => {
+describe.each(places)("a stale result in %s", (_, place) => {
   // staleIfError is longer, so that the entry is still there to be served by mistake.
   for (const [name, millis, result] of [
     ["is served until staleWhileRevalidate ends", 1499, 0],

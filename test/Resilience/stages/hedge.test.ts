@@ -6,7 +6,6 @@ import {
   after,
   boom,
   failing,
-  listening,
   now,
   ok,
   outcome,
@@ -17,26 +16,25 @@ import {
   tally,
   times
 } from "../../support/index.ts"
+import { scenario } from "../../support/scenario.ts"
 
 const byAttempt = (...effects) => Effect.flatMap(Resilience.attempt, (n) => effects[n - 1])
 
 describe("hedge", () => {
-  it.effect("starts a try after each delay; the first answer wins and the others are interrupted", () =>
-    listening(function* (events) {
-      let stopped = 0
-      const hanging = Effect.onInterrupt(Effect.never, () => Effect.sync(() => stopped++))
-      const fiber = yield* start(
-        Resilience.hedge(byAttempt(hanging, after(150, now), hanging), { delay: 100, hedges: 2 })
-      )
-      yield* advance(1000)
-      expect([peek(fiber), stopped, yield* pendingSleeps]).toEqual([250, 2, 0])
-      expect(events.map(({ _tag, attempt }) => [_tag, attempt])).toEqual([
-        ["HedgeStarted", 2],
-        ["HedgeStarted", 3],
-        ["HedgeWon", 2]
-      ])
-    })
-  )
+  scenario("starts a try after each delay; the first answer wins and the others are interrupted", function* (events) {
+    let stopped = 0
+    const hanging = Effect.onInterrupt(Effect.never, () => Effect.sync(() => stopped++))
+    const fiber = yield* start(
+      Resilience.hedge(byAttempt(hanging, after(150, now), hanging), { delay: 100, hedges: 2 })
+    )
+    yield* advance(1000)
+    expect([peek(fiber), stopped, yield* pendingSleeps]).toEqual([250, 2, 0])
+    expect(events.map(({ _tag, attempt }) => [_tag, attempt])).toEqual([
+      ["HedgeStarted", 2],
+      ["HedgeStarted", 3],
+      ["HedgeWon", 2]
+    ])
+  })
 
   it.effect.each([
     ["a failure starts the next at once", [failing, ok], {}, "ok"],
@@ -62,15 +60,13 @@ describe("hedge", () => {
     )
   )
 
-  it.effect("with an empty budget there is no hedge, and the first try's result is returned", () =>
-    listening(function* (events) {
-      const fiber = yield* start(
-        Resilience.hedge(byAttempt(after(500), failing), { delay: 100, budget: { ratio: 0, minimum: 0 } })
-      )
-      yield* advance(500)
-      expect([peek(fiber), tags(events)]).toEqual(["ok", ["BudgetDenied"]])
-    })
-  )
+  scenario("with an empty budget there is no hedge, and the first try's result is returned", function* (events) {
+    const fiber = yield* start(
+      Resilience.hedge(byAttempt(after(500), failing), { delay: 100, budget: { ratio: 0, minimum: 0 } })
+    )
+    yield* advance(500)
+    expect([peek(fiber), tags(events)]).toEqual(["ok", ["BudgetDenied"]])
+  })
 
   it.effect("a hedge that our own bulkhead refuses does not hide the first try's error", () =>
     Effect.gen(function* () {

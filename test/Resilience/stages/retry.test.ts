@@ -6,7 +6,6 @@ import {
   after,
   boom,
   failing,
-  listening,
   now,
   ok,
   outcome,
@@ -17,6 +16,7 @@ import {
   tally,
   times
 } from "../../support/index.ts"
+import { scenario } from "../../support/scenario.ts"
 
 const backoff = { type: "immediate" } as const
 
@@ -36,24 +36,22 @@ const triesOf = (effect, options) =>
   })
 
 describe("retry", () => {
-  it.effect("numbers its attempts, reports them, and gives back the very same error", () =>
-    listening(function* (events) {
-      const attempts: Array<number> = []
-      const call = Effect.flatMap(Resilience.attempt, (n) => (attempts.push(n), failing))
-      expect(yield* Effect.flip(call.pipe(Resilience.retry({ retries: 2, backoff })))).toBe(boom)
-      expect(attempts).toEqual([1, 2, 3])
-      expect(tags(events)).toEqual([
-        "AttemptEnded",
-        "RetryScheduled",
-        "AttemptEnded",
-        "RetryScheduled",
-        "AttemptEnded",
-        "RetryGaveUp",
-        "CallEnded"
-      ])
-      expect(events[4]).toMatchObject({ attempt: 3, outcome: "failure", error: boom })
-    })
-  )
+  scenario("numbers its attempts, reports them, and gives back the very same error", function* (events) {
+    const attempts: Array<number> = []
+    const call = Effect.flatMap(Resilience.attempt, (n) => (attempts.push(n), failing))
+    expect(yield* Effect.flip(call.pipe(Resilience.retry({ retries: 2, backoff })))).toBe(boom)
+    expect(attempts).toEqual([1, 2, 3])
+    expect(tags(events)).toEqual([
+      "AttemptEnded",
+      "RetryScheduled",
+      "AttemptEnded",
+      "RetryScheduled",
+      "AttemptEnded",
+      "RetryGaveUp",
+      "CallEnded"
+    ])
+    expect(events[4]).toMatchObject({ attempt: 3, outcome: "failure", error: boom })
+  })
 
   it.effect("an inner retry counts from 1 inside an outer one", () =>
     Effect.gen(function* () {
@@ -131,25 +129,24 @@ describe("retry", () => {
     )
   )
 
-  it.effect("under a total timeout of 1 s, 15 retries end in time with the call's own error", () =>
-    listening(function* (events) {
-      const fiber = yield* start(
-        failing.pipe(
-          Resilience.retry({ retries: 15, backoff: { type: "exponential", base: 100 } }),
-          Resilience.timeout("1s")
-        )
+  scenario("under a total timeout of 1 s, 15 retries end in time with the call's own error", function* (events) {
+    const fiber = yield* start(
+      failing.pipe(
+        Resilience.retry({ retries: 15, backoff: { type: "exponential", base: 100 } }),
+        Resilience.timeout("1s")
       )
-      yield* advance(700)
-      expect(peek(fiber)).toBe("boom")
-      expect(events.at(-2)).toMatchObject({ _tag: "RetryGaveUp", reason: "deadline", attempts: 4 })
-      expect(yield* pendingSleeps).toBe(0)
-    })
-  )
+    )
+    yield* advance(700)
+    expect(peek(fiber)).toBe("boom")
+    expect(events.at(-2)).toMatchObject({ _tag: "RetryGaveUp", reason: "deadline", attempts: 4 })
+    expect(yield* pendingSleeps).toBe(0)
+  })
 })
 
 describe("budget", () => {
-  it.effect("true allows 10% of first tries plus 100 in 10 s, by name, and the caller gets the last error", () =>
-    listening(function* (events) {
+  scenario(
+    "true allows 10% of first tries plus 100 in 10 s, by name, and the caller gets the last error",
+    function* (events) {
       const call = Effect.suspend(() => Resilience.retry(failing, { name: "a", backoff, budget: true }))
       expect(tally(yield* times(500, call))).toEqual({ boom: 500 })
       expect(tags(events, /RetryScheduled/)).toHaveLength(150)
@@ -159,36 +156,32 @@ describe("budget", () => {
       expect(yield* triesOf(failing, { name: "a", budget: true })).toBe(1)
       yield* advance(501)
       expect(yield* triesOf(failing, { name: "a", budget: true })).toBe(4)
-    })
+    }
   )
 
-  it.effect("policies can share one, and perKey splits one", () =>
-    listening(function* (events) {
-      const budget = Resilience.makeBudget({ ratio: 0, minimum: 4 })
-      expect([yield* triesOf(failing, { name: "a", budget }), yield* triesOf(failing, { name: "b", budget })]).toEqual([
-        4, 2
-      ])
-      const policy = Resilience.standard({ retry: { backoff, budget: { ratio: 0, minimum: 1, perKey: true } } })
-      events.length = 0
-      for (const key of ["x", "x", "y"]) yield* Effect.exit(policy(failing, { key }))
-      expect(events.filter((event) => event._tag === "RetryScheduled").map((event) => event.key)).toEqual(["x", "y"])
-    })
-  )
+  scenario("policies can share one, and perKey splits one", function* (events) {
+    const budget = Resilience.makeBudget({ ratio: 0, minimum: 4 })
+    expect([yield* triesOf(failing, { name: "a", budget }), yield* triesOf(failing, { name: "b", budget })]).toEqual([
+      4, 2
+    ])
+    const policy = Resilience.standard({ retry: { backoff, budget: { ratio: 0, minimum: 1, perKey: true } } })
+    events.length = 0
+    for (const key of ["x", "x", "y"]) yield* Effect.exit(policy(failing, { key }))
+    expect(events.filter((event) => event._tag === "RetryScheduled").map((event) => event.key)).toEqual(["x", "y"])
+  })
 })
 
 describe("timeout", () => {
-  it.effect("interrupts the call, and fails once its finalizers have run", () =>
-    listening(function* (events) {
-      const fiber = yield* start(
-        Resilience.timeout(Effect.ensuring(Effect.never, Effect.sleep(50)), { duration: "1s", name: "slow" })
-      )
-      yield* advance(1049)
-      expect(peek(fiber)).toBe("pending")
-      yield* advance(1)
-      expect(peek(fiber)).toBe("TimeoutError")
-      expect(events).toEqual([{ _tag: "TimedOut", name: "slow", timeoutMs: 1000 }])
-    })
-  )
+  scenario("interrupts the call, and fails once its finalizers have run", function* (events) {
+    const fiber = yield* start(
+      Resilience.timeout(Effect.ensuring(Effect.never, Effect.sleep(50)), { duration: "1s", name: "slow" })
+    )
+    yield* advance(1049)
+    expect(peek(fiber)).toBe("pending")
+    yield* advance(1)
+    expect(peek(fiber)).toBe("TimeoutError")
+    expect(events).toEqual([{ _tag: "TimedOut", name: "slow", timeoutMs: 1000 }])
+  })
 
   it.effect("the earliest deadline is visible inside, and none is left behind", () =>
     Effect.gen(function* () {
@@ -255,13 +248,11 @@ describe("fallback", () => {
     ["a fallback that fails", Resilience.fallback(failing, () => Effect.fail("second")), "second"]
   ] as const)("%s", ([, effect, expected]) => Effect.map(outcome(effect), (name) => expect(name).toEqual(expected)))
 
-  it.effect("does not replace an interruption", () =>
-    listening(function* (events) {
-      const fiber = yield* start(Resilience.fallback(Effect.never, "guest"))
-      yield* Fiber.interrupt(fiber)
-      expect([peek(fiber), events]).toEqual(["interrupted", []])
-    })
-  )
+  scenario("does not replace an interruption", function* (events) {
+    const fiber = yield* start(Resilience.fallback(Effect.never, "guest"))
+    yield* Fiber.interrupt(fiber)
+    expect([peek(fiber), events]).toEqual(["interrupted", []])
+  })
 })
 
 describe("waitFor", () => {

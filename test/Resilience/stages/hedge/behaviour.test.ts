@@ -1,9 +1,8 @@
-import { expect, it } from "@effect/vitest"
+import { expect } from "@effect/vitest"
 import { Effect, Scheduler } from "effect"
 import { Resilience } from "../../../../src/index.ts"
-import { advance, after, failing, listening, now, peek, start, tags, times } from "../../../support/index.ts"
-
-const scenario = (name, body) => it.effect(name, () => listening(body))
+import { advance, after, failing, now, peek, start, tags, times } from "../../../support/index.ts"
+import { scenario } from "../../../support/scenario.ts"
 
 const byAttempt = (...effects) => Effect.flatMap(Resilience.attempt, (n) => effects[n - 1])
 
