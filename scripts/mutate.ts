@@ -3,11 +3,11 @@
  *
  * Usage: npm run mutate -- [area or part of a file's path]... [--concurrency n]
  */
-import { existsSync } from "node:fs"
+import { existsSync, globSync } from "node:fs"
 import { parseArgs } from "node:util"
 import { Stryker } from "@stryker-mutator/core"
 
-/** `src/<path>.ts` is tested by `test/<path>.test.ts`. */
+/** `src/<path>.ts` is tested by `test/<path>.test.ts`, and by any `test/<path>.<subject>.test.ts`. */
 const areas: Record<string, ReadonlyArray<string>> = {
   breaker: ["Layer/CircuitBreaker/state", "Layer/CircuitBreaker/trip", "Layer/CircuitBreaker/record"],
   limiter: ["Layer/RateLimiter/rules", "Store/meters", "Store/algorithms"],
@@ -41,6 +41,7 @@ const THRESHOLD = 90
 
 const sourceOf = (path: string): string => `src/${path}.ts`
 const testOf = (path: string): string => `test/${path}.test.ts`
+const testsOf = (path: string): Array<string> => [testOf(path), ...globSync(`test/${path}.*.test.ts`)]
 
 const { positionals, values } = parseArgs({ allowPositionals: true, options: { concurrency: { type: "string" } } })
 
@@ -80,7 +81,7 @@ for (const [area, listed] of Object.entries(areas)) {
       "/tsconfig*.json",
       // Its `testFiles` option would switch mutants on only after their module has loaded, so some would wrongly survive.
       "/test/**/*.test.ts",
-      ...paths.map((path) => `!/${testOf(path)}`)
+      ...paths.flatMap(testsOf).map((file) => `!/${file}`)
     ],
     disableTypeChecks: false,
     cleanTempDir: "always",
