@@ -29,20 +29,20 @@ interface Panel {
   readonly title: string
   readonly measure: Measure
   /** Drawn dashed, from the first report. */
-  readonly reference?: Measure
+  readonly reference?: { readonly name: string; readonly measure: Measure }
   readonly logarithmic?: boolean
 }
 
 const panels: ReadonlyArray<Panel> = [
   {
-    title: "Goodput, calls a second (dashed: capacity)",
+    title: "Goodput, calls a second",
     measure: (each) => each.goodput,
-    reference: (each) => each.capacity
+    reference: { name: "capacity", measure: (each) => each.capacity }
   },
   {
-    title: "Tries that reach the dependency, a second (dashed: calls offered)",
+    title: "Tries that reach the dependency, a second",
     measure: (each, seconds) => each.attempts / seconds,
-    reference: (each, seconds) => each.offered / seconds
+    reference: { name: "calls offered", measure: (each, seconds) => each.offered / seconds }
   },
   { title: "Calls rejected, a second", measure: (each, seconds) => each.rejected / seconds },
   { title: "p99 latency of answered calls, ms (log scale)", measure: (each) => each.latencyMs?.p99, logarithmic: true }
@@ -89,10 +89,12 @@ export const chart = (
       values: valuesOf(report, measure),
       style: `stroke="${colour}" stroke-width="1.8"`
     }))
-    if (reference)
+    const dashed = reference === undefined ? [] : valuesOf(runs[0]!.report, reference.measure)
+    const hasDashes = dashed.some(Number.isFinite)
+    if (hasDashes)
       lines.push({
         report: runs[0]!.report,
-        values: valuesOf(runs[0]!.report, reference),
+        values: dashed,
         style: 'stroke="#333" stroke-dasharray="4 4"'
       })
     if (!lines.some(({ values }) => values.some((value) => value > 0))) continue
@@ -105,7 +107,7 @@ export const chart = (
       : [0, 0.5, 1].map((share) => share * roundUp(highest))
     const y = (value: number): number =>
       top + PANEL * (1 - (logarithmic ? Math.log10(Math.max(1, value)) / decades : value / ticks[2]!))
-    parts.push(label(LEFT, top - 10, title, 'font-weight="bold"'))
+    parts.push(label(LEFT, top - 10, hasDashes ? `${title} (dashed: ${reference!.name})` : title, 'font-weight="bold"'))
     for (const tick of ticks) {
       parts.push(
         `<path d="M${LEFT} ${y(tick).toFixed(1)}H${WIDTH - RIGHT}" stroke="#ddd"/>`,
@@ -134,7 +136,7 @@ export const chart = (
 
   for (const { colour, name, report } of runs.filter((run) => run.report.total.circuitOpenings > 0)) {
     parts.push(
-      label(LEFT, top - 10, `Circuit open (dark) or half-open (pale): ${name}`, 'font-weight="bold"'),
+      label(LEFT, top - 10, `Circuit open (dark), half-open (pale) or closed (grey): ${name}`, 'font-weight="bold"'),
       `<rect x="${LEFT}" y="${top - 4}" width="${WIDTH - LEFT - RIGHT}" height="10" fill="#eee"/>`
     )
     for (const { circuit, startMs } of report.intervals.filter((each) => each.circuit !== "Closed")) {
