@@ -89,7 +89,7 @@ it("takes no stack for a deep nest", () => {
     const inner = effect
     effect = bracketed(
       () => inner,
-      () => void left++
+      () => ((left += 1), undefined)
     )
   }
   expect([Effect.runSync(effect), left]).toEqual([1, 50_000])

@@ -93,7 +93,10 @@ export const charged = <A, E, R>(
       fiber.setContext(Context.addUnsafe(context, CurrentCharge.key, charge))
       return self
     },
-    () => void fiber.setContext(context)
+    () => {
+      fiber.setContext(context)
+      return undefined
+    }
   )
 }
 

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { callInside } from "../../internal/ambient.ts"
-import { type Env, envOf } from "../../internal/env.ts"
+import { type AnyExit, type Env, envOf } from "../../internal/env.ts"
 import { follow } from "../../internal/followSignal.ts"
 import { type Frame, frameOf, stoppedBy, withFrame } from "../../internal/frame.ts"
 import { signalOfTry } from "../../internal/signal.ts"
@@ -131,21 +131,26 @@ class PendingTry<A> implements Running {
   }
 }
 
+const outcomeOf = (env: Env, fn: (context: TryContext) => unknown, attempt: Attempt): AnyExit | Promise<unknown> => {
+  try {
+    const result = callInside(env, fn, attempt)
+    return isThenable(result) ? callInside(env, asPromise, result) : Exit.succeed(result)
+  } catch (error) {
+    return Exit.fail(error)
+  }
+}
+
 /** A function as an Effect. Whatever it throws or rejects with is a typed failure. */
 export const attemptOf = <A>(fn: (context: TryContext) => A): Effect.Effect<Awaited<A>, unknown> =>
   task((fiber, frame, end: End<Awaited<A>>) => {
     const attempt = new Attempt(fiber, frame)
-    let result: unknown
-    let promise: Promise<unknown> | undefined
-    try {
-      result = callInside(fiber, fn, attempt)
-      promise = isThenable(result) ? callInside(fiber, asPromise, result) : undefined
-    } catch (error) {
-      return void end(Exit.fail(error))
+    const outcome = outcomeOf(fiber, fn, attempt)
+    if (!(outcome instanceof Promise)) {
+      end(outcome as Exit.Exit<Awaited<A>, unknown>)
+      return undefined
     }
-    if (promise === undefined) return void end(Exit.succeed(result as Awaited<A>))
     const pending = new PendingTry(attempt, frame, end)
-    promise.then(
+    outcome.then(
       (value) => pending.settle(Exit.succeed(value as Awaited<A>)),
       (error: unknown) => pending.settle(Exit.fail(error))
     )
