@@ -1,13 +1,11 @@
 import * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
 import type { StoreError } from "../../Errors.ts"
-import { unrefTimeout } from "../../internal/unref.ts"
 import { storeFailure } from "../access.ts"
-import type { CircuitUpdate } from "../index.ts"
-import type { RedisConnection } from "./command.ts"
 import { decode } from "../encoding.ts"
-
-const POLL_MS = 250
+import type { CircuitUpdate } from "../index.ts"
+import { Poll } from "../poll.ts"
+import type { RedisConnection } from "./command.ts"
 
 interface Watcher {
   readonly keys: Array<string>
@@ -24,8 +22,7 @@ type Answer = readonly [now: string, ...parts: Array<ReadonlyArray<string>>]
 export class CircuitPoll {
   private readonly connection: RedisConnection
   private readonly keys: { mix: boolean }
-  private readonly watchers = new Set<Watcher>()
-  private cancel: (() => void) | undefined
+  private readonly watchers = new Poll<Watcher>((watchers) => this.read(watchers))
 
   constructor(connection: RedisConnection, keys: { mix: boolean }) {
     this.connection = connection
@@ -33,24 +30,11 @@ export class CircuitPoll {
   }
 
   watch(keys: Array<string>, listener: Watcher["listener"]): () => void {
-    const watcher: Watcher = { keys, listener, seen: 0, changes: [], isReading: false }
-    this.watchers.add(watcher)
-    this.cancel ??= unrefTimeout(this.poll, POLL_MS)
-    this.read([watcher])
-    return () => {
-      if (this.watchers.delete(watcher) && this.watchers.size === 0) this.close()
-    }
+    return this.watchers.add({ keys, listener, seen: 0, changes: [], isReading: false })
   }
 
   close(): void {
-    this.watchers.clear()
-    this.cancel?.()
-    this.cancel = undefined
-  }
-
-  private readonly poll = (): void => {
-    this.cancel = unrefTimeout(this.poll, POLL_MS)
-    this.read([...this.watchers].filter(({ isReading }) => !isReading))
+    this.watchers.close()
   }
 
   /** In a cluster each name has a slot of its own, and so needs a command of its own. */

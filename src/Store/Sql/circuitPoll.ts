@@ -1,13 +1,11 @@
 import * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
 import type { StoreError } from "../../Errors.ts"
-import { unrefTimeout } from "../../internal/unref.ts"
 import type { Connection } from "../connection.ts"
 import type { CircuitUpdate } from "../index.ts"
+import { Poll } from "../poll.ts"
 import type { Request } from "./database.ts"
 import { type Rows, stateIn } from "./transactions.ts"
-
-const POLL_MS = 250
 
 type Circuit = CircuitUpdate["circuits"][number]
 
@@ -24,8 +22,7 @@ interface Watcher {
 export class CircuitPoll {
   private readonly connection: Connection<Request, unknown>
   private readonly overlapMs: number
-  private readonly watchers = new Set<Watcher>()
-  private cancel: (() => void) | undefined
+  private readonly watchers = new Poll<Watcher>((watchers) => this.read(watchers))
 
   /** A change is stamped before it is committed, so each read goes back `overlapMs` before the last. */
   constructor(connection: Connection<Request, unknown>, overlapMs: number) {
@@ -34,25 +31,11 @@ export class CircuitPoll {
   }
 
   watch(policy: string, listener: Watcher["listener"]): () => void {
-    const watcher: Watcher = { policy, listener, readAt: 0, seen: new Map(), isReading: false }
-    this.watchers.add(watcher)
-    this.cancel ??= unrefTimeout(this.poll, POLL_MS)
-    this.read([watcher])
-    return () => {
-      if (this.watchers.delete(watcher) && this.watchers.size === 0) this.close()
-    }
+    return this.watchers.add({ policy, listener, readAt: 0, seen: new Map(), isReading: false })
   }
 
   close(): void {
-    this.watchers.clear()
-    this.cancel?.()
-    this.cancel = undefined
-  }
-
-  private readonly poll = (): void => {
-    this.cancel = unrefTimeout(this.poll, POLL_MS)
-    const idle = [...this.watchers].filter(({ isReading }) => !isReading)
-    if (idle.length > 0) this.read(idle)
+    this.watchers.close()
   }
 
   private read(watchers: ReadonlyArray<Watcher>): void {
