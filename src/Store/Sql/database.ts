@@ -2,7 +2,7 @@
 import type { Transport } from "../connection.ts"
 import { ABANDONED, type Driver } from "./drivers.ts"
 import { explained, isBusy, isMissingTable, Refused } from "./errors.ts"
-import { Lane, type Signal } from "./lane.ts"
+import { AGAIN, Lane, type Signal } from "./lane.ts"
 import {
   type Change,
   create,
@@ -14,6 +14,7 @@ import {
   type Target,
   write
 } from "./transactions.ts"
+import { writeUnlocked } from "./unlocked.ts"
 
 export type Request =
   | { readonly _tag: "Change"; readonly change: Change }
@@ -22,9 +23,17 @@ export type Request =
 
 type Only<Tag> = Extract<Request, { readonly _tag: Tag }>
 
-/** Expired rows are swept by a transaction that is under way anyway: after this long, or half a sweep's worth of rows. */
+/** Expired rows are swept by a transaction that is under way anyway: after this long, or half a sweep's worth of new rows. */
 const SWEEP_GAP_MS = 10_000
+/** Once another process has changed a row between our read and our write, transactions take locks for this long. */
+const CONTENDED_MS = 1000
 const BUSY_PAUSE_MS = 3
+
+const checksumOf = (id: string): number => {
+  let sum = 0
+  for (let index = 0; index < id.length; index++) sum += id.charCodeAt(index)
+  return sum
+}
 
 export const transportOf = (driver: Driver, target: Target): Transport<Request, unknown> => {
   const run = async <A>(program: () => Program<A>, signal: Signal, kind?: "create" | "read"): Promise<A> => {
@@ -46,20 +55,26 @@ export const transportOf = (driver: Driver, target: Target): Transport<Request, 
   }
 
   let [sweptAt, unswept] = [-Infinity, 0]
-  const changes = new Lane<Only<"Change">>((requests, signal) => {
-    const now = performance.now()
-    const sweeps = (unswept += requests.length) >= SWEEP / 2 || now - sweptAt > SWEEP_GAP_MS
-    if (sweeps) [sweptAt, unswept] = [now, 0]
-    return run(
-      () =>
-        write(
-          target,
-          requests.map(({ change }) => change),
-          sweeps
-        ),
-      signal
-    )
-  })
+  const writingLane = (): Lane<Only<"Change">> => {
+    let [hasLost, locksUntil] = [false, -Infinity]
+    return new Lane(async (requests, signal) => {
+      const now = performance.now()
+      const sweeps = unswept >= SWEEP / 2 || now - sweptAt > SWEEP_GAP_MS
+      if (sweeps) [sweptAt, unswept] = [now, 0]
+      const changes = requests.map(({ change }) => change)
+      const locks = sweeps || hasLost || now < locksUntil || target.dialect === "sqlite"
+      const { added, results } = await run(
+        () => (locks ? write(target, changes, sweeps) : writeUnlocked(target, changes)),
+        signal
+      )
+      unswept += added
+      hasLost = results.includes(AGAIN)
+      if (hasLost) locksUntil = performance.now() + CONTENDED_MS
+      return results
+    })
+  }
+  // With two, PostgreSQL works on one batch while this process prepares the other. A row always has the same lane.
+  const writes = Array.from({ length: target.dialect === "postgres" ? 2 : 1 }, writingLane)
   const reads = new Lane<Only<"Read">>(async (requests, signal) => {
     const [rows, now] = await run(
       () =>
@@ -79,8 +94,12 @@ export const transportOf = (driver: Driver, target: Target): Transport<Request, 
       results.push(await run(() => readCircuits(target, policies, since), signal))
     return results
   })
-  const laneOf = ({ _tag }: Request): Lane<Request> =>
-    ({ Change: changes, Read: reads, Circuits: polls })[_tag] as Lane<Request>
+  const laneOf = (request: Request): Lane<Request> =>
+    (request._tag === "Change"
+      ? writes[checksumOf(request.change.id) % writes.length]!
+      : request._tag === "Read"
+        ? reads
+        : polls) as Lane<Request>
 
   return {
     label: target.dialect === "postgres" ? "PostgreSQL" : "SQLite",

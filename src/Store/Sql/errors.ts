@@ -27,6 +27,9 @@ export const isMissingTable = (error: unknown): boolean => says(error, /^42P01$/
 export const isBusy = (error: unknown): boolean =>
   says(error, /^SQLITE_(?:BUSY|LOCKED)/, /^database (?:\w+ )?is locked|within a transaction$|connection is busy/)
 
+/** Where the default isolation is above READ COMMITTED, a statement that meets a changed row fails, and changes nothing. */
+export const isConflict = (error: unknown): boolean => says(error, /^40001$/)
+
 const isDenied = (error: unknown): boolean => says(error, /^(?:42501|25006|SQLITE_READONLY.*)$/, /readonly database/)
 
 /** PostgreSQL's classes of bad data, conflicts, bad statements and locks; and anything of SQLite's, which has no server. */

@@ -5,6 +5,9 @@ import { Refused } from "./errors.ts"
 
 const LARGEST_BATCH = 250
 
+/** The result of a request that must run again. It goes before all that came after it. */
+export const AGAIN = Symbol("again")
+
 interface Job<Request> {
   readonly request: Request
   readonly resolve: (result: unknown) => void
@@ -15,7 +18,7 @@ export type Signal = { readonly aborted: boolean }
 
 export class Lane<Request extends object> {
   private readonly run: (requests: ReadonlyArray<Request>, signal: Signal) => Promise<ReadonlyArray<unknown>>
-  private readonly queue = new Map<Request, Job<Request>>()
+  private queue = new Map<Request, Job<Request>>()
   /** The batch under way, and those of its requests that are still waited for. */
   private current: { aborted: boolean; readonly wanted: Set<Request> } | undefined
   private isScheduled = false
@@ -52,6 +55,16 @@ export class Lane<Request extends object> {
     })
   }
 
+  private answer(jobs: ReadonlyArray<Job<Request>>, results: ReadonlyArray<unknown>, wanted: Set<Request>): void {
+    const again: Array<readonly [Request, Job<Request>]> = []
+    jobs.forEach((job, index) => {
+      if (results[index] !== AGAIN) job.resolve(results[index])
+      else if (wanted.has(job.request)) again.push([job.request, job])
+      else job.reject(new Refused(ABANDONED.message))
+    })
+    if (again.length > 0) this.queue = new Map([...again, ...this.queue])
+  }
+
   private start(): void {
     const jobs: Array<Job<Request>> = []
     for (const job of this.queue.values()) if (jobs.push(job) === LARGEST_BATCH) break
@@ -61,7 +74,7 @@ export class Lane<Request extends object> {
     const batch = (this.current = { aborted: false, wanted: new Set(requests) })
     void this.run(requests, batch)
       .then(
-        (results) => jobs.forEach(({ resolve }, index) => resolve(results[index])),
+        (results) => this.answer(jobs, results, batch.wanted),
         (error: unknown) => jobs.forEach(({ reject }) => reject(error))
       )
       .then(() => {

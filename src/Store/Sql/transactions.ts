@@ -28,7 +28,7 @@ export interface Change<A = unknown> {
 }
 
 /** Milliseconds since 1970. */
-const CLOCK = {
+export const CLOCK = {
   // As text, which no type parser of the user's turns into something else.
   postgres: "(extract(epoch FROM clock_timestamp()) * 1000)::text",
   sqlite: "round((julianday('now') - 2440587.5) * 86400000)"
@@ -37,8 +37,13 @@ const CLOCK = {
 /** The most expired rows that one transaction deletes. */
 export const SWEEP = 500
 
+export const idsOf = (changes: ReadonlyArray<Change>): ReadonlyArray<string> => [
+  ...new Set(changes.map(({ id }) => id))
+]
+
 /** A row that cannot be read is as good as none. */
 export const stateIn = (text: unknown, now: number): Cell["state"] => {
+  if (text === undefined || text === "") return undefined
   try {
     const state = JSON.parse(text as string) as { readonly until: number }
     return state.until > now ? state : undefined
@@ -81,23 +86,24 @@ const atomically = <A>(target: Target, writes: boolean, body: Program<A>): Progr
   impatiently(target, inTransaction(target, writes, body))
 
 /** The elements of the JSON list that is the first parameter. */
-const listed = (dialect: SqlDialect): string =>
+export const listed = (dialect: SqlDialect): string =>
   dialect === "postgres" ? "SELECT json_array_elements_text($1::text::json)" : "SELECT value FROM json_each(?)"
 
-function* select(
+export function* select(
   { dialect, prefix }: Target,
+  more: string,
   where: string,
   ...parameters: Array<string | number>
 ): Program<readonly [Rows, number]> {
   const rows = yield [
-    `SELECT id, state, keep_until, policy, now FROM (SELECT ${CLOCK[dialect]} AS now) AS clock LEFT JOIN ${tableOf(prefix)} ON ${where}`,
+    `SELECT id, state, ${more}, now FROM (SELECT ${CLOCK[dialect]} AS now) AS clock LEFT JOIN ${tableOf(prefix)} AS stored ON ${where}`,
     ...parameters
   ]
   return [rows.filter(({ id }) => id !== null), Number(rows[0]!.now)]
 }
 
 export const read = (target: Target, ids: ReadonlyArray<string>): Program<readonly [Rows, number]> =>
-  atomically(target, false, select(target, `id IN (${listed(target.dialect)})`, JSON.stringify(ids)))
+  atomically(target, false, select(target, "policy", `id IN (${listed(target.dialect)})`, JSON.stringify(ids)))
 
 export const readCircuits = (
   target: Target,
@@ -105,12 +111,13 @@ export const readCircuits = (
   since: number
 ): Program<readonly [Rows, number]> => {
   const where = `policy IN (${listed(target.dialect)}) AND changed_at > ${target.dialect === "postgres" ? "$2::text::float8" : "CAST(? AS REAL)"}`
-  return atomically(target, false, select(target, where, JSON.stringify(policies), String(since)))
+  return atomically(target, false, select(target, "policy", where, JSON.stringify(policies), String(since)))
 }
 
 /** Every transaction locks its rows in the order of their ids, so none can deadlock. The time is read once all are held. */
 function* lock(target: Target, ids: ReadonlyArray<string>): Program<readonly [Rows, number]> {
-  if (target.dialect === "sqlite") return yield* select(target, `id IN (${listed("sqlite")})`, JSON.stringify(ids))
+  if (target.dialect === "sqlite")
+    return yield* select(target, "keep_until", `id IN (${listed("sqlite")})`, JSON.stringify(ids))
   const settings = "set_config('lock_timeout', $2, true), set_config('idle_in_transaction_session_timeout', $2, true)"
   const rows = yield [
     `INSERT INTO ${tableOf(target.prefix)} AS stored (id, state, keep_until)
@@ -122,10 +129,13 @@ function* lock(target: Target, ids: ReadonlyArray<string>): Program<readonly [Ro
   return [rows, Math.max(...rows.map(({ now }) => Number(now)))]
 }
 
+export const GIVEN =
+  "json_to_recordset($1::text::json) AS given (id text, state text, keep float8, policy text, at float8)"
+
 const store = ({ dialect, prefix }: Target, rows: ReadonlyArray<object>): Statement => [
   dialect === "postgres"
     ? `UPDATE ${tableOf(prefix)} AS stored SET state = given.state, keep_until = given.keep, policy = given.policy, changed_at = given.at
-       FROM json_to_recordset($1::text::json) AS given (id text, state text, keep float8, policy text, at float8) WHERE stored.id = given.id`
+       FROM ${GIVEN} WHERE stored.id = given.id`
     : `INSERT OR REPLACE INTO ${tableOf(prefix)} (id, state, keep_until, policy, changed_at)
        SELECT ${["id", "state", "keep", "policy", "at"].map((name) => `json_extract(value, '$.${name}')`).join(", ")} FROM json_each(?)`,
   JSON.stringify(rows)
@@ -141,12 +151,15 @@ const sweep = ({ dialect, prefix }: Target, now: number): Statement => {
   ]
 }
 
-function* changing(target: Target, changes: ReadonlyArray<Change>, sweeps: boolean): Program<ReadonlyArray<unknown>> {
-  const ids = [...new Set(changes.map(({ id }) => id))]
-  const [rows, now] = yield* lock(target, ids)
+/** Applies `changes` to the rows as they were read `now`. Gives their results, and the rows to write. */
+export const applied = (
+  changes: ReadonlyArray<Change>,
+  rows: Rows,
+  now: number
+): readonly [results: ReadonlyArray<unknown>, changed: ReadonlyArray<{ readonly id: string }>] => {
   const stored = new Map(rows.map((row) => [row.id, row]))
   const cells = new Map<string, Cell>(
-    ids.map((id) => [id, { state: stateIn(stored.get(id)?.state, now), isChanged: false, policy: null }])
+    idsOf(changes).map((id) => [id, { state: stateIn(stored.get(id)?.state, now), isChanged: false, policy: null }])
   )
   const results = changes.map((change) => change.apply(cells.get(change.id)!, now))
   const changed = [...cells].flatMap(([id, { isChanged, policy, state }]) => {
@@ -156,17 +169,28 @@ function* changing(target: Target, changes: ReadonlyArray<Change>, sweeps: boole
     const keep = until <= kept ? kept : until + (until - now) / 10 + 1000
     return { id, state: JSON.stringify(state ?? null), keep, policy, at: policy === null ? null : now }
   })
-  if (changed.length > 0) yield store(target, changed)
-  if (sweeps) yield sweep(target, now)
-  return results
+  return [results, changed]
 }
 
-/** Applies all `changes` in one transaction, and gives their results. */
-export const write = (
-  target: Target,
-  changes: ReadonlyArray<Change>,
-  sweeps: boolean
-): Program<ReadonlyArray<unknown>> => atomically(target, true, changing(target, changes, sweeps))
+export interface Written {
+  /** One for each change. `AGAIN` says that it was not made. */
+  readonly results: ReadonlyArray<unknown>
+  /** How many of the rows were new. */
+  readonly added: number
+}
+
+function* locking(target: Target, changes: ReadonlyArray<Change>, sweeps: boolean): Program<Written> {
+  const ids = idsOf(changes)
+  const [rows, now] = yield* lock(target, ids)
+  const [results, changed] = applied(changes, rows, now)
+  if (changed.length > 0) yield store(target, changed)
+  if (sweeps) yield sweep(target, now)
+  return { results, added: ids.length - rows.filter(({ state }) => state !== "").length }
+}
+
+/** Applies all `changes` in one transaction. */
+export const write = (target: Target, changes: ReadonlyArray<Change>, sweeps: boolean): Program<Written> =>
+  atomically(target, true, locking(target, changes, sweeps))
 
 /** PostgreSQL's IF NOT EXISTS fails when two sessions race, so they take a lock first. */
 function* creating({ dialect, prefix }: Target): Program<void> {

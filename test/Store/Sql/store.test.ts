@@ -211,20 +211,66 @@ withPostgres("PostgreSQL", (server) => {
     await eventually(async () => expect(await ask(policy)).toBe("ok"), 3500)
   })
 
-  it("takes that come together share a transaction, which leaves nothing in the session", async () => {
+  it("takes that come together share two transactions, which leave nothing in the session", async () => {
     const { client, query } = open({ max: 1 })
     const policy = policyOf({ name: "together", ...limited }, client)
     await ask(policy)
     let checkouts = 0
     client.on("acquire", () => checkouts++)
     await Promise.all(Array.from({ length: 64 }, (_, index) => ask(policy, { key: String(index) })))
-    expect(checkouts).toBe(1)
+    expect(checkouts).toBe(2)
     const left = [
       "pg_prepared_statements",
       "pg_settings WHERE source = 'session'",
       "pg_locks WHERE locktype = 'advisory'"
     ]
     for (const where of left) expect(await query(`SELECT 1 FROM ${where}`), where).toEqual([])
+  })
+
+  /** A pool that lets `meanwhile` run once, after the next read that takes no lock. */
+  const interrupted = (changes?) => {
+    const { client } = open(changes)
+    const sent: Array<string> = []
+    const hook: { meanwhile?: () => Promise<unknown> } = {}
+    client.on("connect", (connection: any) => {
+      const query = connection.query.bind(connection)
+      connection.query = async (sql, values) => {
+        sent.push(sql.split(" ")[0])
+        const result = await query(sql, values)
+        const { meanwhile } = hook
+        if (sql.includes("xmin::text AS") && delete hook.meanwhile) await meanwhile?.()
+        return result
+      }
+    })
+    return { client, hook, sent }
+  }
+
+  describe.each(["read\\ committed", "serializable"])("with a default isolation of %s", (level) => {
+    const options = `-c default_transaction_isolation=${level}`
+
+    it.each(["known", "new"])("a rival's take of a %s key, between a read and its write, counts", async (key) => {
+      const { client, hook } = interrupted({ options })
+      const spec = { name: `${level} ${key}`, ...limited }
+      const [policy, rival] = [policyOf(spec, client), policyOf(spec, open().client)]
+      await ask(policy, { key: key === "known" ? key : "other", cost: 0.5 })
+      hook.meanwhile = () => ask(rival, { key, cost: 2 })
+      const answers = await Promise.all([1, 1, 3, 0.5].map((cost) => ask(policy, { key, cost })))
+      expect([hook.meanwhile, answers]).toEqual([undefined, ["ok", "ok", "limit", "ok"]])
+      expect((await rival.rateLimiter.state({ key })).remaining).toBe(0)
+    })
+  })
+
+  it("a take needs two statements, and one whose read has gone stale is decided again", async () => {
+    const { client, hook, sent } = interrupted()
+    const policy = policyOf({ name: "stale", ...limited }, client)
+    await ask(policy)
+    sent.length = 0
+    await ask(policy)
+    expect(sent.splice(0)).toEqual(["SELECT", "INSERT"])
+    hook.meanwhile = () => new Promise((resolve) => setTimeout(resolve, 600))
+    await ask(policy)
+    expect(sent).toEqual(["SELECT", "INSERT", "BEGIN", "INSERT", "UPDATE", "COMMIT"])
+    expect((await policy.rateLimiter.state()).remaining).toBe(2)
   })
 
   it("a take inside the user's transaction is not rolled back with it", async () => {
