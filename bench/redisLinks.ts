@@ -45,7 +45,8 @@ const counts = async (
       await sleep(from + MEASURED_MS - performance.now())
       const total = count
       await policy.dispose()
-      await sleep(200)
+      // Refunds and releases are still on their way.
+      await sleep(1500)
       client.disconnect()
       link.close()
       return total

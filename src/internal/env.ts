@@ -6,13 +6,25 @@ import type * as Fiber from "effect/Fiber"
 /** The services that code runs with. A fiber is one; `retain` makes one that outlives its fiber. */
 export interface Env {
   readonly context: Context.Context<never>
-  readonly getRef: <A>(ref: Context.Reference<A>) => A
+  getRef<A>(ref: Context.Reference<A>): A
 }
 
 export type AnyExit = Exit.Exit<unknown, unknown>
 export type AnyFiber = Fiber.Fiber<unknown, unknown>
 
-export const envOf = (context: Context.Context<never>): Env => ({ context, getRef: (ref) => Context.get(context, ref) })
+class Services implements Env {
+  readonly context: Context.Context<never>
+
+  constructor(context: Context.Context<never>) {
+    this.context = context
+  }
+
+  getRef<A>(ref: Context.Reference<A>): A {
+    return Context.get(this.context, ref)
+  }
+}
+
+export const envOf = (context: Context.Context<never>): Env => new Services(context)
 
 export const retain = (env: Env): Env => envOf(env.context)
 

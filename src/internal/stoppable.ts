@@ -5,35 +5,10 @@ import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import type { AnyFiber } from "./env.ts"
 import { spawn } from "./fibers.ts"
-import { type Frame, frameOf, type Interruptible, withFrame } from "./frame.ts"
-import { onFiber, tagOf } from "./inline.ts"
+import { type Frame, withFrame } from "./frame.ts"
+import { onFiber } from "./inline.ts"
+import { interrupting, startOf } from "./task.ts"
 import type { Cancellable } from "./timers.ts"
-
-/** Work that has started. */
-export interface Running extends Interruptible {
-  /** Interrupts it, and waits for its end. */
-  interrupt(): Effect.Effect<void>
-}
-
-/** Starts work in `frame`. It calls `end` once, and gives undefined if it has done so already. */
-type Start<A, E> = (fiber: AnyFiber, frame: Frame, end: (exit: Exit.Exit<A, E>) => void) => Running | undefined
-
-const interrupting = (running: Running): Effect.Effect<void> => onFiber(() => running.interrupt())
-
-/** An Effect that is one wait for something outside, such as a promise. It needs no fiber of its own to be stopped. */
-export const task = <A, E>(start: Start<A, E>): Effect.Effect<A, E> =>
-  onFiber(
-    (fiber) =>
-      Effect.callback((resume) => {
-        const running = start(fiber, frameOf(fiber), resume)
-        return running && interrupting(running)
-      }),
-    start
-  )
-
-/** Undefined unless `self` is a `task`. */
-export const startOf = <A, E, R>(self: Effect.Effect<A, E, R>): Start<A, E> | undefined =>
-  tagOf(self) as Start<A, E> | undefined
 
 const stoppedExit = <A, E>(exit: Exit.Exit<A, E>, { stopped }: Frame): Exit.Exit<A, E> => {
   if (stopped === undefined || Exit.isSuccess(exit) || !Cause.hasInterrupts(exit.cause)) return exit

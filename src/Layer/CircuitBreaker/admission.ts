@@ -6,7 +6,7 @@ import type { CircuitOpenError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { isInterruptible } from "../../internal/fibers.ts"
 import { Frame, frameOf, isAwaitedBy, measured, outerFrame } from "../../internal/frame.ts"
-import { startOf } from "../../internal/stoppable.ts"
+import { startOf } from "../../internal/task.ts"
 import type { Circuit } from "./circuit.ts"
 
 export interface Admitter {

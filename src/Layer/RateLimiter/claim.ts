@@ -79,18 +79,23 @@ const chargesAround = (innermost: Charge | undefined): Array<Charge> => {
   return charges
 }
 
+/** Lets the code that `fiber` runs from now on report its cost. The caller must put the fiber's context back. */
+export const startCharge = (fiber: AnyFiber, charge: Charge): void => {
+  const outer = fiber.getRef(CurrentCharge)
+  if (outer !== undefined && chargesAround(outer).length < DEEPEST) charge.outer = outer
+  fiber.setContext(Context.addUnsafe(fiber.context, CurrentCharge.key, charge))
+}
+
 /** Runs `self` so that it can report its cost. */
 export const charged = <A, E, R>(
   fiber: AnyFiber,
   self: Effect.Effect<A, E, R>,
   charge: Charge
 ): Effect.Effect<A, E, R> => {
-  const outer = fiber.getRef(CurrentCharge)
-  if (outer !== undefined && chargesAround(outer).length < DEEPEST) charge.outer = outer
   const { context } = fiber
   return bracketed(
     () => {
-      fiber.setContext(Context.addUnsafe(context, CurrentCharge.key, charge))
+      startCharge(fiber, charge)
       return self
     },
     () => {

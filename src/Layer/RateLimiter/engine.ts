@@ -12,7 +12,7 @@ import { nowOf } from "../../internal/time.ts"
 import type { QuotaAction, QuotaLimit, QuotaReply, StoreService } from "../../Store/index.ts"
 import { StoreWaiters } from "../../Store/waiters.ts"
 import { Engine } from "../engine.ts"
-import { Charge, charged, checkUnits, QuotaClaim } from "./claim.ts"
+import { Charge, charged, checkUnits, QuotaClaim, startCharge } from "./claim.ts"
 import { LastKnown } from "./lastKnown.ts"
 import type { RateLimitCall, Settings } from "./options.ts"
 import { Quotas } from "./overflow.ts"
@@ -65,6 +65,7 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
     if (plain && this.local.takeNow(key, fiber, charge)) return charged(fiber, self, charge)
 
     const claim = new QuotaClaim(fiber, key, cost, rankOf(call.priority), charge)
+    const { context } = fiber
     let started = false
     return guarded(
       () =>
@@ -72,10 +73,12 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
           if (claim.waited !== undefined) this.waited(fiber, key, claim.waited)
           return afterQueue(fiber, () => {
             started = true
-            return charged(fiber, self, charge)
+            startCharge(fiber, charge)
+            return self
           })
         }),
       (exit) => {
+        fiber.setContext(context)
         this.local.leave(claim)
         if (started && call.chargesLeavers === true && Exit.hasInterrupts(exit)) return undefined
         // With `count: "failures"` the cost is held while the call runs, so parallel attempts cannot get past the limit.
@@ -89,12 +92,12 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
     const { limits } = this.settings
     return Effect.map(
       this.access.use(env, (store) => store.quota({ name: this.name, key }, limits, action)),
-      (reply) => (this.heard(key, reply, limits, env), reply)
+      (reply) => (this.heard(key, reply, limits, nowOf(env)), reply)
     )
   }
 
-  heard(key: string, reply: QuotaReply, limits: ReadonlyArray<QuotaLimit>, env: Env): void {
-    this.lastKnown.note(key, reply, limits, nowOf(env), this.settings.maxKeys)
+  heard(key: string, reply: QuotaReply, limits: ReadonlyArray<QuotaLimit>, now: number): void {
+    this.lastKnown.note(key, reply, limits, now, this.settings.maxKeys)
   }
 
   /** Goes on from the store's last word, and not from a full quota. */

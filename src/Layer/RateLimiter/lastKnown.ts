@@ -9,10 +9,15 @@ interface Known {
   at: number
 }
 
+/** A bucket with a high rate is soon unspent again. Its key would be dropped and added at every call. */
+const LEAST_KEEP_MS = 1000
+
 /** The store's last word on each key, for this process to go on from if the store fails. */
 export class LastKnown {
   private readonly table = new KeyTable<Known>(
-    ({ at, reply }, now) => now - at >= Math.max(reply.pausedForMs, ...reply.limits.map((each) => each.resetAfterMs))
+    ({ at, reply }, now, needsRoom) =>
+      (needsRoom || now - at >= LEAST_KEEP_MS) &&
+      now - at >= Math.max(reply.pausedForMs, ...reply.limits.map((each) => each.resetAfterMs))
   )
 
   /** Those that it holds whole. */

@@ -2,8 +2,9 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { RateLimitError, type StoreError } from "../../Errors.ts"
 import { type Env, envOf } from "../../internal/env.ts"
-import { spawn } from "../../internal/fibers.ts"
 import { frameOf } from "../../internal/frame.ts"
+import { onFiber } from "../../internal/inline.ts"
+import { launch } from "../../internal/task.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { QuotaCall, QuotaLimit, QuotaReply, QuotaTurnReply, Turn } from "../../Store/index.ts"
 import type { Answer, KeyLine, Refusal, Ticket } from "../../Store/keyLine.ts"
@@ -22,7 +23,7 @@ export type QuotaWaiters = StoreWaiters<RateLimitError, SharedTake>
 
 interface Owner extends Engine<Settings, never, unknown> {
   readonly storeWaiters: QuotaWaiters
-  heard(key: string, reply: QuotaReply, limits: Limits, env: Env): void
+  heard(key: string, reply: QuotaReply, limits: Limits, now: number): void
 }
 
 /** A process that waits for another to take its turn asks this often. */
@@ -64,8 +65,8 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
     const env = envOf(fiber.context)
     const frame = frameOf(fiber)
     let waiting = true
-    const stopWaiting = (): void => {
-      if (waiting) frame.endWait(nowOf(env))
+    const stopWaiting = (now: number): void => {
+      if (waiting) frame.endWait(now)
       waiting = false
     }
     const onLate = (reply: QuotaReply): void => (reply.waitMs === 0 ? this.spent(env, limits, reply.now) : undefined)
@@ -76,23 +77,26 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
       calls: [{ costs, patienceMs: 0 }],
       lagMs: 0
     })
-    const take = spawn(
-      env.context,
+    const take =
       typeof cost === "number"
         ? store.quota({ name, key }, limits, { _tag: "Take", cost, onLate })
         : takeTurnIn(store, { name, key }, limits, alone(cost), onLate)
-    )
-    frame.beginWait(nowOf(env))
-    take.addObserver((exit) => {
-      access.noteExit(waiting ? fiber : env, exit)
-      stopWaiting()
-      if (Exit.isFailure(exit)) return resume(Exit.failCause(exit.cause))
-      owner.heard(key, exit.value, limits, env)
-      onLate(exit.value)
-      this.hear(exit.value)
-      resume(Exit.succeed(exit.value.waitMs))
+    frame.beginWait(nowOf(fiber))
+    launch(fiber, take, (exit) => {
+      const now = nowOf(env)
+      if (Exit.isSuccess(exit)) {
+        owner.heard(key, exit.value, limits, now)
+        onLate(exit.value)
+        this.hear(exit.value)
+      }
+      if (!waiting) return access.noteExit(env, exit)
+      stopWaiting(now)
+      const answer = Exit.isSuccess(exit) ? Exit.succeed(exit.value.waitMs) : Exit.failCause(exit.cause)
+      const isNews = Exit.isFailure(exit) || access.failure !== undefined
+      // Listeners hear of the store in this call's own async context.
+      resume(isNews ? onFiber(() => access.noteExit(fiber, exit) ?? answer) : answer)
     })
-    return Effect.sync(stopWaiting)
+    return Effect.sync(() => stopWaiting(nowOf(env)))
   })
 
   askTurn(line: KeyLine<SharedTake>, env: Env): Effect.Effect<Answer, StoreError> {
@@ -121,7 +125,7 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
     )
     return Effect.map(asked, (reply) => {
       const { starts, waitMs } = reply
-      owner.heard(key, reply, limits, env)
+      owner.heard(key, reply, limits, nowOf(env))
       charge(reply)
       tickets.forEach((ticket, index) => ticket.request.decided(line, ticket, reply, starts[index], nowOf(env)))
       const early = books && reply.pausedForMs === 0 ? aheadFor(lagMs) / 2 : 0
@@ -176,7 +180,7 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
       owner.access
         .start(env, (store) => adjustIn(store, { name: owner.name, key }, limits, each, takenAt))
         .addObserver((exit) => {
-          if (Exit.isSuccess(exit)) owner.heard(key, exit.value, limits, env)
+          if (Exit.isSuccess(exit)) owner.heard(key, exit.value, limits, nowOf(env))
           owner.storeWaiters.wakeFirst(key)
         })
     })

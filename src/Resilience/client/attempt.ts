@@ -5,7 +5,7 @@ import { type AnyExit, type Env, envOf } from "../../internal/env.ts"
 import { follow } from "../../internal/followSignal.ts"
 import { type Frame, frameOf, stoppedBy, withFrame } from "../../internal/frame.ts"
 import { signalOfTry } from "../../internal/signal.ts"
-import { type Running, task } from "../../internal/stoppable.ts"
+import { type End, type Running, task } from "../../internal/task.ts"
 import { asPromise, isThenable } from "../../internal/thenable.ts"
 import { nowOf } from "../../internal/time.ts"
 import { FencingToken } from "../../Layer/Lock/engine.ts"
@@ -77,17 +77,15 @@ export class Attempt implements TryContext {
   }
 }
 
-type End<A> = (exit: Exit.Exit<A, unknown>) => void
-
 /** A try whose promise has not settled. */
 class PendingTry<A> implements Running {
   private readonly attempt: Attempt
   private readonly frame: Frame
   /** Undefined once the try has ended. */
-  private end: End<A> | undefined
+  private end: End<A, unknown> | undefined
   private isInterrupted = false
 
-  constructor(attempt: Attempt, frame: Frame, end: End<A>) {
+  constructor(attempt: Attempt, frame: Frame, end: End<A, unknown>) {
     this.attempt = attempt
     this.frame = frame
     this.end = end
@@ -142,7 +140,7 @@ const outcomeOf = (env: Env, fn: (context: TryContext) => unknown, attempt: Atte
 
 /** A function as an Effect. Whatever it throws or rejects with is a typed failure. */
 export const attemptOf = <A>(fn: (context: TryContext) => A): Effect.Effect<Awaited<A>, unknown> =>
-  task((fiber, frame, end: End<Awaited<A>>) => {
+  task((fiber, frame, end: End<Awaited<A>, unknown>) => {
     const attempt = new Attempt(fiber, frame)
     const outcome = outcomeOf(fiber, fn, attempt)
     if (!(outcome instanceof Promise)) {

@@ -3,12 +3,14 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { StoreError } from "../../Errors.ts"
 import { uniqueId } from "../../internal/random.ts"
+import { answered } from "../../internal/task.ts"
 import { storeFailure } from "../access.ts"
+import { encode } from "../encoding.ts"
 import type { QuotaAction, QuotaCall, QuotaLimit, QuotaTurnReply, Turn } from "../index.ts"
 import { aheadFor } from "../line.ts"
 import type { Command, RedisConnection } from "./command.ts"
-import { encode } from "../encoding.ts"
 import { Reply } from "./quotaReply.ts"
+import { Stagger } from "./stagger.ts"
 
 /** Every key expires: what is to be kept for good is kept for a hundred years. */
 const LONGEST_MS = 100 * 365 * 864e5
@@ -54,6 +56,7 @@ const split = (answer: string): ReadonlyArray<string> => answer.split(";")
 export class Quotas {
   private readonly connection: RedisConnection
   private readonly keys: { mix: boolean }
+  private readonly answers = new Stagger()
   private pending: Request | undefined
   /** Receipts are kept under names that are used again once a command's fate is known, so that they stay few. */
   private readonly client = uniqueId().slice(0, 12)
@@ -96,7 +99,7 @@ export class Quotas {
   }
 
   private run(key: string, limits: Limits, words: Words, onLate: OnLate): Effect.Effect<QuotaTurnReply, StoreError> {
-    return Effect.callback((answer) => {
+    return answered((answer) => {
       const open = this.pending
       const joins =
         open?.limits === limits &&
@@ -153,7 +156,8 @@ export class Quotas {
     }
     this.connection.call(command, split, (exit, isInDoubt) => {
       if (!isInDoubt) settled()
-      if (Exit.isSuccess(exit)) return this.deliver(request, exit.value)
+      if (Exit.isSuccess(exit))
+        return this.answers.add(() => this.deliver(request, exit.value), askers.length === MOST_AT_ONCE)
       if (askers.length > 1 && (Cause.squash(exit.cause) as StoreError).message.includes("CROSSSLOT")) {
         // It is a cluster after all, and nothing was spent.
         this.keys.mix = false

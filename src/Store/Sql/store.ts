@@ -1,6 +1,7 @@
 /** The store's operations, each a change to one row. The rules are those of the memory store. */
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
+import { answered } from "../../internal/task.ts"
 import type { Connection, Urgency } from "../connection.ts"
 import type { LeaseId, QuotaLimit, StoreId, StoreService, Turn, Versioned } from "../index.ts"
 import { alone, type Grant, Leases, type SavedLeases } from "../leases.ts"
@@ -51,8 +52,12 @@ export const makeSqlStore = (
     apply: (cell: Cell, now: number) => A,
     urgency?: Urgency<A>
   ): Effect.Effect<A, StoreError> =>
-    Effect.suspend(() =>
-      connection.run({ _tag: "Change", change: { id, apply }, ...(urgency as Urgency<unknown>) }, (reply) => reply as A)
+    answered((answer) =>
+      connection.call(
+        { _tag: "Change", change: { id, apply }, ...(urgency as Urgency<unknown>) },
+        (reply) => reply as A,
+        answer
+      )
     )
 
   const onQuota = <A>(

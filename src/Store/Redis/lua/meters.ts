@@ -30,7 +30,8 @@ end
 
 local function advance(key, m, time)
   if m.isBucket then
-    if time > m.at then m.used = max(0, m.used - (time - m.at) * m.limit / m.per) end
+    local left = m.used - (time - m.at) * m.limit / m.per
+    if time > m.at then m.used = left > 0 and left or 0.0 end
     m.at = time
   elseif m.algorithm == 'f' then
     if time >= m.at + m.per then m.used = 0.0 end

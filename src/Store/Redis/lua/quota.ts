@@ -97,30 +97,33 @@ local function waitFor(key, costs, others, ahead)
     local wait = needed(key, limits[i], booked, costs[i], reserved)
     if wait > longest then longest = wait end
   end
-  return max(paused, booked - now + longest)
+  longest = booked - now + longest
+  return longest > paused and longest or paused
 end
 ${TURN}
+local count, pcall, takes = #limits, redis.pcall, action == 'Take'
+
 local function decide(key)
   if action == 'Reset' then call('UNLINK', key) end
-  local stored = redis.pcall('HMGET', key, unpack(fields))
+  local stored = pcall('HMGET', key, unpack(fields))
   if stored.err then return '-1' end
   local pausedUntil, expiry = 0, 0
   if stored[1] then pausedUntil, expiry = unpackDoubles('<dd', stored[1]) end
   paused, booked, line, lineUntil = pausedUntil > now and pausedUntil - now or 0, now, nil, 0
-  for i = 1, #limits do
+  for i = 1, count do
     local m = limits[i]
     load(m, stored[i + 2])
     -- A time much further on comes from a server whose clock was ahead.
     if m.at > booked and m.at < now + ${2 * MOST_AHEAD_MS * 1000} then booked = m.at end
   end
-  for i = 1, #limits do advance(key, limits[i], booked) end
+  for i = 1, count do advance(key, limits[i], booked) end
 
-  local wait, starts, others, ahead = 0, '', NOBODY, 0
+  local wait, starts, others, ahead = 0, nil, NOBODY, 0
   if stored[2] or action == 'Turn' then others, ahead = readLine(stored[2], string.match(ARGV[5], '^%S*')) end
-  if action == 'Take' or action == 'Check' then
+  if takes or action == 'Check' then
     wait = waitFor(key, amounts, others, ahead)
-    if action == 'Take' and wait == 0 then
-      for i = 1, #limits do spend(key, limits[i], now, amounts[i]) end
+    if takes and wait == 0 then
+      for i = 1, count do spend(key, limits[i], now, amounts[i]) end
       hasSpent = hasSpent or amounts[1] > 0
     end
   elseif action == 'Turn' then
@@ -135,13 +138,18 @@ local function decide(key)
   end
 
   local reply = (wait == 0 and paused == 0) and '0 0' or format('%d %d', ceil(wait), floor(paused))
-  local longest, changed = max(paused, lineUntil - now), false
-  for i = 1, #limits do
+  local longest, changed = lineUntil - now > paused and lineUntil - now or paused, false
+  for i = 1, count do
     local m, reset = limits[i], 0
-    if m.used > CRUMB then reset = max(0, m.isBucket and booked - now + m.used * m.per / m.limit or m.at + m.per - now) end
-    if reset > longest then longest = reset end
-    reply = format('%s %d.%06d %d', reply, floor(m.used), floor(m.used % 1 * 1000000), ceil(reset))
-    writes[2 * i - 1], writes[2 * i], changed = m.id, pack('<dddd', m.used, m.at, m.head, m.tail), changed or m.changed
+    local used = m.used
+    if used > CRUMB then reset = m.isBucket and booked - now + used * m.per / m.limit or m.at + m.per - now end
+    if reset > longest then longest = reset elseif reset < 0 then reset = 0 end
+    -- Each call of a function, and each number that is written, counts here.
+    if reset % 1 > 0 then reset = reset - reset % 1 + 1 end
+    local part = used % 1
+    if part == 0 then reply = format('%s %d %d', reply, used, reset)
+    else reply = format('%s %d.%06d %d', reply, used - part, floor(part * 1000000), reset) end
+    writes[2 * i - 1], writes[2 * i], changed = m.id, pack('<dddd', used, m.at, m.head, m.tail), changed or m.changed
   end
   if changed then call('HSET', key, unpack(writes)) end
   if line == '' then call('HDEL', key, 'line') elseif line then call('HSET', key, 'line', line) end
@@ -151,8 +159,8 @@ local function decide(key)
     call('HSET', key, 'times', pack('<dd', now + paused, now + keep))
     call('PEXPIRE', key, whole(ceil(keep / 1000)))
   end
-  if (action == 'Check' or (action == 'Take' and wait > 0)) and isUnswept() then return '-2' end
-  return reply .. starts
+  if (action == 'Check' or (takes and wait > 0)) and isUnswept() then return '-2' end
+  return starts and reply .. starts or reply
 end
 
 local replies = { whole(now) }
