@@ -4,14 +4,35 @@ import { gzipSync } from "node:zlib"
 import { buildSync } from "esbuild"
 import { median, type Row, whole } from "./table.ts"
 
-const importMillis = (name: string): number =>
+const ROUNDS = 31
+
+const importMillis = (...names: ReadonlyArray<string>): number =>
   Number(
     execFileSync(process.execPath, [
       "--input-type=module",
       "-e",
-      `const start = performance.now(); await import("${name}"); process.stdout.write(String(performance.now() - start))`
+      `const start = performance.now()
+      await Promise.all(${JSON.stringify(names)}.map((name) => import(name)))
+      process.stdout.write(String(performance.now() - start))`
     ])
   )
+
+const importTimes = (): Array<Row> => {
+  const rounds = Array.from({ length: ROUNDS }, () => [
+    importMillis("effect-resilience"),
+    importMillis("effect/Effect", "effect/Schema"),
+    importMillis("cockatiel")
+  ])
+  const row = (peer: string, index: number, target?: number): Row => ({
+    what: "Import time",
+    ours: `${whole(median(rounds.map((round) => round[0]!)))} ms`,
+    peer,
+    theirs: `${whole(median(rounds.map((round) => round[index]!)))} ms`,
+    ratio: median(rounds.map((round) => round[index]! / round[0]!)),
+    target
+  })
+  return [row("`effect/Effect` and `effect/Schema`", 1, 1 / 1.35), row("cockatiel", 2)]
+}
 
 const kilobytes = (contents: string): number =>
   gzipSync(
@@ -20,11 +41,6 @@ const kilobytes = (contents: string): number =>
   ).length / 1000
 
 export const size = (): Array<Row> => {
-  const rounds = Array.from(
-    { length: 7 },
-    () => [importMillis("effect-resilience"), importMillis("cockatiel")] as const
-  )
-  const [ours, theirs] = [median(rounds.map(([mine]) => mine)), median(rounds.map(([, other]) => other))]
   const peer = kilobytes('export * from "cockatiel"')
   const bundles = {
     "`toPromise`": 'export { toPromise } from "effect-resilience/Resilience"',
@@ -33,13 +49,7 @@ export const size = (): Array<Row> => {
     "`Backoff` alone": 'export * from "effect-resilience/Backoff"'
   }
   return [
-    {
-      what: "Import time",
-      ours: `${whole(ours)} ms`,
-      peer: "cockatiel",
-      theirs: `${whole(theirs)} ms`,
-      ratio: theirs / ours
-    },
+    ...importTimes(),
     ...Object.entries(bundles).map(([what, source]) => {
       const mine = kilobytes(source)
       return {
