@@ -2,6 +2,7 @@
 import assert from "node:assert/strict"
 import { copyFileSync, readFileSync, writeFileSync } from "node:fs"
 import { join } from "node:path"
+import { checkEditor } from "./editor.ts"
 
 type Run = (cwd: string, command: string, ...args: Array<string>) => string
 
@@ -51,4 +52,5 @@ export const checkCommonJs = (
     assert.equal(run(app, process.execPath, "node_modules/typescript/bin/tsc"), "")
     console.log(`TypeScript 5.9 finds the types from CommonJS, with module: ${module}`)
   }
+  checkEditor(app)
 }

@@ -15,7 +15,7 @@ import { uniqueId } from "../../internal/random.ts"
 import { nowOf } from "../../internal/time.ts"
 import type { Exact } from "../../Layer/service.ts"
 import type { AnyEffect } from "../../Resilience/policy.ts"
-import type { SpecError, SpecServices } from "../../Resilience/spec/types.ts"
+import type { Behind } from "../../Resilience/spec/types.ts"
 import { streamSource } from "../../Resilience/stream/effect.ts"
 import { type Endpoint, type EndpointTry, pathWithin, type Route, routesOf } from "./endpoints.ts"
 import { Exchange, type Outgoing, type ResponseAdapter } from "./exchange.ts"
@@ -39,7 +39,7 @@ type Effective<S> = Omit<Preset & Paused<S>, keyof S> & S
 /** Protects a client. Each client that it is applied to gets state of its own. */
 export type ClientTransform<S> = <E, R>(
   client: HttpClient.HttpClient.With<E, R>
-) => HttpClient.HttpClient.With<SpecError<Effective<S>, E>, R | SpecServices<S>>
+) => HttpClient.HttpClient.With<Behind<Effective<S>, E>["error"], R | Behind<S>["services"]>
 
 const adapter: ResponseAdapter<Response> = {
   responseIn: (outcome) => {

@@ -7,7 +7,7 @@ import * as Option from "effect/Option"
 import * as Result from "effect/Result"
 import * as O from "../../internal/options.ts"
 import type { Exact } from "../../Layer/service.ts"
-import type { SpecServices } from "../../Resilience/spec/types.ts"
+import type { Behind } from "../../Resilience/spec/types.ts"
 import { Admission, type Stamp } from "./admission.ts"
 import { limitFields, type LimitSpec } from "./options.ts"
 import type { Refusal } from "./responses.ts"
@@ -71,7 +71,7 @@ const limited = (admission: Admission, request: Request, app: App): App =>
  */
 export const limitRequests = <const S extends LimitSpec<Request, Response>>(
   spec: Exact<S, LimitSpec<Request, Response>>
-): (<E, R>(app: Effect.Effect<Response, E, R>) => Effect.Effect<Response, E, R | Request | SpecServices<S>>) => {
+): (<E, R>(app: Effect.Effect<Response, E, R>) => Effect.Effect<Response, E, R | Request | Behind<S>["services"]>) => {
   const admission = new Admission(limitSpec.read(spec, ""))
   return (app) => HttpServerRequest.HttpServerRequest.use((request) => limited(admission, request, app)) as never
 }

@@ -125,4 +125,9 @@ export const toPromise: {
     spec: ExactSpec<S> & { readonly call?: never },
     options?: ClientOptions<Provided>
   ): SpecClient<S, Provided>
+  // With four overloads, TypeScript reports only on the last. With three, it would first blame a spec for not being a policy.
+  <const S extends Spec, Provided = never>(
+    spec: ExactSpec<S> & { readonly call?: never },
+    options?: ClientOptions<Provided>
+  ): SpecClient<S, Provided>
 } = make as typeof toPromise

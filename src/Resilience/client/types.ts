@@ -5,7 +5,7 @@ import type { DurationInput } from "../../internal/duration.ts"
 import type { Listener } from "../../Telemetry/listener.ts"
 import type { Health } from "../spec/health.ts"
 import type { Description } from "../spec/stack.ts"
-import type { AllHandles, CallOptions, HandlesFor, Spec, SpecResult } from "../spec/types.ts"
+import type { AllHandles, Behind, CallOptions, HandlesFor, Spec } from "../spec/types.ts"
 import type { ItemOf, StreamOptions } from "../stream/effect.ts"
 import type { WaitForOptions } from "../waitFor.ts"
 import type { TryContext } from "./attempt.ts"
@@ -148,7 +148,7 @@ export type Promised<Methods> = {
 /** A client made from a spec, with the methods of each stage that has state. */
 export interface SpecClient<S = Spec, Provided = never>
   extends
-    Client<SpecResult<S>, Provided>,
+    Client<Behind<S>["result"], Provided>,
     HandlesFor<S, { readonly [K in keyof AllHandles]: Promised<AllHandles[K]> }> {
   /** Replaces the whole spec, and keeps circuits, permits, waiters and spent quota. A bad spec changes nothing. */
   readonly reconfigure: (spec: Spec) => Promise<void>

@@ -10,7 +10,7 @@ import { type AnyEffect, combinator } from "../policy.ts"
 import { mergeSpecs, readCall, type ReadSpec, stageFields, stageNames } from "./options.ts"
 import { Stack } from "./stack.ts"
 import { policyOf, stacks, type StandardPolicy } from "./standard.ts"
-import type { CallOptions, Spec, SpecError, SpecServices, StageName } from "./types.ts"
+import type { Behind, CallOptions, Spec, StageName } from "./types.ts"
 
 /** Default stages, and the named policies that build on them. */
 export interface PoliciesConfig {
@@ -82,7 +82,7 @@ export class Policies extends Context.Service<Policies, PoliciesService>()("effe
   }
 }
 
-type Sharing<S> = S extends object ? Extract<SpecServices<S>, Store> : never
+type Sharing<S> = S extends object ? Extract<Behind<S>["services"], Store> : never
 
 /**
  * Provides `Policies`.
@@ -110,12 +110,12 @@ export const policy: {
   (
     name: string,
     options?: CallOptions
-  ): <A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A, SpecError<Spec, E>, R | Policies>
+  ): <A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A, Behind<Spec, E>["error"], R | Policies>
   <A, E, R>(
     self: Effect.Effect<A, E, R>,
     name: string,
     options?: CallOptions
-  ): Effect.Effect<A, SpecError<Spec, E>, R | Policies>
+  ): Effect.Effect<A, Behind<Spec, E>["error"], R | Policies>
 } = combinator((name: string, options: unknown) => {
   O.text.read(name, "policy")
   const own = readCall(options)

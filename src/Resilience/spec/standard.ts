@@ -8,16 +8,7 @@ import { withOwnTimeouts } from "../stages/timeout.ts"
 import { controlsOf } from "./controls.ts"
 import { readCall, specKind } from "./options.ts"
 import { type Description, Stack } from "./stack.ts"
-import type {
-  AllHandles,
-  CallOptions,
-  ExactSpec,
-  HandlesFor,
-  Spec,
-  SpecError,
-  SpecResult,
-  SpecServices
-} from "./types.ts"
+import type { AllHandles, Behind, CallOptions, ExactSpec, HandlesFor, Spec } from "./types.ts"
 
 /**
  * A direct call infers its `this`, and has its options checked. A policy that is handed to `Effect.fn` infers none, and
@@ -41,7 +32,11 @@ export interface StandardPolicy<S = Spec> extends HandlesFor<S, AllHandles> {
     this: This,
     self: Effect.Effect<A, E, R>,
     options?: (CallOptions & { readonly timeout?: Limit; readonly totalTimeout?: Total }) | NoInfer<AddedArgument<This>>
-  ): Effect.Effect<A | SpecResult<S>, SpecError<S, E | TimeoutFor<Limit | Total>>, R | SpecServices<S>>
+  ): Effect.Effect<
+    A | Behind<S>["result"],
+    Behind<S, E | TimeoutFor<Limit | Total>>["error"],
+    R | Behind<S>["services"]
+  >
   /** Replaces the whole spec, and keeps circuits, permits, waiters and spent quota. A bad spec changes nothing. */
   readonly reconfigure: (spec: Spec) => Effect.Effect<void, InvalidOptionsError>
   readonly describe: () => Description

@@ -21,7 +21,7 @@ import type { LockMethods } from "../../Layer/Lock/index.ts"
 import type { LockOptions } from "../../Layer/Lock/options.ts"
 import type { RateLimiterMethods } from "../../Layer/RateLimiter/index.ts"
 import type { CallCost, RateLimitCall, RateLimiterOptions } from "../../Layer/RateLimiter/options.ts"
-import type { Reconfigurable } from "../../Layer/service.ts"
+import type { Reconfigurable, UnknownOption, UnknownOptions } from "../../Layer/service.ts"
 import type { ThrottleMethods } from "../../Layer/Throttle/index.ts"
 import type { ThrottleCall, ThrottleOptions } from "../../Layer/Throttle/options.ts"
 import type { BackoffData } from "../../Schedule/curves.ts"
@@ -52,6 +52,20 @@ type Stage<Options, A> = Omit<
 > &
   Predicates<A>
 
+type CacheStage<A> = Stage<CacheOptions & Partial<CacheCall>, A> & {
+  readonly keepResult?: Callback<A, boolean> | undefined
+  readonly keepError?: Callback<unknown, boolean> | undefined
+}
+
+type RetryStage<A> = Stage<RetryOptions, A> &
+  Hinted & {
+    readonly unless?: Callback<unknown, boolean> | undefined
+    readonly beforeRetry?: Callback<RetryContext, unknown> | undefined
+    readonly backoff?: Schedule.Schedule<unknown, never> | BackoffData | undefined
+  }
+
+type HedgeStage<A> = Stage<Partial<HedgeOptions>, A> & Hinted
+
 type Value = string | number | bigint | boolean | null | object
 
 type Replacement = { call(outcome: unknown, context: CallContext): unknown }["call"] | Value
@@ -65,28 +79,14 @@ export interface Spec<A = unknown> {
   readonly name?: string | undefined
   /** A function of the error, an Effect or a value; or `{ with, when, whenResult }` to choose what it replaces. */
   readonly fallback?: (Predicates<A> & { readonly with: Replacement | undefined }) | Replacement | undefined
-  readonly cache?:
-    | (Stage<CacheOptions & Partial<CacheCall>, A> & {
-        readonly keepResult?: Callback<A, boolean> | undefined
-        readonly keepError?: Callback<unknown, boolean> | undefined
-      })
-    | false
-    | undefined
+  readonly cache?: CacheStage<A> | false | undefined
   /** Lets concurrent calls with one `cacheKey` share a run. A cache does that already. */
   readonly singleFlight?: boolean | undefined
   readonly lock?: (LockOptions & { readonly key?: string | undefined }) | boolean | undefined
   /** For all tries and the waits between them. */
   readonly totalTimeout?: DurationInput | TimeoutOptions | false | undefined
-  readonly retry?:
-    | (Stage<RetryOptions, A> &
-        Hinted & {
-          readonly unless?: Callback<unknown, boolean> | undefined
-          readonly beforeRetry?: Callback<RetryContext, unknown> | undefined
-          readonly backoff?: Schedule.Schedule<unknown, never> | BackoffData | undefined
-        })
-    | boolean
-    | undefined
-  readonly hedge?: (Stage<Partial<HedgeOptions>, A> & Hinted) | false | undefined
+  readonly retry?: RetryStage<A> | boolean | undefined
+  readonly hedge?: HedgeStage<A> | false | undefined
   readonly throttle?: Stage<ThrottleOptions & ThrottleCall, A> | boolean | undefined
   readonly circuitBreaker?: Stage<CircuitBreakerOptions & CircuitBreakerCall, A> | boolean | undefined
   readonly bulkhead?: Stage<BulkheadOptions & BulkheadCall, A> | false | undefined
@@ -121,20 +121,13 @@ export interface CallOptions {
 /** The stages of a spec. */
 export type StageName = Exclude<keyof Spec, "name">
 
-/** No value has this type. Unlike `never`, it puts the wrong key into the compiler's message. */
-interface UnknownOption<Key> {
-  readonly "~unknown option": Key
-}
-
-type Unknown<Given, Allowed> = { readonly [K in Exclude<keyof Given, keyof Allowed>]: UnknownOption<K> }
-
 /** Makes an unknown stage, or an unknown option in one, a type error. */
 export type ExactSpec<S> = S & {
   readonly [K in keyof S]: K extends "name" | "fallback" | "timeout" | "totalTimeout"
     ? unknown
     : K extends keyof Spec
       ? S[K] extends object
-        ? Unknown<S[K], Extract<Spec[K], object>>
+        ? UnknownOptions<S[K], Extract<Spec[K], object>>
         : unknown
       : UnknownOption<K>
 }
@@ -155,8 +148,10 @@ type Injected<S, Name> = Produced<Exclude<Known<Option<S, "chaos", Name>>, undef
 
 type StoreFailure<S, K> = "fail" extends Option<S, K, "onStoreError"> ? StoreError : never
 
+// `[Union][0]` is the union without its name, so that an editor shows the members.
+
 /** The errors that can reach the retry stage. */
-type Attempted<S, E> =
+type Attempted<S, E> = [
   | E
   | Injected<S, "error">
   | If<S, "timeout", Cause.TimeoutError>
@@ -165,6 +160,7 @@ type Attempted<S, E> =
   | If<S, "circuitBreaker", CircuitOpenError>
   | If<S, "throttle", ThrottledError>
   | StoreFailure<S, "rateLimit" | "bulkhead" | "circuitBreaker">
+][0]
 
 type Retried<S, E> = [Option<S, "retry", "collectErrors">] extends [never]
   ? E
@@ -174,11 +170,12 @@ type Retried<S, E> = [Option<S, "retry", "collectErrors">] extends [never]
       : E
     : never
 
-type Unhandled<S, E> =
+type Unhandled<S, E> = [
   | Retried<S, Attempted<S, E>>
   | If<S, "totalTimeout", Cause.TimeoutError>
   | If<S, "lock", LockError>
   | StoreFailure<S, "cache">
+][0]
 
 type AfterFallback<Fallback, E> = Fallback extends false | undefined
   ? E
@@ -186,22 +183,22 @@ type AfterFallback<Fallback, E> = Fallback extends false | undefined
     ? Unchosen<E, Fallback["when"]>
     : never
 
-/** What a spec can give besides the call's own result. */
-export type SpecResult<S> = ValueOf<FallbackOf<S>> | Injected<S, "result">
-
-/** What a call that fails with `E` can fail with behind a spec. */
-export type SpecError<S, E> = AfterFallback<Get<S, "fallback">, Unhandled<S, E>> | ErrorOf<FallbackOf<S>>
-
-/** What a spec needs: the `Store` if it says `shared: true`, and its fallback's services. */
-export type SpecServices<S> =
-  | {
-      [K in Sharable]: [Option<S, K, "shared">] extends [never]
-        ? never
-        : [Option<S, K, "shared">] extends [true]
-          ? Store
-          : never
-    }[Sharable]
-  | ServicesOf<FallbackOf<S>>
+/** What a spec makes of a call that fails with `E`. An editor would show the name of an alias in place of these types. */
+export interface Behind<S, E = never> {
+  /** What it can give besides the call's own result. */
+  readonly result: ValueOf<FallbackOf<S>> | Injected<S, "result">
+  readonly error: AfterFallback<Get<S, "fallback">, Unhandled<S, E>> | ErrorOf<FallbackOf<S>>
+  /** The `Store` if it says `shared: true`, and its fallback's services. */
+  readonly services:
+    | {
+        [K in Sharable]: [Option<S, K, "shared">] extends [never]
+          ? never
+          : [Option<S, K, "shared">] extends [true]
+            ? Store
+            : never
+      }[Sharable]
+    | ServicesOf<FallbackOf<S>>
+}
 
 /** `T` if the spec may have the stage, and otherwise the words for a type error to show. */
 export type IfStage<S, K extends string, T> = [On<S, K>] extends [never] ? `This spec has no ${K} stage` : T

@@ -73,7 +73,8 @@ export type ValueOf<X> = X extends Effect.Effect<infer A, infer _E, infer _R> ? 
 export type ErrorOf<X> = X extends Effect.Effect<infer _A, infer E, infer _R> ? E : never
 export type ServicesOf<X> = X extends Effect.Effect<infer _A, infer _E, infer R> ? R : never
 
-type Replaced<A, E, R, X> = Effect.Effect<A | ValueOf<X>, E | ErrorOf<X>, R | ServicesOf<X>>
+// The tuple keeps this name out of what an editor shows.
+type Replaced<A, E, R, X> = [Effect.Effect<A | ValueOf<X>, E | ErrorOf<X>, R | ServicesOf<X>>][0]
 type Replacement<Outcome, X> =
   | ((outcome: Outcome, context: CallContext) => X)
   | (X & (X extends Function ? (X extends AnyEffect ? unknown : never) : unknown))

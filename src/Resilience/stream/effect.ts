@@ -8,11 +8,12 @@ import type { DurationInput } from "../../internal/duration.ts"
 import type { AnyFiber } from "../../internal/env.ts"
 import { awaitEnd, spawn } from "../../internal/fibers.ts"
 import * as O from "../../internal/options.ts"
+import type { Exact } from "../../Layer/service.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import type { AnyEffect } from "../policy.ts"
 import { callFields } from "../spec/options.ts"
 import { protectWith, stacks, type StandardPolicy } from "../spec/standard.ts"
-import type { CallOptions, SpecError, SpecResult, SpecServices } from "../spec/types.ts"
+import type { Behind, CallOptions } from "../spec/types.ts"
 import { Flow, type Source } from "./flow.ts"
 import { isSource } from "./source.ts"
 
@@ -109,23 +110,24 @@ type ErrorsIn<X> = X extends Stream.Stream<infer _A, infer E, infer _R> ? E : ne
 type ServicesIn<X> = X extends Stream.Stream<infer _A, infer _E, infer R> ? R : never
 type Resumed<Options> = Options extends { readonly resume: (last: never) => infer X } ? X : never
 
-/** A fallback handles no error that comes after the first item, so every error stays in the type. */
-type Protected<A, E, R, Extra, PolicyError, PolicyServices, Options> = Stream.Stream<
-  A | ItemOf<Extra>,
-  E | PolicyError | Timed<Options> | ErrorsIn<Extra | Resumed<Options>>,
-  R | PolicyServices | ServicesIn<Extra | Resumed<Options>>
->
+/** A fallback handles no error that comes after the first item, so every error stays in the type. The tuple hides this name. */
+type Protected<A, E, R, Extra, PolicyError, PolicyServices, Options> = [
+  Stream.Stream<
+    A | ItemOf<Extra>,
+    E | PolicyError | Timed<Options> | ErrorsIn<Extra | Resumed<Options>>,
+    R | PolicyServices | ServicesIn<Extra | Resumed<Options>>
+  >
+][0]
 
 type Options<A> = StreamOptions & {
   /** Gives the rest of the stream after `last`, so that a failure after the first item is retried too. */
   readonly resume?: ((last: A) => Stream.Stream<A, unknown, unknown>) | undefined
 }
-type Exactly<Given> = Given & { readonly [K in Exclude<keyof Given, keyof Options<never>>]: never }
+type Exactly<Given> = Exact<Given, Options<never>>
 type FromSpec<S> = Pick<StandardPolicy<S>, "~spec" | "describe">
-type SpecErrors<S, E> =
-  | SpecError<S, E>
-  | SpecError<Omit<S, "fallback">, E>
-  | SpecError<Omit<S, "fallback" | "retry">, E>
+type SpecErrors<S, E> = [
+  Behind<S, E>["error"] | Behind<Omit<S, "fallback">, E>["error"] | Behind<Omit<S, "fallback" | "retry">, E>["error"]
+][0]
 type AnyPolicy<Extra, E, R> = (self: Effect.Effect<never>) => Effect.Effect<Extra, E, R>
 
 /**
@@ -140,7 +142,7 @@ export const stream: {
     self: Stream.Stream<A, E, R>,
     policy: FromSpec<S>,
     options?: Options<NoInfer<A>> & Exactly<Given>
-  ): Protected<A, E, R, SpecResult<S>, SpecErrors<S, E>, SpecServices<S>, Given>
+  ): Protected<A, E, R, Behind<S>["result"], SpecErrors<S, E>, Behind<S>["services"], Given>
   <A, E, R, Extra, PE, PR, Given extends Options<NoInfer<A>> = {}>(
     self: Stream.Stream<A, E, R>,
     policy: AnyPolicy<Extra, PE, PR>,
@@ -151,7 +153,7 @@ export const stream: {
     options?: Options<Item> & Exactly<Given>
   ): <A extends Item, E, R>(
     self: Stream.Stream<A, E, R>
-  ) => Protected<A, E, R, SpecResult<S>, SpecErrors<S, E>, SpecServices<S>, Given>
+  ) => Protected<A, E, R, Behind<S>["result"], SpecErrors<S, E>, Behind<S>["services"], Given>
   <Extra, PE, PR, Item = unknown, Given extends Options<Item> = {}>(
     policy: AnyPolicy<Extra, PE, PR>,
     options?: Options<Item> & Exactly<Given>
