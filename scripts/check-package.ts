@@ -5,6 +5,7 @@ import { copyFileSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSy
 import { tmpdir } from "node:os"
 import { delimiter, join, resolve } from "node:path"
 import { pathToFileURL } from "node:url"
+import { gzipSync } from "node:zlib"
 import { buildSync, transformSync } from "esbuild"
 import { checkCommonJs } from "./package/commonjs.ts"
 
@@ -158,6 +159,15 @@ assert.ok(
     file.startsWith("Layer/Cache")
   )
 )
+const retryAlone = buildSync({
+  stdin: { contents: 'export { retry } from "effect-resilience/Resilience"', resolveDir: apps[0] },
+  bundle: true,
+  minify: true,
+  format: "esm",
+  write: false
+})
+const retryBytes = gzipSync(retryAlone.outputFiles[0]!.contents).length
+assert.ok(retryBytes <= 42_000, `A bundle of retry alone has ${retryBytes} bytes`)
 console.log("The root entry bundles for a browser, and Backoff alone brings no policy")
 
 // The bundler warns of any member of an effect module that this version lacks, also on paths that did not run above.

@@ -1,9 +1,11 @@
 import * as Duration from "effect/Duration"
 import * as Schema from "effect/Schema"
+import { showCausesInJson } from "./internal/errorJson.ts"
 import { RejectionId } from "./internal/outcome.ts"
 import { stackless } from "./internal/stackless.ts"
 
 export { InvalidOptionsError } from "./internal/invalid.ts"
+export { RetryError } from "./internal/retryError.ts"
 
 const rejectionFields = {
   /** The name of the policy that made the rejection. */
@@ -53,15 +55,6 @@ export class StoreError extends Schema.TaggedError<StoreError>()("StoreError", {
   cause: Schema.optional(Schema.Defect())
 }) {}
 
-/** What `retry` fails with when asked to `collectErrors`. Its `cause` is the last error. */
-export class RetryError extends Schema.TaggedError<RetryError>()("RetryError", {
-  attempts: Schema.Number,
-  /** In order. Past 100, the first and the latest 99. */
-  errors: Schema.Array(Schema.Defect()),
-  message: Schema.String,
-  cause: Schema.Defect()
-}) {}
-
 /** The Promise client was disposed before or during the call. */
 export class DisposedError extends Schema.TaggedError<DisposedError>()("DisposedError", { message: Schema.String }) {}
 
@@ -79,25 +72,8 @@ for (const { prototype } of [
   Object.defineProperty(prototype, RejectionId, { value: true })
 }
 
-/** A plain `Error` has no enumerable fields, and would be `{}` in JSON. */
-const withMessage = (value: unknown): unknown =>
-  value instanceof Error && !("toJSON" in value)
-    ? Object.assign({ name: value.name, message: value.message }, value)
-    : value
-
-for (const { prototype } of [RetryError, LockError, StoreError]) {
-  const { toJSON } = Object.getPrototypeOf(prototype) as { toJSON: (this: unknown) => Record<string, unknown> }
-  Object.defineProperty(prototype, "toJSON", {
-    writable: true,
-    configurable: true,
-    value(this: unknown) {
-      const fields = Object.entries(toJSON.call(this))
-      return Object.fromEntries(
-        fields.map(([name, value]) => [name, Array.isArray(value) ? value.map(withMessage) : withMessage(value)])
-      )
-    }
-  })
-}
+showCausesInJson(LockError)
+showCausesInJson(StoreError)
 
 const explanations: Readonly<Record<Rejection["reason"], string>> = {
   open: "the circuit is open",
