@@ -1,25 +1,14 @@
-/** The cost of a call around an `async` function that resolves at once. All cases run in turn, round after round. */
+/** The cost of a call beside other libraries. */
 import * as cockatiel from "cockatiel"
 import { Effect, Layer, Schedule, Scope } from "effect"
 import { CircuitBreaker as EffectBreaker, RateLimiter as EffectLimiter } from "effect/persistence"
 import { BulkheadLayer, CircuitBreakerLayer, RateLimiterLayer, Resilience, TelemetryLayer } from "effect-resilience"
 import Opossum from "opossum"
 import { RateLimiterMemory } from "rate-limiter-flexible"
-import { median, type Row, whole } from "./table.ts"
+import { atOnce, type Case, compare, type Comparison, executing, promises, work } from "./rounds.ts"
+import type { Row } from "./table.ts"
 
-const ROUNDS = 21
-const CALLS = 20_000
-
-const work = async (): Promise<number> => 1
 const call = Effect.promise(() => work())
-
-type Case = (count: number) => Promise<unknown>
-
-const promises =
-  (once: () => Promise<unknown>): Case =>
-  async (count) => {
-    for (let i = 0; i < count; i++) await once()
-  }
 
 const rejections =
   (once: () => Promise<unknown>): Case =>
@@ -54,7 +43,6 @@ const theirTimeout = (abortOnReturn = true): cockatiel.TimeoutPolicy =>
   timeout(10_000, { strategy: TimeoutStrategy.Aggressive, abortOnReturn })
 const theirStack = (abortOnReturn: boolean): cockatiel.IPolicy =>
   wrap(retry(handleAll, { maxAttempts: 3 }), theirBreaker(), bulkhead(100), theirTimeout(abortOnReturn))
-const executing = (policy: { execute(fn: typeof work): Promise<unknown> }): Case => promises(() => policy.execute(work))
 
 const breaker = { consecutiveFailures: 5, openFor: "1h" }
 const bucket = { limit: 1e12, per: "1s" }
@@ -94,6 +82,9 @@ const cases = {
   standard: await effects(Resilience.standard(stack)(call)),
   stackMetrics: await effects(piped(), Layer.merge(stackLayer, TelemetryLayer({ metrics: true }))),
   client: executing(Resilience.toPromise(stack)),
+  client64: atOnce(64, executing(Resilience.toPromise(stack))),
+  stack64: atOnce(64, await effects(piped(), stackLayer)),
+  cockatiel64: atOnce(64, executing(theirStack(false))),
   clientSignal: promises(
     (
       (client) => () =>
@@ -138,11 +129,13 @@ const atItsBest = "cockatiel, `abortOnReturn: false`"
 
 type Name = keyof typeof cases
 
-const comparisons: ReadonlyArray<readonly [what: string, ours: Name, peer: string, theirs: Name, target?: number]> = [
+const comparisons: ReadonlyArray<Comparison<Name>> = [
   ["Four-policy stack, in Effect", "stack", atItsBest, "cockatielNoAbort", 1.5],
+  ["The same, 64 callers at once", "stack64", atItsBest, "cockatiel64", 1.5],
   ["The same, as `standard`", "standard", atItsBest, "cockatielNoAbort"],
   ["The same, piped anew for each call", "stackRebuilt", atItsBest, "cockatielNoAbort"],
   ["Four-policy stack, `toPromise`", "client", atItsBest, "cockatielNoAbort", 1.25],
+  ["The same, 64 callers at once", "client64", atItsBest, "cockatiel64", 1.25],
   ["The same, reading `signal`", "clientSignal", atItsBest, "cockatielNoAbort"],
   ["Four-policy stack, `toPromise`", "client", "cockatiel", "cockatiel"],
   ["Breaker, in Effect", "breaker", "Effect's own", "effectBreaker", 5],
@@ -162,21 +155,4 @@ const comparisons: ReadonlyArray<readonly [what: string, ours: Name, peer: strin
   ["Retry, first try succeeds", "retry", "no policy at all", "bare"]
 ]
 
-export const speed = async (): Promise<Array<Row>> => {
-  const names = Object.keys(cases) as Array<Name>
-  const samples = new Map(names.map((name) => [name, [] as Array<number>]))
-  // The first three rounds warm up.
-  for (let round = -3; round < ROUNDS; round++) {
-    for (const name of round % 2 === 0 ? names : names.toReversed()) {
-      await new Promise(setImmediate)
-      const start = performance.now()
-      await cases[name](CALLS)
-      if (round >= 0) samples.get(name)!.push(((performance.now() - start) * 1e6) / CALLS)
-    }
-  }
-
-  return comparisons.map(([what, ours, peer, theirs, target]) => {
-    const [mine, other] = [median(samples.get(ours)!), median(samples.get(theirs)!)]
-    return { what, ours: `${whole(mine)} ns`, peer, theirs: `${whole(other)} ns`, ratio: other / mine, target }
-  })
-}
+export const speed = (): Promise<Array<Row>> => compare(cases, comparisons)
