@@ -48,6 +48,7 @@ export class Frame {
   /** For a timeout's frame: when it expires, in monotonic milliseconds, and its length. */
   expiresAt = Infinity
   timeout = 0
+  /** Whether its stop leaves a function time to settle. */
   cooperative = false
   /** For a timeout's frame, the error of a try inside it that is being repeated. */
   repeatedError: unknown = undefined
@@ -55,7 +56,7 @@ export class Frame {
   spawner: AnyFiber | undefined = undefined
   /** Set when this frame's owner stops the code inside. */
   stopped: { readonly reason: unknown } | undefined = undefined
-  /** Called by `stop`. They end the waits of cooperative timeouts inside this frame. */
+  /** Called by a `stop` that is not cooperative. They end the waits of cooperative timeouts inside this frame. */
   onStop: Set<() => void> | undefined = undefined
   /** Set once its policy is done with the call. Fibers and finalizers that still have the frame then ignore it. */
   ended = false
@@ -80,7 +81,7 @@ export class Frame {
   stop(inside: Interruptible, reason: unknown): void {
     this.stopped ??= { reason }
     inside.interruptUnsafe()
-    this.onStop?.forEach((callback) => callback())
+    if (!this.cooperative) this.onStop?.forEach((callback) => callback())
   }
 
   end(): void {

@@ -11,6 +11,7 @@ import { nowOf } from "../../internal/time.ts"
 import { FencingToken } from "../../Layer/Lock/engine.ts"
 import { reportCostIn } from "../../Layer/RateLimiter/claim.ts"
 import type { CallCost } from "../../Layer/RateLimiter/options.ts"
+import { CallFrame } from "./callFrame.ts"
 
 /** What a function is told about the try that it is making. Its properties are getters, so spreading it loses them. */
 export interface AttemptContext {
@@ -77,6 +78,10 @@ export class Attempt implements TryContext {
   }
 }
 
+/** Whether the try's own client has a cooperative timeout around it. */
+const isCooperative = (frame: Frame | undefined): boolean =>
+  frame !== undefined && !(frame instanceof CallFrame) && (frame.cooperative || isCooperative(frame.parent))
+
 /** A try whose promise has not settled. */
 class PendingTry<A> implements Running {
   private readonly attempt: Attempt
@@ -110,14 +115,15 @@ class PendingTry<A> implements Running {
     if (this.isInterrupted || this.end === undefined) return
     this.isInterrupted = true
     const stopper = stoppedBy(this.frame)
-    Attempt.abort(this.attempt, stopper?.stopped?.reason)
+    const waits = stopper?.cooperative === true && isCooperative(this.frame)
     const giveUp = (): void => this.settle(Exit.interrupt())
-    if (stopper?.cooperative !== true) return giveUp()
-    const outer: Array<Frame> = []
-    for (let frame = stopper.parent; frame !== undefined; frame = frame.parent)
-      if (!frame.cooperative) outer.push(frame)
-    for (const frame of outer) (frame.onStop ??= new Set()).add(giveUp)
-    this.afterEnd(() => outer.forEach((frame) => frame.onStop!.delete(giveUp)))
+    // This comes first, since a listener of the try's signal may stop the call from further out.
+    for (let frame = waits ? stopper : undefined; frame !== undefined; frame = frame.parent) {
+      const callbacks = (frame.onStop ??= new Set()).add(giveUp)
+      this.afterEnd(() => callbacks.delete(giveUp))
+    }
+    Attempt.abort(this.attempt, stopper?.stopped?.reason)
+    if (!waits) giveUp()
   }
 
   private afterEnd(callback: () => void): void {

@@ -1,7 +1,7 @@
 import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import { type AnyFiber, envOf } from "../../internal/env.ts"
-import { Frame, frameOf, stoppedBy, withFrame } from "../../internal/frame.ts"
+import { Frame, frameOf, type Interruptible, stoppedBy, withFrame } from "../../internal/frame.ts"
 import { innermostHold, withHold } from "../../internal/holds.ts"
 import { isTimeout, timeoutFrames } from "../../internal/outcome.ts"
 import { firstSeen, onAbort, tryBehind } from "../../internal/signal.ts"
@@ -44,6 +44,13 @@ export class CallFrame extends Frame {
       this.timeout = source?.timeout ?? monotonic(this.clock) - this.signalSince
     }
     this.stop(fiber, reason)
+  }
+
+  /** A cooperative timeout of an enclosing client is still one when it arrives through its try's signal. */
+  override stop(inside: Interruptible, reason: unknown): void {
+    const source = stoppedBy(this.parent)
+    this.cooperative = source?.cooperative === true && source.stopped!.reason === reason
+    super.stop(inside, reason)
   }
 
   override timeoutWatcher(): undefined {
