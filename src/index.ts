@@ -8,6 +8,8 @@ export * as When from "./Resilience/When.ts"
 export { type BackoffData, expBackoff } from "./Schedule/curves.ts"
 export type { Jitter } from "./Schedule/jitter.ts"
 
+/** What a timeout fails with. It is Effect's own class. */
+export { TimeoutError } from "effect/Cause"
 export {
   BulkheadFullError,
   CircuitOpenError,
