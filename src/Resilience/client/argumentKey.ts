@@ -25,6 +25,15 @@ export const keyOf = (value: unknown, path: string, depth: number = 0, known = n
   return key
 }
 
+/** Under Jest, what Node's own modules make has the built-in classes of another realm. */
+const inThisRealm = (type: unknown): unknown => {
+  if (typeof type !== "function" || !Function.prototype.toString.call(type).endsWith("{ [native code] }")) return type
+  return [Date, Map, RegExp, Set].find(({ name }) => name === type.name) ?? type
+}
+
+const isBytes = (value: object): value is Uint8Array =>
+  ArrayBuffer.isView(value) && (value as Uint8Array)[Symbol.toStringTag] === "Uint8Array"
+
 const textOf = (value: unknown, path: string, depth: number, known: Map<unknown, string>): string => {
   if (typeof value === "string") return JSON.stringify(value)
   if (typeof value === "bigint") return `${value}n`
@@ -33,17 +42,17 @@ const textOf = (value: unknown, path: string, depth: number, known: Map<unknown,
   if (typeof value === "object" && depth < 32) {
     const list = (items: Iterable<unknown>): string =>
       Array.from(items, (item, index) => keyOf(item, `${path}[${index}]`, depth + 1, known)).join(",")
-    const type: unknown = (Object.getPrototypeOf(value) as object | null)?.constructor
     if (Array.isArray(value) && Object.keys(value).length === value.length) return `[${list(value)}]`
     if (isRecord(value) && Reflect.ownKeys(value).length === Object.keys(value).length) {
       const keys = Object.keys(value).sort()
       return `{${keys.map((key) => `${JSON.stringify(key)}:${keyOf(value[key], `${path}.${key}`, depth + 1, known)}`).join(",")}}`
     }
+    const type = inThisRealm((Object.getPrototypeOf(value) as object | null)?.constructor)
     if (type === Date) return `Date(${(value as Date).getTime()})`
     if (type === URL || type === URLSearchParams || type === RegExp)
       return `${(type as Function).name}(${JSON.stringify((value as URL).toString())})`
     if (type === Map || type === Set) return `${(type as Function).name}(${list(value as Iterable<unknown>)})`
-    if (value instanceof Uint8Array) return `${value.constructor.name}(${value.join(",")})`
+    if (isBytes(value)) return `${value.constructor.name}(${value.join(",")})`
   }
   throw invalid(
     path,
