@@ -1,3 +1,4 @@
+import * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
 import * as Schema from "effect/Schema"
 import { showCausesInJson } from "./internal/errorJson.ts"
@@ -16,6 +17,11 @@ const rejectionFields = {
   retryAfterMs: Schema.optional(Schema.Number),
   message: Schema.optional(Schema.String)
 }
+
+/** What a timeout fails with. It is Effect's own class. */
+export const TimeoutError: typeof Cause.TimeoutError = Cause.TimeoutError
+/** What a timeout fails with. */
+export type TimeoutError = Cause.TimeoutError
 
 /** A circuit breaker refused the call. */
 export class CircuitOpenError extends Schema.TaggedError<CircuitOpenError>()("CircuitOpenError", {

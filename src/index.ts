@@ -8,8 +8,6 @@ export * as When from "./Resilience/When.ts"
 export { type BackoffData, expBackoff } from "./Schedule/curves.ts"
 export type { Jitter } from "./Schedule/jitter.ts"
 
-/** What a timeout fails with. It is Effect's own class. */
-export { TimeoutError } from "effect/Cause"
 export {
   BulkheadFullError,
   CircuitOpenError,
@@ -20,7 +18,8 @@ export {
   type Rejection,
   RetryError,
   StoreError,
-  ThrottledError
+  ThrottledError,
+  TimeoutError
 } from "./Errors.ts"
 
 export { Bulkhead, BulkheadLayer, type BulkheadService, type BulkheadState } from "./Layer/Bulkhead/index.ts"
