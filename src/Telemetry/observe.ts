@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { AnyFiber } from "../internal/env.ts"
 import { frameOf, stoppedBy } from "../internal/frame.ts"
-import { bracketed, onFiber } from "../internal/inline.ts"
+import { enclosed, onFiber } from "../internal/inline.ts"
 import { chooses, errorOf, isRejection, isTimeout } from "../internal/outcome.ts"
 import { nowOf } from "../internal/time.ts"
 import type { Outcome } from "./Event.ts"
@@ -38,7 +38,7 @@ const reported = <A, E, R>(
   attempt?: number
 ): Effect.Effect<A, E, R> => {
   const start = nowOf(fiber)
-  return bracketed(
+  return enclosed(
     () => self,
     (exit) => {
       const { name } = policy

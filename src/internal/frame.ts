@@ -5,7 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { AnyFiber, Env } from "./env.ts"
 import { isAwaited } from "./fibers.ts"
-import { bracketed, onFiber } from "./inline.ts"
+import { bracketed, enclosed, onFiber } from "./inline.ts"
 import { clockOf, monotonic, nowOf } from "./time.ts"
 
 /** Hears of the timeouts just inside it. */
@@ -214,7 +214,7 @@ export const inFrame = <A, E, R>(
   end?: (exit: Exit.Exit<A, E>) => void
 ): Effect.Effect<A, E, R> => {
   const context = fiber.context
-  return bracketed(
+  return enclosed(
     () => {
       fiber.setContext(withFrame(context, frame))
       return self

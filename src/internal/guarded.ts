@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { spawn } from "./fibers.ts"
 import { ifRequestEnds, reclaim } from "./heartbeat.ts"
-import { bracketed } from "./inline.ts"
+import { bracketed, enclosed } from "./inline.ts"
 import type { Cancellable } from "./timers.ts"
 import { ON_WORKERS } from "./workers.ts"
 
@@ -40,3 +40,6 @@ const guardedOnWorkers = <A, E, R>(
  * request, if this one ends first.
  */
 export const guarded: typeof bracketed = ON_WORKERS ? guardedOnWorkers : bracketed
+
+/** `guarded`, for a `release` that gives no Effect. */
+export const guardedPlainly: typeof enclosed = ON_WORKERS ? guardedOnWorkers : enclosed

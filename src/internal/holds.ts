@@ -3,7 +3,7 @@ import * as Context from "effect/Context"
 import type * as Effect from "effect/Effect"
 import type { AnyFiber, Env } from "./env.ts"
 import { isAwaitedBy } from "./frame.ts"
-import { bracketed } from "./inline.ts"
+import { enclosed } from "./inline.ts"
 import type { Cancellable } from "./timers.ts"
 
 /** Permits whose holders can all end up waiting for one another. */
@@ -74,7 +74,7 @@ export const holding = <A, E, R>(
 ): Effect.Effect<A, E, R> => {
   const context = fiber.context
   const hold = new Hold(fiber, owner, key, pool, weight)
-  return bracketed(
+  return enclosed(
     () => {
       fiber.setContext(withHold(context, hold))
       return self

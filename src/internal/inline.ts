@@ -11,24 +11,30 @@ import type { AnyExit, AnyFiber } from "./env.ts"
 type AnyEffect = Effect.Effect<unknown, unknown, unknown>
 type Enter = (fiber: AnyFiber) => AnyEffect
 type Leave = (exit: AnyExit) => Effect.Effect<void> | undefined
+type Recover = (cause: Cause.Cause<unknown>) => AnyEffect
+
+/** Which function below has made it. */
+type Kind = "plain" | "bracket" | "enclosure" | "recovery"
 
 /** It has no subclasses, since V8 reads the fields of one class much faster than those of several. */
-class Inline {
+export class Inline {
+  readonly kind: Kind
   readonly enter: Enter
-  readonly leave: Leave | undefined
+  leave: Leave | undefined = undefined
+  recover: Recover | undefined = undefined
   /** What it is, for those who can run it in a better way. */
-  readonly tag: unknown
+  tag: unknown = undefined
   /** The one that was entered before it, and is left after it. */
   outer: Inline | undefined = undefined
 
-  constructor(enter: Enter, leave?: Leave, tag?: unknown) {
+  constructor(kind: Kind, enter: Enter) {
+    this.kind = kind
     this.enter = enter
-    this.leave = leave
-    this.tag = tag
   }
 }
 
-const combined = (exit: AnyExit, finalizer: AnyExit): AnyExit => {
+/** The exit of an Effect whose finalizer has ended. */
+export const combined = (exit: AnyExit, finalizer: AnyExit): AnyExit => {
   if (Exit.isSuccess(finalizer)) return exit
   return Exit.isSuccess(exit) ? finalizer : Exit.failCause(Cause.combine(exit.cause, finalizer.cause))
 }
@@ -55,6 +61,7 @@ const nest = (first: Inline): AnyEffect => {
   const enterAll = (fiber: AnyFiber): AnyEffect => {
     let next: Inline | AnyEffect = first
     while (next instanceof Inline) {
+      if (next.recover !== undefined) return Effect.catchCause(next.enter(fiber), next.recover)
       if (next.leave !== undefined) {
         next.outer = innermost
         innermost = next
@@ -69,6 +76,7 @@ const nest = (first: Inline): AnyEffect => {
 const run = (first: Inline, fiber: AnyFiber): AnyEffect => {
   let next: Inline | AnyEffect = first
   while (next instanceof Inline) {
+    if (next.recover !== undefined) return Effect.catchCause(next.enter(fiber), next.recover)
     if (next.leave !== undefined) return nest(next)
     next = next.enter(fiber)
   }
@@ -89,12 +97,40 @@ Object.setPrototypeOf(
 export const onFiber = <A, E, R>(
   enter: (fiber: AnyFiber) => Effect.Effect<A, E, R>,
   tag?: unknown
-): Effect.Effect<A, E, R> => new Inline(enter, undefined, tag) as never
+): Effect.Effect<A, E, R> => {
+  const inline = new Inline("plain", enter)
+  inline.tag = tag
+  return inline as never
+}
 
 export const tagOf = (effect: AnyEffect): unknown => (effect instanceof Inline ? effect.tag : undefined)
 
-/** Runs `body` with `release` already installed. Make one for each run. For what other calls can see, use `guarded`. */
+const withLeave = (kind: Kind, body: Enter, release: unknown): never => {
+  const inline = new Inline(kind, body)
+  inline.leave = release as Leave
+  return inline as never
+}
+
+// Make each of the next three anew for each run.
+
+/** Runs `body` with `release` already installed. For what other calls can see, use `guarded`. */
 export const bracketed = <A, E, R>(
   body: () => Effect.Effect<A, E, R>,
   release: (exit: Exit.Exit<A, E>) => Effect.Effect<void> | undefined
-): Effect.Effect<A, E, R> => new Inline(body, release as Leave) as never
+): Effect.Effect<A, E, R> => withLeave("bracket", body, release)
+
+/** `bracketed`, for a `release` that gives no Effect. */
+export const enclosed = <A, E, R>(
+  body: () => Effect.Effect<A, E, R>,
+  release: (exit: Exit.Exit<A, E>) => undefined
+): Effect.Effect<A, E, R> => withLeave("enclosure", body, release)
+
+/** `Effect.catchCause`, inline. `recover` must pass defects on as they are, since it may not be shown them. */
+export const recovering = <A, E, R, E2>(
+  self: Effect.Effect<A, E, R>,
+  recover: (cause: Cause.Cause<E>) => Effect.Effect<A, E2, R>
+): Effect.Effect<A, E2, R> => {
+  const inline = new Inline("recovery", () => self)
+  inline.recover = recover as Recover
+  return inline as never
+}

@@ -6,9 +6,36 @@ import * as Fiber from "effect/Fiber"
 import type { AnyFiber } from "./env.ts"
 import { spawn } from "./fibers.ts"
 import { type Frame, withFrame } from "./frame.ts"
-import { onFiber } from "./inline.ts"
-import { interrupting, startOf } from "./task.ts"
+import { type End, type Running, startOf, task } from "./task.ts"
 import type { Cancellable } from "./timers.ts"
+
+class Child implements Running {
+  private readonly fiber: AnyFiber
+
+  constructor(fiber: AnyFiber) {
+    this.fiber = fiber
+  }
+
+  interruptUnsafe(): void {
+    this.fiber.interruptUnsafe()
+  }
+
+  interrupt(): Effect.Effect<void> {
+    return Fiber.interrupt(this.fiber)
+  }
+}
+
+const inFiber = <A, E, R>(
+  fiber: AnyFiber,
+  frame: Frame,
+  self: Effect.Effect<A, E, R>,
+  end: End<A, E>
+): Running | undefined => {
+  frame.spawner = fiber
+  const child = spawn(withFrame(fiber.context, frame), self)
+  child.addObserver(end)
+  return child.pollUnsafe() === undefined ? new Child(child) : undefined
+}
 
 const stoppedExit = <A, E>(exit: Exit.Exit<A, E>, { stopped }: Frame): Exit.Exit<A, E> => {
   if (stopped === undefined || Exit.isSuccess(exit) || !Cause.hasInterrupts(exit.cause)) return exit
@@ -18,7 +45,7 @@ const stoppedExit = <A, E>(exit: Exit.Exit<A, E>, { stopped }: Frame): Exit.Exit
 
 /**
  * Runs `self` in `frame`, and in a fiber of its own unless it is a `task`. `watch` may stop it with an error, which is
- * raised once its finalizers have run, so that whatever it held is free by then.
+ * raised once its finalizers have run, so that whatever it held is free by then. Call it in the step that runs its result.
  */
 export const stoppable = <A, E, R, E2>(
   fiber: AnyFiber,
@@ -26,22 +53,15 @@ export const stoppable = <A, E, R, E2>(
   frame: Frame,
   watch: (stop: (error: E2) => void) => Cancellable | undefined
 ): Effect.Effect<A, E | E2, R> =>
-  Effect.callback<A, E | E2, R>((resume) => {
+  task<A, E | E2>((_fiber, _outer, done) => {
     let watcher: Cancellable | undefined
     const end = (exit: Exit.Exit<A, E>): void => {
       watcher?.cancel()
       frame.end()
-      resume(stoppedExit(exit, frame))
+      done(stoppedExit(exit, frame))
     }
     const start = startOf(self)
-    if (start !== undefined) {
-      const running = start(fiber, frame, end)
-      watcher = running && watch((reason) => frame.stop(running, reason))
-      return running && interrupting(running)
-    }
-    frame.spawner = fiber
-    const child = spawn(withFrame(fiber.context, frame), self)
-    if (child.pollUnsafe() === undefined) watcher = watch((reason) => frame.stop(child, reason))
-    child.addObserver(end)
-    return onFiber(() => Fiber.interrupt(child))
+    const running = start === undefined ? inFiber(fiber, frame, self, end) : start(fiber, frame, end)
+    watcher = running && watch((reason) => frame.stop(running, reason))
+    return running
   })

@@ -1,11 +1,16 @@
-import { Cause, Effect, Exit, Scheduler } from "effect"
+import { Cause, Context, Effect, Exit, Scheduler } from "effect"
 import { expect, it } from "vitest"
-import { bracketed, onFiber } from "../../src/internal/inline.ts"
+import { bracketed, enclosed, onFiber, recovering } from "../../src/internal/inline.ts"
+import { spawnRooted } from "../../src/internal/rooted.ts"
+import { answered } from "../../src/internal/task.ts"
 import { seeded } from "../support/index.ts"
 
-const ours = { bracketed, onFiber }
+const ours = { bracketed, enclosed, onFiber, recovering }
+const nested = (body, release) => Effect.onExitPrimitive(Effect.suspend(body), release)
 const plain = {
-  bracketed: (body, release) => Effect.onExitPrimitive(Effect.suspend(body), release),
+  bracketed: nested,
+  enclosed: nested,
+  recovering: Effect.catchCause,
   onFiber: Effect.withFiber
 }
 
@@ -21,16 +26,20 @@ const leaves = [
   Effect.fail("failed"),
   Effect.die("died"),
   Effect.yieldNow,
+  ...[Exit.void, Exit.fail("answer")].flatMap((exit: any) => [
+    answered((answer) => answer(exit)),
+    answered((answer) => queueMicrotask(() => answer(exit)))
+  ]),
   Effect.failCause(Cause.interrupt())
 ]
 
-/** A random nest of brackets, of which some throw, wait or fail as they are entered or left. */
+/** A random nest, in which some throw, wait or fail as they are entered or left. */
 const nestOf = (kit, seed, log) => {
   const random = seeded(seed)
   const below = (count) => Math.floor(random() * count)
   let effect: any = leaves[below(leaves.length)]
   for (let level = below(7); level >= 0; level--) {
-    const [inner, kind, throws, ending] = [effect, below(6), below(12) === 0, below(8)]
+    const [inner, kind, throws, ending] = [effect, below(10), below(12) === 0, below(8)]
     const enter = () => (log.push(`enter ${level}`), throws ? raise(`enter ${level}`) : inner)
     const leave = (exit) => {
       log.push(`leave ${level}: ${summary(exit)}`)
@@ -38,30 +47,52 @@ const nestOf = (kit, seed, log) => {
       if (ending === 1) return Effect.andThen(Effect.yieldNow, Effect.die(`late ${level}`))
       return ending === 2 ? Effect.map(Effect.yieldNow, () => log.push(`left ${level}`)) : undefined
     }
-    effect = kind === 0 ? kit.onFiber(enter) : kind === 1 ? Effect.suspend(enter) : kit.bracketed(enter, leave)
+    const recover = (cause) => {
+      if (Cause.hasDies(cause)) return Effect.failCause(cause)
+      log.push(`recover ${level}: ${summary(Exit.failCause(cause))}`)
+      if (ending === 0) return raise(`recover ${level}`)
+      return ending < 3 ? Effect.void : ending < 5 ? Effect.fail(`again ${level}`) : Effect.failCause(cause)
+    }
+    if (kind < 2) effect = (kind === 0 ? kit.onFiber : Effect.suspend)(enter)
+    else if (kind < 4) effect = kit.bracketed(enter, leave)
+    else if (kind < 6) effect = kit.recovering(inner, recover)
+    else effect = kit.enclosed(enter, ending === 0 ? leave : (exit) => void log.push(`left ${level}: ${summary(exit)}`))
   }
   return effect
 }
 
-it("runs and ends as nested Effects do", async () => {
-  for (let seed = 0; seed < 1000; seed++) {
+const rooted = (effect, context = Context.empty()) => {
+  let fiber
+  const ended = new Promise((resolve) => (fiber = spawnRooted(context, effect, resolve)))
+  return { fiber, ended }
+}
+
+const forked = (effect, context = Context.empty()) => {
+  const fiber = Effect.runForkWith(context)(effect)
+  return { fiber, ended: new Promise((resolve) => fiber.addObserver(resolve)) }
+}
+
+const starts = Object.entries({ "any fiber": forked, "a fiber of its own": rooted })
+
+it.each(starts)("in %s, runs and ends as nested Effects do", async (_, start) => {
+  for (let seed = 0; seed < 3000; seed++) {
     const logs: Array<Array<string>> = []
     for (const kit of [ours, plain]) {
       const log: Array<string> = []
-      log.push(summary(await Effect.runPromiseExit(nestOf(kit, seed, log))))
+      log.push(summary(await (kit === ours ? start : forked)(nestOf(kit, seed, log)).ended))
       logs.push(log)
     }
     expect(logs[0], `seed ${seed}`).toEqual(logs[1])
   }
 })
 
-it("leaves all that it entered, once and in reverse, wherever it is interrupted", async () => {
+it.each(starts)("in %s, leaves what it entered, once and in reverse, wherever it is interrupted", async (_, start) => {
   const eager = new Scheduler.MixedScheduler()
   const depths = new Set<number>()
   for (let ops = 1; ops < 14; ops++) {
     const [entered, left]: Array<Array<number>> = [[], []]
     const level = (number, inner) =>
-      bracketed(
+      (number === 3 ? bracketed : (enclosed as any))(
         () => (entered!.push(number), inner),
         () => (entered!.includes(number) && left!.unshift(number), number === 3 ? Effect.yieldNow : undefined)
       )
@@ -74,9 +105,9 @@ it("leaves all that it entered, once and in reverse, wherever it is interrupted"
     )
     let count = 0
     const scheduler = Object.assign(Object.create(eager), { shouldYield: () => ++count === ops })
-    const fiber = Effect.runFork(effect, { scheduler })
+    const { ended, fiber } = start(recovering(effect, Effect.failCause), Context.make(Scheduler.Scheduler, scheduler))
     fiber.interruptUnsafe()
-    await new Promise((resolve) => fiber.addObserver(resolve))
+    await ended
     expect(left).toEqual(entered)
     depths.add(entered!.length)
   }

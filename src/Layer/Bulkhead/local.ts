@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import { BulkheadFullError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { afterQueue } from "../../internal/frame.ts"
-import { guarded } from "../../internal/guarded.ts"
+import { guarded, guardedPlainly } from "../../internal/guarded.ts"
 import { holding } from "../../internal/holds.ts"
 import { KeyTable } from "../../internal/keyTable.ts"
 import { rankOf } from "../../internal/priority.ts"
@@ -85,7 +85,7 @@ export class LocalPermits implements Totals {
   ): Effect.Effect<A, E | BulkheadFullError, R> {
     const { key = "", permits: weight = 1 } = call
     let takenFrom: Partition | undefined
-    return guarded(
+    return guardedPlainly(
       () => {
         const partition = this.partitionOf(key, fiber)
         if (partition?.isFree(weight) !== true) return this.request(self, call, fiber)

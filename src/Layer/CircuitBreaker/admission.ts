@@ -6,6 +6,7 @@ import type { CircuitOpenError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { isInterruptible } from "../../internal/fibers.ts"
 import { Frame, frameOf, isAwaitedBy, measured, outerFrame } from "../../internal/frame.ts"
+import { recovering } from "../../internal/inline.ts"
 import { startOf } from "../../internal/task.ts"
 import type { Circuit } from "./circuit.ts"
 
@@ -58,7 +59,7 @@ export const admitted = <A, E, R>(
   const counted = measured(fiber, self, end, frame)
   // No queue of ours can come between the breaker and a task.
   if (startOf(self) !== undefined) return counted
-  return Effect.catchCause(counted, (cause): Effect.Effect<never, E | CircuitOpenError> =>
+  return recovering(counted, (cause): Effect.Effect<never, E | CircuitOpenError> =>
     frame.rejection !== undefined && Cause.hasInterruptsOnly(cause)
       ? Effect.fail(frame.rejection)
       : Effect.failCause(cause)

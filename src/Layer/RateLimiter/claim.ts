@@ -2,7 +2,7 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type { RateLimitError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
-import { bracketed } from "../../internal/inline.ts"
+import { enclosed } from "../../internal/inline.ts"
 import { invalid } from "../../internal/invalid.ts"
 import type { Cancellable } from "../../internal/timers.ts"
 import { Waiter } from "../../internal/waiter.ts"
@@ -93,7 +93,7 @@ export const charged = <A, E, R>(
   charge: Charge
 ): Effect.Effect<A, E, R> => {
   const { context } = fiber
-  return bracketed(
+  return enclosed(
     () => {
       startCharge(fiber, charge)
       return self

@@ -5,7 +5,7 @@ import { detached } from "../../internal/detached.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { spawn } from "../../internal/fibers.ts"
 import { afterQueue } from "../../internal/frame.ts"
-import { guarded } from "../../internal/guarded.ts"
+import { guardedPlainly } from "../../internal/guarded.ts"
 import { verdictOf } from "../../internal/outcome.ts"
 import { rankOf } from "../../internal/priority.ts"
 import { nowOf } from "../../internal/time.ts"
@@ -67,7 +67,7 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
     const claim = new QuotaClaim(fiber, key, cost, rankOf(call.priority), charge)
     const { context } = fiber
     let started = false
-    return guarded(
+    return guardedPlainly(
       () =>
         Effect.flatMap(shared ? this.enterShared(claim, call) : this.enterLocal(claim, call), () => {
           if (claim.waited !== undefined) this.waited(fiber, key, claim.waited)

@@ -6,11 +6,11 @@ import * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
 import { DisposedError } from "../../Errors.ts"
-import { type AnyFiber, envOf } from "../../internal/env.ts"
-import { spawn } from "../../internal/fibers.ts"
+import { type AnyExit, type AnyFiber, envOf } from "../../internal/env.ts"
 import { Frame, withFrame } from "../../internal/frame.ts"
 import { ifRequestEnds } from "../../internal/heartbeat.ts"
 import * as O from "../../internal/options.ts"
+import { spawnRooted } from "../../internal/rooted.ts"
 import { tryBehind } from "../../internal/signal.ts"
 import { nowOf } from "../../internal/time.ts"
 import { setTimer } from "../../internal/timers.ts"
@@ -20,6 +20,7 @@ import { CurrentHub, Hub } from "../../Telemetry/hub.ts"
 import { sinksOf, telemetry, type TelemetryOptions } from "../../Telemetry/index.ts"
 import { type Listener, listener, sinkOf } from "../../Telemetry/listener.ts"
 import { ThrowsAreFailures } from "../callContext.ts"
+import type { AnyEffect } from "../policy.ts"
 import { CallFrame } from "./callFrame.ts"
 import { LazyServices } from "./lazyServices.ts"
 import { needsStack, rejectWithStack } from "./timeoutStack.ts"
@@ -50,13 +51,25 @@ const rejectedSoon = (cause: Cause.Cause<unknown>): Promise<never> =>
   new Promise((_, reject) => void resolved.then(() => reject(Cause.squash(cause))))
 
 class RunningCall extends QueueNode {
-  readonly fiber: AnyFiber
   readonly frame: Frame
+  fiber!: AnyFiber
+  /** Set if it has ended before anything could listen. */
+  exit: AnyExit | undefined = undefined
+  private onEnd: ((exit: AnyExit) => void) | undefined = undefined
 
-  constructor(fiber: AnyFiber, frame: Frame) {
+  constructor(frame: Frame) {
     super()
-    this.fiber = fiber
     this.frame = frame
+  }
+
+  /** A method, since V8 puts a closure that is assigned to a property straight into its old generation. */
+  whenEnded(onEnd: (exit: AnyExit) => void): void {
+    this.onEnd = onEnd
+  }
+
+  end(exit: AnyExit): void {
+    if (this.onEnd === undefined) this.exit = exit
+    else this.onEnd(exit)
   }
 }
 
@@ -88,9 +101,10 @@ export class Runner {
     if (this.disposed !== undefined) return Promise.reject(this.disposed.error)
     if (this.draining !== undefined && !isControl && !this.isInside(signal)) return Promise.reject(disposedError())
     const own = signal === undefined ? undefined : new CallFrame(signal)
-    const fiber = this.start(effect, own)
-    const early = fiber.pollUnsafe()
-    if (early === undefined) return this.promiseOf(new RunningCall(fiber, own ?? this.frame), own) as Promise<A>
+    const call = new RunningCall(own ?? this.frame)
+    call.fiber = this.start(effect, own, (exit) => call.end(exit))
+    const early = call.exit as Exit.Exit<A, unknown> | undefined
+    if (early === undefined) return this.promiseOf(call, own) as Promise<A>
     own?.end()
     return Exit.isSuccess(early) ? Promise.resolve(early.value) : rejectedSoon(early.cause)
   }
@@ -154,7 +168,7 @@ export class Runner {
       this.live.push(call)
       const heartbeat = ON_WORKERS ? ifRequestEnds(() => void this.live.remove(call)) : undefined
       const unwatch = own?.watch(fiber)
-      fiber.addObserver((exit) => {
+      call.whenEnded((exit) => {
         this.live.remove(call)
         heartbeat?.cancel()
         unwatch?.()
@@ -177,21 +191,17 @@ export class Runner {
     return context !== undefined && Context.get(context, CurrentHub) === this.hub
   }
 
-  private start<A>(effect: Effect.Effect<A, unknown, unknown>, own: CallFrame | undefined): Fiber.Fiber<A, unknown> {
+  private start(effect: AnyEffect, own: CallFrame | undefined, end: (exit: AnyExit) => void): AnyFiber {
     const { services } = this
-    return services === undefined ? this.startAfterLayer(effect, own) : spawn(own?.enter(services) ?? services, effect)
+    return services === undefined
+      ? spawnRooted(this.base, this.afterLayer(effect, own), end)
+      : spawnRooted(own?.enter(services) ?? services, effect, end)
   }
 
-  private startAfterLayer<A>(
-    effect: Effect.Effect<A, unknown, unknown>,
-    own: CallFrame | undefined
-  ): Fiber.Fiber<A, unknown> {
-    return spawn(
-      this.base,
-      Effect.flatMap(this.layer!.get, (built) => {
-        const services = (this.services ??= withFrame(built, this.frame))
-        return Effect.provideContext(effect, own?.enter(services) ?? services)
-      })
-    )
+  private afterLayer(effect: AnyEffect, own: CallFrame | undefined): AnyEffect {
+    return Effect.flatMap(this.layer!.get, (built) => {
+      const services = (this.services ??= withFrame(built, this.frame))
+      return Effect.provideContext(effect, own?.enter(services) ?? services)
+    })
   }
 }

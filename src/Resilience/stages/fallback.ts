@@ -1,11 +1,12 @@
+import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type * as Predicate from "effect/Predicate"
 import type { AnyFiber } from "../../internal/env.ts"
 import { frameOf } from "../../internal/frame.ts"
+import { onFiber, recovering } from "../../internal/inline.ts"
 import { invalid } from "../../internal/invalid.ts"
 import * as O from "../../internal/options.ts"
 import { chooses, failureOf, type Judge, judgeFields } from "../../internal/outcome.ts"
-import { onFiber } from "../../internal/inline.ts"
 import { toEffect } from "../../internal/thenable.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
@@ -27,16 +28,18 @@ const fallingBack = (
       ? withCallContext(fiber, call, {}, (context) => replacement(outcome, context))
       : toEffect(replacement)
   }
+  const onFailure = (cause: Cause.Cause<unknown>): AnyEffect => {
+    const failure = failureOf(cause)
+    return failure !== undefined &&
+      frameOf(fiber).stream?.hasItems !== true &&
+      (when === undefined || when(failure.error))
+      ? replace(failure.error, failure.error)
+      : Effect.failCause(cause)
+  }
+  if (whenResult === undefined) return recovering(self, onFailure)
   return Effect.matchCauseEffect(self, {
     onSuccess: (result) => (chooses(whenResult, result) ? replace(result, undefined) : Effect.succeed(result)),
-    onFailure: (cause) => {
-      const failure = failureOf(cause)
-      return failure !== undefined &&
-        frameOf(fiber).stream?.hasItems !== true &&
-        (when === undefined || when(failure.error))
-        ? replace(failure.error, failure.error)
-        : Effect.failCause(cause)
-    }
+    onFailure
   })
 }
 

@@ -6,6 +6,7 @@ import * as Schedule from "effect/Schedule"
 import { retryAfterOf } from "../../../internal/duration.ts"
 import type { AnyFiber } from "../../../internal/env.ts"
 import { asAttempt, type Frame, outerFrame, ownWait, pause } from "../../../internal/frame.ts"
+import { recovering } from "../../../internal/inline.ts"
 import { chooses, failureOf, isTimeout } from "../../../internal/outcome.ts"
 import { RetryError } from "../../../internal/retryError.ts"
 import { nowOf, wallOf } from "../../../internal/time.ts"
@@ -72,7 +73,7 @@ export class Retrier {
         ? plain
         : observe(plain, fiber, hub, this.observed, call.key, attempts)
     const onFailure = (cause: Cause.Cause<unknown>): AnyEffect => this.failed(progress, cause)
-    if (whenResult === undefined) return Effect.catchCause(numbered, onFailure)
+    if (whenResult === undefined) return recovering(numbered, onFailure)
     return Effect.matchCauseEffect(numbered, {
       onFailure,
       onSuccess: (result) => {

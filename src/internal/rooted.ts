@@ -1,0 +1,93 @@
+/**
+ * A fiber for one call of the Promise client. The policies that it starts with need no finalizers or handlers of their
+ * own: the fiber's end leaves them, however it comes, and one handler serves them all.
+ */
+import type * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import type { AnyExit, AnyFiber } from "./env.ts"
+import { spawn } from "./fibers.ts"
+import { frameOf } from "./frame.ts"
+import { combined, Inline } from "./inline.ts"
+import { interrupting, startOf } from "./task.ts"
+
+type AnyEffect = Effect.Effect<unknown, unknown, unknown>
+
+/** What has been entered, and not yet left. */
+class Root {
+  private innermost: Inline | undefined = undefined
+
+  /** Enters all that the fiber's end can leave, and goes on with the rest. */
+  enter(first: AnyEffect, fiber: AnyFiber, resume: (effect: AnyEffect) => void): Effect.Effect<void> | undefined {
+    let next: Inline | AnyEffect = first
+    while (next instanceof Inline && next.kind !== "bracket" && next.tag === undefined) {
+      if (next.kind !== "plain") {
+        next.outer = this.innermost
+        this.innermost = next
+      }
+      next = next.enter(fiber)
+    }
+    const start = startOf(next as AnyEffect)
+    if (start === undefined) {
+      resume(this.handled(next as AnyEffect))
+      return undefined
+    }
+    const running = start(fiber, frameOf(fiber), (exit) => resume(Exit.isSuccess(exit) ? exit : this.handled(exit)))
+    return running && interrupting(running)
+  }
+
+  /** Leaves all that is inside `outer`. Gives the exit, with any defects of theirs. */
+  leaveTo(outer: Inline | undefined, given: AnyExit): AnyExit {
+    let exit = given
+    for (let each = this.innermost; each !== undefined && each !== outer; each = this.innermost) {
+      this.innermost = each.outer
+      try {
+        if (each.kind === "enclosure") each.leave!(exit)
+      } catch (defect) {
+        exit = combined(exit, Exit.die(defect))
+      }
+    }
+    return exit
+  }
+
+  /** If `self` fails, leaves all that is inside the innermost recovery, and goes on with that. */
+  private handled(self: AnyEffect): AnyEffect {
+    const recovery = recoveryFrom(this.innermost)
+    if (recovery === undefined) return self
+    return Effect.catchCause(self, (cause) => {
+      const exit = this.leaveTo(recovery.outer, Exit.failCause(cause)) as Exit.Failure<unknown, unknown>
+      return this.handled(Effect.suspend(() => recovery.recover!(exit.cause)))
+    })
+  }
+}
+
+const recoveryFrom = (innermost: Inline | undefined): Inline | undefined => {
+  let each = innermost
+  while (each !== undefined && each.kind !== "recovery") each = each.outer
+  return each
+}
+
+/** `spawn`, which calls `end` with the exit, perhaps before it has returned. */
+export const spawnRooted = (
+  context: Context.Context<never>,
+  effect: AnyEffect,
+  end: (exit: AnyExit) => void
+): AnyFiber => {
+  const root = new Root()
+  const observer = (exit: AnyExit): void => end(root.leaveTo(undefined, exit))
+  let isObserved = false
+  const fiber = spawn(
+    context,
+    Effect.callback<unknown, unknown, unknown>((resume) => {
+      const own = Fiber.getCurrent()!
+      if (!isObserved) own.addObserver(observer)
+      isObserved = true
+      return root.enter(effect, own, resume)
+    })
+  )
+  // A scheduler may have it yield, and be interrupted, before its first step.
+  if (!isObserved) fiber.addObserver(observer)
+  isObserved = true
+  return fiber
+}
