@@ -147,7 +147,8 @@ export class Quota {
       resetAfterMs: resetAfterMs && resetAfterMs + booked - now
     }))
     const lasts = Math.max(pausedForMs, ...limits.map((each) => each.resetAfterMs))
-    this.until = Math.max(now + lasts, ...this.line.map(({ until }) => until))
+    // The meters have forgotten what lapses before `booked`, so that time counts even if its booking was given back.
+    this.until = Math.max(now + lasts, booked, ...this.line.map(({ until }) => until))
     return { now, waitMs, pausedForMs, limits }
   }
 }

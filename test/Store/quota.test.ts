@@ -86,3 +86,16 @@ it.each([
   use(each)
   expect(each.quota.until).toBe(until)
 })
+
+it.each(["sliding-window", "fixed-window", "token-bucket"] as const)(
+  "a %s whose booking is given back is kept until what was spent before that has lapsed",
+  (algorithm) => {
+    const limits = [{ algorithm, limit: 1, per: 100, burst: 1 }]
+    const quota = new Quota(limits, 0)
+    const call = { costs: [1], patienceMs: 1000 }
+    expect(quota.takeTurn(limits, { place: "a", calls: [call, call], lagMs: 0 }, 0).starts).toEqual([0, 100])
+    quota.adjust(limits, [-1], 100, 10)
+    expect(quota.until).toBeGreaterThanOrEqual(100)
+    expect(quota.act(limits, { _tag: "Take", cost: 1 }, 20).waitMs).toBe(80)
+  }
+)
