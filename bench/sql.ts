@@ -7,7 +7,9 @@ import { startPostgres } from "../scripts/postgres-server.ts"
 import { median, printRows, type Row, whole } from "./table.ts"
 
 const CALLERS = 64
-const ROUND_MS = 1000
+const ROUND_MS = 500
+const WARM_UP_ROUNDS = 6
+const ROUNDS = 21
 
 const rate = async (keys: number, decide: (key: string) => Promise<unknown>): Promise<number> => {
   const start = performance.now()
@@ -38,12 +40,15 @@ for (const [keys, target] of [
   [1, 5]
 ] as const) {
   const rounds: Array<readonly [number, number]> = []
-  for (let round = 0; round < 6; round++)
+  for (let round = 0; round < WARM_UP_ROUNDS + ROUNDS; round++)
     rounds.push([
       await rate(keys, (key) => ours.execute(() => 1, { key })),
       await rate(keys, (key) => theirs.consume(key))
     ])
-  const [mine, other] = [0, 1].map((side) => median(rounds.slice(1).map((round) => round[side]!))) as [number, number]
+  const [mine, other] = [0, 1].map((side) => median(rounds.slice(WARM_UP_ROUNDS).map((round) => round[side]!))) as [
+    number,
+    number
+  ]
   rows.push({
     what: `PostgreSQL, ${keys === 1 ? "one key" : `${keys} keys`}`,
     ours: `${whole(mine)}/s`,

@@ -38,7 +38,7 @@ const drive = async <A>(program: Program<A>, query: Query, signal: { readonly ab
 
 interface Pool {
   connect(): Promise<{
-    query(text: string, values: ReadonlyArray<unknown>): Promise<{ readonly rows: Rows }>
+    query(text: string, values: ReadonlyArray<unknown>): Promise<{ readonly rows: Array<Rows[number]> }>
     on(event: "error", listener: () => void): unknown
     off(event: "error", listener: () => void): unknown
     release(isBroken: boolean): void
@@ -56,7 +56,8 @@ const viaPool = (pool: Pool): Driver => ({
     connection.on("error", onError)
     const query: Query = ([sql, ...values]) =>
       connection.query(sql, values).then(
-        ({ rows }) => rows,
+        // pg's result stays reachable until a full collection, and would have the collector copy every row.
+        ({ rows }) => rows.splice(0),
         (error: unknown) => {
           isBroken ||= sql === "ROLLBACK" || (error as { readonly severity?: string }).severity !== "ERROR"
           throw error

@@ -70,7 +70,9 @@ export class Lane<Request extends object> {
     for (const job of this.queue.values()) if (jobs.push(job) === LARGEST_BATCH) break
     if (jobs.length === 0) return
     const requests = jobs.map(({ request }) => request)
-    for (const request of requests) this.queue.delete(request)
+    // A long-lived Map that is emptied by deletes keeps its past entries through the young generation's collections.
+    if (jobs.length === this.queue.size) this.queue = new Map()
+    else for (const request of requests) this.queue.delete(request)
     const batch = (this.current = { aborted: false, wanted: new Set(requests) })
     void this.run(requests, batch)
       .then(

@@ -86,7 +86,7 @@ const atomically = <A>(target: Target, writes: boolean, body: Program<A>): Progr
   impatiently(target, inTransaction(target, writes, body))
 
 /** The elements of the JSON list that is the first parameter. */
-export const listed = (dialect: SqlDialect): string =>
+const listed = (dialect: SqlDialect): string =>
   dialect === "postgres" ? "SELECT json_array_elements_text($1::text::json)" : "SELECT value FROM json_each(?)"
 
 export function* select(

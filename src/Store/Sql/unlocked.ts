@@ -8,7 +8,6 @@ import {
   CLOCK,
   GIVEN,
   idsOf,
-  listed,
   type Program,
   select,
   type Target,
@@ -24,15 +23,17 @@ function* comparing(target: Target, changes: ReadonlyArray<Change>): Program<Wri
   const [rows, now] = yield* select(
     target,
     "keep_until::text, stored.xmin::text AS version",
-    `id IN (${listed("postgres")})`,
-    JSON.stringify(ids)
+    // This plans faster than a join. An id has no line break.
+    "id = ANY (string_to_array($1::text, chr(10)))",
+    ids.join("\n")
   )
   const [results, changed] = applied(changes, rows, now)
   if (changed.length === 0) return { results, added: 0 }
   const written = yield [
     `INSERT INTO ${table} AS stored (id, state, keep_until, policy, changed_at)
-     SELECT id, state, keep, policy, at FROM (SELECT set_config('lock_timeout', $3, true)) AS settings, ${GIVEN}
-     WHERE ${CLOCK.postgres}::float8 < $4::text::float8 ORDER BY id COLLATE "C"
+     SELECT id, state, keep, policy, at
+     FROM (SELECT set_config('lock_timeout', $3, true) WHERE ${CLOCK.postgres}::float8 < $4::text::float8) AS fresh, ${GIVEN}
+     ORDER BY id COLLATE "C"
      ON CONFLICT (id) DO UPDATE SET state = excluded.state, keep_until = excluded.keep_until, policy = excluded.policy, changed_at = excluded.changed_at
      WHERE stored.xmin::text = $2::text::jsonb ->> stored.id RETURNING id`,
     JSON.stringify(changed),
