@@ -38,9 +38,9 @@ const reported = <A, E, R>(
   attempt?: number
 ): Effect.Effect<A, E, R> => {
   const start = nowOf(fiber)
-  return enclosed(
-    () => self,
-    (exit) => {
+  return enclosed({
+    enter: () => self,
+    leave: (exit) => {
       const { name } = policy
       const own = errorOf(exit)
       const outcome = outcomeOf(exit, own, fiber, policy)
@@ -49,9 +49,8 @@ const reported = <A, E, R>(
       if (attempt === undefined)
         hub.deliver(fiber, { _tag: "CallEnded", name, key, outcome, durationMs, error }, policy.source)
       else hub.deliver(fiber, { _tag: "AttemptEnded", name, key, attempt, outcome, durationMs, error })
-      return undefined
     }
-  )
+  })
 }
 
 /** Reports `self` as a whole call, or as the given attempt of one: an event at its end, and a span if traces are on. */

@@ -12,6 +12,11 @@ export interface Env {
 export type AnyExit = Exit.Exit<unknown, unknown>
 export type AnyFiber = Fiber.Fiber<unknown, unknown>
 
+/** Hears how some work has ended. */
+export interface Ending<A, E> {
+  end(exit: Exit.Exit<A, E>): void
+}
+
 class Services implements Env {
   readonly context: Context.Context<never>
 

@@ -2,11 +2,11 @@ import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
-import type { AnyFiber, Env } from "./env.ts"
+import type { AnyFiber, Ending, Env } from "./env.ts"
 import { isAwaited } from "./fibers.ts"
-import { bracketed, enclosed, onFiber } from "./inline.ts"
-import { clockOf, monotonic, nowOf } from "./time.ts"
+import { bracketed, onFiber } from "./inline.ts"
+import { nowOf } from "./time.ts"
+import { within } from "./within.ts"
 
 /** Hears of the timeouts just inside it. */
 export interface TimeoutWatcher {
@@ -206,49 +206,13 @@ export const afterQueue = <A, E, R>(fiber: AnyFiber, next: () => Effect.Effect<A
 export const pause = (fiber: AnyFiber, millis: number): Effect.Effect<void> =>
   millis > 0 ? ownWait(fiber, Effect.sleep(Duration.millis(millis))) : Effect.yieldNow
 
-/** Runs `self` in `frame`, and then ends the frame. `end` is told how `self` ended. */
+/** Runs `self` in `frame`, and then ends the frame. `ending` takes over that last part. */
 export const inFrame = <A, E, R>(
   fiber: AnyFiber,
   frame: Frame,
   self: Effect.Effect<A, E, R>,
-  end?: (exit: Exit.Exit<A, E>) => void
-): Effect.Effect<A, E, R> => {
-  const context = fiber.context
-  return enclosed(
-    () => {
-      fiber.setContext(withFrame(context, frame))
-      return self
-    },
-    (exit) => {
-      fiber.setContext(context)
-      frame.end()
-      end?.(exit)
-      return undefined
-    }
-  )
-}
-
-export const ranIn = (frame: Frame, start: number, now: number): number =>
-  Math.max(0, now - start - frame.waitedBy(now))
-
-/** Runs `self` in a new frame, and tells `end` how it ended and how long it ran outside our own waits. A stream's
- * `latency` is the time to its first item. */
-export const measured = <A, E, R>(
-  fiber: AnyFiber,
-  self: Effect.Effect<A, E, R>,
-  end: (exit: Exit.Exit<A, E>, ran: number, now: number, latency: number) => void,
-  frame: Frame = new Frame(outerFrame(fiber))
-): Effect.Effect<A, E, R> => {
-  const clock = clockOf(fiber)
-  const start = monotonic(clock)
-  let latency: number | undefined
-  if (frame.stream !== undefined) frame.atFirstItem(() => (latency = ranIn(frame, start, monotonic(clock))))
-  return inFrame(fiber, frame, self, (exit) => {
-    const now = monotonic(clock)
-    const ran = ranIn(frame, start, now)
-    end(exit, ran, now, latency ?? ran)
-  })
-}
+  ending: Ending<A, E> = frame
+): Effect.Effect<A, E, R> => within(fiber, withFrame(fiber.context, frame), self, ending)
 
 const inData = <A, E, R>(self: Effect.Effect<A, E, R>, data: unknown): Effect.Effect<A, E, R> =>
   onFiber((fiber) => inFrame(fiber, Object.assign(new Frame(outerFrame(fiber)), { data }), self))

@@ -41,5 +41,11 @@ const guardedOnWorkers = <A, E, R>(
  */
 export const guarded: typeof bracketed = ON_WORKERS ? guardedOnWorkers : bracketed
 
-/** `guarded`, for a `release` that gives no Effect. */
-export const guardedPlainly: typeof enclosed = ON_WORKERS ? guardedOnWorkers : enclosed
+const enclosedOnWorkers: typeof enclosed = (enclosure) =>
+  guardedOnWorkers(
+    () => enclosure.enter(),
+    (exit) => enclosure.leave(exit)
+  )
+
+/** `guarded`, for a finalizer that gives no Effect. */
+export const guardedPlainly: typeof enclosed = ON_WORKERS ? enclosedOnWorkers : enclosed

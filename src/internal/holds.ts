@@ -3,8 +3,8 @@ import * as Context from "effect/Context"
 import type * as Effect from "effect/Effect"
 import type { AnyFiber, Env } from "./env.ts"
 import { isAwaitedBy } from "./frame.ts"
-import { enclosed } from "./inline.ts"
 import type { Cancellable } from "./timers.ts"
+import { within } from "./within.ts"
 
 /** Permits whose holders can all end up waiting for one another. */
 export interface Pool {
@@ -33,7 +33,7 @@ export class Hold {
     this.pool = pool
   }
 
-  release(): void {
+  end(): void {
     this.countWaiters(-this.waitersInside)
     this.released = true
     this.fiber = undefined
@@ -72,19 +72,8 @@ export const holding = <A, E, R>(
   pool?: Pool,
   weight?: number
 ): Effect.Effect<A, E, R> => {
-  const context = fiber.context
   const hold = new Hold(fiber, owner, key, pool, weight)
-  return enclosed(
-    () => {
-      fiber.setContext(withHold(context, hold))
-      return self
-    },
-    () => {
-      fiber.setContext(context)
-      hold.release()
-      return undefined
-    }
-  )
+  return within(fiber, withHold(fiber.context, hold), self, hold)
 }
 
 /**

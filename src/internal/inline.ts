@@ -9,27 +9,44 @@ import * as Exit from "effect/Exit"
 import type { AnyExit, AnyFiber } from "./env.ts"
 
 type AnyEffect = Effect.Effect<unknown, unknown, unknown>
-type Enter = (fiber: AnyFiber) => AnyEffect
-type Leave = (exit: AnyExit) => Effect.Effect<void> | undefined
-type Recover = (cause: Cause.Cause<unknown>) => AnyEffect
 
-/** Which function below has made it. */
-type Kind = "plain" | "bracket" | "enclosure" | "recovery"
+// These are objects, since most of a call's cost is what it allocates, and one object is smaller than its closures would be.
+
+export interface Step<A = unknown, E = unknown, R = unknown> {
+  enter(fiber: AnyFiber): Effect.Effect<A, E, R>
+}
+
+/** A step with a finalizer, which runs even if `enter` throws. */
+export interface Enclosure<A, E, R> {
+  enter(): Effect.Effect<A, E, R>
+  leave(exit: Exit.Exit<A, E>): undefined
+}
+
+export interface Recovery<A, E, R, E2> {
+  /** It must pass defects on as they are, since it may not be shown them. */
+  recover(cause: Cause.Cause<E>): Effect.Effect<A, E2, R>
+}
+
+/** Each kind of `Inline` has only the methods that it needs. */
+interface Part extends Step, Recovery<unknown, unknown, unknown, unknown> {
+  leave(exit: AnyExit): Effect.Effect<void> | undefined
+}
+
+type Kind = "plain" | "task" | "bracket" | "enclosure" | "recovery"
 
 /** It has no subclasses, since V8 reads the fields of one class much faster than those of several. */
 export class Inline {
   readonly kind: Kind
-  readonly enter: Enter
-  leave: Leave | undefined = undefined
-  recover: Recover | undefined = undefined
-  /** What it is, for those who can run it in a better way. */
-  tag: unknown = undefined
+  readonly part: Part
+  /** What a recovery runs. */
+  readonly self: AnyEffect | undefined
   /** The one that was entered before it, and is left after it. */
   outer: Inline | undefined = undefined
 
-  constructor(kind: Kind, enter: Enter) {
+  constructor(kind: Kind, part: object, self?: AnyEffect) {
     this.kind = kind
-    this.enter = enter
+    this.part = part as Part
+    this.self = self
   }
 }
 
@@ -46,7 +63,7 @@ const leaveFrom = (innermost: Inline | undefined, exit: AnyExit): Effect.Effect<
   for (let each = innermost; each !== undefined; each = each.outer) {
     let rest: Effect.Effect<void> | undefined
     try {
-      rest = each.leave!(exit)
+      rest = each.part.leave(exit)
     } catch (defect) {
       rest = Effect.die(defect)
     }
@@ -55,18 +72,22 @@ const leaveFrom = (innermost: Inline | undefined, exit: AnyExit): Effect.Effect<
   return undefined
 }
 
+const caught = ({ part, self }: Inline): AnyEffect => Effect.catchCause(self!, (cause) => part.recover(cause))
+
+const isLeft = ({ kind }: Inline): boolean => kind === "enclosure" || kind === "bracket"
+
 /** Installs a finalizer, and then enters `first` and all that are inline after it. */
 const nest = (first: Inline): AnyEffect => {
   let innermost: Inline | undefined
   const enterAll = (fiber: AnyFiber): AnyEffect => {
     let next: Inline | AnyEffect = first
     while (next instanceof Inline) {
-      if (next.recover !== undefined) return Effect.catchCause(next.enter(fiber), next.recover)
-      if (next.leave !== undefined) {
+      if (next.kind === "recovery") return caught(next)
+      if (isLeft(next)) {
         next.outer = innermost
         innermost = next
       }
-      next = next.enter(fiber)
+      next = next.part.enter(fiber)
     }
     return next
   }
@@ -76,9 +97,9 @@ const nest = (first: Inline): AnyEffect => {
 const run = (first: Inline, fiber: AnyFiber): AnyEffect => {
   let next: Inline | AnyEffect = first
   while (next instanceof Inline) {
-    if (next.recover !== undefined) return Effect.catchCause(next.enter(fiber), next.recover)
-    if (next.leave !== undefined) return nest(next)
-    next = next.enter(fiber)
+    if (next.kind === "recovery") return caught(next)
+    if (isLeft(next)) return nest(next)
+    next = next.part.enter(fiber)
   }
   return next
 }
@@ -93,44 +114,25 @@ Object.setPrototypeOf(
   })
 )
 
+export const entering = <A, E, R>(step: Step<A, E, R>): Effect.Effect<A, E, R> => new Inline("plain", step) as never
+
 /** `Effect.withFiber`, inline. */
-export const onFiber = <A, E, R>(
-  enter: (fiber: AnyFiber) => Effect.Effect<A, E, R>,
-  tag?: unknown
-): Effect.Effect<A, E, R> => {
-  const inline = new Inline("plain", enter)
-  inline.tag = tag
-  return inline as never
-}
-
-export const tagOf = (effect: AnyEffect): unknown => (effect instanceof Inline ? effect.tag : undefined)
-
-const withLeave = (kind: Kind, body: Enter, release: unknown): never => {
-  const inline = new Inline(kind, body)
-  inline.leave = release as Leave
-  return inline as never
-}
+export const onFiber = <A, E, R>(enter: Step<A, E, R>["enter"]): Effect.Effect<A, E, R> => entering({ enter })
 
 // Make each of the next three anew for each run.
 
-/** Runs `body` with `release` already installed. For what other calls can see, use `guarded`. */
+/** Runs `enter` with `leave` already installed. For what other calls can see, use `guarded`. */
 export const bracketed = <A, E, R>(
-  body: () => Effect.Effect<A, E, R>,
-  release: (exit: Exit.Exit<A, E>) => Effect.Effect<void> | undefined
-): Effect.Effect<A, E, R> => withLeave("bracket", body, release)
+  enter: () => Effect.Effect<A, E, R>,
+  leave: (exit: Exit.Exit<A, E>) => Effect.Effect<void> | undefined
+): Effect.Effect<A, E, R> => new Inline("bracket", { enter, leave }) as never
 
-/** `bracketed`, for a `release` that gives no Effect. */
-export const enclosed = <A, E, R>(
-  body: () => Effect.Effect<A, E, R>,
-  release: (exit: Exit.Exit<A, E>) => undefined
-): Effect.Effect<A, E, R> => withLeave("enclosure", body, release)
+/** `bracketed`, for a finalizer that gives no Effect. */
+export const enclosed = <A, E, R>(enclosure: Enclosure<A, E, R>): Effect.Effect<A, E, R> =>
+  new Inline("enclosure", enclosure) as never
 
-/** `Effect.catchCause`, inline. `recover` must pass defects on as they are, since it may not be shown them. */
+/** `Effect.catchCause`, inline. */
 export const recovering = <A, E, R, E2>(
   self: Effect.Effect<A, E, R>,
-  recover: (cause: Cause.Cause<E>) => Effect.Effect<A, E2, R>
-): Effect.Effect<A, E2, R> => {
-  const inline = new Inline("recovery", () => self)
-  inline.recover = recover as Recover
-  return inline as never
-}
+  recovery: Recovery<A, E, R, E2>
+): Effect.Effect<A, E2, R> => new Inline("recovery", recovery, self) as never

@@ -3,13 +3,14 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
-import type { AnyFiber } from "./env.ts"
+import type { AnyFiber, Ending } from "./env.ts"
 import { spawn } from "./fibers.ts"
 import { type Frame, withFrame } from "./frame.ts"
-import { type End, type Running, startOf, task } from "./task.ts"
+import { performing, type Running, Task, taskIn } from "./task.ts"
 import type { Cancellable } from "./timers.ts"
 
 class Child implements Running {
+  readonly stopsAtOnce = false
   private readonly fiber: AnyFiber
 
   constructor(fiber: AnyFiber) {
@@ -29,11 +30,11 @@ const inFiber = <A, E, R>(
   fiber: AnyFiber,
   frame: Frame,
   self: Effect.Effect<A, E, R>,
-  end: End<A, E>
+  ending: Ending<A, E>
 ): Running | undefined => {
   frame.spawner = fiber
   const child = spawn(withFrame(fiber.context, frame), self)
-  child.addObserver(end)
+  child.addObserver((exit) => ending.end(exit))
   return child.pollUnsafe() === undefined ? new Child(child) : undefined
 }
 
@@ -43,25 +44,49 @@ const stoppedExit = <A, E>(exit: Exit.Exit<A, E>, { stopped }: Frame): Exit.Exit
   return Exit.failCause(Cause.fromReasons([Cause.makeFailReason(stopped.reason as E), ...defects]))
 }
 
+type Watch<E> = (work: { stop(error: E): void }) => Cancellable | undefined
+
+class Stoppable<A, E, R, E2> extends Task<A, E | E2> implements Ending<A, E> {
+  private readonly self: Effect.Effect<A, E, R>
+  private readonly frame: Frame
+  private readonly watch: Watch<E2>
+  private ending: Ending<A, E | E2> | undefined = undefined
+  private running: Running | undefined = undefined
+  private watcher: Cancellable | undefined = undefined
+
+  constructor(self: Effect.Effect<A, E, R>, frame: Frame, watch: Watch<E2>) {
+    super()
+    this.self = self
+    this.frame = frame
+    this.watch = watch
+  }
+
+  start(fiber: AnyFiber, _outer: Frame, ending: Ending<A, E | E2>): Running | undefined {
+    const { frame, self } = this
+    const task = taskIn(self)
+    this.ending = ending
+    this.running = task === undefined ? inFiber(fiber, frame, self, this) : task.start(fiber, frame, this)
+    this.watcher = this.running && this.watch(this)
+    return this.running
+  }
+
+  stop(error: E2): void {
+    this.frame.stop(this.running!, error)
+  }
+
+  end(exit: Exit.Exit<A, E>): void {
+    this.watcher?.cancel()
+    this.frame.end()
+    this.ending!.end(stoppedExit(exit, this.frame))
+  }
+}
+
 /**
- * Runs `self` in `frame`, and in a fiber of its own unless it is a `task`. `watch` may stop it with an error, which is
+ * Runs `self` in `frame`, and in a fiber of its own unless it is a task. `watch` may stop it with an error, which is
  * raised once its finalizers have run, so that whatever it held is free by then. Call it in the step that runs its result.
  */
 export const stoppable = <A, E, R, E2>(
-  fiber: AnyFiber,
   self: Effect.Effect<A, E, R>,
   frame: Frame,
-  watch: (stop: (error: E2) => void) => Cancellable | undefined
-): Effect.Effect<A, E | E2, R> =>
-  task<A, E | E2>((_fiber, _outer, done) => {
-    let watcher: Cancellable | undefined
-    const end = (exit: Exit.Exit<A, E>): void => {
-      watcher?.cancel()
-      frame.end()
-      done(stoppedExit(exit, frame))
-    }
-    const start = startOf(self)
-    const running = start === undefined ? inFiber(fiber, frame, self, end) : start(fiber, frame, end)
-    watcher = running && watch((reason) => frame.stop(running, reason))
-    return running
-  })
+  watch: Watch<E2>
+): Effect.Effect<A, E | E2, R> => performing(new Stoppable(self, frame, watch))

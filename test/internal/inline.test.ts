@@ -2,10 +2,15 @@ import { Cause, Context, Effect, Exit, Scheduler } from "effect"
 import { expect, it } from "vitest"
 import { bracketed, enclosed, onFiber, recovering } from "../../src/internal/inline.ts"
 import { spawnRooted } from "../../src/internal/rooted.ts"
-import { answered } from "../../src/internal/task.ts"
+import { answered, performing, Task } from "../../src/internal/task.ts"
 import { seeded } from "../support/index.ts"
 
-const ours = { bracketed, enclosed, onFiber, recovering }
+const ours = {
+  bracketed,
+  enclosed: (enter, leave) => enclosed({ enter, leave }),
+  recovering: (self, recover) => recovering(self, { recover }),
+  onFiber
+}
 const nested = (body, release) => Effect.onExitPrimitive(Effect.suspend(body), release)
 const plain = {
   bracketed: nested,
@@ -63,7 +68,7 @@ const nestOf = (kit, seed, log) => {
 
 const rooted = (effect, context = Context.empty()) => {
   let fiber
-  const ended = new Promise((resolve) => (fiber = spawnRooted(context, effect, resolve)))
+  const ended = new Promise((resolve) => (fiber = spawnRooted(context, effect, { end: resolve })))
   return { fiber, ended }
 }
 
@@ -92,7 +97,7 @@ it.each(starts)("in %s, leaves what it entered, once and in reverse, wherever it
   for (let ops = 1; ops < 14; ops++) {
     const [entered, left]: Array<Array<number>> = [[], []]
     const level = (number, inner) =>
-      (number === 3 ? bracketed : (enclosed as any))(
+      (number === 3 ? bracketed : ours.enclosed)(
         () => (entered!.push(number), inner),
         () => (entered!.includes(number) && left!.unshift(number), number === 3 ? Effect.yieldNow : undefined)
       )
@@ -105,13 +110,38 @@ it.each(starts)("in %s, leaves what it entered, once and in reverse, wherever it
     )
     let count = 0
     const scheduler = Object.assign(Object.create(eager), { shouldYield: () => ++count === ops })
-    const { ended, fiber } = start(recovering(effect, Effect.failCause), Context.make(Scheduler.Scheduler, scheduler))
+    const { ended, fiber } = start(
+      ours.recovering(effect, Effect.failCause),
+      Context.make(Scheduler.Scheduler, scheduler)
+    )
     fiber.interruptUnsafe()
     await ended
     expect(left).toEqual(entered)
     depths.add(entered!.length)
   }
   expect([...depths]).toEqual([0, 2, 4])
+})
+
+it.each(
+  starts.flatMap(([name, start]) => ["at once", "slowly", "by throwing"].map((how) => [name, how, start] as const))
+)("in %s, a task that stops %s has done so before anything around it is left", async (_, how, start) => {
+  const log: Array<string> = []
+  const stop = () => (log.push("stopped"), how === "by throwing" ? raise("defect") : undefined)
+  class Endless extends Task<never, never> {
+    start() {
+      const interrupt = () => Effect.map(how === "slowly" ? Effect.yieldNow : Effect.void, stop)
+      return { stopsAtOnce: how !== "slowly", interruptUnsafe: stop, interrupt }
+    }
+  }
+  const { ended, fiber } = start(
+    ours.enclosed(
+      () => performing(new Endless()),
+      (exit) => void log.push(`left: ${summary(exit)}`)
+    )
+  )
+  fiber.interruptUnsafe()
+  const outcome = how === "by throwing" ? "interrupt,defect" : "interrupt"
+  expect([summary(await ended), log]).toEqual([outcome, ["stopped", `left: ${outcome}`]])
 })
 
 it("takes no stack for a deep nest", () => {

@@ -85,8 +85,8 @@ export class LocalPermits implements Totals {
   ): Effect.Effect<A, E | BulkheadFullError, R> {
     const { key = "", permits: weight = 1 } = call
     let takenFrom: Partition | undefined
-    return guardedPlainly(
-      () => {
+    return guardedPlainly<A, E | BulkheadFullError, R>({
+      enter: () => {
         const partition = this.partitionOf(key, fiber)
         if (partition?.isFree(weight) !== true) return this.request(self, call, fiber)
         partition.count(weight)
@@ -94,14 +94,13 @@ export class LocalPermits implements Totals {
         this.engine.changed(fiber)
         return holding(fiber, self, this, partition.key, partition, weight)
       },
-      () => {
-        if (takenFrom === undefined) return undefined
+      leave: () => {
+        if (takenFrom === undefined) return
         takenFrom.count(-weight)
         takenFrom.serve(fiber)
         this.engine.changed(fiber)
-        return undefined
       }
-    )
+    })
   }
 
   /** The way in for a call that may have to wait, or that an adaptive limit must hear of. */

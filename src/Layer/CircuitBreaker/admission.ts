@@ -1,13 +1,13 @@
 /** Runs a call that a circuit has let through. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
 import type { CircuitOpenError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
 import { isInterruptible } from "../../internal/fibers.ts"
-import { Frame, frameOf, isAwaitedBy, measured, outerFrame } from "../../internal/frame.ts"
+import { Frame, frameOf, isAwaitedBy, outerFrame } from "../../internal/frame.ts"
 import { recovering } from "../../internal/inline.ts"
-import { startOf } from "../../internal/task.ts"
+import { type Measure, measured } from "../../internal/measured.ts"
+import { taskIn } from "../../internal/task.ts"
 import type { Circuit } from "./circuit.ts"
 
 export interface Admitter {
@@ -17,7 +17,7 @@ export interface Admitter {
 
 /** Lets a queue inside the breaker ask again before it starts the call. */
 class AdmissionFrame extends Frame {
-  rejection: CircuitOpenError | undefined = undefined
+  private rejection: CircuitOpenError | undefined = undefined
   private readonly breaker: Admitter
   private readonly circuit: Circuit
   private readonly epoch: number
@@ -45,6 +45,13 @@ class AdmissionFrame extends Frame {
     this.rejection ??= rejection
     return rejection ?? super.withdrawal(waiter)
   }
+
+  /** A call that is withdrawn comes out as an interruption. */
+  recover<E>(cause: Cause.Cause<E>): Effect.Effect<never, E | CircuitOpenError> {
+    return this.rejection !== undefined && Cause.hasInterruptsOnly(cause)
+      ? Effect.fail(this.rejection)
+      : Effect.failCause(cause)
+  }
 }
 
 /** `measured`, for a call that is rejected after all if it waits in one of our queues and the circuit opens meanwhile. */
@@ -53,15 +60,10 @@ export const admitted = <A, E, R>(
   circuit: Circuit,
   fiber: AnyFiber,
   self: Effect.Effect<A, E, R>,
-  end: (exit: Exit.Exit<A, E>, ran: number, now: number, latency: number) => void
+  end: Measure<A, E>
 ): Effect.Effect<A, E | CircuitOpenError, R> => {
   const frame = new AdmissionFrame(breaker, circuit, fiber)
   const counted = measured(fiber, self, end, frame)
   // No queue of ours can come between the breaker and a task.
-  if (startOf(self) !== undefined) return counted
-  return recovering(counted, (cause): Effect.Effect<never, E | CircuitOpenError> =>
-    frame.rejection !== undefined && Cause.hasInterruptsOnly(cause)
-      ? Effect.fail(frame.rejection)
-      : Effect.failCause(cause)
-  )
+  return taskIn(self) === undefined ? recovering<A, E, R, E | CircuitOpenError>(counted, frame) : counted
 }

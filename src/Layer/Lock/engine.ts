@@ -70,14 +70,13 @@ export class LockEngine extends Engine<Settings, Call, LockError> {
       hubOf(fiber)?.emit(fiber, { _tag: "LockAcquired", name, key: key || undefined, fencingToken })
       const env = envOf(fiber.context)
       return stoppable<A, E, R, LockError>(
-        fiber,
         Effect.provideService(
           Effect.withFiber((holder) => holding(holder, self, store, id)),
           FencingToken,
           fencingToken
         ),
         new Frame(outerFrame(fiber)),
-        (cut) => lease.keep(fiber, () => cut(this.rejected(env, LockError, key, "lease-lost")))
+        (work) => lease.keep(fiber, () => work.stop(this.rejected(env, LockError, key, "lease-lost")))
       )
     }
     return guarded(

@@ -1,11 +1,11 @@
 import * as Context from "effect/Context"
-import * as Effect from "effect/Effect"
+import type * as Effect from "effect/Effect"
 import type { RateLimitError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
-import { enclosed } from "../../internal/inline.ts"
 import { invalid } from "../../internal/invalid.ts"
 import type { Cancellable } from "../../internal/timers.ts"
 import { Waiter } from "../../internal/waiter.ts"
+import { within } from "../../internal/within.ts"
 import type { QuotaLimit } from "../../Store/index.ts"
 import { type Cost, costIn } from "../../Store/meters.ts"
 import type { LocalQuotas } from "./local.ts"
@@ -79,11 +79,11 @@ const chargesAround = (innermost: Charge | undefined): Array<Charge> => {
   return charges
 }
 
-/** Lets the code that `fiber` runs from now on report its cost. The caller must put the fiber's context back. */
-export const startCharge = (fiber: AnyFiber, charge: Charge): void => {
-  const outer = fiber.getRef(CurrentCharge)
+/** The context in which code can report its cost. */
+export const withCharge = (env: Env, charge: Charge): Context.Context<never> => {
+  const outer = env.getRef(CurrentCharge)
   if (outer !== undefined && chargesAround(outer).length < DEEPEST) charge.outer = outer
-  fiber.setContext(Context.addUnsafe(fiber.context, CurrentCharge.key, charge))
+  return Context.addUnsafe(env.context, CurrentCharge.key, charge)
 }
 
 /** Runs `self` so that it can report its cost. */
@@ -91,19 +91,7 @@ export const charged = <A, E, R>(
   fiber: AnyFiber,
   self: Effect.Effect<A, E, R>,
   charge: Charge
-): Effect.Effect<A, E, R> => {
-  const { context } = fiber
-  return enclosed(
-    () => {
-      startCharge(fiber, charge)
-      return self
-    },
-    () => {
-      fiber.setContext(context)
-      return undefined
-    }
-  )
-}
+): Effect.Effect<A, E, R> => within(fiber, withCharge(fiber, charge), self)
 
 /** A number goes to the nearest limiter, and each unit to every limiter that has it. With no limiter it does nothing. */
 export const reportCostIn = (env: Env, given: unknown): void => {

@@ -12,7 +12,7 @@ import { nowOf } from "../../internal/time.ts"
 import type { QuotaAction, QuotaLimit, QuotaReply, StoreService } from "../../Store/index.ts"
 import { StoreWaiters } from "../../Store/waiters.ts"
 import { Engine } from "../engine.ts"
-import { Charge, charged, checkUnits, QuotaClaim, startCharge } from "./claim.ts"
+import { Charge, charged, checkUnits, QuotaClaim, withCharge } from "./claim.ts"
 import { LastKnown } from "./lastKnown.ts"
 import type { RateLimitCall, Settings } from "./options.ts"
 import { Quotas } from "./overflow.ts"
@@ -63,29 +63,7 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
     if (isTooHigh(limits, charge.estimate)) return this.refuse(fiber, RateLimitError, key, "cost-too-high")
     const plain = !shared && call.count !== "failures" && call.onReply === undefined
     if (plain && this.local.takeNow(key, fiber, charge)) return charged(fiber, self, charge)
-
-    const claim = new QuotaClaim(fiber, key, cost, rankOf(call.priority), charge)
-    const { context } = fiber
-    let started = false
-    return guardedPlainly(
-      () =>
-        Effect.flatMap(shared ? this.enterShared(claim, call) : this.enterLocal(claim, call), () => {
-          if (claim.waited !== undefined) this.waited(fiber, key, claim.waited)
-          return afterQueue(fiber, () => {
-            started = true
-            startCharge(fiber, charge)
-            return self
-          })
-        }),
-      (exit) => {
-        fiber.setContext(context)
-        this.local.leave(claim)
-        if (started && call.chargesLeavers === true && Exit.hasInterrupts(exit)) return undefined
-        // With `count: "failures"` the cost is held while the call runs, so parallel attempts cannot get past the limit.
-        if (isRefunded(call.count, started ? verdictOf(exit, call, fiber, 0) : undefined)) charge.refund()
-        return undefined
-      }
-    )
+    return this.request(self, call, new QuotaClaim(fiber, key, cost, rankOf(call.priority), charge))
   }
 
   act(env: Env, key: string, action: QuotaAction): Effect.Effect<QuotaReply, StoreError> {
@@ -98,6 +76,36 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
 
   heard(key: string, reply: QuotaReply, limits: ReadonlyArray<QuotaLimit>, now: number): void {
     this.lastKnown.note(key, reply, limits, now, this.settings.maxKeys)
+  }
+
+  /** The way in for a call that may have to wait, or whose cost may come back. */
+  private request<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    call: Call,
+    claim: QuotaClaim
+  ): Effect.Effect<A, E | RateLimitError | StoreError, R> {
+    const { charge, fiber, key } = claim
+    const { shared } = this.settings
+    const { context } = fiber
+    let started = false
+    return guardedPlainly<A, E | RateLimitError | StoreError, R>({
+      enter: () =>
+        Effect.flatMap(shared ? this.enterShared(claim, call) : this.enterLocal(claim, call), () => {
+          if (claim.waited !== undefined) this.waited(fiber, key, claim.waited)
+          return afterQueue(fiber, () => {
+            started = true
+            fiber.setContext(withCharge(fiber, charge))
+            return self
+          })
+        }),
+      leave: (exit) => {
+        fiber.setContext(context)
+        this.local.leave(claim)
+        if (started && call.chargesLeavers === true && Exit.hasInterrupts(exit)) return
+        // With `count: "failures"` the cost is held while the call runs, so parallel attempts cannot get past the limit.
+        if (isRefunded(call.count, started ? verdictOf(exit, call, fiber, 0) : undefined)) charge.refund()
+      }
+    })
   }
 
   /** Goes on from the store's last word, and not from a full quota. */

@@ -1,7 +1,7 @@
 import type * as Effect from "effect/Effect"
 import { ThrottledError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/env.ts"
-import { measured } from "../../internal/frame.ts"
+import { measured } from "../../internal/measured.ts"
 import { KeyTable } from "../../internal/keyTable.ts"
 import { verdictOf } from "../../internal/outcome.ts"
 import { rankOf } from "../../internal/priority.ts"

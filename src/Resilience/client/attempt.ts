@@ -1,11 +1,11 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { callInside } from "../../internal/ambient.ts"
-import { type AnyExit, type Env, envOf } from "../../internal/env.ts"
+import { type AnyExit, type AnyFiber, type Ending, type Env, envOf } from "../../internal/env.ts"
 import { follow } from "../../internal/followSignal.ts"
 import { type Frame, frameOf, stoppedBy, withFrame } from "../../internal/frame.ts"
 import { signalOfTry } from "../../internal/signal.ts"
-import { type End, type Running, task } from "../../internal/task.ts"
+import { performing, type Running, Task } from "../../internal/task.ts"
 import { asPromise, isThenable } from "../../internal/thenable.ts"
 import { nowOf } from "../../internal/time.ts"
 import { FencingToken } from "../../Layer/Lock/engine.ts"
@@ -87,32 +87,36 @@ class PendingTry<A> implements Running {
   private readonly attempt: Attempt
   private readonly frame: Frame
   /** Undefined once the try has ended. */
-  private end: End<A, unknown> | undefined
+  private ending: Ending<A, unknown> | undefined
   private isInterrupted = false
 
-  constructor(attempt: Attempt, frame: Frame, end: End<A, unknown>) {
+  constructor(attempt: Attempt, frame: Frame, ending: Ending<A, unknown>) {
     this.attempt = attempt
     this.frame = frame
-    this.end = end
+    this.ending = ending
+  }
+
+  get stopsAtOnce(): boolean {
+    return !isCooperative(this.frame)
   }
 
   interrupt(): Effect.Effect<void> {
     this.interruptUnsafe()
     return Effect.callback((resume) => {
-      if (this.end === undefined) resume(Effect.void)
+      if (this.ending === undefined) resume(Effect.void)
       else this.afterEnd(() => resume(Effect.void))
     })
   }
 
   settle(exit: Exit.Exit<A, unknown>): void {
-    const { end } = this
-    this.end = undefined
-    end?.(this.isInterrupted ? Exit.interrupt() : exit)
+    const { ending } = this
+    this.ending = undefined
+    ending?.end(this.isInterrupted ? Exit.interrupt() : exit)
   }
 
   /** A cooperative timeout waits for the function, unless something further out that is not cooperative stops it too. */
   interruptUnsafe(): void {
-    if (this.isInterrupted || this.end === undefined) return
+    if (this.isInterrupted || this.ending === undefined) return
     this.isInterrupted = true
     const stopper = stoppedBy(this.frame)
     const waits = stopper?.cooperative === true && isCooperative(this.frame)
@@ -127,10 +131,12 @@ class PendingTry<A> implements Running {
   }
 
   private afterEnd(callback: () => void): void {
-    const end = this.end!
-    this.end = (exit) => {
-      end(exit)
-      callback()
+    const ending = this.ending!
+    this.ending = {
+      end: (exit) => {
+        ending.end(exit)
+        callback()
+      }
     }
   }
 }
@@ -144,19 +150,30 @@ const outcomeOf = (env: Env, fn: (context: TryContext) => unknown, attempt: Atte
   }
 }
 
-/** A function as an Effect. Whatever it throws or rejects with is a typed failure. */
-export const attemptOf = <A>(fn: (context: TryContext) => A): Effect.Effect<Awaited<A>, unknown> =>
-  task((fiber, frame, end: End<Awaited<A>, unknown>) => {
+class FunctionCall<A> extends Task<A, unknown> {
+  private readonly fn: (context: TryContext) => unknown
+
+  constructor(fn: (context: TryContext) => unknown) {
+    super()
+    this.fn = fn
+  }
+
+  start(fiber: AnyFiber, frame: Frame, ending: Ending<A, unknown>): Running | undefined {
     const attempt = new Attempt(fiber, frame)
-    const outcome = outcomeOf(fiber, fn, attempt)
+    const outcome = outcomeOf(fiber, this.fn, attempt)
     if (!(outcome instanceof Promise)) {
-      end(outcome as Exit.Exit<Awaited<A>, unknown>)
+      ending.end(outcome as Exit.Exit<A, unknown>)
       return undefined
     }
-    const pending = new PendingTry(attempt, frame, end)
+    const pending = new PendingTry(attempt, frame, ending)
     outcome.then(
-      (value) => pending.settle(Exit.succeed(value as Awaited<A>)),
+      (value) => pending.settle(Exit.succeed(value as A)),
       (error: unknown) => pending.settle(Exit.fail(error))
     )
     return pending
-  })
+  }
+}
+
+/** A function as an Effect. Whatever it throws or rejects with is a typed failure. */
+export const attemptOf = <A>(fn: (context: TryContext) => A): Effect.Effect<Awaited<A>, unknown> =>
+  performing(new FunctionCall<Awaited<A>>(fn))

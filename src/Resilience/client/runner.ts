@@ -6,15 +6,14 @@ import * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
 import { DisposedError } from "../../Errors.ts"
-import { type AnyExit, type AnyFiber, envOf } from "../../internal/env.ts"
+import { type AnyFiber, envOf } from "../../internal/env.ts"
 import { Frame, withFrame } from "../../internal/frame.ts"
-import { ifRequestEnds } from "../../internal/heartbeat.ts"
 import * as O from "../../internal/options.ts"
 import { spawnRooted } from "../../internal/rooted.ts"
 import { tryBehind } from "../../internal/signal.ts"
 import { nowOf } from "../../internal/time.ts"
 import { setTimer } from "../../internal/timers.ts"
-import { QueueNode, WaitQueue } from "../../internal/waitQueue.ts"
+import { WaitQueue } from "../../internal/waitQueue.ts"
 import { ON_WORKERS } from "../../internal/workers.ts"
 import { CurrentHub, Hub } from "../../Telemetry/hub.ts"
 import { sinksOf, telemetry, type TelemetryOptions } from "../../Telemetry/index.ts"
@@ -23,7 +22,7 @@ import { ThrowsAreFailures } from "../callContext.ts"
 import type { AnyEffect } from "../policy.ts"
 import { CallFrame } from "./callFrame.ts"
 import { LazyServices } from "./lazyServices.ts"
-import { needsStack, rejectWithStack } from "./timeoutStack.ts"
+import { type CallOwner, RunningCall } from "./runningCall.ts"
 
 /** The options of `Resilience.toPromise`. */
 export interface ClientOptions<Provided = never> {
@@ -50,31 +49,8 @@ const resolved = Promise.resolve()
 const rejectedSoon = (cause: Cause.Cause<unknown>): Promise<never> =>
   new Promise((_, reject) => void resolved.then(() => reject(Cause.squash(cause))))
 
-class RunningCall extends QueueNode {
-  readonly frame: Frame
-  fiber!: AnyFiber
-  /** Set if it has ended before anything could listen. */
-  exit: AnyExit | undefined = undefined
-  private onEnd: ((exit: AnyExit) => void) | undefined = undefined
-
-  constructor(frame: Frame) {
-    super()
-    this.frame = frame
-  }
-
-  /** A method, since V8 puts a closure that is assigned to a property straight into its old generation. */
-  whenEnded(onEnd: (exit: AnyExit) => void): void {
-    this.onEnd = onEnd
-  }
-
-  end(exit: AnyExit): void {
-    if (this.onEnd === undefined) this.exit = exit
-    else this.onEnd(exit)
-  }
-}
-
 /** Runs Effects behind promises, with services that last from one call to the next. */
-export class Runner {
+export class Runner implements CallOwner {
   readonly hub = new Hub(undefined)
   readonly scope = Scope.makeUnsafe()
   private readonly layer: LazyServices | undefined
@@ -101,10 +77,10 @@ export class Runner {
     if (this.disposed !== undefined) return Promise.reject(this.disposed.error)
     if (this.draining !== undefined && !isControl && !this.isInside(signal)) return Promise.reject(disposedError())
     const own = signal === undefined ? undefined : new CallFrame(signal)
-    const call = new RunningCall(own ?? this.frame)
-    call.fiber = this.start(effect, own, (exit) => call.end(exit))
+    const call = new RunningCall(this, this.frame, own)
+    call.fiber = this.start(effect, call)
     const early = call.exit as Exit.Exit<A, unknown> | undefined
-    if (early === undefined) return this.promiseOf(call, own) as Promise<A>
+    if (early === undefined) return this.promiseOf(call) as Promise<A>
     own?.end()
     return Exit.isSuccess(early) ? Promise.resolve(early.value) : rejectedSoon(early.cause)
   }
@@ -152,37 +128,30 @@ export class Runner {
     const disposed: NonNullable<Runner["disposed"]> = (this.disposed = { error: disposedError() })
     this.draining?.end()
     const calls = this.live.toArray().reverse()
-    for (const { fiber, frame } of calls) frame.stop(fiber, disposed.error)
+    for (const { fiber, frame } of calls) frame.stop(fiber!, disposed.error)
     for (const listen of this.disposeListeners) listen(disposed.error)
     const building = this.layer?.building
     building?.interruptUnsafe()
-    const fibers = calls.map(({ fiber }) => fiber).concat(building ?? [])
+    const fibers = calls.map(({ fiber }) => fiber!).concat(building ?? [])
     return (disposed.done = Effect.runPromise(
       Fiber.awaitAll(fibers).pipe(Effect.andThen(Effect.sync(then)), Effect.andThen(Scope.close(this.scope, Exit.void)))
     ))
   }
 
-  private promiseOf(call: RunningCall, own: CallFrame | undefined): Promise<unknown> {
-    const { fiber, frame } = call
+  ended(call: RunningCall): void {
+    this.live.remove(call)
+    if (this.live.size === 0) this.draining?.end()
+  }
+
+  private promiseOf(call: RunningCall): Promise<unknown> {
     return new Promise((resolve, reject) => {
+      const { fiber, frame, own } = call
       this.live.push(call)
-      const heartbeat = ON_WORKERS ? ifRequestEnds(() => void this.live.remove(call)) : undefined
-      const unwatch = own?.watch(fiber)
-      call.whenEnded((exit) => {
-        this.live.remove(call)
-        heartbeat?.cancel()
-        unwatch?.()
-        own?.end()
-        if (this.live.size === 0) this.draining?.end()
-        if (Exit.isSuccess(exit)) return resolve(exit.value)
-        if (frame.stopped !== undefined && Cause.hasInterrupts(exit.cause)) return reject(frame.stopped.reason)
-        const error = (Cause.hasInterruptsOnly(exit.cause) && own?.withdrawnWith) || Cause.squash(exit.cause)
-        if (needsStack(error)) resolve(rejectWithStack(error))
-        else reject(error)
-      })
+      if (ON_WORKERS) call.ifAbandoned(() => void this.live.remove(call))
+      call.listen(resolve, reject)
       // The function may have aborted or disposed before there was anything to listen.
-      if (own?.signal!.aborted === true) own.abort(fiber)
-      else if (this.disposedWith !== undefined) frame.stop(fiber, this.disposedWith)
+      if (own?.signal!.aborted === true) own.abort(fiber!)
+      else if (this.disposedWith !== undefined) frame.stop(fiber!, this.disposedWith)
     })
   }
 
@@ -191,11 +160,12 @@ export class Runner {
     return context !== undefined && Context.get(context, CurrentHub) === this.hub
   }
 
-  private start(effect: AnyEffect, own: CallFrame | undefined, end: (exit: AnyExit) => void): AnyFiber {
+  private start(effect: AnyEffect, call: RunningCall): AnyFiber {
     const { services } = this
+    const { own } = call
     return services === undefined
-      ? spawnRooted(this.base, this.afterLayer(effect, own), end)
-      : spawnRooted(own?.enter(services) ?? services, effect, end)
+      ? spawnRooted(this.base, this.afterLayer(effect, own), call)
+      : spawnRooted(own?.enter(services) ?? services, effect, call)
   }
 
   private afterLayer(effect: AnyEffect, own: CallFrame | undefined): AnyEffect {

@@ -1,6 +1,7 @@
 /** Builds a spec's stages, and folds them into one function. */
+import type { AnyFiber } from "../../internal/env.ts"
 import { frameOf } from "../../internal/frame.ts"
-import { onFiber } from "../../internal/inline.ts"
+import { entering } from "../../internal/inline.ts"
 import * as O from "../../internal/options.ts"
 import type { AnyEngine } from "../../Layer/engine.ts"
 import type { AnyEffect, Call } from "../policy.ts"
@@ -38,8 +39,24 @@ export const planFor = (
 
 const bare: Run = (self) => self
 
+class Deferred {
+  private readonly run: Run
+  private readonly self: AnyEffect
+  private readonly call: Call
+
+  constructor(run: Run, self: AnyEffect, call: Call) {
+    this.run = run
+    this.self = self
+    this.call = call
+  }
+
+  enter(fiber: AnyFiber): AnyEffect {
+    return this.run(this.self, this.call, fiber)
+  }
+}
+
 /** A run that starts only when a fiber gets that far. */
-export const deferred = (run: Run, self: AnyEffect, call: Call): AnyEffect => onFiber((fiber) => run(self, call, fiber))
+export const deferred = (run: Run, self: AnyEffect, call: Call): AnyEffect => entering(new Deferred(run, self, call))
 
 const around = (outer: Run, inner: Run): Run =>
   inner === bare ? outer : (self, call, fiber) => outer(deferred(inner, self, call), call, fiber)

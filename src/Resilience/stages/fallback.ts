@@ -36,7 +36,7 @@ const fallingBack = (
       ? replace(failure.error, failure.error)
       : Effect.failCause(cause)
   }
-  if (whenResult === undefined) return recovering(self, onFailure)
+  if (whenResult === undefined) return recovering(self, { recover: onFailure })
   return Effect.matchCauseEffect(self, {
     onSuccess: (result) => (chooses(whenResult, result) ? replace(result, undefined) : Effect.succeed(result)),
     onFailure

@@ -80,14 +80,13 @@ export const timed = <A, E, R>(
     })
   }
   const bounded = stoppable<A, E, R, Cause.TimeoutError>(
-    fiber,
     self,
     frame,
-    (stop) =>
+    (work) =>
       (timer = setTimer(fiber, now, frame.expiresAt, () => {
         const error = timeoutErrorFor(frame, `Policy "${name}" timed out after ${duration} ms`)
         hubOf(fiber)?.emit(fiber, { _tag: "TimedOut", name, key, timeoutMs: duration })
-        stop(error)
+        work.stop(error)
       }))
   )
   const watcher = outer.timeoutWatcher()

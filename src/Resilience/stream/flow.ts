@@ -99,7 +99,11 @@ export class Flow<T> implements Streaming {
           return other === undefined ? Effect.succeed(result) : this.attempt(other, true)
         }
       )
-      return inFrame(fiber, frame, whole, () => this.onEnd.splice(0).forEach((listener) => listener()))
+      const end = (): void => {
+        frame.end()
+        for (const listener of this.onEnd.splice(0)) listener()
+      }
+      return inFrame(fiber, frame, whole, { end })
     })
   }
 
@@ -128,8 +132,8 @@ export class Flow<T> implements Streaming {
           return this.handOut(first.value, pull)
         })
       )
-      const stopped = stoppable(fiber, Effect.scoped(pump), new SourceFrame(outer), (stop) => {
-        own.stop = () => stop(READER_LEFT)
+      const stopped = stoppable(Effect.scoped(pump), new SourceFrame(outer), (work) => {
+        own.stop = () => work.stop(READER_LEFT)
         if (this.hasLeft && this.owner === own) own.stop()
         return undefined
       })

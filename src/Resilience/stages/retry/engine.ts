@@ -31,16 +31,22 @@ class Progress {
   errors: Array<unknown> | undefined = undefined
   /** The latest error other than a timeout, which a later timeout names as its cause. */
   lastError: unknown = undefined
+  readonly retrier: Retrier
   readonly self: AnyEffect
   readonly call: Call
   readonly fiber: AnyFiber
   readonly frame: Frame
 
-  constructor(self: AnyEffect, call: Call, fiber: AnyFiber) {
+  constructor(retrier: Retrier, self: AnyEffect, call: Call, fiber: AnyFiber) {
+    this.retrier = retrier
     this.self = self
     this.call = call
     this.fiber = fiber
     this.frame = outerFrame(fiber)
+  }
+
+  recover(cause: Cause.Cause<unknown>): AnyEffect {
+    return this.retrier.failed(this, cause)
   }
 }
 
@@ -61,31 +67,32 @@ export class Retrier {
 
   run(self: AnyEffect, call: Call, fiber: AnyFiber, hub?: Hub): AnyEffect {
     this.budget?.earn(fiber, call.key)
-    return this.attempt(new Progress(self, call, fiber), hub)
+    return this.attempt(new Progress(this, self, call, fiber), hub)
   }
 
   private attempt(progress: Progress, hub: Hub | undefined): AnyEffect {
-    const { whenResult } = this.options
     const { attempts, call, fiber } = progress
     const plain = asAttempt(progress.self, progress.frame, attempts, progress.lastError)
     const numbered =
       hub === undefined || this.observed === undefined
         ? plain
         : observe(plain, fiber, hub, this.observed, call.key, attempts)
-    const onFailure = (cause: Cause.Cause<unknown>): AnyEffect => this.failed(progress, cause)
-    if (whenResult === undefined) return recovering(numbered, onFailure)
-    return Effect.matchCauseEffect(numbered, {
-      onFailure,
+    return this.options.whenResult === undefined ? recovering(numbered, progress) : this.judged(numbered, progress)
+  }
+
+  private judged(attempt: AnyEffect, progress: Progress): AnyEffect {
+    return Effect.matchCauseEffect(attempt, {
+      onFailure: (cause) => this.failed(progress, cause),
       onSuccess: (result) => {
         const done = Effect.succeed(result)
-        return (call.mayRepeat?.(result) ?? true) && chooses(whenResult, result)
+        return (progress.call.mayRepeat?.(result) ?? true) && chooses(this.options.whenResult, result)
           ? this.again(progress, result, undefined, done)
           : done
       }
     })
   }
 
-  private failed(progress: Progress, cause: Cause.Cause<unknown>): AnyEffect {
+  failed(progress: Progress, cause: Cause.Cause<unknown>): AnyEffect {
     const failure = failureOf(cause)
     const { stream } = progress.frame
     if (failure === undefined || (stream?.hasItems === true && !stream.resumes)) return Effect.failCause(cause)
