@@ -103,12 +103,40 @@ end
 ${TURN}
 local count, pcall, takes = #limits, redis.pcall, action == 'Take'
 
+-- Each call of a function, and each number that is written, counts here.
+local function withUsage(reply, used, reset)
+  if reset % 1 > 0 then reset = reset - reset % 1 + 1 end
+  local part = used % 1
+  if part == 0 then return format('%s %d %d', reply, used, reset) end
+  return format('%s %d.%06d %d', reply, used - part, floor(part * 1000000), reset)
+end
+
+-- A short cut for the usual take: of one meter with no log, nobody waiting, room for it, and an expiry that will do.
+-- Otherwise it gives nil, and has written nothing.
+local single, amount = limits[1], takes and amounts[1]
+local isSimple = takes and count == 1 and single.algorithm ~= 's' and amount > CRUMB
+local function takeSimply(key, stored, expiry)
+  local m = single
+  load(m, stored)
+  if m.at > now then return end
+  advance(key, m, now)
+  if needed(key, m, now, amount, 0) > 0 then return end
+  spend(key, m, now, amount)
+  local reset = m.isBucket and m.used * m.per / m.limit or m.at + m.per - now
+  if now + reset >= expiry then return end
+  call('HSET', key, m.id, pack('<dddd', m.used, m.at, m.head, m.tail))
+  hasSpent = true
+  return withUsage('0 0', m.used, reset)
+end
+
 local function decide(key)
   if action == 'Reset' then call('UNLINK', key) end
   local stored = pcall('HMGET', key, unpack(fields))
   if stored.err then return '-1' end
   local pausedUntil, expiry = 0, 0
   if stored[1] then pausedUntil, expiry = unpackDoubles('<dd', stored[1]) end
+  local simple = isSimple and not stored[2] and pausedUntil <= now and takeSimply(key, stored[3], expiry)
+  if simple then return simple end
   paused, booked, line, lineUntil = pausedUntil > now and pausedUntil - now or 0, now, nil, 0
   for i = 1, count do
     local m = limits[i]
@@ -144,11 +172,7 @@ local function decide(key)
     local used = m.used
     if used > CRUMB then reset = m.isBucket and booked - now + used * m.per / m.limit or m.at + m.per - now end
     if reset > longest then longest = reset elseif reset < 0 then reset = 0 end
-    -- Each call of a function, and each number that is written, counts here.
-    if reset % 1 > 0 then reset = reset - reset % 1 + 1 end
-    local part = used % 1
-    if part == 0 then reply = format('%s %d %d', reply, used, reset)
-    else reply = format('%s %d.%06d %d', reply, used - part, floor(part * 1000000), reset) end
+    reply = withUsage(reply, used, reset)
     writes[2 * i - 1], writes[2 * i], changed = m.id, pack('<dddd', used, m.at, m.head, m.tail), changed or m.changed
   end
   if changed then call('HSET', key, unpack(writes)) end

@@ -1,0 +1,36 @@
+import { describe, expect, it } from "vitest"
+import { algorithms, rule } from "../../support.ts"
+import { clientOf, layerOf, storeOf } from "../stores.ts"
+import { withRedis } from "../topology.ts"
+
+const HOUR = 3_600_000
+const take = { _tag: "Take", cost: 1 }
+
+withRedis("takes after a key's first", 1, ({ ports }) =>
+  describe.each(algorithms.filter((each) => each !== "leaky-bucket"))("of a %s", (algorithm) => {
+    const limits = [rule(algorithm, 100, 100 * HOUR)]
+
+    it("keep the key until all that is spent has lapsed", async () => {
+      const client = await clientOf("ioredis", ports())
+      const store = await storeOf(layerOf(client))
+      for (let count = 1; count <= 30; count++) {
+        const reply = await store.quota({ name: "kept", key: algorithm }, limits, take)
+        const ttl = await client.pttl(`resilience:v1:quota:{kept:${algorithm}}`)
+        expect(ttl).toBeGreaterThan(reply.limits[0].resetAfterMs - 60_000)
+      }
+    })
+
+    it("are charged once, though each is sent twice", async () => {
+      const client = await clientOf("ioredis", ports())
+      const twice =
+        (method) =>
+        (...args) =>
+          client[method](...args).then(() => client[method](...args))
+      const store = await storeOf(layerOf({ evalsha: twice("evalsha"), eval: twice("eval") }))
+      for (let count = 1; count <= 30; count++) {
+        const reply = await store.quota({ name: "twice", key: algorithm }, limits, take)
+        expect(reply.limits[0].used).toBeCloseTo(count, 1)
+      }
+    })
+  })
+)
