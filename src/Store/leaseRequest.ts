@@ -63,26 +63,28 @@ export class LeaseRequest<E> implements StoreRequest<E, LeaseRequest<E>> {
   }
 
   /** The request outlives an interruption, and is released only after its answer, so that the two cannot cross. */
-  readonly ask: Effect.Effect<number, StoreError> = Effect.suspend(() => {
-    const { access, id, limit, permits, ttl } = this.terms
-    const env = detached(this.fiber)
-    const asked = this.request(env, [permits], (store, calls) =>
-      permits > 1
-        ? acquireTurnIn(store, id, limit(), ttl, { place: undefined, calls, lagMs: 0 })
-        : Effect.map(store.acquire({ ...id, holder: calls[0]![0]! }, limit(), ttl), ({ fencingToken }) => ({
-            fencingTokens: fencingToken === undefined ? [] : [fencingToken]
-          }))
-    )
-    const running = spawn(
-      env.context,
-      Effect.map(asked, ([lease]) => {
-        if (!this.isClosed) this.lease = lease
-        else if (lease !== undefined) releaseAll(env, access, id, lease.holders).addObserver(this.terms.onFreed)
-        return lease === undefined ? Infinity : 0
-      })
-    )
-    return ownWait(this.fiber, Fiber.join(running))
-  })
+  ask(): Effect.Effect<number, StoreError> {
+    return Effect.suspend(() => {
+      const { access, id, limit, permits, ttl } = this.terms
+      const env = detached(this.fiber)
+      const asked = this.request(env, [permits], (store, calls) =>
+        permits > 1
+          ? acquireTurnIn(store, id, limit(), ttl, { place: undefined, calls, lagMs: 0 })
+          : Effect.map(store.acquire({ ...id, holder: calls[0]![0]! }, limit(), ttl), ({ fencingToken }) => ({
+              fencingTokens: fencingToken === undefined ? [] : [fencingToken]
+            }))
+      )
+      const running = spawn(
+        env.context,
+        Effect.map(asked, ([lease]) => {
+          if (!this.isClosed) this.lease = lease
+          else if (lease !== undefined) releaseAll(env, access, id, lease.holders).addObserver(this.terms.onFreed)
+          return lease === undefined ? Infinity : 0
+        })
+      )
+      return ownWait(this.fiber, Fiber.join(running))
+    })
+  }
 
   /** Call it as the call ends. Gives the lease to give back, if there is one. */
   close(): Lease | undefined {

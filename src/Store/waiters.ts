@@ -16,7 +16,7 @@ export interface StoreRequest<E, Self> {
   readonly queue: number
   readonly maxWait: number
   /** Asks the store for this call alone. Gives zero once granted, and otherwise how long it would have to wait. */
-  readonly ask: Effect.Effect<number, E | StoreError>
+  ask(now: number): Effect.Effect<number, E | StoreError>
   /** Asks for the first calls of `line`, and serves those that it can. It outlives the call, and runs with `env`. */
   readonly askTurn: (line: KeyLine<Self>, env: Env) => Effect.Effect<Answer, StoreError>
   /** Gives up the line's place in the store. */
@@ -80,7 +80,7 @@ export class StoreWaiters<E, R extends StoreRequest<E, R>> {
         return Effect.asVoid(this.queue(fiber, request, nowOf(fiber), undefined))
       })
     if (this.lines.has(request.key)) return wait(undefined)
-    return Effect.flatMap(request.ask, (first) => (first === 0 ? Effect.void : wait(first)))
+    return Effect.flatMap(request.ask(start), (first) => (first === 0 ? Effect.void : wait(first)))
   }
 
   /** Gives how late the call starts. */

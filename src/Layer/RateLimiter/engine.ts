@@ -85,12 +85,12 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
     claim: QuotaClaim
   ): Effect.Effect<A, E | RateLimitError | StoreError, R> {
     const { charge, fiber, key } = claim
-    const { shared } = this.settings
+    const take = this.settings.shared ? new SharedTake(this, claim, call.onReply) : undefined
     const { context } = fiber
     let started = false
     return guardedPlainly<A, E | RateLimitError | StoreError, R>({
       enter: () =>
-        Effect.flatMap(shared ? this.enterShared(claim, call) : this.enterLocal(claim, call), () => {
+        Effect.flatMap(take === undefined ? this.enterLocal(claim, call) : this.enterShared(take, claim, call), () => {
           if (claim.waited !== undefined) this.waited(fiber, key, claim.waited)
           return afterQueue(fiber, () => {
             started = true
@@ -100,6 +100,7 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
         }),
       leave: (exit) => {
         fiber.setContext(context)
+        take?.stopWaiting()
         this.local.leave(claim)
         if (started && call.chargesLeavers === true && Exit.hasInterrupts(exit)) return
         // With `count: "failures"` the cost is held while the call runs, so parallel attempts cannot get past the limit.
@@ -126,8 +127,12 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
     )
   }
 
-  private enterShared(claim: QuotaClaim, call: Call): Effect.Effect<void, RateLimitError | StoreError> {
-    const turn = this.storeWaiters.acquire(claim.fiber, new SharedTake(this, claim, call.onReply))
+  private enterShared(
+    take: SharedTake,
+    claim: QuotaClaim,
+    call: Call
+  ): Effect.Effect<void, RateLimitError | StoreError> {
+    const turn = this.storeWaiters.acquire(claim.fiber, take)
     if (call.onStoreError === "fail") return turn
     return Effect.catch(turn, (error) => {
       if (error._tag !== "StoreError") return Effect.fail(error)

@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { RateLimitError, type StoreError } from "../../Errors.ts"
 import { type Env, envOf } from "../../internal/env.ts"
-import { frameOf } from "../../internal/frame.ts"
+import { type Frame, frameOf } from "../../internal/frame.ts"
 import { onFiber } from "../../internal/inline.ts"
 import { launch } from "../../internal/task.ts"
 import { nowOf } from "../../internal/time.ts"
@@ -31,6 +31,12 @@ const LEAST_GAP_MS = 5
 /** A store that decides on many calls in one operation is asked for at least this many. */
 const LEAST_BATCH = 64
 
+const alone = (costs: ReadonlyArray<number>): Turn<QuotaCall> => ({
+  place: undefined,
+  calls: [{ costs, patienceMs: 0 }],
+  lagMs: 0
+})
+
 /** One call's attempts to spend from a quota in the store. */
 export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
   readonly key: string
@@ -42,6 +48,7 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
   private readonly claim: QuotaClaim
   private readonly onReply: ((reply: QuotaReply) => void) | undefined
   private paused = false
+  private waitsIn: Frame | undefined = undefined
 
   constructor(owner: Owner, claim: QuotaClaim, onReply: ((reply: QuotaReply) => void) | undefined) {
     this.key = claim.key
@@ -57,47 +64,44 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
     return String(this.claim.cost)
   }
 
-  readonly ask = Effect.callback<number, StoreError>((resume) => {
-    const { key, owner, claim } = this
-    const { cost, fiber } = claim
-    const { access, name, settings } = owner
-    const { limits } = settings
-    const env = envOf(fiber.context)
-    const frame = frameOf(fiber)
-    let waiting = true
-    const stopWaiting = (now: number): void => {
-      if (waiting) frame.endWait(now)
-      waiting = false
-    }
-    const onLate = (reply: QuotaReply): void => (reply.waitMs === 0 ? this.spent(env, limits, reply.now) : undefined)
-    // The request outlives an interruption, so that what it took can be given back.
-    const store = access.storeOf(env)
-    const alone = (costs: ReadonlyArray<number>): Turn<QuotaCall> => ({
-      place: undefined,
-      calls: [{ costs, patienceMs: 0 }],
-      lagMs: 0
+  /** The request outlives an interruption, so that what it took can be given back. `stopWaiting` must follow. */
+  ask(sentAt: number): Effect.Effect<number, StoreError> {
+    return Effect.callback((resume) => {
+      const { key, owner } = this
+      const { cost, fiber } = this.claim
+      const { access, name, settings } = owner
+      const { limits } = settings
+      const env = envOf(fiber.context)
+      const onLate = (reply: QuotaReply): void => (reply.waitMs === 0 ? this.spent(env, limits, reply.now) : undefined)
+      const store = access.storeOf(env)
+      const take =
+        typeof cost === "number"
+          ? store.quota({ name, key }, limits, { _tag: "Take", cost, onLate })
+          : takeTurnIn(store, { name, key }, limits, alone(cost), onLate)
+      this.waitsIn = frameOf(fiber)
+      this.waitsIn.beginWait(sentAt)
+      launch(fiber, take, (exit) => {
+        const now = nowOf(env)
+        if (Exit.isSuccess(exit)) {
+          owner.heard(key, exit.value, limits, now)
+          onLate(exit.value)
+          this.hear(exit.value)
+        }
+        if (this.waitsIn === undefined) return access.noteExit(env, exit)
+        this.stopWaiting(now)
+        const answer = Exit.isSuccess(exit) ? Exit.succeed(exit.value.waitMs) : Exit.failCause(exit.cause)
+        const isNews = Exit.isFailure(exit) || access.failure !== undefined
+        // Listeners hear of the store in this call's own async context.
+        resume(isNews ? onFiber(() => access.noteExit(fiber, exit) ?? answer) : answer)
+      })
     })
-    const take =
-      typeof cost === "number"
-        ? store.quota({ name, key }, limits, { _tag: "Take", cost, onLate })
-        : takeTurnIn(store, { name, key }, limits, alone(cost), onLate)
-    frame.beginWait(nowOf(fiber))
-    launch(fiber, take, (exit) => {
-      const now = nowOf(env)
-      if (Exit.isSuccess(exit)) {
-        owner.heard(key, exit.value, limits, now)
-        onLate(exit.value)
-        this.hear(exit.value)
-      }
-      if (!waiting) return access.noteExit(env, exit)
-      stopWaiting(now)
-      const answer = Exit.isSuccess(exit) ? Exit.succeed(exit.value.waitMs) : Exit.failCause(exit.cause)
-      const isNews = Exit.isFailure(exit) || access.failure !== undefined
-      // Listeners hear of the store in this call's own async context.
-      resume(isNews ? onFiber(() => access.noteExit(fiber, exit) ?? answer) : answer)
-    })
-    return Effect.sync(() => stopWaiting(nowOf(env)))
-  })
+  }
+
+  /** Ends the wait for the answer to `ask`, if that is still going on. */
+  stopWaiting(now?: number): void {
+    this.waitsIn?.endWait(now ?? nowOf(this.claim.fiber))
+    this.waitsIn = undefined
+  }
 
   askTurn(line: KeyLine<SharedTake>, env: Env): Effect.Effect<Answer, StoreError> {
     const { key, owner } = this

@@ -9,7 +9,7 @@ import { Store } from "../index.ts"
 import { isCluster, nodeFinder } from "./cluster.ts"
 import { transportOf } from "./command.ts"
 import { makeRedisStore } from "./store.ts"
-import { client, type RedisClient, senderOf, viaClient, viaService } from "./transport.ts"
+import { client, type RedisClient, isNodeRedis, senderOf, viaClient, viaService } from "./transport.ts"
 
 export type { RedisClient }
 
@@ -48,8 +48,9 @@ export const RedisStoreLayer: {
         env,
         commandTimeout
       )
+      const habits = { mix: batch && !isCluster(own), writesLate: own === undefined || isNodeRedis(own) }
       return yield* Effect.acquireRelease(
-        Effect.sync(() => makeRedisStore(connection, prefix, batch && !isCluster(own))),
+        Effect.sync(() => makeRedisStore(connection, prefix, habits)),
         ({ close }) => Effect.sync(close)
       )
     })

@@ -6,5 +6,11 @@ export type Kind = "quota" | "bulkhead" | "lock" | "cache" | "circuits"
 /** `<prefix>:v1:<kind>:{<name>:<key>}`. The braces put all keys of one operation in one cluster slot. */
 export const keysFor = (prefix: string): ((kind: Kind, id: StoreId) => string) => {
   const start = `${prefix.split(":").map(encode).join(":")}:v1:`
-  return (kind, { key, name }) => `${start}${kind}:{${encode(name)}:${encode(key)}}`
+  let last = { kind: "", name: "", head: "" }
+  return (kind, { key, name }) => {
+    // `join` makes one flat string, which is quicker to write out than a tree of pieces.
+    if (kind !== last.kind || name !== last.name)
+      last = { kind, name, head: [start, kind, ":{", encode(name), ":"].join("") }
+    return `${last.head}${encode(key)}}`
+  }
 }

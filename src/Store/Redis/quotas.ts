@@ -56,6 +56,7 @@ const split = (answer: string): ReadonlyArray<string> => answer.split(";")
 export class Quotas {
   private readonly connection: RedisConnection
   private readonly keys: { mix: boolean }
+  private readonly writesLate: boolean
   private readonly answers = new Stagger()
   private pending: Request | undefined
   /** Receipts are kept under names that are used again once a command's fate is known, so that they stay few. */
@@ -65,7 +66,8 @@ export class Quotas {
   private serial = 0
 
   /** `keys.mix` says whether one command may name different keys, which a cluster forbids. */
-  constructor(connection: RedisConnection, keys: { mix: boolean }) {
+  constructor(connection: RedisConnection, keys: { mix: boolean }, writesLate: boolean) {
+    this.writesLate = writesLate
     this.connection = connection
     this.keys = keys
   }
@@ -157,7 +159,10 @@ export class Quotas {
     this.connection.call(command, split, (exit, isInDoubt) => {
       if (!isInDoubt) settled()
       if (Exit.isSuccess(exit))
-        return this.answers.add(() => this.deliver(request, exit.value), askers.length === MOST_AT_ONCE)
+        return this.answers.add(
+          () => this.deliver(request, exit.value),
+          this.writesLate && askers.length === MOST_AT_ONCE
+        )
       if (askers.length > 1 && (Cause.squash(exit.cause) as StoreError).message.includes("CROSSSLOT")) {
         // It is a cluster after all, and nothing was spent.
         this.keys.mix = false

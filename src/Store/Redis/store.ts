@@ -14,18 +14,18 @@ const readEntry = (reply: string): Versioned => {
   return { version: Number(digits), value: space === undefined ? undefined : reply.slice(prefix.length) }
 }
 
-/** `mix` says whether one command may name keys of different slots. */
+/** `mix` says whether one command may name keys of different slots, and `writesLate` whether the client needs a `Stagger`. */
 export const makeRedisStore = (
   connection: RedisConnection,
   prefix: string,
-  mix: boolean
+  { mix, writesLate }: { readonly mix: boolean; readonly writesLate: boolean }
 ): StoreService & { readonly close: () => void } => {
   const keyOf = keysFor(prefix)
   const circuitKeys = (name: string): Array<string> =>
     ["", ":versions", ":expiries"].map((suffix) => keyOf("circuits", { name, key: "" }) + suffix)
   const keys = { mix }
   const [quotas, leases, poll] = [
-    new Quotas(connection, keys),
+    new Quotas(connection, keys, writesLate),
     new RedisLeases(connection),
     new CircuitPoll(connection, keys)
   ]

@@ -51,8 +51,10 @@ export const client: O.Kind<Loose> = {
   }
 }
 
+export const isNodeRedis = (given: Loose): boolean => typeof given.evalSha === "function"
+
 export const viaClient = (given: Loose): Evaluate =>
-  typeof given.evalSha === "function"
+  isNodeRedis(given)
     ? (bySha, script, keys, args) => given[bySha ? "evalSha" : "eval"](script, { keys, arguments: args })
     : (bySha, script, keys, args) => given[bySha ? "evalsha" : "eval"](script, keys.length, ...keys, ...args)
 
