@@ -184,6 +184,13 @@ describe("dispose with drain", () => {
     expect(calls.map(({ error }) => error._tag)).toEqual(Array(3).fill("DisposedError"))
   })
 
+  it("waits for the call that asks for it as it starts", async () => {
+    const client = Resilience.toPromise({ timeout: "1h" })
+    let disposed
+    const call = client.execute(() => ((disposed = client.dispose({ drain: "1h" })), turn().then(() => "finished")))
+    expect([await call, await disposed]).toEqual(["finished", undefined])
+  })
+
   it("a running call may still call the client with its signal", async () => {
     const client = Resilience.toPromise({ timeout: "1h" })
     const call = client.execute(async ({ signal }) => (await turn(), client.execute(() => "inner", { signal })))

@@ -119,7 +119,8 @@ export class Runner implements CallOwner {
     this.draining = { done, end }
     const env = envOf(this.services ?? this.base)
     const timer = setTimer(env, nowOf(env), nowOf(env) + millis, end)
-    if (this.live.size === 0 || this.disposed !== undefined) end()
+    // A call that is starting, and has asked for this itself, is not yet among the live ones.
+    void resolved.then(() => (this.live.size === 0 || this.disposed !== undefined) && end())
     return done.then(() => timer?.cancel())
   }
 
