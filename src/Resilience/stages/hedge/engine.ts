@@ -5,7 +5,7 @@ import * as Fiber from "effect/Fiber"
 import { retryAfterOf } from "../../../internal/duration.ts"
 import type { AnyFiber } from "../../../internal/env.ts"
 import { spawn } from "../../../internal/fibers.ts"
-import { Frame, outerFrame, withFrame } from "../../../internal/frame.ts"
+import { Frame, outerFrame, stoppedBy, withFrame } from "../../../internal/frame.ts"
 import { guarded } from "../../../internal/guarded.ts"
 import * as O from "../../../internal/options.ts"
 import { errorOf, failureOf, isRejection } from "../../../internal/outcome.ts"
@@ -77,6 +77,8 @@ export class Hedger {
       frame.spawner = fiber
       const attempt = (frame.attempt = ++attempts.count)
       if (isHedge) hubOf(fiber)?.emit(fiber, { _tag: "HedgeStarted", name, key, attempt })
+      // A listener may have stopped the call. A try that started now would be taken for its clean-up.
+      if (isHedge && stoppedBy(outer) !== undefined) return
       frame.atFirstItem(() => commit(attempt, isHedge))
       const child = spawn(withFrame(fiber.context, frame), self)
       running.set(child, attempt)

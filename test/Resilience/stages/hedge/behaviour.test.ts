@@ -1,7 +1,7 @@
-import { expect } from "@effect/vitest"
+import { expect, it } from "@effect/vitest"
 import { Effect, Scheduler } from "effect"
 import { Resilience } from "../../../../src/index.ts"
-import { advance, after, failing, now, peek, start, tags, times } from "../../../support/index.ts"
+import { advance, after, boom, failing, never, now, peek, start, tags, times } from "../../../support/index.ts"
 import { scenario } from "../../../support/scenario.ts"
 
 const byAttempt = (...effects) => Effect.flatMap(Resilience.attempt, (n) => effects[n - 1])
@@ -45,3 +45,20 @@ scenario("a hedge that is due does not start if the answer comes while the calle
   for (const task of tasks) task()
   expect([peek(caller), tags(events, /Hedge/)]).toEqual(["ok", []])
 })
+
+it.each(["abort", "dispose"])(
+  "a hedge does not start if a listener that hears of it stops the call by %s",
+  async (how) => {
+    const { promise: stopped, resolve: done } = Promise.withResolvers<unknown>()
+    const caller = new AbortController()
+    const client = Resilience.toPromise({ hedge: { delay: 1 }, timeout: "1h" })
+    client.onEvent(
+      ({ _tag }) => _tag === "HedgeStarted" && done(how === "abort" ? caller.abort(boom) : client.dispose())
+    )
+    const attempts: Array<number> = []
+    const call = client.execute(({ attempt }) => (attempts.push(attempt), never()), { signal: caller.signal })
+    await expect(call).rejects.toThrow(how === "abort" ? boom : "disposed")
+    await stopped
+    expect(attempts).toEqual([1])
+  }
+)
