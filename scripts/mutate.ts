@@ -10,7 +10,7 @@ import { Stryker } from "@stryker-mutator/core"
 /** `src/<path>.ts` is tested by `test/<path>.test.ts`, and by any `test/<path>.<subject>.test.ts`. */
 const areas: Record<string, ReadonlyArray<string>> = {
   breaker: ["Layer/CircuitBreaker/state", "Layer/CircuitBreaker/trip", "Layer/CircuitBreaker/record"],
-  limiter: ["Layer/RateLimiter/rules", "Store/meters", "Store/algorithms"],
+  limiter: ["Layer/RateLimiter/rules", "Layer/RateLimiter/account", "Store/meters", "Store/algorithms"],
   bulkhead: ["Layer/Bulkhead/rules"],
   adaptive: [
     "Layer/Bulkhead/adaptive/rules",

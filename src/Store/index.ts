@@ -145,13 +145,16 @@ export interface StoreService {
     turn: Turn<QuotaCall>,
     onLate?: (reply: QuotaTurnReply) => void
   ) => Effect.Effect<QuotaTurnReply, StoreError>
-  /** Optional, and needs `takeTurn`. Adds to what a take has spent in each limit, even past it, or gives back what is below zero. */
+  /**
+   * Optional, and needs `takeTurn`. Adds to what a take has spent in each limit, even past it, or gives back what is below
+   * zero. What it adds counts from the reply's one start, if it has one, and otherwise from its `now`.
+   */
   readonly adjust?: (
     id: StoreId,
     limits: ReadonlyArray<QuotaLimit>,
     changes: ReadonlyArray<number>,
     takenAt: number
-  ) => Effect.Effect<QuotaReply, StoreError>
+  ) => Effect.Effect<QuotaReply & Partial<Pick<QuotaTurnReply, "starts">>, StoreError>
   /** Optional. As `takeTurn`, for leases. `acquire` must then leave a lease for each process in the line. */
   readonly acquireTurn?: (
     id: Omit<LeaseId, "holder">,

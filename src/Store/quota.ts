@@ -67,10 +67,10 @@ export class Quota {
     return this.reply(waitMs, now)
   }
 
-  adjust(limits: Limits, changes: ReadonlyArray<number>, takenAt: number, now: number): QuotaReply {
+  adjust(limits: Limits, changes: ReadonlyArray<number>, takenAt: number, now: number): QuotaTurnReply {
     this.open(limits, now)
     Meters.adjust(this.meter, limits, this.booked, changes, takenAt)
-    return this.reply(0, now)
+    return { ...this.reply(0, now), starts: changes.some((change) => change > 0) ? [this.booked] : [] }
   }
 
   takeTurn(limits: Limits, { calls, lagMs, place }: Turn<QuotaCall>, now: number): QuotaTurnReply {

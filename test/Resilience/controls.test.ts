@@ -186,7 +186,7 @@ describe("dispose with drain", () => {
 
   it("waits for the call that asks for it as it starts", async () => {
     const client = Resilience.toPromise({ timeout: "1h" })
-    let disposed
+    let disposed: Promise<void> | undefined
     const call = client.execute(() => ((disposed = client.dispose({ drain: "1h" })), turn().then(() => "finished")))
     expect([await call, await disposed]).toEqual(["finished", undefined])
   })

@@ -8,14 +8,12 @@ import { Waiter } from "../../internal/waiter.ts"
 import { within } from "../../internal/within.ts"
 import type { QuotaLimit } from "../../Store/index.ts"
 import { type Cost, costIn } from "../../Store/meters.ts"
+import { Account, type Adjust } from "./account.ts"
 import type { LocalQuotas } from "./local.ts"
 import { type CallCost, callCost } from "./options.ts"
-import { costsOf, unknownUnit } from "./rules.ts"
+import { bounded, costsOf, unknownUnit } from "./rules.ts"
 
 type Limits = ReadonlyArray<QuotaLimit>
-
-/** Changes what has been spent, by so much in each limit. */
-type Adjust = (changes: Cost) => void
 
 /** What one try is charged. It can change after the try has started, by a refund or by a report of the true cost. */
 export class Charge {
@@ -24,7 +22,7 @@ export class Charge {
   /** The charge of the limiter around this one. */
   outer: Charge | undefined = undefined
   private actual: Cost | undefined = undefined
-  private adjust: Adjust | undefined = undefined
+  private account: Account | undefined = undefined
   private isRefunded = false
 
   constructor(limits: Limits, estimate: Cost) {
@@ -33,16 +31,15 @@ export class Charge {
   }
 
   /** Notes a place where the estimate is spent. The store may say so late, after this process has spent it too. */
-  spentIn(adjust: Adjust): void {
-    const earlier = this.adjust
-    this.adjust = earlier === undefined ? adjust : (changes) => (earlier(changes), adjust(changes))
-    if (this.actual !== undefined) this.move(this.estimate, this.actual, adjust)
+  spentIn(adjust: Adjust, takenAt: number): void {
+    this.account = new Account(adjust, takenAt, this.account)
+    if (this.actual !== undefined) this.account.change(this.changes(this.estimate, this.actual))
   }
 
   /** Gives back what has been spent so far, for a call that will ask again. */
   undo(): void {
-    if (this.adjust !== undefined) this.move(this.estimate, 0, this.adjust)
-    this.adjust = undefined
+    this.move(this.estimate, 0)
+    this.account = undefined
   }
 
   refund(): void {
@@ -57,12 +54,15 @@ export class Charge {
   private set(cost: Cost): void {
     const before = this.actual ?? this.estimate
     this.actual = cost
-    if (this.adjust !== undefined) this.move(before, cost, this.adjust)
+    this.move(before, cost)
   }
 
-  private move(from: Cost, to: Cost, adjust: Adjust): void {
-    const changes = this.limits.map((_, index) => costIn(to, index) - costIn(from, index))
-    if (changes.some((change) => change !== 0)) adjust(changes)
+  private move(from: Cost, to: Cost): void {
+    for (let each = this.account; each !== undefined; each = each.earlier) each.change(this.changes(from, to))
+  }
+
+  private changes(from: Cost, to: Cost): ReadonlyArray<number> {
+    return this.limits.map((limit, index) => bounded(limit, costIn(to, index)) - bounded(limit, costIn(from, index)))
   }
 }
 

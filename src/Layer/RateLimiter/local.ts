@@ -6,6 +6,7 @@ import { EPSILON, nowOf } from "../../internal/time.ts"
 import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
 import * as Meters from "../../Store/meters.ts"
 import type { Engine } from "../engine.ts"
+import type { Adjust } from "./account.ts"
 import type { Charge, QuotaClaim } from "./claim.ts"
 import { KeyQueue } from "./keyQueue.ts"
 import type { Settings } from "./options.ts"
@@ -95,19 +96,21 @@ export class LocalQuotas {
 
   /** Notes that `charge` was spent here. A refund wakes waiters, and a debt delays them. */
   spent(charge: Charge, key: string, { context }: Env, takenAt: number): void {
-    charge.spentIn((changes) => {
+    const adjust: Adjust = (changes, at, spentAt) => {
       const now = nowOf(envOf(context))
       const meter = this.meterOf(key, now)
-      if (meter !== undefined) Meters.adjust(meter, this.engine.settings.limits, now, changes, takenAt)
+      if (meter !== undefined) Meters.adjust(meter, this.engine.settings.limits, now, changes, at)
+      spentAt?.(now)
       const line = this.lines.get(key)
       if (line === undefined) return
-      if ([changes].flat().every((change) => change <= 0)) line.noteDeparture()
+      if (changes.every((change) => change <= 0)) line.noteDeparture()
       else {
         line.forget()
         this.putBack(line)
       }
       this.serve(key, line, now)
-    })
+    }
+    charge.spentIn(adjust, takenAt)
   }
 
   leave(claim: QuotaClaim): void {

@@ -3,6 +3,7 @@ import type { RateLimitError } from "../../Errors.ts"
 import type { Verdict } from "../../internal/outcome.ts"
 import { EPSILON } from "../../internal/time.ts"
 import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
+import { LONGEST_MS } from "../../Store/longest.ts"
 import * as Meters from "../../Store/meters.ts"
 import type { CallCost, Settings } from "./options.ts"
 
@@ -63,6 +64,10 @@ export const unknownUnit = (limits: ReadonlyArray<QuotaLimit>, cost: CallCost): 
   typeof cost === "number" ? undefined : Object.keys(cost).find((name) => !limits.some(({ unit }) => unit === name))
 
 /** Whether the cost can never fit. */
+/** A debt is at most a hundred years' worth. In a sum with a larger one, other calls' costs would be rounded away. */
+export const bounded = ({ burst, limit, per }: QuotaLimit, cost: number): number =>
+  Math.min(cost, burst + (limit * LONGEST_MS) / per)
+
 export const isTooHigh = (limits: ReadonlyArray<QuotaLimit>, cost: Meters.Cost): boolean =>
   limits.some(({ burst }, index) => Meters.costIn(cost, index) > burst)
 

@@ -13,6 +13,7 @@ import { costIn } from "../../Store/meters.ts"
 import { adjustIn, takeTurnIn } from "../../Store/turns.ts"
 import type { StoreRequest, StoreWaiters } from "../../Store/waiters.ts"
 import type { Engine } from "../engine.ts"
+import type { Adjust } from "./account.ts"
 import type { QuotaClaim } from "./claim.ts"
 import type { Settings } from "./options.ts"
 import { isTooHigh } from "./rules.ts"
@@ -179,14 +180,17 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
 
   private spent(env: Env, limits: Limits, takenAt: number): void {
     const { key, owner } = this
-    this.claim.charge.spentIn((changes) => {
+    const adjust: Adjust = (changes, at, spentAt) => {
       const each = limits.map((_, index) => costIn(changes, index))
       owner.access
-        .start(env, (store) => adjustIn(store, { name: owner.name, key }, limits, each, takenAt))
+        .start(env, (store) => adjustIn(store, { name: owner.name, key }, limits, each, at))
         .addObserver((exit) => {
-          if (Exit.isSuccess(exit)) owner.heard(key, exit.value, limits, nowOf(env))
+          const reply = Exit.isSuccess(exit) ? exit.value : undefined
+          if (reply !== undefined) owner.heard(key, reply, limits, nowOf(env))
+          if (reply?.waitMs === 0) spentAt?.(reply.starts?.[0] ?? reply.now)
           owner.storeWaiters.wakeFirst(key)
         })
-    })
+    }
+    this.claim.charge.spentIn(adjust, takenAt)
   }
 }

@@ -8,12 +8,10 @@ import { storeFailure } from "../access.ts"
 import { encode } from "../encoding.ts"
 import type { QuotaAction, QuotaCall, QuotaLimit, QuotaTurnReply, Turn } from "../index.ts"
 import { aheadFor } from "../line.ts"
+import { LONGEST_MS } from "../longest.ts"
 import type { Command, RedisConnection } from "./command.ts"
 import { Reply } from "./quotaReply.ts"
 import { Stagger } from "./stagger.ts"
-
-/** Every key expires: what is to be kept for good is kept for a hundred years. */
-const LONGEST_MS = 100 * 365 * 864e5
 
 export const micros = (millis: number): string => String(Math.max(1, Math.round(Math.min(millis, LONGEST_MS) * 1000)))
 

@@ -5,14 +5,13 @@ import { answered } from "../../internal/task.ts"
 import type { Connection, Urgency } from "../connection.ts"
 import type { LeaseId, QuotaLimit, StoreId, StoreService, Turn, Versioned } from "../index.ts"
 import { alone, type Grant, Leases, type SavedLeases } from "../leases.ts"
+import { LONGEST_MS } from "../longest.ts"
 import { Quota, type SavedQuota } from "../quota.ts"
 import { CircuitPoll } from "./circuitPoll.ts"
 import type { Request } from "./database.ts"
 import { idOf, partOf } from "./schema.ts"
 import type { Cell } from "./transactions.ts"
 
-/** Every row expires: what is to be kept for good is kept for a hundred years. */
-const LONGEST_MS = 100 * 365 * 864e5
 /** A lock's last token outlasts its leases by this long. After that, the clock has passed it. */
 const TOKEN_MS = 600_000
 

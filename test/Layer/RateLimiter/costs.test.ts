@@ -49,7 +49,68 @@ describe.each([false, true])("shared: %s", (shared) => {
         expect(yield* left).toEqual([2, 900])
       }
     )
+
+    const hourly = { limit: 1000, per: "1000h", algorithm }
+    const rising = Array.from({ length: 10 }, (_, index) => 110 + index)
+    for (const costs of [
+      [500, 200],
+      [500, 50],
+      [500, 800, 300],
+      [50, 500, 70],
+      [1e300, 200],
+      [...rising, 5]
+    ]) {
+      for (const gap of [0, 10]) {
+        scenario(
+          `in a ${algorithm}, reports of ${costs.join()}, ${gap} ms apart, end as the last`,
+          hourly,
+          function* (policy, left) {
+            yield* policy(ok, { cost: 5 })
+            const reports = costs.map((cost) =>
+              gap === 0 ? Resilience.reportCost(cost) : after(gap, Resilience.reportCost(cost) as any)
+            )
+            yield* start(policy(Effect.all(reports), { cost: 100 }))
+            yield* advance(1000)
+            expect(yield* left).toEqual([995 - costs.at(-1)!])
+          }
+        )
+      }
+    }
   }
+
+  for (const algorithm of ["fixed-window", "sliding-window"]) {
+    scenario(
+      `in a ${algorithm}, an overrun comes back though the estimate has lapsed, and takes nothing of another call's`,
+      { limit: 10, per: 1000, algorithm },
+      function* (policy, left) {
+        const reports = Effect.all([
+          after(1100, Resilience.reportCost(7) as any),
+          after(100, Resilience.reportCost(0) as any)
+        ])
+        yield* start(policy(reports, { cost: 4 }))
+        yield* advance(1150)
+        yield* policy(ok, { cost: 2 })
+        expect(yield* left).toEqual([5])
+        yield* advance(100)
+        expect(yield* left).toEqual([8])
+      }
+    )
+  }
+
+  scenario(
+    "an overrun comes back though a waiter was booked when it was reported",
+    { limit: 10, per: 1000, algorithm: "sliding-window", maxWait: "1h" },
+    function* (policy, left) {
+      const reports = Effect.all([
+        after(950, Resilience.reportCost(13) as any),
+        after(100, Resilience.reportCost(10) as any)
+      ])
+      yield* start(policy(reports, { cost: 10 }))
+      yield* start(policy(ok, { cost: 2 }))
+      yield* advance(1100)
+      expect(yield* left).toEqual([8])
+    }
+  )
 
   scenario(
     "a plain number is reported too, and a call that does not count gets all back",

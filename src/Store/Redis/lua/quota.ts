@@ -1,4 +1,5 @@
 import { MOST_AHEAD_MS, TURN_MS } from "../../line.ts"
+import { LONGEST_MS } from "../../longest.ts"
 import { LINE, NOW } from "./common.ts"
 import { METERS } from "./meters.ts"
 
@@ -65,7 +66,7 @@ end
 /**
  * The rules of Store/quota.ts, for each of KEYS in turn.
  * ARGV: the receipt's field and number; the action, its amount and its detail; then algorithm, limit, period and burst of each limit.
- * Answer: the time; then for each key the wait, the pause, each limit's use and reset time, and a turn's starts. Instead,
+ * Answer: the time; then for each key the wait, the pause, each limit's use and reset time, and the starts of a turn or a debt. Instead,
  * "-1" says that it is no quota, and "-2" to ask again, since there was too much to clear away.
  */
 export const quota = `${NOW}${RECEIPTS}${LINE}${METERS}
@@ -82,7 +83,7 @@ end
 
 -- Of the key in hand. The meters stand at the latest start that is booked, until that has passed.
 local paused, booked, line, lineUntil
-local hasSpent, NOBODY = false, {}
+local hasSpent, NOBODY, LONGEST = false, {}, ${LONGEST_MS * 1000}
 
 local function isUnswept()
   for i = 1, #limits do if limits[i].unswept then return true end end
@@ -160,18 +161,20 @@ local function decide(key)
     for i, m in ipairs(limits) do
       if amounts[i] < 0 then refund(key, m, -amounts[i], ARGV[5] + 0.0) else spend(key, m, booked, amounts[i]) end
       hasSpent = hasSpent or m.changed
+      if amounts[i] > 0 then starts = '|' .. whole(booked - now) end
     end
   elseif action == 'Pause' and amounts[1] > paused then
     paused, expiry = amounts[1], 0
   end
 
-  local reply = (wait == 0 and paused == 0) and '0 0' or format('%d %d', ceil(wait), floor(paused))
+  local reply = (wait == 0 and paused == 0) and '0 0' or format('%d %d', ceil(min(wait, LONGEST)), floor(paused))
   local longest, changed = lineUntil - now > paused and lineUntil - now or paused, false
   for i = 1, count do
     local m, reset = limits[i], 0
     local used = m.used
     if used > CRUMB then reset = m.isBucket and booked - now + used * m.per / m.limit or m.at + m.per - now end
-    if reset > longest then longest = reset elseif reset < 0 then reset = 0 end
+    if reset > LONGEST then reset = LONGEST elseif reset < 0 then reset = 0 end
+    if reset > longest then longest = reset end
     reply = withUsage(reply, used, reset)
     writes[2 * i - 1], writes[2 * i], changed = m.id, pack('<dddd', used, m.at, m.head, m.tail), changed or m.changed
   end

@@ -20,6 +20,14 @@ withRedis("takes after a key's first", 1, ({ ports }) =>
       }
     })
 
+    it("are refused after a debt of any size", async () => {
+      const store = await storeOf(layerOf(await clientOf("ioredis", ports())))
+      const id = { name: "debt", key: algorithm }
+      await store.adjust(id, limits, [1e15], (await store.quota(id, limits, take)).now)
+      const { limits: usage, waitMs } = await store.quota(id, limits, take)
+      expect(Math.min(waitMs, usage[0].resetAfterMs)).toBeGreaterThan(99 * HOUR)
+    })
+
     it("are charged once, though each is sent twice", async () => {
       const client = await clientOf("ioredis", ports())
       const twice =
