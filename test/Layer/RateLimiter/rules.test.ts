@@ -1,5 +1,6 @@
 import { describe, expect, it } from "vitest"
 import {
+  bounded,
   isTooHigh,
   forecastOf,
   isOutdated,
@@ -134,4 +135,9 @@ describe("isRefunded", () => {
     ["but not a failure", "failures", "failure", false],
     ["nor a timeout", "failures", "timeout", false]
   ] as const)("%s", (_, count, verdict, refunded) => expect(isRefunded(count, verdict)).toBe(refunded))
+})
+
+it("a debt is at most the burst and a hundred years of the limit", () => {
+  const yearly = limit({ per: 365 * 864e5, burst: 25 })
+  expect([500, 1e300].map((cost) => bounded(yearly, cost))).toEqual([500, 1025])
 })
