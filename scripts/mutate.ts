@@ -40,7 +40,9 @@ const areas: Record<string, ReadonlyArray<string>> = {
 const THRESHOLD = 90
 
 const sourceOf = (path: string): string => `src/${path}.ts`
-const testOf = (path: string): string => `test/${path}.test.ts`
+/** Files that are tested through another. */
+const testedAs: Readonly<Record<string, string>> = { "Store/algorithms": "Store/meters" }
+const testOf = (path: string): string => `test/${testedAs[path] ?? path}.test.ts`
 const testsOf = (path: string): Array<string> => [testOf(path), ...globSync(`test/${path}.*.test.ts`)]
 
 const { positionals, values } = parseArgs({ allowPositionals: true, options: { concurrency: { type: "string" } } })
