@@ -63,11 +63,11 @@ export const costsOf = (limits: ReadonlyArray<QuotaLimit>, cost: CallCost, other
 export const unknownUnit = (limits: ReadonlyArray<QuotaLimit>, cost: CallCost): string | undefined =>
   typeof cost === "number" ? undefined : Object.keys(cost).find((name) => !limits.some(({ unit }) => unit === name))
 
-/** Whether the cost can never fit. */
 /** A debt is at most a hundred years' worth. In a sum with a larger one, other calls' costs would be rounded away. */
 export const bounded = ({ burst, limit, per }: QuotaLimit, cost: number): number =>
   Math.min(cost, burst + (limit * LONGEST_MS) / per)
 
+/** Whether the cost can never fit. */
 export const isTooHigh = (limits: ReadonlyArray<QuotaLimit>, cost: Meters.Cost): boolean =>
   limits.some(({ burst }, index) => Meters.costIn(cost, index) > burst)
 

@@ -1,5 +1,12 @@
 import { describe, expect, it } from "vitest"
-import { isTooLate, loadSignalOf, onArrival, queueSizeFor } from "../../../src/Layer/Bulkhead/rules.ts"
+import {
+  isTooLate,
+  loadSignalOf,
+  mayHandOn,
+  mostPermitsFor,
+  onArrival,
+  queueSizeFor
+} from "../../../src/Layer/Bulkhead/rules.ts"
 
 it("a queue is as long as given, and an adaptive one holds 10,000", () =>
   expect([3, 0, undefined].map((queue) => queueSizeFor({ queue }))).toEqual([3, 0, 10_000]))
@@ -42,4 +49,30 @@ describe("loadSignalOf", () => {
     ["another failure says nothing of load", "failure", false, undefined],
     ["nor does an ignored outcome, even with a hint to wait", "ignored", true, undefined]
   ] as const)("%s", (_, verdict, isRefusal, signal) => expect(loadSignalOf(verdict, isRefusal)).toBe(signal))
+})
+
+it("one call can have all the permits, or as many as an adaptive limit can reach", () =>
+  expect([3, "adaptive"].map((concurrency: any) => mostPermitsFor({ concurrency, maxConcurrency: 50 }))).toEqual([
+    3, 50
+  ]))
+
+describe("a shared permit of 10 is handed on", () => {
+  const link = (changes) => ({ lagMs: 1, rivalLagMs: 1, rivals: 1, ...changes })
+
+  it.each([
+    ["for 300 ms by a process that has more than its share", 5, {}, 300],
+    ["for four times as long by one that has just its share", 4, {}, 1200],
+    ["which is less among more rivals", 3, { rivals: 2 }, 300],
+    ["and all of them with no rival", 9, { rivals: 0 }, 1200],
+    ["for 25 round trips of a slow link", 5, { lagMs: 40 }, 1000],
+    ["or of a rival's", 5, { rivalLagMs: 80 }, 2000]
+  ])("%s", (_, running, changes, tenure) =>
+    expect([tenure - 1, tenure].map((age) => mayHandOn(age, { limit: 10, running }, link(changes)))).toEqual([
+      true,
+      false
+    ])
+  )
+
+  it("never past a limit that has been lowered", () =>
+    expect(mayHandOn(0, { limit: 10, running: 10 }, link({}))).toBe(false))
 })

@@ -1,13 +1,18 @@
 import { describe, expect, it } from "vitest"
 import {
   bounded,
+  costsOf,
   isTooHigh,
   forecastOf,
   isOutdated,
   isRefunded,
   latestStart,
+  longestOf,
   refusalToQueue,
-  stateOf
+  SHARED_METERS,
+  slotOf,
+  stateOf,
+  unknownUnit
 } from "../../../src/Layer/RateLimiter/rules.ts"
 import * as Meters from "../../../src/Store/meters.ts"
 
@@ -141,3 +146,44 @@ it("a debt is at most the burst and a hundred years of the limit", () => {
   const yearly = limit({ per: 365 * 864e5, burst: 25 })
   expect([500, 1e300].map((cost) => bounded(yearly, cost))).toEqual([500, 1025])
 })
+
+describe("units", () => {
+  const mixed = [limit(), limit({ unit: "tokens" })]
+
+  it.each<any>([
+    ["a number stays one where no limit has a unit", [limit(), limit()], 3, undefined, 3],
+    ["and otherwise goes to the limits with none", mixed, 3, undefined, [3, 0]],
+    ["a limit with no unit is charged 1 beside a named cost", mixed, { tokens: 9 }, undefined, [1, 9]],
+    ["also if all have none", [limit()], { undefined: 9 }, undefined, [1]],
+    ["a unit that is not named costs nothing", [limit({ unit: "toString" })], {}, undefined, [0]],
+    ["a report leaves what it does not name", mixed, { tokens: 0 }, [4, 5], [4, 0]],
+    ["as does a number", mixed, 2, [4, 5], [2, 5]]
+  ])("%s", (_, limits, cost, otherwise, expected) => expect(costsOf(limits, cost, otherwise)).toEqual(expected))
+
+  it("the first that no limit has is named", () =>
+    expect([3, { tokens: 1 }, { tokens: 1, bytes: 1 }].map((cost: any) => unknownUnit(mixed, cost))).toEqual([
+      undefined,
+      undefined,
+      "bytes"
+    ]))
+
+  it("appear in the state only where there is one", () => {
+    const usage = { used: 0, resetAfterMs: 0 }
+    const { limits } = stateOf(mixed, reply([usage, usage]), 0)
+    expect(limits.map((each) => ("unit" in each ? each.unit : "none"))).toEqual(["none", "tokens"])
+  })
+})
+
+it("keys that differ in one character spread over the shared meters, in a way that depends on the seed", () => {
+  const keys = Array.from({ length: 1000 }, (_, index) => `user-${index}`)
+  const [one, other] = [1, 2].map((seed) => keys.map((key) => Number(slotOf(key, seed)))) as [
+    Array<number>,
+    Array<number>
+  ]
+  expect(one.every((slot) => Number.isInteger(slot) && slot >= 0 && slot < SHARED_METERS)).toBe(true)
+  expect(new Set(one).size).toBeGreaterThan(980)
+  expect(one.filter((slot, index) => slot === other[index]).length).toBeLessThan(3)
+})
+
+it("a bucket with a large burst takes the longest to forget", () =>
+  expect(longestOf([limit({ per: 2000 }), limit({ burst: 50 })])).toBe(5000))
