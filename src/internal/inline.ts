@@ -10,7 +10,7 @@ import type { AnyExit, AnyFiber } from "./env.ts"
 
 type AnyEffect = Effect.Effect<unknown, unknown, unknown>
 
-// These are objects, since most of a call's cost is what it allocates, and one object is smaller than its closures would be.
+// These are objects, since a policy on the path of every call can then allocate one in place of several closures.
 
 export interface Step<A = unknown, E = unknown, R = unknown> {
   enter(fiber: AnyFiber): Effect.Effect<A, E, R>

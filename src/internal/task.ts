@@ -4,7 +4,7 @@ import * as Exit from "effect/Exit"
 import type { AnyFiber, Ending } from "./env.ts"
 import { spawn } from "./fibers.ts"
 import { type Frame, frameOf, type Interruptible } from "./frame.ts"
-import { entering, Inline, type Step } from "./inline.ts"
+import { Inline, onFiber, type Step } from "./inline.ts"
 
 /** Work that has started. */
 export interface Running extends Interruptible {
@@ -14,19 +14,7 @@ export interface Running extends Interruptible {
   interrupt(): Effect.Effect<void>
 }
 
-class Interruption implements Step<void, never, never> {
-  private readonly running: Running
-
-  constructor(running: Running) {
-    this.running = running
-  }
-
-  enter(): Effect.Effect<void> {
-    return this.running.interrupt()
-  }
-}
-
-export const interrupting = (running: Running): Effect.Effect<void> => entering(new Interruption(running))
+export const interrupting = (running: Running): Effect.Effect<void> => onFiber(() => running.interrupt())
 
 export abstract class Task<A, E> implements Step<A, E, never> {
   /** Starts the work in `frame`. It ends `ending` once, and gives undefined if it has done so already. */
