@@ -15,7 +15,7 @@ import {
   type TryContext
 } from "../src/index.ts"
 import { makeMemoryStore } from "../src/Store/memory.ts"
-import { seeded } from "../src/internal/random.ts"
+import { seeded } from "../src/internal/time/random.ts"
 import { World } from "../src/Testing/world.ts"
 
 const CALLS = Number(process.argv[2] ?? 1_000_000)

@@ -10,7 +10,7 @@ import { Stryker } from "@stryker-mutator/core"
 /** `src/<path>.ts` is tested by `test/<path>.test.ts`, and by any `test/<path>.<subject>.test.ts`. */
 const areas: Record<string, ReadonlyArray<string>> = {
   breaker: ["Layer/CircuitBreaker/state", "Layer/CircuitBreaker/trip", "Layer/CircuitBreaker/record"],
-  limiter: ["Layer/RateLimiter/rules", "Layer/RateLimiter/account", "Store/meters", "Store/algorithms"],
+  limiter: ["Layer/RateLimiter/rules", "Layer/RateLimiter/account", "Store/quotas/meters", "Store/quotas/algorithms"],
   bulkhead: ["Layer/Bulkhead/rules"],
   adaptive: [
     "Layer/Bulkhead/adaptive/rules",
@@ -23,7 +23,7 @@ const areas: Record<string, ReadonlyArray<string>> = {
   retry: ["Resilience/stages/retry/rules"],
   hedge: ["Resilience/stages/hedge/rules"],
   budget: ["Resilience/stages/budget/accounts"],
-  internal: ["internal/outcome", "internal/window"],
+  internal: ["internal/call/outcome", "internal/collections/window"],
   http: [
     "Http/rateLimitField",
     "Http/client/rules",
@@ -41,7 +41,7 @@ const THRESHOLD = 90
 
 const sourceOf = (path: string): string => `src/${path}.ts`
 /** Files that are tested through another. */
-const testedAs: Readonly<Record<string, string>> = { "Store/algorithms": "Store/meters" }
+const testedAs: Readonly<Record<string, string>> = { "Store/quotas/algorithms": "Store/quotas/meters" }
 const testOf = (path: string): string => `test/${testedAs[path] ?? path}.test.ts`
 const testsOf = (path: string): Array<string> => [testOf(path), ...globSync(`test/${path}.*.test.ts`)]
 

@@ -1,12 +1,12 @@
 import * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
 import * as Schema from "effect/Schema"
-import { showCausesInJson } from "./internal/errorJson.ts"
-import { RejectionId } from "./internal/outcome.ts"
-import { stackless } from "./internal/stackless.ts"
+import { showCausesInJson } from "./internal/text/errorJson.ts"
+import { RejectionId } from "./internal/call/outcome.ts"
+import { stackless } from "./internal/text/stackless.ts"
 
-export { InvalidOptionsError } from "./internal/invalid.ts"
-export { RetryError } from "./internal/retryError.ts"
+export { InvalidOptionsError } from "./internal/options/invalid.ts"
+export { RetryError } from "./internal/text/retryError.ts"
 
 const rejectionFields = {
   /** The name of the policy that made the rejection. */

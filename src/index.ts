@@ -90,5 +90,5 @@ export type { Listener } from "./Telemetry/listener.ts"
 export type { LogEntry } from "./Telemetry/logs.ts"
 export { EventsLayer } from "./Telemetry/subscribe.ts"
 
-export type { DurationInput } from "./internal/duration.ts"
-export type { Priority } from "./internal/priority.ts"
+export type { DurationInput } from "./internal/options/duration.ts"
+export type { Priority } from "./internal/options/priority.ts"

@@ -6,10 +6,10 @@ import { addressKey } from "../src/Http/server/address.ts"
 import { quoted } from "../src/Http/server/quotaFields.ts"
 import { retryAfterMillis } from "../src/Http/client/waits.ts"
 import { CircuitBreaker, InvalidOptionsError, PoliciesConfig, Spec } from "../src/index.ts"
-import { toMillis } from "../src/internal/duration.ts"
-import { rate } from "../src/internal/options.ts"
+import { toMillis } from "../src/internal/options/duration.ts"
+import { rate } from "../src/internal/options/options.ts"
 import * as Record from "../src/Layer/CircuitBreaker/record.ts"
-import { decode, encode } from "../src/Store/encoding.ts"
+import { decode, encode } from "../src/Store/connection/encoding.ts"
 import { nameOf, seeded } from "./support/index.ts"
 
 const pieces = [

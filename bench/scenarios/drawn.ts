@@ -1,5 +1,5 @@
 /** Workloads whose numbers are drawn at random, so that the controller cannot have been tuned to them. */
-import { seeded } from "../../src/internal/random.ts"
+import { seeded } from "../../src/internal/time/random.ts"
 import { goodput, leastShare, lost, pressure, recoveryFrom, type Scenario } from "./measures.ts"
 import { recommended, workload } from "./workloads.ts"
 

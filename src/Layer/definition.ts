@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
-import type { AnyFiber, Env } from "../internal/env.ts"
-import * as O from "../internal/options.ts"
+import type { AnyFiber, Env } from "../internal/platform/env.ts"
+import * as O from "../internal/options/options.ts"
 import type { StoreService } from "../Store/index.ts"
 import type { AnyEngine } from "./engine.ts"
 import { requireKey, type Target, targetFields } from "./target.ts"

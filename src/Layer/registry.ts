@@ -1,7 +1,7 @@
 /** The engines of one layer, by name, and the options that each name gets. */
-import { invalid, InvalidOptionsError, oneOf } from "../internal/invalid.ts"
-import { MAX_NAMES } from "../internal/keyTable.ts"
-import * as O from "../internal/options.ts"
+import { invalid, InvalidOptionsError, oneOf } from "../internal/options/invalid.ts"
+import { MAX_NAMES } from "../internal/collections/keyTable.ts"
+import * as O from "../internal/options/options.ts"
 import { noStore } from "../Store/access.ts"
 import type { StoreService } from "../Store/index.ts"
 import { hubOf } from "../Telemetry/hub.ts"

@@ -1,4 +1,4 @@
-import * as O from "../internal/options.ts"
+import * as O from "../internal/options/options.ts"
 
 /** Picks one policy, and one partition of it. */
 export interface Target {

@@ -1,7 +1,7 @@
 /** Predicates for `when`, `unless` and `whenResult`. Combine them with Effect's `Predicate.or`, `and` and `not`. */
 import type { Refinement } from "effect/Predicate"
 import type { Rejection, StoreError } from "../Errors.ts"
-import { isRejection } from "../internal/outcome.ts"
+import { isRejection } from "../internal/call/outcome.ts"
 
 // TypeScript puts off a generic call that returns a plain function, and a fallback's parameter would not be narrowed.
 type Guard<T> = Refinement<unknown, T> & { readonly "~guard"?: never }

@@ -1,10 +1,10 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import type { AnyFiber } from "../internal/env.ts"
-import { follow } from "../internal/followSignal.ts"
-import { frameOf, stoppedBy } from "../internal/frame.ts"
-import { signalOfTry } from "../internal/signal.ts"
-import { toEffect } from "../internal/thenable.ts"
+import type { AnyFiber } from "../internal/platform/env.ts"
+import { follow } from "../internal/call/followSignal.ts"
+import { frameOf, stoppedBy } from "../internal/call/frame.ts"
+import { signalOfTry } from "../internal/call/signal.ts"
+import { toEffect } from "../internal/call/thenable.ts"
 import type { AnyEffect, Call } from "./policy.ts"
 
 /** What a fallback or a `beforeRetry` is told of the call. */

@@ -1,10 +1,10 @@
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import { type Env, withEnv } from "../internal/env.ts"
-import { frameOf } from "../internal/frame.ts"
-import { nowOf } from "../internal/time.ts"
+import { frameOf } from "../internal/call/frame.ts"
+import { type Env, withEnv } from "../internal/platform/env.ts"
+import { nowOf } from "../internal/time/time.ts"
 import { FencingToken } from "../Layer/Lock/engine.ts"
-import { reportCostIn } from "../Layer/RateLimiter/claim.ts"
+import { reportCostIn } from "../Layer/RateLimiter/charge.ts"
 import type { CallCost } from "../Layer/RateLimiter/options.ts"
 
 const timeLeftOf = (env: Env): number => Math.max(0, frameOf(env).deadline - nowOf(env))

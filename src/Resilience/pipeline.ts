@@ -1,4 +1,4 @@
-import { callback } from "../internal/options.ts"
+import { callback } from "../internal/options/options.ts"
 import { type AnyEffect, applyPolicy, type Call, noCall, type Policy, takingCalls } from "./policy.ts"
 
 /** The policy that does nothing, for where protection is optional. */

@@ -3,9 +3,9 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import * as Schedule from "effect/Schedule"
-import { DEFAULT_MAX_RETRY_AFTER, type DurationInput, retryAfterOf } from "../internal/duration.ts"
-import * as O from "../internal/options.ts"
-import { nowOf } from "../internal/time.ts"
+import { DEFAULT_MAX_RETRY_AFTER, type DurationInput, retryAfterOf } from "../internal/options/duration.ts"
+import * as O from "../internal/options/options.ts"
+import { nowOf } from "../internal/time/time.ts"
 import {
   type Backoff,
   type BackoffData,

@@ -3,9 +3,9 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Random from "effect/Random"
 import * as Schedule from "effect/Schedule"
-import type { DurationInput } from "../internal/duration.ts"
-import { invalid } from "../internal/invalid.ts"
-import * as O from "../internal/options.ts"
+import type { DurationInput } from "../internal/options/duration.ts"
+import { invalid } from "../internal/options/invalid.ts"
+import * as O from "../internal/options/options.ts"
 import { type Jitter, spread } from "./jitter.ts"
 
 /** A Schedule whose output is its delay. It holds no state, so any number of calls can use it at once. */

@@ -1,8 +1,8 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import { KeyTable } from "../internal/keyTable.ts"
-import { monotonic } from "../internal/time.ts"
+import { KeyTable } from "../internal/collections/keyTable.ts"
+import { monotonic } from "../internal/time/time.ts"
 import {
   type CircuitUpdate,
   type LeaseId,
@@ -13,8 +13,8 @@ import {
   type Turn,
   type Versioned
 } from "./index.ts"
-import { alone, type Grant, Leases } from "./leases.ts"
-import { Quota } from "./quota.ts"
+import { alone, type Grant, Leases } from "./leases/leases.ts"
+import { Quota } from "./quotas/quota.ts"
 
 interface Expiring {
   until: number

@@ -1,4 +1,4 @@
-import { clip } from "../internal/text.ts"
+import { clip } from "../internal/text/text.ts"
 import type { Redactor } from "./redact.ts"
 import type { ResilienceEvent } from "./Event.ts"
 

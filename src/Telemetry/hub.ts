@@ -1,6 +1,6 @@
 import * as Context from "effect/Context"
 import type * as Effect from "effect/Effect"
-import type { Env } from "../internal/env.ts"
+import type { Env } from "../internal/platform/env.ts"
 import type { ResilienceEvent } from "./Event.ts"
 import { type Redactor, unredacted } from "./redact.ts"
 

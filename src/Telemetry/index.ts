@@ -1,5 +1,5 @@
 import type * as Layer from "effect/Layer"
-import * as O from "../internal/options.ts"
+import * as O from "../internal/options/options.ts"
 import type { Sink } from "./hub.ts"
 import { type LogEntry, type LogOptions, logsSink } from "./logs.ts"
 import { metricsSink } from "./metrics.ts"

@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
-import { MAX_NAMES } from "../internal/keyTable.ts"
-import { nowOf } from "../internal/time.ts"
+import { MAX_NAMES } from "../internal/collections/keyTable.ts"
+import { nowOf } from "../internal/time/time.ts"
 import type { ResilienceEvent } from "./Event.ts"
 import { fieldsOf } from "./fields.ts"
 import { redactorIn, type Sink } from "./hub.ts"

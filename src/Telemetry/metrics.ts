@@ -1,7 +1,7 @@
 /** Turns events into metrics. */
 import * as Metric from "effect/Metric"
-import type { Env } from "../internal/env.ts"
-import { MAX_NAMES } from "../internal/keyTable.ts"
+import type { Env } from "../internal/platform/env.ts"
+import { MAX_NAMES } from "../internal/collections/keyTable.ts"
 import type { ResilienceEvent } from "./Event.ts"
 import type { Sink } from "./hub.ts"
 import { Meter } from "./meter.ts"

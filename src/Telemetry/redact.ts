@@ -1,5 +1,5 @@
-import { describeError, errorType } from "../internal/json.ts"
-import { clip } from "../internal/text.ts"
+import { describeError, errorType } from "./json.ts"
+import { clip } from "../internal/text/text.ts"
 
 /** Gives what logs, spans and health show in place of a key, or of an error's name and message. */
 export type Redact = (text: string, kind: "key" | "error") => string

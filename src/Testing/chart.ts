@@ -1,4 +1,4 @@
-import { invalid } from "../internal/invalid.ts"
+import { invalid } from "../internal/options/invalid.ts"
 import type { Interval, SimulationReport } from "./report.ts"
 
 const WIDTH = 860

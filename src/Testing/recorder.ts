@@ -1,4 +1,4 @@
-import type { Priority } from "../internal/priority.ts"
+import type { Priority } from "../internal/options/priority.ts"
 import type { ResilienceEvent } from "../Telemetry/Event.ts"
 import type { Settings } from "./options.ts"
 import { type Ending, Ledger, type SimulationReport } from "./report.ts"

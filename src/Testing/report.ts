@@ -1,4 +1,4 @@
-import type { Priority } from "../internal/priority.ts"
+import type { Priority } from "../internal/options/priority.ts"
 
 /** What happened in a span of time. A call is offered when it starts, and has its outcome when it ends. */
 export interface Figures {

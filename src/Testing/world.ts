@@ -5,7 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Random from "effect/Random"
 import * as Scheduler from "effect/Scheduler"
 import { Heap, type Timed } from "./heap.ts"
-import { seeded } from "../internal/random.ts"
+import { seeded } from "../internal/time/random.ts"
 
 export interface Happening extends Timed {
   readonly run: () => void

@@ -1,8 +1,8 @@
 import { Cause, Context, Effect, Exit, Scheduler } from "effect"
 import { expect, it } from "vitest"
-import { bracketed, enclosed, onFiber, recovering } from "../../src/internal/inline.ts"
-import { spawnRooted } from "../../src/internal/rooted.ts"
-import { answered, performing, Task } from "../../src/internal/task.ts"
+import { bracketed, enclosed, onFiber, recovering } from "../../src/internal/call/inline.ts"
+import { spawnRooted } from "../../src/internal/call/rooted.ts"
+import { answered, performing, Task } from "../../src/internal/call/task.ts"
 import { seeded } from "../support/index.ts"
 
 const ours = {

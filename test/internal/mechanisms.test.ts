@@ -1,9 +1,9 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Duration } from "effect"
-import { toMillis } from "../../src/internal/duration.ts"
+import { toMillis } from "../../src/internal/options/duration.ts"
 import { Heap } from "../../src/Testing/heap.ts"
-import { KeyTable } from "../../src/internal/keyTable.ts"
-import { Quantiles } from "../../src/internal/quantiles.ts"
+import { KeyTable } from "../../src/internal/collections/keyTable.ts"
+import { Quantiles } from "../../src/internal/collections/quantiles.ts"
 import { seeded } from "../support/index.ts"
 
 describe("durations", () => {

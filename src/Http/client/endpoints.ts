@@ -1,5 +1,5 @@
-import { invalid } from "../../internal/invalid.ts"
-import * as O from "../../internal/options.ts"
+import { invalid } from "../../internal/options/invalid.ts"
+import * as O from "../../internal/options/options.ts"
 
 /** A base URL. Endpoints are tried in order, or if any has a `weight` (default 1), in a random order by weight. */
 export type Endpoint =

@@ -1,7 +1,7 @@
 /** A `fetch` response: finding it, releasing it, and ending its body at the deadline. */
 import * as Cause from "effect/Cause"
-import { slot } from "../../internal/slot.ts"
-import { unrefTimeout } from "../../internal/unref.ts"
+import { slot } from "../../internal/platform/slot.ts"
+import { unrefTimeout } from "../../internal/time/unref.ts"
 import { Attempt, type AttemptContext } from "../../Resilience/client/attempt.ts"
 import { promisedSource } from "../../Resilience/stream/source.ts"
 import type { ResponseAdapter } from "./exchange.ts"

@@ -2,8 +2,8 @@
  * `fetch` follows redirects unseen, but undici, which is Node's, reports each hop on a diagnostics channel. That tells a
  * request that never left from one that was delivered and then redirected to somewhere that failed.
  */
-import { builtinModule } from "../../internal/asyncContext.ts"
-import { ON_WORKERS } from "../../internal/workers.ts"
+import { builtinModule } from "../../internal/platform/asyncContext.ts"
+import { ON_WORKERS } from "../../internal/platform/workers.ts"
 import type { Redirects } from "./transportErrors.ts"
 
 interface Hop {

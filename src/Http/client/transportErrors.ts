@@ -1,5 +1,5 @@
 /** What the errors of each runtime's transport mean. */
-import { builtinModule } from "../../internal/asyncContext.ts"
+import { builtinModule } from "../../internal/platform/asyncContext.ts"
 import { isTransientStatus } from "./rules.ts"
 
 interface SystemError {

@@ -3,7 +3,7 @@ import * as DateTime from "effect/DateTime"
 import * as Duration from "effect/Duration"
 import * as Headers from "effect/http/Headers"
 import * as Result from "effect/Result"
-import { toMillis } from "../../internal/duration.ts"
+import { toMillis } from "../../internal/options/duration.ts"
 import { spentResets } from "../rateLimitField.ts"
 
 /** A date is measured from the response's own `Date`, if it has one, so that the two clocks need not agree. */

@@ -1,4 +1,4 @@
-import { unrefTimeout } from "../../internal/unref.ts"
+import { unrefTimeout } from "../../internal/time/unref.ts"
 
 const LONGEST_TICK_MS = 100
 const LEAST_TICK_MS = 5

@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
-import * as O from "../../internal/options.ts"
+import * as O from "../../internal/options/options.ts"
 import type { ClientOptions, Runner } from "../../Resilience/client/runner.ts"
 import { Admission, type Stamp } from "./admission.ts"
 import { type LimitControls, withControls } from "./controls.ts"

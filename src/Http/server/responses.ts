@@ -1,7 +1,7 @@
 /** What a server answers to a request that it refuses. */
 import type { BulkheadFullError, RateLimitError, StoreError } from "../../Errors.ts"
-import { invalid } from "../../internal/invalid.ts"
-import { isRecord } from "../../internal/options.ts"
+import { invalid } from "../../internal/options/invalid.ts"
+import { isRecord } from "../../internal/options/options.ts"
 import { agreed, type HeaderFields, seconds } from "./quotaFields.ts"
 
 /** The answer to a request that is not let in. */

@@ -1,6 +1,6 @@
 /** The bulkhead's decisions. */
 
-import type { Verdict } from "../../internal/outcome.ts"
+import type { Verdict } from "../../internal/call/outcome.ts"
 import type { LoadSignal } from "./adaptive/estimates.ts"
 import type { Settings } from "./options.ts"
 

@@ -1,6 +1,6 @@
 /** The cache's decisions. `staleFor` is the time since an entry stopped being fresh: negative while it is. */
-import { isRejection } from "../../internal/outcome.ts"
-import { isOneShot } from "../../internal/thenable.ts"
+import { isRejection } from "../../internal/call/outcome.ts"
+import { isOneShot } from "../../internal/call/thenable.ts"
 import type { CacheCall, Settings } from "./options.ts"
 
 type Windows = Pick<Settings, "staleWhileRevalidate" | "staleIfError">

@@ -1,4 +1,4 @@
-import { invalid } from "../../internal/invalid.ts"
+import { invalid } from "../../internal/options/invalid.ts"
 import type { CacheEntry, Settings } from "./options.ts"
 
 const WORD = 8

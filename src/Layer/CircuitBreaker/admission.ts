@@ -2,12 +2,12 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { CircuitOpenError } from "../../Errors.ts"
-import type { AnyFiber, Env } from "../../internal/env.ts"
-import { isInterruptible } from "../../internal/fibers.ts"
-import { Frame, frameOf, isAwaitedBy, outerFrame } from "../../internal/frame.ts"
-import { recovering } from "../../internal/inline.ts"
-import { type Measure, measured } from "../../internal/measured.ts"
-import { taskIn } from "../../internal/task.ts"
+import type { AnyFiber, Env } from "../../internal/platform/env.ts"
+import { isInterruptible } from "../../internal/platform/fibers.ts"
+import { Frame, frameOf, isAwaitedBy, outerFrame } from "../../internal/call/frame.ts"
+import { recovering } from "../../internal/call/inline.ts"
+import { type Measure, measured } from "../../internal/call/measured.ts"
+import { taskIn } from "../../internal/call/task.ts"
 import type { Circuit } from "./circuit.ts"
 
 export interface Admitter {

@@ -1,5 +1,5 @@
 /** An error may hold a whole response, and a policy may have 100,000 circuits. Only the latest few keep theirs whole. */
-import { clip } from "../../internal/text.ts"
+import { clip } from "../../internal/text/text.ts"
 
 const KEPT_WHOLE = 32
 const LONGEST_TEXT = 300

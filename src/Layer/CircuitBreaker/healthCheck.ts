@@ -1,8 +1,8 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import { callInside } from "../../internal/ambient.ts"
-import { signalOfTry } from "../../internal/signal.ts"
-import { toEffect } from "../../internal/thenable.ts"
+import { callInside } from "../../internal/call/ambient.ts"
+import { signalOfTry } from "../../internal/call/signal.ts"
+import { toEffect } from "../../internal/call/thenable.ts"
 import type { Circuit } from "./circuit.ts"
 import type { HealthCheck } from "./options.ts"
 

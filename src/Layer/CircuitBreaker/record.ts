@@ -1,7 +1,7 @@
 /** A shared circuit as it is stored, and the changes that a process can make to it. Times are the store's. */
 import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
-import { NEVER } from "../../internal/json.ts"
+import { NEVER } from "../../Telemetry/json.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Settings } from "./options.ts"
 import { afterProbe, IDLE_MS, type ProbeOutcome } from "./state.ts"

@@ -1,6 +1,6 @@
 import type { CircuitOpenError } from "../../Errors.ts"
-import type { Verdict } from "../../internal/outcome.ts"
-import { EPSILON } from "../../internal/time.ts"
+import type { Verdict } from "../../internal/call/outcome.ts"
+import { EPSILON } from "../../internal/time/time.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Settings } from "./options.ts"
 

@@ -1,5 +1,5 @@
-import type { Verdict } from "../../internal/outcome.ts"
-import { RollingWindow } from "../../internal/window.ts"
+import type { Verdict } from "../../internal/call/outcome.ts"
+import { RollingWindow } from "../../internal/collections/window.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import { CountWindow } from "./countWindow.ts"
 import type { Settings } from "./options.ts"

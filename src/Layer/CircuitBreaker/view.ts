@@ -1,5 +1,5 @@
-import type { Env } from "../../internal/env.ts"
-import { nowOf, wallOf } from "../../internal/time.ts"
+import type { Env } from "../../internal/platform/env.ts"
+import { nowOf, wallOf } from "../../internal/time/time.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Circuit } from "./circuit.ts"
 import type { CircuitCounts } from "./trip.ts"

@@ -1,6 +1,6 @@
-import type { DurationInput } from "../../internal/duration.ts"
-import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/keyTable.ts"
-import * as O from "../../internal/options.ts"
+import type { DurationInput } from "../../internal/options/duration.ts"
+import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/collections/keyTable.ts"
+import * as O from "../../internal/options/options.ts"
 import type { Target } from "../target.ts"
 
 interface Terms {

@@ -1,123 +1,12 @@
-import * as Context from "effect/Context"
-import type * as Effect from "effect/Effect"
 import type { RateLimitError } from "../../Errors.ts"
-import type { AnyFiber, Env } from "../../internal/env.ts"
-import { invalid } from "../../internal/invalid.ts"
-import type { Cancellable } from "../../internal/timers.ts"
-import { Waiter } from "../../internal/waiter.ts"
-import { within } from "../../internal/within.ts"
+import { Waiter } from "../../internal/call/waiter.ts"
+import type { AnyFiber } from "../../internal/platform/env.ts"
+import type { Cancellable } from "../../internal/time/timers.ts"
 import type { QuotaLimit } from "../../Store/index.ts"
-import { type Cost, costIn } from "../../Store/meters.ts"
-import { Account, type Adjust } from "./account.ts"
-import type { LocalQuotas } from "./local.ts"
-import { type CallCost, callCost } from "./options.ts"
-import { bounded, costsOf, unknownUnit } from "./rules.ts"
-
-type Limits = ReadonlyArray<QuotaLimit>
-
-/** What one try is charged. It can change after the try has started, by a refund or by a report of the true cost. */
-export class Charge {
-  limits: Limits
-  estimate: Cost
-  /** The charge of the limiter around this one. */
-  outer: Charge | undefined = undefined
-  private actual: Cost | undefined = undefined
-  private account: Account | undefined = undefined
-  private isRefunded = false
-
-  constructor(limits: Limits, estimate: Cost) {
-    this.limits = limits
-    this.estimate = estimate
-  }
-
-  /** Notes a place where the estimate is spent. The store may say so late, after this process has spent it too. */
-  spentIn(adjust: Adjust, takenAt: number): void {
-    this.account = new Account(adjust, takenAt, this.account)
-    if (this.actual !== undefined) this.account.change(this.changes(this.estimate, this.actual))
-  }
-
-  /** Gives back what has been spent so far, for a call that will ask again. */
-  undo(): void {
-    this.move(this.estimate, 0)
-    this.account = undefined
-  }
-
-  refund(): void {
-    this.set(0)
-    this.isRefunded = true
-  }
-
-  report(cost: CallCost): void {
-    if (!this.isRefunded) this.set(costsOf(this.limits, cost, this.actual ?? this.estimate))
-  }
-
-  private set(cost: Cost): void {
-    const before = this.actual ?? this.estimate
-    this.actual = cost
-    this.move(before, cost)
-  }
-
-  private move(from: Cost, to: Cost): void {
-    for (let each = this.account; each !== undefined; each = each.earlier) each.change(this.changes(from, to))
-  }
-
-  private changes(from: Cost, to: Cost): ReadonlyArray<number> {
-    return this.limits.map((limit, index) => bounded(limit, costIn(to, index)) - bounded(limit, costIn(from, index)))
-  }
-}
-
-const CurrentCharge = Context.Reference<Charge | undefined>("effect-resilience/Charge", {
-  defaultValue: () => undefined
-})
-
-/** A worker that forks its own successor would otherwise build a chain without end. */
-const DEEPEST = 8
-
-const chargesAround = (innermost: Charge | undefined): Array<Charge> => {
-  const charges: Array<Charge> = []
-  for (let charge = innermost; charge !== undefined; charge = charge.outer) charges.push(charge)
-  return charges
-}
-
-/** The context in which code can report its cost. */
-export const withCharge = (env: Env, charge: Charge): Context.Context<never> => {
-  const outer = env.getRef(CurrentCharge)
-  if (outer !== undefined && chargesAround(outer).length < DEEPEST) charge.outer = outer
-  return Context.addUnsafe(env.context, CurrentCharge.key, charge)
-}
-
-/** Runs `self` so that it can report its cost. */
-export const charged = <A, E, R>(
-  fiber: AnyFiber,
-  self: Effect.Effect<A, E, R>,
-  charge: Charge
-): Effect.Effect<A, E, R> => within(fiber, withCharge(fiber, charge), self)
-
-/** A number goes to the nearest limiter, and each unit to every limiter that has it. With no limiter it does nothing. */
-export const reportCostIn = (env: Env, given: unknown): void => {
-  const cost = callCost.read(given, "reportCost")
-  const charges = chargesAround(env.getRef(CurrentCharge))
-  if (charges.length > 0)
-    checkUnits(
-      charges.flatMap(({ limits }) => limits),
-      cost,
-      "reportCost"
-    )
-  for (const charge of typeof cost === "number" ? charges.slice(0, 1) : charges) charge.report(cost)
-}
-
-export const checkUnits = (limits: Limits, cost: CallCost, path: string): void => {
-  if (
-    typeof cost === "number" ? limits.some(({ unit }) => unit === undefined) : unknownUnit(limits, cost) === undefined
-  )
-    return
-  const known = [...new Set(limits.flatMap(({ unit }) => unit ?? []))]
-  throw invalid(
-    path,
-    cost,
-    known.length === 0 ? "a number, since no limit has a unit" : `only the units ${known.join(", ")}`
-  )
-}
+import type { Cost } from "../../Store/quotas/meters.ts"
+import { Charge } from "./charge.ts"
+import type { CallCost } from "./options.ts"
+import { costsOf } from "./rules.ts"
 
 /** A call's claim on a quota, from when it asks until it starts. */
 export class QuotaClaim extends Waiter<RateLimitError> {
@@ -126,7 +15,7 @@ export class QuotaClaim extends Waiter<RateLimitError> {
   readonly rank: number
   readonly charge: Charge
   /** The quotas that it has entered, and its key there. */
-  home: LocalQuotas | undefined = undefined
+  home: { leave(claim: QuotaClaim): void } | undefined = undefined
   slot: string
   arrivedAt = 0
   /** Set if its turn came after a wait. */
@@ -149,7 +38,7 @@ export class QuotaClaim extends Waiter<RateLimitError> {
   }
 
   /** Works its cost out again, if the limits have changed while it waited. */
-  follow(limits: Limits): void {
+  follow(limits: ReadonlyArray<QuotaLimit>): void {
     if (this.charge.limits === limits) return
     this.charge.limits = limits
     this.charge.estimate = costsOf(limits, this.given)

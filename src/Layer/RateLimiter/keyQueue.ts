@@ -1,7 +1,7 @@
-import type { Cancellable } from "../../internal/timers.ts"
-import { WaitQueue } from "../../internal/waitQueue.ts"
+import type { Cancellable } from "../../internal/time/timers.ts"
+import { WaitQueue } from "../../internal/collections/waitQueue.ts"
 import type { QuotaLimit } from "../../Store/index.ts"
-import * as Meters from "../../Store/meters.ts"
+import * as Meters from "../../Store/quotas/meters.ts"
 import type { QuotaClaim } from "./claim.ts"
 import { type Forecast, forecastOf, isOutdated } from "./rules.ts"
 

@@ -1,7 +1,7 @@
-import { KeyTable } from "../../internal/keyTable.ts"
-import { LONGEST_KEY } from "../../internal/text.ts"
+import { KeyTable } from "../../internal/collections/keyTable.ts"
+import { LONGEST_KEY } from "../../internal/text/text.ts"
 import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
-import * as Meters from "../../Store/meters.ts"
+import * as Meters from "../../Store/quotas/meters.ts"
 
 interface Known {
   reply: QuotaReply

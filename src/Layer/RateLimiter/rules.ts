@@ -1,10 +1,10 @@
 /** The rate limiter's decisions, on top of the meters' arithmetic. */
 import type { RateLimitError } from "../../Errors.ts"
-import type { Verdict } from "../../internal/outcome.ts"
-import { EPSILON } from "../../internal/time.ts"
+import type { Verdict } from "../../internal/call/outcome.ts"
+import { EPSILON } from "../../internal/time/time.ts"
 import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
 import { LONGEST_MS } from "../../Store/longest.ts"
-import * as Meters from "../../Store/meters.ts"
+import * as Meters from "../../Store/quotas/meters.ts"
 import type { CallCost, Settings } from "./options.ts"
 
 /** A quota as it stands. */

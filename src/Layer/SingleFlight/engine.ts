@@ -1,5 +1,5 @@
 import type * as Effect from "effect/Effect"
-import type { AnyFiber } from "../../internal/env.ts"
+import type { AnyFiber } from "../../internal/platform/env.ts"
 import { Engine } from "../engine.ts"
 import type { Target } from "../target.ts"
 import { Flights } from "./flights.ts"

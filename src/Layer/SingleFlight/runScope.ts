@@ -2,7 +2,7 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
-import type { Env } from "../../internal/env.ts"
+import type { Env } from "../../internal/platform/env.ts"
 
 /**
  * The scope of a run that calls share. It lasts while the run does, and then for as long as the scope of any caller

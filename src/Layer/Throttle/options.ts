@@ -1,8 +1,8 @@
-import type { DurationInput } from "../../internal/duration.ts"
-import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/keyTable.ts"
-import * as O from "../../internal/options.ts"
-import { type Judge, judgeFields } from "../../internal/outcome.ts"
-import { type Priority, priority } from "../../internal/priority.ts"
+import type { DurationInput } from "../../internal/options/duration.ts"
+import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/collections/keyTable.ts"
+import * as O from "../../internal/options/options.ts"
+import { type Judge, judgeFields } from "../../internal/call/outcome.ts"
+import { type Priority, priority } from "../../internal/options/priority.ts"
 import type { Target } from "../target.ts"
 
 /** The options of `ThrottleLayer`. */

@@ -1,6 +1,6 @@
 /** The throttle's decisions, for one key. */
-import { priorities } from "../../internal/priority.ts"
-import { RollingWindow } from "../../internal/window.ts"
+import { priorities } from "../../internal/options/priority.ts"
+import { RollingWindow } from "../../internal/collections/window.ts"
 import type { Settings } from "./options.ts"
 
 // The window has a column of requests for each priority, then one of accepts.

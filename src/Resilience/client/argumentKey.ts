@@ -1,7 +1,7 @@
-import { digest } from "../../internal/digest.ts"
-import { invalid } from "../../internal/invalid.ts"
-import { isRecord } from "../../internal/options.ts"
-import { uniqueId } from "../../internal/random.ts"
+import { digest } from "../../internal/text/digest.ts"
+import { invalid } from "../../internal/options/invalid.ts"
+import { isRecord } from "../../internal/options/options.ts"
+import { uniqueId } from "../../internal/time/random.ts"
 
 const identities = new WeakMap<object, string>()
 

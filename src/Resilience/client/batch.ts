@@ -1,8 +1,8 @@
-import { follow } from "../../internal/followSignal.ts"
-import { invalid } from "../../internal/invalid.ts"
-import * as O from "../../internal/options.ts"
-import { timeoutFrames } from "../../internal/outcome.ts"
-import { onAbort, signalOfTry, tryBehind } from "../../internal/signal.ts"
+import { follow } from "../../internal/call/followSignal.ts"
+import { invalid } from "../../internal/options/invalid.ts"
+import * as O from "../../internal/options/options.ts"
+import { timeoutFrames } from "../../internal/call/outcome.ts"
+import { onAbort, signalOfTry, tryBehind } from "../../internal/call/signal.ts"
 import type { CallOptions } from "../spec/types.ts"
 import { rejectWithStack } from "./timeoutStack.ts"
 

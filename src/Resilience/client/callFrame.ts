@@ -1,11 +1,11 @@
 import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
-import { type AnyFiber, envOf } from "../../internal/env.ts"
-import { Frame, frameOf, type Interruptible, stoppedBy, withFrame } from "../../internal/frame.ts"
-import { innermostHold, withHold } from "../../internal/holds.ts"
-import { isTimeout, timeoutFrames } from "../../internal/outcome.ts"
-import { firstSeen, onAbort, tryBehind } from "../../internal/signal.ts"
-import { monotonic } from "../../internal/time.ts"
+import { type AnyFiber, envOf } from "../../internal/platform/env.ts"
+import { Frame, frameOf, type Interruptible, stoppedBy, withFrame } from "../../internal/call/frame.ts"
+import { innermostHold, withHold } from "../../internal/call/holds.ts"
+import { isTimeout, timeoutFrames } from "../../internal/call/outcome.ts"
+import { firstSeen, onAbort, tryBehind } from "../../internal/call/signal.ts"
+import { monotonic } from "../../internal/time/time.ts"
 
 /** The outermost frame of a call that has a signal. */
 export class CallFrame extends Frame {

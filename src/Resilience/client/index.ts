@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
-import { withEnv } from "../../internal/env.ts"
-import * as O from "../../internal/options.ts"
+import { withEnv } from "../../internal/platform/env.ts"
+import * as O from "../../internal/options/options.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { type AnyEffect, applyPolicy, noCall } from "../policy.ts"
 import { callFields, specKind } from "../spec/options.ts"

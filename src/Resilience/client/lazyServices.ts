@@ -4,10 +4,10 @@ import * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
-import { spawn } from "../../internal/fibers.ts"
-import { guarded } from "../../internal/guarded.ts"
-import { ifRequestEnds } from "../../internal/heartbeat.ts"
-import { mailbox } from "../../internal/workers.ts"
+import { spawn } from "../../internal/platform/fibers.ts"
+import { guarded } from "../../internal/call/guarded.ts"
+import { ifRequestEnds } from "../../internal/call/heartbeat.ts"
+import { mailbox } from "../../internal/platform/workers.ts"
 
 type Services = Context.Context<never>
 type Waiting = (answer: Effect.Effect<Services, unknown>) => void

@@ -1,6 +1,6 @@
 /** The other shapes that a call can have, each in terms of `execute`. */
-import { invalid } from "../../internal/invalid.ts"
-import * as O from "../../internal/options.ts"
+import { invalid } from "../../internal/options/invalid.ts"
+import * as O from "../../internal/options/options.ts"
 import { identityOf, keyOf } from "./argumentKey.ts"
 import { likeOriginal } from "./likeness.ts"
 import type { Client, ExecuteOptions } from "./types.ts"

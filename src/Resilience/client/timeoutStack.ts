@@ -1,4 +1,4 @@
-import { isTimeout, timeoutFrames } from "../../internal/outcome.ts"
+import { isTimeout, timeoutFrames } from "../../internal/call/outcome.ts"
 
 const traced = new WeakSet<object>()
 

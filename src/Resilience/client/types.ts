@@ -1,7 +1,7 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import type { DurationInput } from "../../internal/duration.ts"
+import type { DurationInput } from "../../internal/options/duration.ts"
 import type { Listener } from "../../Telemetry/listener.ts"
 import type { Health } from "../spec/health.ts"
 import type { Description } from "../spec/stack.ts"

@@ -1,4 +1,4 @@
-import { invalid } from "../../internal/invalid.ts"
+import { invalid } from "../../internal/options/invalid.ts"
 import type { Engines } from "../../Layer/definition.ts"
 import type { AnyEngine } from "../../Layer/engine.ts"
 import { serviceOf } from "../../Layer/service.ts"

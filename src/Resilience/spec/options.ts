@@ -1,6 +1,6 @@
 /** The options of a spec and of a call, derived from the list of stages. */
 import type * as Types from "effect/Types"
-import * as O from "../../internal/options.ts"
+import * as O from "../../internal/options/options.ts"
 import { type Call, noCall } from "../policy.ts"
 import { order } from "../stages/order.ts"
 import type { Stage } from "../stages/stage.ts"

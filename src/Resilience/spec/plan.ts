@@ -1,8 +1,8 @@
 /** Builds a spec's stages, and folds them into one function. */
-import type { AnyFiber } from "../../internal/env.ts"
-import { frameOf } from "../../internal/frame.ts"
-import { entering } from "../../internal/inline.ts"
-import * as O from "../../internal/options.ts"
+import type { AnyFiber } from "../../internal/platform/env.ts"
+import { frameOf } from "../../internal/call/frame.ts"
+import { entering } from "../../internal/call/inline.ts"
+import * as O from "../../internal/options/options.ts"
 import type { AnyEngine } from "../../Layer/engine.ts"
 import type { AnyEffect, Call } from "../policy.ts"
 import type { BuildContext, BuiltStage, Stage } from "../stages/stage.ts"

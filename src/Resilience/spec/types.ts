@@ -9,8 +9,8 @@ import type {
   StoreError,
   ThrottledError
 } from "../../Errors.ts"
-import type { DurationInput } from "../../internal/duration.ts"
-import type { Priority } from "../../internal/priority.ts"
+import type { DurationInput } from "../../internal/options/duration.ts"
+import type { Priority } from "../../internal/options/priority.ts"
 import type { BulkheadMethods } from "../../Layer/Bulkhead/index.ts"
 import type { BulkheadCall, BulkheadOptions } from "../../Layer/Bulkhead/options.ts"
 import type { CacheMethods } from "../../Layer/Cache/index.ts"

@@ -1,6 +1,6 @@
 import type * as Effect from "effect/Effect"
 import type { BulkheadFullError } from "../../Errors.ts"
-import { priority } from "../../internal/priority.ts"
+import { priority } from "../../internal/options/priority.ts"
 import { Bulkhead, bulkheadDefinition } from "../../Layer/Bulkhead/index.ts"
 import { type BulkheadCall, callFields } from "../../Layer/Bulkhead/options.ts"
 import type { OnStoreError, StoreErrorFor } from "../../Store/index.ts"

@@ -1,5 +1,5 @@
 import type * as Effect from "effect/Effect"
-import * as O from "../../internal/options.ts"
+import * as O from "../../internal/options/options.ts"
 import { Cache, cacheDefinition } from "../../Layer/Cache/index.ts"
 import type { CacheCall } from "../../Layer/Cache/options.ts"
 import type { OnStoreError, StoreErrorFor } from "../../Store/index.ts"

@@ -1,6 +1,6 @@
 import type * as Effect from "effect/Effect"
 import type { LockError } from "../../Errors.ts"
-import * as O from "../../internal/options.ts"
+import * as O from "../../internal/options/options.ts"
 import { Lock, lockDefinition } from "../../Layer/Lock/index.ts"
 import type { LockCall } from "../../Layer/Lock/options.ts"
 import type { Policy } from "../policy.ts"

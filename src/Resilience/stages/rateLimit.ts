@@ -1,6 +1,6 @@
 import type * as Effect from "effect/Effect"
 import type { RateLimitError } from "../../Errors.ts"
-import { priority } from "../../internal/priority.ts"
+import { priority } from "../../internal/options/priority.ts"
 import { RateLimiter, rateLimiterDefinition } from "../../Layer/RateLimiter/index.ts"
 import { callCost, type RateLimitCall } from "../../Layer/RateLimiter/options.ts"
 import type { OnStoreError, StoreErrorFor } from "../../Store/index.ts"

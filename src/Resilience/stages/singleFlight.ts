@@ -1,5 +1,5 @@
 import type * as Effect from "effect/Effect"
-import * as O from "../../internal/options.ts"
+import * as O from "../../internal/options/options.ts"
 import { SingleFlight, singleFlightDefinition } from "../../Layer/SingleFlight/index.ts"
 import type { SingleFlightCall } from "../../Layer/SingleFlight/options.ts"
 import type { Policy } from "../policy.ts"

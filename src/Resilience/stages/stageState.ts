@@ -1,7 +1,7 @@
 import * as Clock from "effect/Clock"
-import type { Env } from "../../internal/env.ts"
-import { invalid } from "../../internal/invalid.ts"
-import { MAX_NAMES } from "../../internal/keyTable.ts"
+import type { Env } from "../../internal/platform/env.ts"
+import { invalid } from "../../internal/options/invalid.ts"
+import { MAX_NAMES } from "../../internal/collections/keyTable.ts"
 
 /** Finds or makes a piece of a stage's state, such as a retry budget. `slot` says which piece. */
 export type StageState = <T>(env: Env, slot: string, make: () => T) => T

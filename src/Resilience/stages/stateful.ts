@@ -1,9 +1,9 @@
 /** Makes the descriptor and the combinator of a stage whose state is in an engine. */
 import * as Context from "effect/Context"
-import type { AnyFiber } from "../../internal/env.ts"
-import * as O from "../../internal/options.ts"
-import type { Judge } from "../../internal/outcome.ts"
-import { onFiber } from "../../internal/inline.ts"
+import type { AnyFiber } from "../../internal/platform/env.ts"
+import * as O from "../../internal/options/options.ts"
+import type { Judge } from "../../internal/call/outcome.ts"
+import { onFiber } from "../../internal/call/inline.ts"
 import { callReader } from "../../Layer/definition.ts"
 import type { AnyEngine } from "../../Layer/engine.ts"
 import { enginesOf } from "../../Layer/service.ts"

@@ -1,6 +1,6 @@
 import type * as Effect from "effect/Effect"
 import type { ThrottledError } from "../../Errors.ts"
-import { priority } from "../../internal/priority.ts"
+import { priority } from "../../internal/options/priority.ts"
 import { Throttle, throttleDefinition } from "../../Layer/Throttle/index.ts"
 import type { ThrottleCall } from "../../Layer/Throttle/options.ts"
 import type { PolicyFor } from "../policy.ts"

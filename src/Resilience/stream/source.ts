@@ -1,12 +1,12 @@
 /** Sources that use promises: async iterables and `ReadableStream`s. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { callInside } from "../../internal/ambient.ts"
-import type { Env } from "../../internal/env.ts"
-import { invalid } from "../../internal/invalid.ts"
-import { failureIn } from "../../internal/outcome.ts"
-import { asPromise, isThenable } from "../../internal/thenable.ts"
-import { backgroundTimer } from "../../internal/timers.ts"
+import { callInside } from "../../internal/call/ambient.ts"
+import type { Env } from "../../internal/platform/env.ts"
+import { invalid } from "../../internal/options/invalid.ts"
+import { failureIn } from "../../internal/call/outcome.ts"
+import { asPromise, isThenable } from "../../internal/call/thenable.ts"
+import { backgroundTimer } from "../../internal/time/timers.ts"
 import type { Next, Source } from "./flow.ts"
 
 interface Reader {

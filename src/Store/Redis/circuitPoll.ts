@@ -2,9 +2,9 @@ import * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
 import type { StoreError } from "../../Errors.ts"
 import { storeFailure } from "../access.ts"
-import { decode } from "../encoding.ts"
+import { decode } from "../connection/encoding.ts"
 import type { CircuitUpdate } from "../index.ts"
-import { Poll } from "../poll.ts"
+import { Poll } from "../connection/poll.ts"
 import type { RedisConnection } from "./command.ts"
 
 interface Watcher {

@@ -1,4 +1,4 @@
-import type { Connection, Transport, Urgency } from "../connection.ts"
+import type { Connection, Transport, Urgency } from "../connection/connection.ts"
 import type { ScriptName } from "./lua/index.ts"
 import type { Send } from "./transport.ts"
 

@@ -1,4 +1,4 @@
-import { encode } from "../encoding.ts"
+import { encode } from "../connection/encoding.ts"
 import type { StoreId } from "../index.ts"
 
 export type Kind = "quota" | "bulkhead" | "lock" | "cache" | "circuits"

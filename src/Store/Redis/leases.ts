@@ -1,9 +1,9 @@
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import type { StoreError } from "../../Errors.ts"
-import { encode } from "../encoding.ts"
+import { encode } from "../connection/encoding.ts"
 import type { Turn } from "../index.ts"
-import type { Grant } from "../leases.ts"
+import type { Grant } from "../leases/leases.ts"
 import type { Command, RedisConnection } from "./command.ts"
 import { micros } from "./quotas.ts"
 

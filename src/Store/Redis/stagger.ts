@@ -1,6 +1,6 @@
-import { timersAreFake } from "../../internal/liveTime.ts"
-import { nextTurn } from "../../internal/unref.ts"
-import { ON_WORKERS } from "../../internal/workers.ts"
+import { timersAreFake } from "../../internal/time/liveTime.ts"
+import { nextTurn } from "../../internal/time/unref.ts"
+import { ON_WORKERS } from "../../internal/platform/workers.ts"
 
 /**
  * Hands out answers in order, with a pause after each large one, in which its callers' next commands get written.

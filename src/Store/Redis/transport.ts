@@ -1,10 +1,10 @@
 import * as Effect from "effect/Effect"
 import type * as Redis from "effect/persistence/Redis"
-import type { Env } from "../../internal/env.ts"
-import { invalid } from "../../internal/invalid.ts"
-import * as O from "../../internal/options.ts"
-import { hex } from "../../internal/random.ts"
-import { isThenable } from "../../internal/thenable.ts"
+import type { Env } from "../../internal/platform/env.ts"
+import { invalid } from "../../internal/options/invalid.ts"
+import * as O from "../../internal/options/options.ts"
+import { hex } from "../../internal/time/random.ts"
+import { isThenable } from "../../internal/call/thenable.ts"
 import { type ScriptName, scripts } from "./lua/index.ts"
 
 /** A node-redis or ioredis client, single or cluster. Connecting and closing it is up to you. */

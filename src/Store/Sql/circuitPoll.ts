@@ -1,9 +1,9 @@
 import * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
 import type { StoreError } from "../../Errors.ts"
-import type { Connection } from "../connection.ts"
+import type { Connection } from "../connection/connection.ts"
 import type { CircuitUpdate } from "../index.ts"
-import { Poll } from "../poll.ts"
+import { Poll } from "../connection/poll.ts"
 import type { Request } from "./database.ts"
 import { type Rows, stateIn } from "./transactions.ts"
 

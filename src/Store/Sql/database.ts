@@ -1,5 +1,5 @@
 /** The database, as a transport: writes share transactions, reads share statements, and the table is made when missing. */
-import type { Transport } from "../connection.ts"
+import type { Transport } from "../connection/connection.ts"
 import { ABANDONED, type Driver } from "./drivers.ts"
 import { explained, isBusy, isMissingTable, Refused } from "./errors.ts"
 import { AGAIN, Lane, type Signal } from "./lane.ts"

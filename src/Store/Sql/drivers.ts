@@ -1,9 +1,9 @@
 /** Runs a program of statements on each kind of client, on a connection that nobody else uses meanwhile. */
 import * as Effect from "effect/Effect"
 import type * as SqlClient from "effect/sql/SqlClient"
-import type { Env } from "../../internal/env.ts"
-import { invalid } from "../../internal/invalid.ts"
-import * as O from "../../internal/options.ts"
+import type { Env } from "../../internal/platform/env.ts"
+import { invalid } from "../../internal/options/invalid.ts"
+import * as O from "../../internal/options/options.ts"
 import type { SqlDialect } from "./schema.ts"
 import type { Program, Rows, Statement } from "./transactions.ts"
 

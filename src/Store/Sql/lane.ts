@@ -1,5 +1,5 @@
 /** Runs requests in batches, one batch at a time. Those that come meanwhile share the next. */
-import { nextTurn } from "../../internal/unref.ts"
+import { nextTurn } from "../../internal/time/unref.ts"
 import { ABANDONED } from "./drivers.ts"
 import { Refused } from "./errors.ts"
 

@@ -1,7 +1,7 @@
 /** The one table, and the ids of its rows. docs/sharing.md describes them. */
-import { digest } from "../../internal/digest.ts"
-import * as O from "../../internal/options.ts"
-import { encode } from "../encoding.ts"
+import { digest } from "../../internal/text/digest.ts"
+import * as O from "../../internal/options/options.ts"
+import { encode } from "../connection/encoding.ts"
 import type { StoreId } from "../index.ts"
 
 /** The databases that the SQL store speaks to. */

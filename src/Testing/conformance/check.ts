@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
-import { uniqueId } from "../../internal/random.ts"
+import { uniqueId } from "../../internal/time/random.ts"
 import {
   type Algorithm,
   type LeaseId,

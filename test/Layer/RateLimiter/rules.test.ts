@@ -14,7 +14,7 @@ import {
   stateOf,
   unknownUnit
 } from "../../../src/Layer/RateLimiter/rules.ts"
-import * as Meters from "../../../src/Store/meters.ts"
+import * as Meters from "../../../src/Store/quotas/meters.ts"
 
 const limit = (changes = {}): any => ({ algorithm: "token-bucket", limit: 10, per: 1000, burst: 10, ...changes })
 const reply = (limits, pausedForMs = 0) => ({ now: 0, waitMs: 0, pausedForMs, limits })

@@ -8,7 +8,7 @@ import { caught } from "../../support/index.ts"
 
 vi.mock("../../../src/Resilience/stages/order.ts", async (original) => {
   const { order: listed } = await original<any>()
-  const O = await import("../../../src/internal/options.ts")
+  const O = await import("../../../src/internal/options/options.ts")
   const { method } = await import("../../../src/Layer/definition.ts")
   const { Engine } = await import("../../../src/Layer/engine.ts")
   const { optionsIn, stage } = await import("../../../src/Resilience/stages/stage.ts")

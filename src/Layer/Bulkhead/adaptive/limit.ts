@@ -1,4 +1,4 @@
-import { EPSILON } from "../../../internal/time.ts"
+import { EPSILON } from "../../../internal/time/time.ts"
 import { Estimates, FIRST_CALLS, type LoadSignal, type Sample } from "./estimates.ts"
 import { isProbeSlot, Probe, SLOT_MS } from "./probe.ts"
 import {

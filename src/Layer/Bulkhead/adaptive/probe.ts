@@ -3,7 +3,7 @@
  * fill. So all clients in doubt probe at the same moments of the wall clock: each stops until its calls are mostly back,
  * and then sends slowly for a while. Those calls find the queue gone.
  */
-import { EPSILON } from "../../../internal/time.ts"
+import { EPSILON } from "../../../internal/time/time.ts"
 import type { Known } from "./rules.ts"
 
 /** Probes start when the wall clock passes a multiple of this. */

@@ -1,5 +1,5 @@
-import { Frame, type TimeoutWatcher } from "../../../internal/frame.ts"
-import { EPSILON } from "../../../internal/time.ts"
+import { Frame, type TimeoutWatcher } from "../../../internal/call/frame.ts"
+import { EPSILON } from "../../../internal/time/time.ts"
 
 /** A timeout inside the bulkhead bounds the whole try if it ran for at least this share of it. */
 const COVERS = 0.9

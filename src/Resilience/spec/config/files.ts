@@ -1,5 +1,5 @@
 /** Reads a configuration file's bytes or text. No message quotes the file, which may hold secrets. */
-import { invalid } from "../../../internal/invalid.ts"
+import { invalid } from "../../../internal/options/invalid.ts"
 
 export type FileContents = string | Uint8Array | ArrayBuffer
 

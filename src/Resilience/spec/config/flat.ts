@@ -1,8 +1,8 @@
 /** Turns configuration that is a set of paths, such as the environment, into the nested object that a `Shape` describes. */
 import * as ConfigProvider from "effect/ConfigProvider"
 import * as Effect from "effect/Effect"
-import { fold, invalid, unknownKey, unknownOption } from "../../../internal/invalid.ts"
-import { type Fields, isRecord, type Shape, toBoolean } from "../../../internal/options.ts"
+import { fold, invalid, unknownKey, unknownOption } from "../../../internal/options/invalid.ts"
+import { type Fields, isRecord, type Shape, toBoolean } from "../../../internal/options/options.ts"
 
 type Path = ReadonlyArray<string>
 export type Leaf = readonly [Path, string]

@@ -1,5 +1,5 @@
 import * as Schema from "effect/Schema"
-import type { Shape } from "../../../internal/options.ts"
+import type { Shape } from "../../../internal/options/options.ts"
 
 const text = (pattern: RegExp): Schema.Top => Schema.String.check(Schema.isPattern(pattern))
 

@@ -1,6 +1,6 @@
 /** A budget's decisions. */
-import { DEFAULT_MAX_KEYS, KeyTable } from "../../../internal/keyTable.ts"
-import { RollingWindow } from "../../../internal/window.ts"
+import { DEFAULT_MAX_KEYS, KeyTable } from "../../../internal/collections/keyTable.ts"
+import { RollingWindow } from "../../../internal/collections/window.ts"
 
 export interface Terms {
   readonly ratio?: number

@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
-import * as O from "../../../internal/options.ts"
-import { onFiber } from "../../../internal/inline.ts"
+import * as O from "../../../internal/options/options.ts"
+import { onFiber } from "../../../internal/call/inline.ts"
 import { DEFAULT_NAME } from "../../../Layer/target.ts"
 import { combinator, type PolicyFor } from "../../policy.ts"
 import { optionsIn, stage } from "../stage.ts"

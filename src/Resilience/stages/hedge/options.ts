@@ -1,6 +1,6 @@
-import type { DurationInput } from "../../../internal/duration.ts"
-import * as O from "../../../internal/options.ts"
-import { type Judge, judgeFields } from "../../../internal/outcome.ts"
+import type { DurationInput } from "../../../internal/options/duration.ts"
+import * as O from "../../../internal/options/options.ts"
+import { type Judge, judgeFields } from "../../../internal/call/outcome.ts"
 import { budget, type BudgetInput } from "../budget/index.ts"
 
 /** The options of `Resilience.hedge`. `when` and `whenResult` choose the outcomes that are not an answer. */

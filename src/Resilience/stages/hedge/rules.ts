@@ -1,7 +1,7 @@
 /** Hedging's decisions. */
 import * as Exit from "effect/Exit"
-import { chooses, failureOf, isRejection, type Judge } from "../../../internal/outcome.ts"
-import { Quantiles } from "../../../internal/quantiles.ts"
+import { chooses, failureOf, isRejection, type Judge } from "../../../internal/call/outcome.ts"
+import { Quantiles } from "../../../internal/collections/quantiles.ts"
 import type { Call } from "../../policy.ts"
 
 /** A quantile of fewer latencies than this is not trusted. */

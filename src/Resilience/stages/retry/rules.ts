@@ -1,7 +1,7 @@
 /** Retry's decisions. */
 import * as Schedule from "effect/Schedule"
-import { DEFAULT_MAX_RETRY_AFTER } from "../../../internal/duration.ts"
-import { isRejection } from "../../../internal/outcome.ts"
+import { DEFAULT_MAX_RETRY_AFTER } from "../../../internal/options/duration.ts"
+import { isRejection } from "../../../internal/call/outcome.ts"
 import type { Curve } from "../../../Schedule/curves.ts"
 import type { RetrySettings } from "./options.ts"
 

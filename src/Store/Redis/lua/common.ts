@@ -2,7 +2,7 @@
  * Pieces that the scripts share. They run under Lua 5.1, which Redis has, and under 5.4, which has integers: those
  * overflow, floats are written with ".0", and "%d" refuses a fraction. So sums are made in floats, and text by `whole`.
  */
-import { GRACE_MS, LONGEST_LINE } from "../../line.ts"
+import { GRACE_MS, LONGEST_LINE } from "../../waiting/line.ts"
 
 export const NOW = `
 local call, format, floor, ceil, max, min = redis.call, string.format, math.floor, math.ceil, math.max, math.min

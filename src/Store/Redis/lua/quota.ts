@@ -1,4 +1,4 @@
-import { MOST_AHEAD_MS, TURN_MS } from "../../line.ts"
+import { MOST_AHEAD_MS, TURN_MS } from "../../waiting/line.ts"
 import { LONGEST_MS } from "../../longest.ts"
 import { LINE, NOW } from "./common.ts"
 import { METERS } from "./meters.ts"

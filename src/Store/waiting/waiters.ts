@@ -1,0 +1,194 @@
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type { StoreError } from "../../Errors.ts"
+import { detached } from "../../internal/call/detached.ts"
+import type { AnyFiber, Env } from "../../internal/platform/env.ts"
+import { spawn } from "../../internal/platform/fibers.ts"
+import { guarded } from "../../internal/call/guarded.ts"
+import { EPSILON, nowOf } from "../../internal/time/time.ts"
+import { type Cancellable, setTimer, type Timer } from "../../internal/time/timers.ts"
+import { ON_WORKERS } from "../../internal/platform/workers.ts"
+import { type Answer, KeyLine, type Refusal, Ticket } from "./keyLine.ts"
+
+export interface StoreRequest<E, Self> {
+  readonly key: string
+  readonly lane: number
+  readonly queue: number
+  readonly maxWait: number
+  /** Asks the store for this call alone. Gives zero once granted, and otherwise how long it would have to wait. */
+  ask(now: number): Effect.Effect<number, E | StoreError>
+  /** Asks for the first calls of `line`, and serves those that it can. It outlives the call, and runs with `env`. */
+  readonly askTurn: (line: KeyLine<Self>, env: Env) => Effect.Effect<Answer, StoreError>
+  /** Gives up the line's place in the store. */
+  readonly leave: (line: KeyLine<Self>, env: Env) => void
+  /** Gives back a booking whose time has long passed. */
+  readonly unbook?: () => void
+  /** True if the waits are real, as for a quota, and not polling intervals. A long wait is then refused at once. */
+  readonly exact: boolean
+  /** What it takes. A wait that the store gave for one call holds for the next only if this is the same. */
+  readonly size: string
+  /** Called as it joins the queue. It calls `refuse` if the wait could never end. */
+  readonly watchNesting?: (refuse: () => void) => Cancellable | undefined
+  readonly refuse: (reason: Refusal, wait: number | undefined) => Effect.Effect<never, E>
+  readonly waited: (millis: number) => void
+}
+
+/** After this long of asking at once on each release, one release leaves a gap for processes that keep no place. */
+const EAGER_MS = 200
+
+const LATE_MS = 100
+
+/** Calls that wait for something in a store. The first of each key asks for them all, so waiting adds little load. */
+export class StoreWaiters<E, R extends StoreRequest<E, R>> {
+  /** The waiters of all keys. */
+  size = 0
+  private readonly lines = new Map<string, KeyLine<R>>()
+  private readonly onChange: ((env: Env) => void) | undefined
+
+  /** `onChange` hears of each call that joins or leaves a line. */
+  constructor(onChange?: (env: Env) => void) {
+    this.onChange = onChange
+  }
+
+  lineOf(key: string): KeyLine<R> | undefined {
+    return this.lines.get(key)
+  }
+
+  waiting(key: string): number {
+    return this.lines.get(key)?.queue.size ?? 0
+  }
+
+  /** Makes the key's line ask the store now. With `now`, it skips that once in a while. */
+  wakeFirst(key: string, now?: number): void {
+    const line = this.lines.get(key)
+    if (line === undefined) return
+    if (now !== undefined && now - (line.eagerSince ??= now) > EAGER_MS) line.eagerSince = undefined
+    else line.askSoon()
+  }
+
+  wakeAll(): void {
+    for (const line of this.lines.values()) line.askSoon()
+  }
+
+  acquire(fiber: AnyFiber, request: R): Effect.Effect<void, E | StoreError> {
+    const start = nowOf(fiber)
+    const wait = (firstWait: number | undefined): Effect.Effect<void, E | StoreError> =>
+      Effect.flatMap(this.queue(fiber, request, start, firstWait), (lateMs) => {
+        // After a stall of this process, its booked calls would start on top of later ones. Each asks again, once.
+        if (lateMs <= LATE_MS || request.unbook === undefined) return Effect.void
+        request.unbook()
+        return Effect.asVoid(this.queue(fiber, request, nowOf(fiber), undefined))
+      })
+    if (this.lines.has(request.key)) return wait(undefined)
+    return Effect.flatMap(request.ask(start), (first) => (first === 0 ? Effect.void : wait(first)))
+  }
+
+  /** Gives how late the call starts. */
+  private queue(
+    fiber: AnyFiber,
+    request: R,
+    start: number,
+    firstWait: number | undefined
+  ): Effect.Effect<number, E | StoreError> {
+    const { exact, key, lane } = request
+    // The trip to the store is not time spent waiting for a quota. If it were, the nearest process would always win.
+    const trip = !exact || request.maxWait === 0 ? 0 : (this.lines.get(key)?.lagMs ?? nowOf(fiber) - start)
+    const ticket = new Ticket(fiber, request, start + request.maxWait + trip)
+    let line: KeyLine<R> | undefined
+    let timer: Timer | undefined
+    let nesting: Cancellable | undefined
+
+    const hopeless = (now: number, turnAt: number): Effect.Effect<never, E> | undefined => {
+      const earliest = exact ? Math.max(now, turnAt) : now
+      const wait = exact ? earliest - now : undefined
+      if (now >= ticket.giveUpAt - EPSILON || earliest > ticket.giveUpAt + EPSILON)
+        return request.refuse("max-wait", wait)
+      return earliest >= ticket.frame.deadline ? request.refuse("deadline", wait) : undefined
+    }
+
+    const sleep = (own: KeyLine<R>, now: number, until: number): Effect.Effect<number, E | StoreError> => {
+      timer = setTimer(fiber, now, until, () => ticket.wake(Effect.void))
+      return Effect.flatMap(ticket.wait(), () => step(own))
+    }
+
+    const step = (own: KeyLine<R>): Effect.Effect<number, E | StoreError> => {
+      timer?.cancel()
+      const [now, { outcome }] = [nowOf(fiber), ticket]
+      if (outcome?._tag === "Failed") return Effect.failCause(outcome.cause)
+      if (outcome?._tag === "Refused") return request.refuse(outcome.reason, outcome.wait)
+      if (outcome !== undefined)
+        return outcome.at > now + EPSILON
+          ? sleep(own, now, outcome.at)
+          : Effect.sync(() => (request.waited(now - start), now - outcome.at))
+      if (ticket.isAsked) return sleep(own, now, Infinity)
+      const asks = own.queue.first() === ticket && own.asker === undefined
+      if (asks && own.askedFor !== request.size) own.askAt = own.turnAt = -Infinity
+      // A call whose turn comes just as its time is up still gets it.
+      const isDue =
+        asks && now >= own.askAt - EPSILON && now <= ticket.giveUpAt + EPSILON && now < ticket.frame.deadline
+      const refusal = isDue && !ticket.hasAsked ? undefined : hopeless(now, own.turnAt)
+      if (refusal !== undefined) return refusal
+      if (!isDue) return sleep(own, now, Math.min(asks ? own.askAt : Infinity, ticket.giveUpAt))
+      ticket.hasAsked = now >= ticket.giveUpAt - EPSILON
+      this.askTurn(own, ticket, now)
+      return sleep(own, now, ticket.isAsked || ticket.hasAsked ? Infinity : ticket.giveUpAt)
+    }
+
+    const join = (): Effect.Effect<number, E | StoreError> => {
+      const now = nowOf(fiber)
+      const own = this.lines.get(key) ?? new KeyLine<R>(firstWait === undefined ? 0 : now - start, () => this.size--)
+      const turnAt = firstWait === undefined ? own.turnAt : now + firstWait
+      const refusal = hopeless(now, turnAt)
+      if (refusal !== undefined) return refusal
+      if (own.queue.size >= request.queue) {
+        const last = own.queue.last()
+        if (last === undefined || last.lane >= lane)
+          return request.refuse("queue-full", exact ? Math.max(0, turnAt - now) : undefined)
+        own.refuse(last, "shed")
+      }
+      this.lines.set(key, (line = own))
+      own.queue.push(ticket, lane)
+      this.size++
+      nesting = request.watchNesting?.(() => {
+        nesting?.cancel()
+        own.refuse(ticket, "nested")
+      })
+      this.onChange?.(fiber)
+      return step(own)
+    }
+
+    return guarded(join, () => {
+      timer?.cancel()
+      nesting?.cancel()
+      if (line === undefined) return undefined
+      line.remove(ticket)
+      // Its request has ended, and the answer may never come.
+      if (ON_WORKERS && line.asker === ticket) line.answered(undefined, nowOf(fiber))
+      this.closeIfEmpty(line, request, fiber)
+      this.onChange?.(fiber)
+      return undefined
+    })
+  }
+
+  private askTurn(line: KeyLine<R>, asker: Ticket<R>, sentAt: number): void {
+    const { request } = asker
+    const env = detached(asker.fiber)
+    line.asking(asker, request.size)
+    spawn(env.context, request.askTurn(line, env)).addObserver((exit) => {
+      if (line.asker !== asker) return
+      const now = nowOf(env)
+      if (Exit.isFailure(exit)) line.fail(exit.cause)
+      else line.timed(now - sentAt)
+      line.answered(Exit.isSuccess(exit) ? exit.value : undefined, now)
+      this.closeIfEmpty(line, request, env)
+    })
+  }
+
+  private closeIfEmpty(line: KeyLine<R>, request: R, env: Env): void {
+    if (line.queue.size > 0) return
+    if (this.lines.get(request.key) === line) this.lines.delete(request.key)
+    if (line.asker !== undefined || !line.hasPlace) return
+    line.hasPlace = false
+    request.leave(line, detached(env))
+  }
+}

@@ -1,0 +1,74 @@
+import * as Cause from "effect/Cause"
+import * as Exit from "effect/Exit"
+import type { Env } from "../platform/env.ts"
+import { type Frame, frameOf, stoppedBy } from "./frame.ts"
+import { predicate } from "../options/options.ts"
+
+/** Which outcomes count as failures. */
+export interface Judge<in A = unknown, in E = unknown> {
+  /** Chooses the errors that count. By default all do. */
+  readonly when?: ((error: E) => boolean) | undefined
+  /** Chooses results that count as failures, such as a 503 response. By default none does. */
+  readonly whenResult?: ((result: A) => boolean) | undefined
+}
+
+/** The result of a stream's try, whose items have gone to the reader. */
+export const STREAM_ENDED = Symbol("effect-resilience/StreamEnded")
+
+/** Whether `whenResult` chooses a result. A stream has none to judge. */
+export const chooses = <A>(whenResult: Judge<A>["whenResult"], result: A): boolean =>
+  whenResult !== undefined && result !== STREAM_ENDED && Boolean(whenResult(result))
+
+export const judgeFields = { when: predicate, whenResult: predicate }
+
+/** Marks the errors that our own policies make. It is registered so that two copies of the library agree. */
+export const RejectionId = Symbol.for("effect-resilience/Rejection")
+
+export const isRejection = (error: unknown): boolean =>
+  typeof error === "object" && error !== null && RejectionId in error
+
+/** The typed failure in `cause`, unless it holds a defect or nothing but interruptions. */
+export const failureOf = <E>(cause: Cause.Cause<E>): Cause.Fail<E> | undefined =>
+  Cause.hasDies(cause) ? undefined : cause.reasons.find(Cause.isFailReason)
+
+export const errorOf = (exit: Exit.Exit<unknown, unknown>): unknown =>
+  Exit.isSuccess(exit) || Cause.hasInterruptsOnly(exit.cause) ? undefined : Cause.squash(exit.cause)
+
+/** The frame behind each of our own `TimeoutError`s. */
+export const timeoutFrames = new WeakMap<object, Frame>()
+
+// The name also matches the DOMException of `AbortSignal.timeout`.
+export const isTimeout = (error: unknown): error is object =>
+  typeof error === "object" && error !== null && (error as { readonly name?: unknown }).name === "TimeoutError"
+
+export type Verdict = "success" | "failure" | "timeout" | "ignored"
+
+/** What an outcome says of the dependency, for a call that ran `ran` ms. Throws if a predicate does. */
+export const verdictOf = <A, E>(
+  exit: Exit.Exit<A, E>,
+  judge: Judge<A, E> & { readonly otherErrors?: "ignore" | "success" | undefined },
+  env: Env,
+  ran: number
+): Verdict => {
+  if (Exit.isSuccess(exit)) return chooses(judge.whenResult, exit.value) ? "failure" : "success"
+  if (Cause.hasDies(exit.cause)) return "failure"
+  const failure = failureOf(exit.cause)
+  if (failure === undefined) {
+    const timeout = stoppedBy(frameOf(env))?.timeout ?? 0
+    return timeout > 0 && ran >= timeout / 2 ? "timeout" : "ignored"
+  }
+  const error = failure.error
+  if (isRejection(error)) return "ignored"
+  if (judge.when !== undefined && !judge.when(error)) return judge.otherErrors === "success" ? "success" : "ignored"
+  if (!isTimeout(error)) return "failure"
+  const source = timeoutFrames.get(error)
+  return source !== undefined && source.waitedBy(source.expiresAt) > source.timeout / 2 ? "ignored" : "timeout"
+}
+
+/** What a call failed with: its error, or the reason why it was stopped. Undefined for a result. */
+export const failureIn = (exit: Exit.Exit<unknown, unknown>, env: Env): unknown =>
+  Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause) ? stoppedBy(frameOf(env))?.stopped?.reason : errorOf(exit)
+
+/** What a call gave, or else what it failed with. */
+export const outcomeIn = (exit: Exit.Exit<unknown, unknown>, env: Env): unknown =>
+  Exit.isSuccess(exit) ? exit.value : failureIn(exit, env)
