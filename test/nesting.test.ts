@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber, Layer } from "effect"
+import { Effect, Fiber, FiberHandle, FiberMap, FiberSet, Layer, Scope } from "effect"
 import { resilientFetch } from "../src/Http/client/fetch.ts"
 import { BulkheadLayer, CircuitBreakerLayer, MemoryStoreLayer, RateLimiterLayer, Resilience } from "../src/index.ts"
 import {
@@ -44,6 +44,8 @@ describe.each(exclusive)("%s", (_, spec, refusal) => {
     "in Effect.all": (inner) => Effect.all([after(0), inner], { concurrency: 2 }),
     "in a child fiber": (inner) => Effect.flatMap(Effect.forkChild(inner), Fiber.join),
     "in a detached fiber that is joined": (inner) => Effect.flatMap(Effect.forkDetach(inner), Fiber.join),
+    "in a FiberSet, and joins": (inner) =>
+      Effect.flatMap(FiberSet.make(), (set) => Effect.flatMap(FiberSet.run(set, inner), Fiber.join)),
     "in a shared run": (inner) => Resilience.standard({ singleFlight: true })(inner, { cacheKey: "k" })
   }
   for (const [how, nest] of Object.entries(awaited))
@@ -54,7 +56,16 @@ describe.each(exclusive)("%s", (_, spec, refusal) => {
       expect([peek(call), yield* outcome(policy(ok))]).toEqual([refusal, "ok"])
     })
 
-  for (const [how, fork] of Object.entries({ forkDetach: Effect.forkDetach, forkScoped: Effect.forkScoped }))
+  const background = {
+    forkDetach: Effect.forkDetach,
+    forkScoped: Effect.forkScoped,
+    forkIn: (job) => Effect.forkIn(job, Scope.makeUnsafe()),
+    "Fiber.runIn": (job) => Effect.map(Effect.forkDetach(job), Fiber.runIn(Scope.makeUnsafe())),
+    "a FiberSet": (job) => Effect.flatMap(FiberSet.make(), (set) => FiberSet.run(set, job)),
+    "a FiberMap": (job) => Effect.flatMap(FiberMap.make(), (map) => FiberMap.run(map, "job", job)),
+    "a FiberHandle": (job) => Effect.flatMap(FiberHandle.make(), (handle) => FiberHandle.run(handle, job))
+  }
+  for (const [how, fork] of Object.entries(background))
     scenario(`lets work from ${how} wait for its turn`, function* (policy) {
       const call = yield* start(policy(Effect.tap((fork as any)(policy(ok)), after(100))))
       yield* advance(100)

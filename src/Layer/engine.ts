@@ -9,7 +9,7 @@ import { hubOf, type Measured, type StageHealth } from "../Telemetry/hub.ts"
 import type { Target } from "./target.ts"
 
 /** The state of one stage of one named policy. Layers, specs and the Promise client all run on these. */
-export abstract class Engine<Settings, Call, Failure> {
+export abstract class Engine<Settings, CallSettings, Failure> {
   readonly name: string
   readonly stage: StatefulStageName
   readonly access: StoreAccess
@@ -26,10 +26,14 @@ export abstract class Engine<Settings, Call, Failure> {
   }
 
   /** Called by the fiber that is about to run the result. */
-  abstract protect<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | Failure, R>
+  abstract protect<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    call: CallSettings,
+    fiber: AnyFiber
+  ): Effect.Effect<A, E | Failure, R>
 
   /** `protect`, for a call whose key is as the user gave it. */
-  enter<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | Failure, R> {
+  enter<A, E, R>(self: Effect.Effect<A, E, R>, call: CallSettings, fiber: AnyFiber): Effect.Effect<A, E | Failure, R> {
     const { key } = call as Target
     const isLong = key !== undefined && key.length > LONGEST_KEY
     return this.protect(self, isLong ? { ...call, key: this.keyFor(key) } : call, fiber)

@@ -1,10 +1,9 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import { withEnv } from "../internal/platform/env.ts"
 import { InvalidOptionsError } from "../internal/options/invalid.ts"
 import * as O from "../internal/options/options.ts"
-import { onFiber } from "../internal/call/inline.ts"
+import { withEnv } from "../internal/platform/env.ts"
 import { Store } from "../Store/index.ts"
 import { callReader, type Definition, type Engines } from "./definition.ts"
 import type { AnyEngine } from "./engine.ts"
@@ -47,7 +46,7 @@ export const makeService = <E extends AnyEngine, Service>(
     const engines = registry(definition, plan, Context.getOrUndefined(env.context, Store))
     const protect = (self: Effect.Effect<unknown, unknown, unknown>, given: unknown): unknown => {
       const call = readCall(given)
-      return onFiber((fiber) => engines.get(call.name).tracked(fiber).enter(self, call, fiber))
+      return Effect.withFiber((fiber) => engines.get(call.name).tracked(fiber).enter(self, call, fiber))
     }
     return { ...(serviceOf(definition, engines) as object), protect } as Service
   })

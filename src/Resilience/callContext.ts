@@ -1,11 +1,11 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import type { AnyFiber } from "../internal/platform/env.ts"
 import { follow } from "../internal/call/followSignal.ts"
 import { frameOf, stoppedBy } from "../internal/call/frame.ts"
 import { signalOfTry } from "../internal/call/signal.ts"
 import { toEffect } from "../internal/call/thenable.ts"
-import type { AnyEffect, Call } from "./policy.ts"
+import type { AnyEffect, AnyFiber } from "../internal/platform/env.ts"
+import type { Call } from "./policy.ts"
 
 /** What a fallback or a `beforeRetry` is told of the call. */
 export interface CallContext {
@@ -33,7 +33,7 @@ export const withCallContext = <More extends object>(
     if (controller !== undefined) return controller
     controller = new AbortController()
     signalOfTry(controller.signal, context)
-    follow(controller, frame.signal)
+    follow(controller, frame.caller.signal)
     // A fallback's stream goes on after its function has returned.
     frame.stream?.onEnd.push(() => controller!.abort())
     return controller
@@ -41,7 +41,7 @@ export const withCallContext = <More extends object>(
   const given = {
     ...more,
     key: call.key,
-    data: call.data ?? frame.data,
+    data: call.data ?? frame.caller.data,
     get signal(): AbortSignal {
       return controllerOf().signal
     }

@@ -10,7 +10,7 @@ import type { CallCost } from "../Layer/RateLimiter/options.ts"
 const timeLeftOf = (env: Env): number => Math.max(0, frameOf(env).deadline - nowOf(env))
 
 /** The number of the current try, from 1, as counted by the nearest `retry` or `hedge`. */
-export const attempt: Effect.Effect<number> = withEnv((env) => frameOf(env).attempt)
+export const attempt: Effect.Effect<number> = withEnv((env) => frameOf(env).try.number)
 
 /** The time until the earliest enclosing `Resilience.timeout`; infinite if there is none. */
 export const timeLeft: Effect.Effect<Duration.Duration> = withEnv((env) => Duration.millis(timeLeftOf(env)))

@@ -1,10 +1,11 @@
 import { callback } from "../internal/options/options.ts"
-import { type AnyEffect, applyPolicy, type Call, noCall, type Policy, takingCalls } from "./policy.ts"
+import type { AnyEffect } from "../internal/platform/env.ts"
+import { applyPolicy, type Call, noCall, type Policy, takingCalls } from "./policy.ts"
 
 /** The policy that does nothing, for where protection is optional. */
 export const noop: Policy = (self) => self
 
-type Step<A, B> = (self: A) => B
+type Link<A, B> = (self: A) => B
 
 /**
  * Composes policies, your own too, in `.pipe` order: the first is nearest to the call. Pipelines nest.
@@ -14,44 +15,44 @@ type Step<A, B> = (self: A) => B
  */
 export const pipeline: {
   (): Policy
-  <A, B extends AnyEffect>(a: Step<A, B>): Step<A, B>
-  <A, B, C extends AnyEffect>(a: Step<A, B>, b: Step<B, C>): Step<A, C>
-  <A, B, C, D extends AnyEffect>(a: Step<A, B>, b: Step<B, C>, c: Step<C, D>): Step<A, D>
-  <A, B, C, D, E extends AnyEffect>(a: Step<A, B>, b: Step<B, C>, c: Step<C, D>, d: Step<D, E>): Step<A, E>
+  <A, B extends AnyEffect>(a: Link<A, B>): Link<A, B>
+  <A, B, C extends AnyEffect>(a: Link<A, B>, b: Link<B, C>): Link<A, C>
+  <A, B, C, D extends AnyEffect>(a: Link<A, B>, b: Link<B, C>, c: Link<C, D>): Link<A, D>
+  <A, B, C, D, E extends AnyEffect>(a: Link<A, B>, b: Link<B, C>, c: Link<C, D>, d: Link<D, E>): Link<A, E>
   <A, B, C, D, E, F extends AnyEffect>(
-    a: Step<A, B>,
-    b: Step<B, C>,
-    c: Step<C, D>,
-    d: Step<D, E>,
-    e: Step<E, F>
-  ): Step<A, F>
+    a: Link<A, B>,
+    b: Link<B, C>,
+    c: Link<C, D>,
+    d: Link<D, E>,
+    e: Link<E, F>
+  ): Link<A, F>
   <A, B, C, D, E, F, G extends AnyEffect>(
-    a: Step<A, B>,
-    b: Step<B, C>,
-    c: Step<C, D>,
-    d: Step<D, E>,
-    e: Step<E, F>,
-    f: Step<F, G>
-  ): Step<A, G>
+    a: Link<A, B>,
+    b: Link<B, C>,
+    c: Link<C, D>,
+    d: Link<D, E>,
+    e: Link<E, F>,
+    f: Link<F, G>
+  ): Link<A, G>
   <A, B, C, D, E, F, G, H extends AnyEffect>(
-    a: Step<A, B>,
-    b: Step<B, C>,
-    c: Step<C, D>,
-    d: Step<D, E>,
-    e: Step<E, F>,
-    f: Step<F, G>,
-    g: Step<G, H>
-  ): Step<A, H>
+    a: Link<A, B>,
+    b: Link<B, C>,
+    c: Link<C, D>,
+    d: Link<D, E>,
+    e: Link<E, F>,
+    f: Link<F, G>,
+    g: Link<G, H>
+  ): Link<A, H>
   <A, B, C, D, E, F, G, H, I extends AnyEffect>(
-    a: Step<A, B>,
-    b: Step<B, C>,
-    c: Step<C, D>,
-    d: Step<D, E>,
-    e: Step<E, F>,
-    f: Step<F, G>,
-    g: Step<G, H>,
-    h: Step<H, I>
-  ): Step<A, I>
+    a: Link<A, B>,
+    b: Link<B, C>,
+    c: Link<C, D>,
+    d: Link<D, E>,
+    e: Link<E, F>,
+    f: Link<F, G>,
+    g: Link<G, H>,
+    h: Link<H, I>
+  ): Link<A, I>
 } = ((...policies: ReadonlyArray<(self: AnyEffect) => AnyEffect>) => {
   policies.forEach((policy, index) => callback().read(policy, `pipeline[${index}]`))
   const apply = (self: AnyEffect, call: Call): AnyEffect =>

@@ -1,4 +1,5 @@
 import * as Effect from "effect/Effect"
+import type { AnyEffect } from "../internal/platform/env.ts"
 
 /** A function that protects any Effect, adding the errors `E` and the services `R`. */
 export type Policy<E = never, R = never> = <A, E0, R0>(
@@ -15,8 +16,6 @@ export type PolicyFor<E = never, R = never, OnA = unknown, OnE = unknown> = <A e
  * the policy stays generic.
  */
 export type PolicyInput<A, E, R, OnA, OnE> = Effect.Effect<A, E, R> & Effect.Effect<OnA, OnE, unknown>
-
-export type AnyEffect = Effect.Effect<unknown, unknown, unknown>
 
 /** What every stage may know of a call. The object also holds each stage's own call options. */
 export interface Call {

@@ -3,15 +3,17 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Pull from "effect/Pull"
 import * as Schedule from "effect/Schedule"
+import { asTry, frameOf } from "../internal/call/frame.ts"
+import { pause } from "../internal/call/waits.ts"
 import type { DurationInput } from "../internal/options/duration.ts"
-import { asAttempt, frameOf, pause } from "../internal/call/frame.ts"
 import { invalid } from "../internal/options/invalid.ts"
 import * as O from "../internal/options/options.ts"
+import type { AnyEffect } from "../internal/platform/env.ts"
 import { nowOf, wallOf } from "../internal/time/time.ts"
 import { DEFAULT_NAME } from "../Layer/target.ts"
 import { type BackoffData, scheduleOrCurve, toSchedule } from "../Schedule/curves.ts"
 import { hubOf } from "../Telemetry/hub.ts"
-import { type AnyEffect, combinator, type PolicyFor } from "./policy.ts"
+import { combinator, type PolicyFor } from "./policy.ts"
 import { timed, timeoutErrorFor } from "./stages/timeout.ts"
 
 /** The options of `waitFor`. */
@@ -62,11 +64,11 @@ export const waitFor: {
         const giveUp = (attempts: number, reason: "exhausted" | "deadline"): AnyEffect => {
           hubOf(fiber)?.emit(fiber, { _tag: "RetryGaveUp", name, key, attempts, reason })
           return Effect.fail(
-            timeoutErrorFor(frameOf(fiber), `Policy "${name}" gave up waiting after ${attempts} polls`)
+            timeoutErrorFor(frameOf(fiber), nowOf(fiber), `Policy "${name}" gave up waiting after ${attempts} polls`)
           )
         }
         const poll = (attempt: number): AnyEffect =>
-          Effect.flatMap(asAttempt(self, frameOf(fiber), attempt), (result) => {
+          Effect.flatMap(asTry(self, frameOf(fiber), attempt), (result) => {
             if (until(result)) return Effect.succeed(result)
             return Pull.matchEffect(step(wallOf(fiber), result), {
               onDone: () => giveUp(attempt, "exhausted"),

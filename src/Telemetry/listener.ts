@@ -23,7 +23,7 @@ export const BACKLOG = 1024
 export const listener = callback<Listener>()
 
 export const withCallData = (event: ResilienceEvent, env: Env): ResilienceEvent => {
-  const { data } = frameOf(env)
+  const { data } = frameOf(env).caller
   return data === undefined ? event : { ...event, data }
 }
 

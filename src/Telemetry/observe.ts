@@ -1,10 +1,9 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import type { AnyFiber } from "../internal/platform/env.ts"
-import { frameOf, stoppedBy } from "../internal/call/frame.ts"
-import { enclosed, onFiber } from "../internal/call/inline.ts"
+import { stopOf } from "../internal/call/frame.ts"
 import { chooses, errorOf, isRejection, isTimeout } from "../internal/call/outcome.ts"
+import type { AnyFiber } from "../internal/platform/env.ts"
 import { nowOf } from "../internal/time/time.ts"
 import type { Outcome } from "./Event.ts"
 import { type Hub, redacted, type Source } from "./hub.ts"
@@ -24,8 +23,7 @@ const outcomeOf = (exit: Exit.Exit<unknown, unknown>, error: unknown, fiber: Any
       return "failure"
     }
   }
-  if (Cause.hasInterruptsOnly(exit.cause))
-    return (stoppedBy(frameOf(fiber))?.timeout ?? 0) > 0 ? "timeout" : "interrupted"
+  if (Cause.hasInterruptsOnly(exit.cause)) return (stopOf(fiber)?.timeoutMs ?? 0) > 0 ? "timeout" : "interrupted"
   return isRejection(error) ? "rejected" : isTimeout(error) ? "timeout" : "failure"
 }
 
@@ -38,18 +36,16 @@ const reported = <A, E, R>(
   attempt?: number
 ): Effect.Effect<A, E, R> => {
   const start = nowOf(fiber)
-  return enclosed({
-    enter: () => self,
-    leave: (exit) => {
-      const { name } = policy
-      const own = errorOf(exit)
-      const outcome = outcomeOf(exit, own, fiber, policy)
-      const error = own === undefined ? own : redacted(own)
-      const durationMs = nowOf(fiber) - start
-      if (attempt === undefined)
-        hub.deliver(fiber, { _tag: "CallEnded", name, key, outcome, durationMs, error }, policy.source)
-      else hub.deliver(fiber, { _tag: "AttemptEnded", name, key, attempt, outcome, durationMs, error })
-    }
+  return Effect.onExitPrimitive(self, (exit) => {
+    const { name } = policy
+    const own = errorOf(exit)
+    const outcome = outcomeOf(exit, own, fiber, policy)
+    const error = own === undefined ? own : redacted(own)
+    const durationMs = nowOf(fiber) - start
+    if (attempt === undefined)
+      hub.deliver(fiber, { _tag: "CallEnded", name, key, outcome, durationMs, error }, policy.source)
+    else hub.deliver(fiber, { _tag: "AttemptEnded", name, key, attempt, outcome, durationMs, error })
+    return undefined
   })
 }
 
@@ -58,7 +54,7 @@ export const observe: typeof reported = (self, fiber, hub, policy, key, attempt)
   const span = hub.spanner
   if (span === undefined) return reported(self, fiber, hub, policy, key, attempt)
   return span(
-    onFiber((inner) => reported(self, inner, hub, policy, key, attempt)),
+    Effect.withFiber((inner) => reported(self, inner, hub, policy, key, attempt)),
     policy.name,
     attempt
   )

@@ -112,7 +112,7 @@ const openTelemetryTraces = ({ context, trace }: OpenTelemetryApi): Sink => ({
       let span: OpenTelemetrySpan | undefined
       let child: Fiber.Fiber<A, E> | undefined
       return guarded<A, E, never>(
-        () => {
+        Effect.suspend(() => {
           const started = (span = trace
             .getTracer("effect-resilience")
             .startSpan(titleOf(attempt), { attributes: attributesOf(name, attempt) }))
@@ -121,7 +121,7 @@ const openTelemetryTraces = ({ context, trace }: OpenTelemetryApi): Sink => ({
             spawn(Context.add(fiber.context, CurrentSpan, started), self)
           )
           return Effect.flatten(Fiber.await(child))
-        },
+        }),
         () => Effect.map(child === undefined ? Effect.void : Fiber.interrupt(child), () => span?.end())
       )
     }),

@@ -1,15 +1,14 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { RetryError } from "../../Errors.ts"
-import type { Env } from "../../internal/platform/env.ts"
 import { frameOf } from "../../internal/call/frame.ts"
-import { invalid } from "../../internal/options/invalid.ts"
 import { chooses, failureOf, isRejection, type Judge } from "../../internal/call/outcome.ts"
+import { invalid } from "../../internal/options/invalid.ts"
+import type { AnyEffect, Env } from "../../internal/platform/env.ts"
 import { randomOf } from "../../internal/time/random.ts"
-import { bracketed, onFiber } from "../../internal/call/inline.ts"
 import { nowOf, wallOf } from "../../internal/time/time.ts"
 import { rateLimiterDefinition } from "../../Layer/RateLimiter/index.ts"
-import type { AnyEffect, Call } from "../../Resilience/policy.ts"
+import type { Call } from "../../Resilience/policy.ts"
 import { enginesIn } from "../../Resilience/spec/controls.ts"
 import { Stack } from "../../Resilience/spec/stack.ts"
 import { circuitBreakerStage } from "../../Resilience/stages/circuitBreaker.ts"
@@ -78,7 +77,7 @@ export class Exchange<Response extends { readonly status: number }> {
   }
 
   send(request: Outgoing<Response>): AnyEffect {
-    return onFiber((fiber) => {
+    return Effect.withFiber((fiber) => {
       const { adapter, settings } = this
       const { oneShot, target } = request
       const { idleTimeout } = settings
@@ -107,8 +106,8 @@ export class Exchange<Response extends { readonly status: number }> {
         discard: (outcome) => release(adapter.responseIn(outcome))
       }
 
-      const attempt = onFiber((env) => {
-        const route = routeOf(frameOf(env).attempt)
+      const attempt = Effect.withFiber((env) => {
+        const route = routeOf(frameOf(env).try.number)
         const endpoint = route && { url: route.base + (target as string), headers: route.headers ?? [] }
         const sentTo =
           repeatable || oneShot ? undefined : endpoint ? new URL(endpoint.url) : (target as URL | undefined)
@@ -136,8 +135,8 @@ export class Exchange<Response extends { readonly status: number }> {
         return Effect.onExitPrimitive(Effect.suspend(send), ended, true)
       })
 
-      return bracketed(
-        () => {
+      return Effect.onExitPrimitive(
+        Effect.suspend(() => {
           const protect = (each: AnyEffect): AnyEffect => this.stack.apply(each, call)
           if (idleTimeout === undefined) return protect(attempt)
           const bodyOf = (response: Response): Source<unknown> | undefined => {
@@ -152,7 +151,7 @@ export class Exchange<Response extends { readonly status: number }> {
           }
           const flow = { name: this.stack.name, key: ownKey, idleTimeout, resumes: false }
           return streamed({ options: flow, attempt, protect, bodyOf, open: request.open }, fiber)
-        },
+        }),
         (exit) => {
           const outcome = outcomeOf(exit)
           const kept = adapter.responseIn(outcome instanceof RetryError ? outcome.cause : outcome)

@@ -2,10 +2,9 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { type Env, retain } from "../../internal/platform/env.ts"
 import { failureIn } from "../../internal/call/outcome.ts"
+import { type AnyEffect, type Env, retain } from "../../internal/platform/env.ts"
 import { backgroundTimer } from "../../internal/time/timers.ts"
-import type { AnyEffect } from "../../Resilience/policy.ts"
 import { Flow, type FlowOptions, type Next, type Source } from "../../Resilience/stream/flow.ts"
 import { StreamReader } from "../../Resilience/stream/reader.ts"
 

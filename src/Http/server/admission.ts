@@ -1,18 +1,16 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
-import type { Env } from "../../internal/platform/env.ts"
-import { onFiber } from "../../internal/call/inline.ts"
-import { invalid } from "../../internal/options/invalid.ts"
 import { isRejection } from "../../internal/call/outcome.ts"
-import { priority } from "../../internal/options/priority.ts"
 import { reporter } from "../../internal/call/report.ts"
 import { toEffect } from "../../internal/call/thenable.ts"
+import { invalid } from "../../internal/options/invalid.ts"
+import { priority } from "../../internal/options/priority.ts"
+import type { AnyEffect, Env } from "../../internal/platform/env.ts"
+import { ON_WORKERS } from "../../internal/platform/workers.ts"
 import { wallOf } from "../../internal/time/time.ts"
 import { backgroundTimer } from "../../internal/time/timers.ts"
-import { ON_WORKERS } from "../../internal/platform/workers.ts"
 import { callCost } from "../../Layer/RateLimiter/options.ts"
-import type { AnyEffect } from "../../Resilience/policy.ts"
 import { Stack } from "../../Resilience/spec/stack.ts"
 import { bulkheadStage } from "../../Resilience/stages/bulkhead.ts"
 import { rateLimitStage } from "../../Resilience/stages/rateLimit.ts"
@@ -109,7 +107,7 @@ export class Admission {
       const run = (): AnyEffect => this.limited(incoming, this.shedding(request, handled), onItems)
       return hub === undefined
         ? run()
-        : observe(onFiber(run), fiber, hub, { name: stack.name, source: stack }, undefined)
+        : observe(Effect.withFiber(run), fiber, hub, { name: stack.name, source: stack }, undefined)
     })
     return Effect.matchEffect(
       this.ask("skip", request, (skips) => (skips ? handled : limited)),

@@ -7,13 +7,12 @@
  */
 import * as Effect from "effect/Effect"
 import { BulkheadFullError } from "../../Errors.ts"
-import type { AnyFiber, Env } from "../../internal/platform/env.ts"
-import { timersAreFake } from "../../internal/time/liveTime.ts"
-import { priorities, type Priority, rankOf } from "../../internal/options/priority.ts"
-import { bracketed } from "../../internal/call/inline.ts"
-import { nextTurn } from "../../internal/time/unref.ts"
 import { Waiter } from "../../internal/call/waiter.ts"
 import { WaitQueue } from "../../internal/collections/waitQueue.ts"
+import { priorities, type Priority, rankOf } from "../../internal/options/priority.ts"
+import type { AnyFiber, Env } from "../../internal/platform/env.ts"
+import { timersAreFake } from "../../internal/time/liveTime.ts"
+import { nextTurn } from "../../internal/time/unref.ts"
 import { Engine } from "../../Layer/engine.ts"
 import { LoopLag } from "./loopLag.ts"
 
@@ -93,7 +92,7 @@ export class LoopGate extends Engine<
       return parked.wait()
     }
     return Effect.andThen(
-      bracketed(park, () => void queue.remove(parked)),
+      Effect.onExitPrimitive(Effect.suspend(park), () => void queue.remove(parked)),
       self
     )
   }

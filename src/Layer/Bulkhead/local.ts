@@ -1,11 +1,11 @@
 import * as Effect from "effect/Effect"
 import { BulkheadFullError } from "../../Errors.ts"
-import type { AnyFiber, Env } from "../../internal/platform/env.ts"
-import { afterQueue } from "../../internal/call/frame.ts"
-import { guarded, guardedPlainly } from "../../internal/call/guarded.ts"
+import { guarded } from "../../internal/call/guarded.ts"
 import { holding } from "../../internal/call/holds.ts"
+import { afterQueue } from "../../internal/call/waits.ts"
 import { KeyTable } from "../../internal/collections/keyTable.ts"
 import { rankOf } from "../../internal/options/priority.ts"
+import type { AnyFiber, Env } from "../../internal/platform/env.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import { AdaptiveLimit } from "./adaptive/limit.ts"
 import { Pacer } from "./adaptive/pacer.ts"
@@ -85,21 +85,19 @@ export class LocalPermits implements Totals {
   ): Effect.Effect<A, E | BulkheadFullError, R> {
     const { key = "", permits: weight = 1 } = call
     let takenFrom: Partition | undefined
-    return guardedPlainly<A, E | BulkheadFullError, R>({
-      enter: () => {
-        const partition = this.partitionOf(key, fiber)
-        if (partition?.isFree(weight) !== true) return this.request(self, call, fiber)
-        partition.count(weight)
-        takenFrom = partition
-        this.engine.changed(fiber)
-        return holding(fiber, self, this, partition.key, partition, weight)
-      },
-      leave: () => {
-        if (takenFrom === undefined) return
-        takenFrom.count(-weight)
-        takenFrom.serve(fiber)
-        this.engine.changed(fiber)
-      }
+    const enter = (): Effect.Effect<A, E | BulkheadFullError, R> => {
+      const partition = this.partitionOf(key, fiber)
+      if (partition?.isFree(weight) !== true) return this.request(self, call, fiber)
+      partition.count(weight)
+      takenFrom = partition
+      this.engine.changed(fiber)
+      return holding(fiber, self, this, partition.key, partition, weight)
+    }
+    return guarded(Effect.suspend(enter), () => {
+      if (takenFrom === undefined) return undefined
+      takenFrom.count(-weight)
+      takenFrom.serve(fiber)
+      return void this.engine.changed(fiber)
     })
   }
 
@@ -114,7 +112,7 @@ export class LocalPermits implements Totals {
     permit.rank = rankOf(call.priority)
     permit.weight = call.permits ?? 1
     return guarded(
-      () => {
+      Effect.suspend(() => {
         const partition = this.partitionOf(key, fiber)
         if (partition === undefined) return this.engine.refuse(fiber, BulkheadFullError, key, "too-many-keys")
         const wait = partition.enter(permit)
@@ -122,7 +120,7 @@ export class LocalPermits implements Totals {
         return wait === undefined
           ? this.run(self, call, permit)
           : Effect.flatMap(wait, () => afterQueue(fiber, () => this.run(self, call, permit)))
-      },
+      }),
       () => this.leave(permit)
     )
   }

@@ -1,10 +1,10 @@
 import * as Effect from "effect/Effect"
 import { BulkheadFullError, type StoreError } from "../../Errors.ts"
-import type { AnyFiber } from "../../internal/platform/env.ts"
-import { afterQueue } from "../../internal/call/frame.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { whenNested } from "../../internal/call/holds.ts"
+import { afterQueue } from "../../internal/call/waits.ts"
 import { rankOf } from "../../internal/options/priority.ts"
+import type { AnyFiber } from "../../internal/platform/env.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import type { Cancellable } from "../../internal/time/timers.ts"
 import { LeaseRequest, offer } from "../../Store/leases/leaseRequest.ts"
@@ -56,7 +56,7 @@ export const protectShared = <A, E, R>(
     waited: (millis) => engine.waited(fiber, key, millis)
   })
   return guarded(
-    () =>
+    Effect.suspend(() =>
       Effect.matchEffect(storeWaiters.acquire(fiber, request), {
         onSuccess: (): Effect.Effect<A, E | Failure, R> => {
           // The lease also counts locally, so that falling back to local state does not double the limit.
@@ -68,7 +68,8 @@ export const protectShared = <A, E, R>(
           if (error._tag !== "StoreError" || onStoreError === "fail") return Effect.fail(error)
           return onStoreError === "allow" ? self : local.protect(self, call, fiber)
         }
-      }),
+      })
+    ),
     (exit) => {
       renewal?.cancel()
       local.leave(permit)

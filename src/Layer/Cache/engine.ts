@@ -18,11 +18,11 @@ import { coversFailure, isKept, lifetimeOf, onRead, refreshTimeOf } from "./rule
 import { sharedBackend, TOMBSTONE_MS } from "./sharedBackend.ts"
 
 /** In a spec, a call without a key goes past the cache. */
-type Call = Omit<CacheCall, "key"> & Target
+type CacheRequest = Omit<CacheCall, "key"> & Target
 
 const nothing: Lookup = { entry: undefined, version: 0 }
 
-export class CacheEngine extends Engine<Settings, Call, StoreError> {
+export class CacheEngine extends Engine<Settings, CacheRequest, StoreError> {
   readonly flights: Flights
   readonly memory: MemoryBackend
   backend: CacheBackend
@@ -75,7 +75,11 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
       : backend.write(env, key, { v: 1, ok, value, freshUntil: wallOf(env) + lifetime.freshMs }, lifetime, basis)
   }
 
-  protect<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | StoreError, R> {
+  protect<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    call: CacheRequest,
+    fiber: AnyFiber
+  ): Effect.Effect<A, E | StoreError, R> {
     const { key, onStoreError } = call
     if (key === undefined || frameOf(fiber).stream !== undefined) return self
     const from = (backend: CacheBackend): Effect.Effect<A, E | StoreError, R> =>
@@ -98,7 +102,7 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
 
   private serve<A, E, R>(
     self: Effect.Effect<A, E, R>,
-    call: Call,
+    call: CacheRequest,
     key: string,
     fiber: AnyFiber,
     backend: CacheBackend | undefined,
@@ -157,7 +161,7 @@ export class CacheEngine extends Engine<Settings, Call, StoreError> {
   /** A write that fails is reported as an event, and never costs the caller its result. */
   private keep(
     exit: Exit.Exit<unknown, unknown>,
-    call: Call,
+    call: CacheRequest,
     key: string,
     flight: Flight,
     backend: CacheBackend,

@@ -2,12 +2,10 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { CircuitOpenError } from "../../Errors.ts"
+import { isAwaitedBy } from "../../internal/call/awaited.ts"
+import { Frame, frameOf, outerFrame } from "../../internal/call/frame.ts"
+import { measured, type OnMeasured } from "../../internal/call/measured.ts"
 import type { AnyFiber, Env } from "../../internal/platform/env.ts"
-import { isInterruptible } from "../../internal/platform/fibers.ts"
-import { Frame, frameOf, isAwaitedBy, outerFrame } from "../../internal/call/frame.ts"
-import { recovering } from "../../internal/call/inline.ts"
-import { type Measure, measured } from "../../internal/call/measured.ts"
-import { taskIn } from "../../internal/call/task.ts"
 import type { Circuit } from "./circuit.ts"
 
 export interface Admitter {
@@ -38,9 +36,8 @@ class AdmissionFrame extends Frame {
   }
 
   override withdrawal(waiter: AnyFiber): Error | undefined {
-    // Nobody would see the error of a finalizer or of background work, so those go on.
-    const applies =
-      !this.ended && isInterruptible(waiter) && isAwaitedBy(this.fiber!, waiter, (each) => frameOf(each).isWithin(this))
+    // Nobody would see the error of background work, so that goes on.
+    const applies = !this.ended && isAwaitedBy(this.fiber!, waiter, (each) => frameOf(each).isWithin(this))
     const rejection = applies ? this.breaker.withdrawal(this.circuit, this.epoch, waiter) : undefined
     this.rejection ??= rejection
     return rejection ?? super.withdrawal(waiter)
@@ -60,10 +57,8 @@ export const admitted = <A, E, R>(
   circuit: Circuit,
   fiber: AnyFiber,
   self: Effect.Effect<A, E, R>,
-  end: Measure<A, E>
+  end: OnMeasured<A, E>
 ): Effect.Effect<A, E | CircuitOpenError, R> => {
   const frame = new AdmissionFrame(breaker, circuit, fiber)
-  const counted = measured(fiber, self, end, frame)
-  // No queue of ours can come between the breaker and a task.
-  return taskIn(self) === undefined ? recovering<A, E, R, E | CircuitOpenError>(counted, frame) : counted
+  return Effect.catchCause(measured(fiber, self, end, frame), (cause) => frame.recover(cause))
 }

@@ -92,12 +92,13 @@ const isolating = (
   Effect.withFiber((fiber) => {
     let held: Circuit | undefined
     return guarded(
-      () =>
+      Effect.suspend(() =>
         withCircuit(breaker, key, fiber, (circuit, now) => {
           ;(held = circuit).holders++
           circuit.tick(fiber, now)
           return breaker.shared?.isolating(fiber, circuit, inside) ?? inside
-        }),
+        })
+      ),
       () => {
         if (held !== undefined) held.holders--
         held?.tick(fiber, nowOf(fiber))

@@ -85,7 +85,7 @@ export const runProbe = <A, E, R, E2>(
     })
     endAmbient = makeAmbient(circuit)
     const held = Effect.suspend(() => {
-      frameOf(fiber).atFirstItem(() => timer?.cancel())
+      frameOf(fiber).stream?.atFirstItem(frameOf(fiber), () => timer?.cancel())
       return holding(fiber, self, circuit, circuit.key)
     })
     return admitted(breaker, circuit, fiber, held, (exit, ran, _now, latency) => {
@@ -103,7 +103,7 @@ export const runProbe = <A, E, R, E2>(
   }
 
   return guarded(
-    (): Effect.Effect<A, E | E2 | CircuitOpenError, R> => {
+    Effect.suspend((): Effect.Effect<A, E | E2 | CircuitOpenError, R> => {
       const { state } = circuit
       const now = nowOf(fiber)
       // Another fiber may have run since the decision.
@@ -118,7 +118,7 @@ export const runProbe = <A, E, R, E2>(
         Effect.orElseSucceed(slot.claim, () => true),
         (won): Effect.Effect<A, E | E2 | CircuitOpenError, R> => (won ? attempt() : (end(undefined), busy()))
       )
-    },
+    }),
     () => {
       endAmbient?.()
       end(undefined)

@@ -3,11 +3,10 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { StoreError } from "../../Errors.ts"
 import { detached } from "../../internal/call/detached.ts"
+import { guarded } from "../../internal/call/guarded.ts"
+import { ownWait } from "../../internal/call/waits.ts"
 import type { AnyFiber, Env } from "../../internal/platform/env.ts"
 import { awaitEnd } from "../../internal/platform/fibers.ts"
-import { ownWait } from "../../internal/call/frame.ts"
-import { guarded } from "../../internal/call/guarded.ts"
-import { NEVER } from "../../Telemetry/json.ts"
 import { newHolder } from "../../internal/time/random.ts"
 import { nowOf, wallOf } from "../../internal/time/time.ts"
 import type { Cancellable } from "../../internal/time/timers.ts"
@@ -15,6 +14,7 @@ import { type StoreAccess, storeFailure } from "../../Store/access.ts"
 import type { StoreService, Versioned } from "../../Store/index.ts"
 import { renewing } from "../../Store/leases/lease.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
+import { NEVER } from "../../Telemetry/json.ts"
 import type { Circuit, Owner } from "./circuit.ts"
 import { openForOf } from "./openFor.ts"
 import * as Record from "./record.ts"
@@ -160,11 +160,12 @@ export class SharedCircuits {
     const hold = Effect.suspend(() => this.update(env, circuit, Record.held(holder, LEASE_MS)))
     let renewal: Cancellable | undefined
     return guarded(
-      () =>
+      Effect.suspend(() =>
         Effect.flatMap(hold, () => {
           renewal = renewing(env, LEASE_MS, hold)
           return inside
-        }),
+        })
+      ),
       () => {
         renewal?.cancel()
         return awaitEnd(this.publish(env, circuit, Record.letGo(holder)))

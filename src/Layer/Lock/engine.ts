@@ -2,11 +2,12 @@ import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { LockError } from "../../Errors.ts"
-import { type AnyFiber, type Env, envOf } from "../../internal/platform/env.ts"
-import { afterQueue, Frame, outerFrame } from "../../internal/call/frame.ts"
+import { Frame, outerFrame } from "../../internal/call/frame.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { holding, whenNested } from "../../internal/call/holds.ts"
 import { stoppable } from "../../internal/call/stoppable.ts"
+import { afterQueue } from "../../internal/call/waits.ts"
+import { type AnyFiber, type Env, envOf } from "../../internal/platform/env.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import { StoreAccess } from "../../Store/access.ts"
 import { LeaseRequest } from "../../Store/leases/leaseRequest.ts"
@@ -14,13 +15,13 @@ import { makeMemoryStore } from "../../Store/memory.ts"
 import { StoreWaiters } from "../../Store/waiting/waiters.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
-import type { Call, Settings } from "./options.ts"
+import type { LockRequest, Settings } from "./options.ts"
 
 export const FencingToken = Context.Reference<number | undefined>("effect-resilience/FencingToken", {
   defaultValue: () => undefined
 })
 
-export class LockEngine extends Engine<Settings, Call, LockError> {
+export class LockEngine extends Engine<Settings, LockRequest, LockError> {
   readonly storeWaiters = new StoreWaiters<LockError, LeaseRequest<LockError>>()
   /** How many calls hold or want each key. */
   private readonly users = new Map<string, number>()
@@ -35,7 +36,11 @@ export class LockEngine extends Engine<Settings, Call, LockError> {
     return { keys: this.users.size, queued: this.storeWaiters.size }
   }
 
-  protect<A, E, R>(self: Effect.Effect<A, E, R>, call: Call, fiber: AnyFiber): Effect.Effect<A, E | LockError, R> {
+  protect<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    call: LockRequest,
+    fiber: AnyFiber
+  ): Effect.Effect<A, E | LockError, R> {
     const { name, settings, users } = this
     const { key = "", maxWait = settings.maxWait } = call
     // A lease lapses in case its holder has died. In one process the holder is alive, however long it stalls.
@@ -75,12 +80,13 @@ export class LockEngine extends Engine<Settings, Call, LockError> {
           FencingToken,
           fencingToken
         ),
+        fiber,
         new Frame(outerFrame(fiber)),
-        (work) => lease.keep(fiber, () => work.stop(this.rejected(env, LockError, key, "lease-lost")))
+        (stop) => lease.keep(fiber, () => stop({ reason: this.rejected(env, LockError, key, "lease-lost") }))
       )
     }
     return guarded(
-      () => {
+      Effect.suspend(() => {
         if (!users.has(key) && users.size >= settings.maxKeys)
           return this.refuse(fiber, LockError, key, "too-many-keys")
         users.set(key, (users.get(key) ?? 0) + 1)
@@ -91,7 +97,7 @@ export class LockEngine extends Engine<Settings, Call, LockError> {
             : cause
         )
         return Effect.flatMap(turn, () => afterQueue(fiber, work))
-      },
+      }),
       (exit) => {
         if (counted && users.get(key) === 1) users.delete(key)
         else if (counted) users.set(key, users.get(key)! - 1)

@@ -26,7 +26,7 @@ export interface LockCall extends Target, Terms {}
 export const callFields = { ttl: O.span, maxWait: O.wait }
 export const fields = { ...callFields, queue: O.integer(0), maxKeys, shared: O.boolean }
 export type Settings = Required<O.Given<typeof fields>>
-export type Call = Target & O.Given<typeof callFields>
+export type LockRequest = Target & O.Given<typeof callFields>
 
 export const settle = (given: O.Given<typeof fields>): Settings => ({
   ttl: given.ttl ?? 10_000,

@@ -1,8 +1,7 @@
 import * as Context from "effect/Context"
-import type * as Effect from "effect/Effect"
-import { within } from "../../internal/call/within.ts"
+import * as Effect from "effect/Effect"
 import { invalid } from "../../internal/options/invalid.ts"
-import type { AnyFiber, Env } from "../../internal/platform/env.ts"
+import type { Env } from "../../internal/platform/env.ts"
 import type { QuotaLimit } from "../../Store/index.ts"
 import { type Cost, costIn } from "../../Store/quotas/meters.ts"
 import { Account, type Adjust } from "./account.ts"
@@ -75,19 +74,12 @@ const chargesAround = (innermost: Charge | undefined): Array<Charge> => {
   return charges
 }
 
-/** The context in which code can report its cost. */
-export const withCharge = (env: Env, charge: Charge): Context.Context<never> => {
+/** Runs `self` so that it can report its cost. */
+export const charged = <A, E, R>(env: Env, self: Effect.Effect<A, E, R>, charge: Charge): Effect.Effect<A, E, R> => {
   const outer = env.getRef(CurrentCharge)
   if (outer !== undefined && chargesAround(outer).length < DEEPEST) charge.outer = outer
-  return Context.addUnsafe(env.context, CurrentCharge.key, charge)
+  return Effect.provideService(self, CurrentCharge, charge)
 }
-
-/** Runs `self` so that it can report its cost. */
-export const charged = <A, E, R>(
-  fiber: AnyFiber,
-  self: Effect.Effect<A, E, R>,
-  charge: Charge
-): Effect.Effect<A, E, R> => within(fiber, withCharge(fiber, charge), self)
 
 /** A number goes to the nearest limiter, and each unit to every limiter that has it. With no limiter it does nothing. */
 export const reportCostIn = (env: Env, given: unknown): void => {

@@ -2,9 +2,9 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { RateLimitError, type StoreError } from "../../Errors.ts"
 import { detached } from "../../internal/call/detached.ts"
-import { afterQueue } from "../../internal/call/frame.ts"
-import { guardedPlainly } from "../../internal/call/guarded.ts"
+import { guarded } from "../../internal/call/guarded.ts"
 import { verdictOf } from "../../internal/call/outcome.ts"
+import { afterQueue } from "../../internal/call/waits.ts"
 import { rankOf } from "../../internal/options/priority.ts"
 import type { AnyFiber, Env } from "../../internal/platform/env.ts"
 import { spawn } from "../../internal/platform/fibers.ts"
@@ -12,7 +12,7 @@ import { nowOf } from "../../internal/time/time.ts"
 import type { QuotaAction, QuotaLimit, QuotaReply, StoreService } from "../../Store/index.ts"
 import { StoreWaiters } from "../../Store/waiting/waiters.ts"
 import { Engine } from "../engine.ts"
-import { Charge, charged, checkUnits, withCharge } from "./charge.ts"
+import { Charge, charged, checkUnits } from "./charge.ts"
 import { QuotaClaim } from "./claim.ts"
 import { LastKnown } from "./lastKnown.ts"
 import type { RateLimitCall, Settings } from "./options.ts"
@@ -20,14 +20,14 @@ import { Quotas } from "./overflow.ts"
 import { costsOf, isRefunded, isTooHigh, longestOf } from "./rules.ts"
 import { type QuotaWaiters, SharedTake } from "./shared.ts"
 
-export interface Call extends RateLimitCall {
+export interface QuotaRequest extends RateLimitCall {
   /** Hears the state of the quota as the call is admitted or refused, at no further round trip. */
   readonly onReply?: ((reply: QuotaReply) => void) | undefined
   /** A call that is interrupted once it has started keeps its cost, whatever `count` says. */
   readonly chargesLeavers?: boolean | undefined
 }
 
-export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | StoreError> {
+export class RateLimiterEngine extends Engine<Settings, QuotaRequest, RateLimitError | StoreError> {
   readonly local = new Quotas(this)
   readonly storeWaiters: QuotaWaiters = new StoreWaiters()
   private readonly lastKnown = new LastKnown()
@@ -54,7 +54,7 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
 
   protect<A, E, R>(
     self: Effect.Effect<A, E, R>,
-    call: Call,
+    call: QuotaRequest,
     fiber: AnyFiber
   ): Effect.Effect<A, E | RateLimitError | StoreError, R> {
     const { cost = 1, key = "" } = call
@@ -82,36 +82,34 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
   /** The way in for a call that may have to wait, or whose cost may come back. */
   private request<A, E, R>(
     self: Effect.Effect<A, E, R>,
-    call: Call,
+    call: QuotaRequest,
     claim: QuotaClaim
   ): Effect.Effect<A, E | RateLimitError | StoreError, R> {
     const { charge, fiber, key } = claim
     const take = this.settings.shared ? new SharedTake(this, claim, call.onReply) : undefined
-    const { context } = fiber
     let started = false
-    return guardedPlainly<A, E | RateLimitError | StoreError, R>({
-      enter: () =>
-        Effect.flatMap(take === undefined ? this.enterLocal(claim, call) : this.enterShared(take, claim, call), () => {
-          if (claim.waited !== undefined) this.waited(fiber, key, claim.waited)
-          return afterQueue(fiber, () => {
-            started = true
-            fiber.setContext(withCharge(fiber, charge))
-            return self
-          })
-        }),
-      leave: (exit) => {
-        fiber.setContext(context)
-        take?.stopWaiting()
-        this.local.leave(claim)
-        if (started && call.chargesLeavers === true && Exit.hasInterrupts(exit)) return
-        // With `count: "failures"` the cost is held while the call runs, so parallel attempts cannot get past the limit.
-        if (isRefunded(call.count, started ? verdictOf(exit, call, fiber, 0) : undefined)) charge.refund()
-      }
+    const turn = Effect.suspend(() =>
+      take === undefined ? this.enterLocal(claim, call) : this.enterShared(take, claim, call)
+    )
+    const start = (): Effect.Effect<A, E, R> => {
+      if (claim.waited !== undefined) this.waited(fiber, key, claim.waited)
+      return afterQueue(fiber, () => {
+        started = true
+        return charged(fiber, self, charge)
+      })
+    }
+    return guarded(Effect.flatMap(turn, start), (exit) => {
+      take?.stopWaiting()
+      this.local.leave(claim)
+      if (started && call.chargesLeavers === true && Exit.hasInterrupts(exit)) return undefined
+      // With `count: "failures"` the cost is held while the call runs, so parallel attempts cannot get past the limit.
+      if (isRefunded(call.count, started ? verdictOf(exit, call, fiber, 0) : undefined)) charge.refund()
+      return undefined
     })
   }
 
   /** Goes on from the store's last word, and not from a full quota. */
-  private fallBack(claim: QuotaClaim, call: Call): Effect.Effect<void, RateLimitError> {
+  private fallBack(claim: QuotaClaim, call: QuotaRequest): Effect.Effect<void, RateLimitError> {
     const [{ fiber, key }, { local }] = [claim, this]
     const now = nowOf(fiber)
     const known = this.lastKnown.take(key, this.settings.limits, now)
@@ -120,7 +118,7 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
     return this.enterLocal(claim, call)
   }
 
-  private enterLocal(claim: QuotaClaim, { onReply }: Call): Effect.Effect<void, RateLimitError> {
+  private enterLocal(claim: QuotaClaim, { onReply }: QuotaRequest): Effect.Effect<void, RateLimitError> {
     const entered = this.local.enter(claim)
     if (onReply === undefined) return entered
     return Effect.onExitPrimitive(entered, () =>
@@ -131,7 +129,7 @@ export class RateLimiterEngine extends Engine<Settings, Call, RateLimitError | S
   private enterShared(
     take: SharedTake,
     claim: QuotaClaim,
-    call: Call
+    call: QuotaRequest
   ): Effect.Effect<void, RateLimitError | StoreError> {
     const turn = this.storeWaiters.acquire(claim.fiber, take)
     if (call.onStoreError === "fail") return turn

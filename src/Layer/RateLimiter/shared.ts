@@ -1,15 +1,14 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { RateLimitError, type StoreError } from "../../Errors.ts"
-import { type Env, envOf } from "../../internal/platform/env.ts"
 import { type Frame, frameOf } from "../../internal/call/frame.ts"
-import { onFiber } from "../../internal/call/inline.ts"
-import { launch } from "../../internal/call/task.ts"
+import { type Env, envOf } from "../../internal/platform/env.ts"
+import { spawn } from "../../internal/platform/fibers.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import type { QuotaCall, QuotaLimit, QuotaReply, QuotaTurnReply, Turn } from "../../Store/index.ts"
+import { costIn } from "../../Store/quotas/meters.ts"
 import type { Answer, KeyLine, Refusal, Ticket } from "../../Store/waiting/keyLine.ts"
 import { aheadFor } from "../../Store/waiting/line.ts"
-import { costIn } from "../../Store/quotas/meters.ts"
 import { adjustIn, takeTurnIn } from "../../Store/waiting/turns.ts"
 import type { StoreRequest, StoreWaiters } from "../../Store/waiting/waiters.ts"
 import type { Engine } from "../engine.ts"
@@ -81,7 +80,7 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
           : takeTurnIn(store, { name, key }, limits, alone(cost), onLate)
       this.waitsIn = frameOf(fiber)
       this.waitsIn.beginWait(sentAt)
-      launch(fiber, take, (exit) => {
+      spawn(fiber.context, take).addObserver((exit) => {
         const now = nowOf(env)
         if (Exit.isSuccess(exit)) {
           owner.heard(key, exit.value, limits, now)
@@ -93,7 +92,7 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
         const answer = Exit.isSuccess(exit) ? Exit.succeed(exit.value.waitMs) : Exit.failCause(exit.cause)
         const isNews = Exit.isFailure(exit) || access.failure !== undefined
         // Listeners hear of the store in this call's own async context.
-        resume(isNews ? onFiber(() => access.noteExit(fiber, exit) ?? answer) : answer)
+        resume(isNews ? Effect.withFiber(() => access.noteExit(fiber, exit) ?? answer) : answer)
       })
     })
   }

@@ -3,25 +3,24 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Scope from "effect/Scope"
-import type { AnyFiber, Env } from "../../internal/platform/env.ts"
-import { spawn } from "../../internal/platform/fibers.ts"
-import { Frame, frameOf, stoppedBy, withFrame } from "../../internal/call/frame.ts"
+import { Frame, frameOf, stopOf, withFrame } from "../../internal/call/frame.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { cleanUp, ifRequestEnds } from "../../internal/call/heartbeat.ts"
 import { holding, holdsAround, withHold } from "../../internal/call/holds.ts"
 import { isOneShot } from "../../internal/call/thenable.ts"
+import type { AnyExit, AnyFiber, Env } from "../../internal/platform/env.ts"
+import { spawn } from "../../internal/platform/fibers.ts"
+import { mailbox, ON_WORKERS } from "../../internal/platform/workers.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import { setTimer, type Timer } from "../../internal/time/timers.ts"
-import { mailbox, ON_WORKERS } from "../../internal/platform/workers.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { RunScope } from "./runScope.ts"
 
-type AnyExit = Exit.Exit<unknown, unknown>
 type Run = (flight: Flight) => Effect.Effect<unknown, unknown, unknown>
 
 const MAX_LOST = 10_000
 
-interface Caller {
+interface Passenger {
   readonly fiber: AnyFiber
   /** Without an exit, the run is gone, and the caller starts again. */
   readonly answer: (exit: AnyExit | undefined) => void
@@ -35,7 +34,7 @@ export class Flight {
   version = 0
   /** The runs that it is part of, such as a cache's. Its result is as old as theirs. */
   within: ReadonlyArray<Flight> = []
-  readonly callers = new Set<Caller>()
+  readonly callers = new Set<Passenger>()
   /** It has no parent, so that no caller's deadline applies to the run. */
   readonly frame = new Frame(undefined)
   fiber: AnyFiber | undefined
@@ -73,34 +72,32 @@ export class Flights {
     const shared = this.current.get(key)
     if (shared !== undefined && holdsAround(fiber).some(({ owner }) => owner === shared))
       return run(Object.assign(new Flight(), { superseded: true }))
-    let joined: readonly [Flight, Caller] | undefined
+    let joined: readonly [Flight, Passenger] | undefined
     return guarded(
-      () =>
-        Effect.callback<A, E, R>((resume) => {
-          const running = this.current.get(key)
-          const flight = running ?? new Flight()
-          const post = mailbox()
-          const again = (): Effect.Effect<A, E, R> => this.join(fiber, key, run)
-          const caller: Caller = {
-            fiber,
-            answer: (exit) => post(() => resume((exit as Exit.Exit<A, E> | undefined) ?? Effect.suspend(again)))
-          }
-          joined = [flight, caller]
-          flight.callers.add(caller)
-          if (running !== undefined) return hubOf(fiber)?.emit(fiber, { _tag: "FlightJoined", name: this.name })
-          flight.frame.spawner = fiber
-          flight.frame.data = frameOf(fiber).data
-          flight.within = holdsAround(fiber).flatMap(({ owner }) => (owner instanceof Flight ? owner : []))
-          this.start(fiber.context, key, flight, run)
-        }),
+      Effect.callback<A, E, R>((resume) => {
+        const running = this.current.get(key)
+        const flight = running ?? new Flight()
+        const post = mailbox()
+        const again = (): Effect.Effect<A, E, R> => this.join(fiber, key, run)
+        const caller: Passenger = {
+          fiber,
+          answer: (exit) => post(() => resume((exit as Exit.Exit<A, E> | undefined) ?? Effect.suspend(again)))
+        }
+        joined = [flight, caller]
+        flight.callers.add(caller)
+        if (running !== undefined) return hubOf(fiber)?.emit(fiber, { _tag: "FlightJoined", name: this.name })
+        flight.frame.spawner = fiber
+        flight.frame.caller = { data: frameOf(fiber).caller.data }
+        flight.within = holdsAround(fiber).flatMap(({ owner }) => (owner instanceof Flight ? owner : []))
+        this.start(fiber.context, key, flight, run)
+      }),
       () => {
         if (joined === undefined) return undefined
         const [flight, caller] = joined
         if (!flight.callers.delete(caller) || flight.callers.size > 0 || flight.grace !== undefined) return undefined
         // Pass on why the last caller left, so that a breaker inside the run can count a timeout.
-        const stopper = stoppedBy(frameOf(fiber))
-        flight.frame.stopped = stopper?.stopped
-        flight.frame.timeout = stopper?.timeout ?? 0
+        const stop = stopOf(fiber)
+        flight.frame.stopped = stop && { ...stop, cooperative: false }
         this.forget(key, flight)
         if (!ON_WORKERS) return flight.fiber && Fiber.interrupt(flight.fiber)
         // The run's request may have ended, and the run would then never be seen to stop.

@@ -2,11 +2,11 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { callInside } from "../../internal/call/ambient.ts"
 import { follow } from "../../internal/call/followSignal.ts"
-import { type Frame, frameOf, stoppedBy, withFrame } from "../../internal/call/frame.ts"
+import { type Frame, frameOf, stoppedBy } from "../../internal/call/frame.ts"
 import { signalOfTry } from "../../internal/call/signal.ts"
-import { performing, type Running, Task } from "../../internal/call/task.ts"
+import { callback } from "../../internal/call/stoppable.ts"
 import { asPromise, isThenable } from "../../internal/call/thenable.ts"
-import { type AnyExit, type AnyFiber, type Ending, type Env, envOf } from "../../internal/platform/env.ts"
+import { type Env, envOf } from "../../internal/platform/env.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import { FencingToken } from "../../Layer/Lock/engine.ts"
 import { reportCostIn } from "../../Layer/RateLimiter/charge.ts"
@@ -35,42 +35,42 @@ export interface TryContext extends AttemptContext {
 }
 
 export class Attempt implements TryContext {
-  readonly #outer: Env["context"]
+  readonly #context: Env["context"]
   readonly #frame: Frame
   /** Fixed at the start, so that it still runs down for a function that outlives its timeout. */
   readonly #deadline: number
   // An AbortController costs as much as all the policies together, so it is made only if somebody asks.
   #controller: AbortController | undefined = undefined
 
-  constructor(env: Env, frame: Frame = frameOf(env)) {
-    this.#outer = env.context
-    this.#frame = frame
-    this.#deadline = frame.deadline
+  constructor(env: Env) {
+    this.#context = env.context
+    this.#frame = frameOf(env)
+    this.#deadline = this.#frame.deadline
   }
 
   get signal(): AbortSignal {
     if (this.#controller === undefined) {
       this.#controller = new AbortController()
-      signalOfTry(this.#controller.signal, withFrame(this.#outer, this.#frame))
-      follow(this.#controller, this.#frame.signal)
+      signalOfTry(this.#controller.signal, this.#context)
+      follow(this.#controller, this.#frame.caller.signal)
     }
     return this.#controller.signal
   }
 
   get attempt(): number {
-    return this.#frame.attempt
+    return this.#frame.try.number
   }
 
   get timeLeftMs(): number {
-    return Math.max(0, this.#deadline - nowOf(envOf(this.#outer)))
+    return Math.max(0, this.#deadline - nowOf(envOf(this.#context)))
   }
 
   get fencingToken(): number | undefined {
-    return envOf(this.#outer).getRef(FencingToken)
+    return envOf(this.#context).getRef(FencingToken)
   }
 
   get reportCost(): (cost: CallCost) => void {
-    return (cost) => reportCostIn(envOf(this.#outer), cost)
+    return (cost) => reportCostIn(envOf(this.#context), cost)
   }
 
   static abort(attempt: Attempt, reason: unknown): void {
@@ -78,102 +78,41 @@ export class Attempt implements TryContext {
   }
 }
 
-/** Whether the try's own client has a cooperative timeout around it. */
+/** Whether the try's own client has a cooperative timeout around the try. */
 const isCooperative = (frame: Frame | undefined): boolean =>
-  frame !== undefined && !(frame instanceof CallFrame) && (frame.cooperative || isCooperative(frame.parent))
+  frame !== undefined &&
+  !(frame instanceof CallFrame) &&
+  (frame.timeout?.cooperative === true || isCooperative(frame.parent))
 
-/** A try whose promise has not settled. */
-class PendingTry<A> implements Running {
-  private readonly attempt: Attempt
-  private readonly frame: Frame
-  /** Undefined once the try has ended. */
-  private ending: Ending<A, unknown> | undefined
-  private isInterrupted = false
-
-  constructor(attempt: Attempt, frame: Frame, ending: Ending<A, unknown>) {
-    this.attempt = attempt
-    this.frame = frame
-    this.ending = ending
-  }
-
-  get stopsAtOnce(): boolean {
-    return !isCooperative(this.frame)
-  }
-
-  interrupt(): Effect.Effect<void> {
-    this.interruptUnsafe()
-    return Effect.callback((resume) => {
-      if (this.ending === undefined) resume(Effect.void)
-      else this.afterEnd(() => resume(Effect.void))
-    })
-  }
-
-  settle(exit: Exit.Exit<A, unknown>): void {
-    const { ending } = this
-    this.ending = undefined
-    ending?.end(this.isInterrupted ? Exit.interrupt() : exit)
-  }
-
-  /** A cooperative timeout waits for the function, unless something further out that is not cooperative stops it too. */
-  interruptUnsafe(): void {
-    if (this.isInterrupted || this.ending === undefined) return
-    this.isInterrupted = true
-    const stopper = stoppedBy(this.frame)
-    const waits = stopper?.cooperative === true && isCooperative(this.frame)
-    const giveUp = (): void => this.settle(Exit.interrupt())
-    // This comes first, since a listener of the try's signal may stop the call from further out.
-    for (let frame = waits ? stopper : undefined; frame !== undefined; frame = frame.parent) {
-      const callbacks = (frame.onStop ??= new Set()).add(giveUp)
-      this.afterEnd(() => callbacks.delete(giveUp))
+/** Aborts the try's signal. A cooperative timeout then waits for `pending`, unless a hard stop comes from further out. */
+const giveUp = (attempt: Attempt, frame: Frame, pending: Promise<unknown>): Effect.Effect<void> =>
+  Effect.callback((resume) => {
+    const stopper = stoppedBy(frame)
+    const done = (): void => {
+      watcher?.cancel()
+      resume(Effect.void)
     }
-    Attempt.abort(this.attempt, stopper?.stopped?.reason)
-    if (!waits) giveUp()
-  }
+    // This comes before the abort, since a listener of the try's signal may stop the call from further out.
+    const watcher =
+      stopper?.stopped?.cooperative === true && isCooperative(frame) ? stopper.watchForHardStop(done) : undefined
+    Attempt.abort(attempt, stopper?.stopped?.reason)
+    if (watcher === undefined) done()
+    else pending.then(done, done)
+  })
 
-  private afterEnd(callback: () => void): void {
-    const ending = this.ending!
-    this.ending = {
-      end: (exit) => {
-        ending.end(exit)
-        callback()
-      }
-    }
-  }
-}
-
-const outcomeOf = (env: Env, fn: (context: TryContext) => unknown, attempt: Attempt): AnyExit | Promise<unknown> => {
-  try {
-    const result = callInside(env, fn, attempt)
-    return isThenable(result) ? callInside(env, asPromise, result) : Exit.succeed(result)
-  } catch (error) {
-    return Exit.fail(error)
-  }
-}
-
-class FunctionCall<A> extends Task<A, unknown> {
-  private readonly fn: (context: TryContext) => unknown
-
-  constructor(fn: (context: TryContext) => unknown) {
-    super()
-    this.fn = fn
-  }
-
-  start(fiber: AnyFiber, frame: Frame, ending: Ending<A, unknown>): Running | undefined {
-    const attempt = new Attempt(fiber, frame)
-    const outcome = outcomeOf(fiber, this.fn, attempt)
-    if (!(outcome instanceof Promise)) {
-      ending.end(outcome as Exit.Exit<A, unknown>)
-      return undefined
-    }
-    const pending = new PendingTry(attempt, frame, ending)
-    outcome.then(
-      (value) => pending.settle(Exit.succeed(value as A)),
-      (error: unknown) => pending.settle(Exit.fail(error))
-    )
-    return pending
-  }
-}
-
-/** A function as an Effect. Whatever it throws or rejects with is a typed failure. */
+/** A function as an Effect. Whatever the function throws or rejects with is a typed failure. */
 export const attemptOf = <A>(fn: (context: TryContext) => A): Effect.Effect<Awaited<A>, unknown> =>
-  performing(new FunctionCall<Awaited<A>>(fn))
+  callback((resume, env) => {
+    const attempt = new Attempt(env)
+    const succeed = (result: unknown): void => resume(Exit.succeed(result as Awaited<A>))
+    const fail = (error: unknown): void => resume(Exit.fail(error))
+    try {
+      const result = callInside(env, fn, attempt)
+      if (!isThenable(result)) return succeed(result)
+      const pending = callInside(env, asPromise, result)
+      pending.then(succeed, fail)
+      return giveUp(attempt, frameOf(env), pending)
+    } catch (error) {
+      return fail(error)
+    }
+  })

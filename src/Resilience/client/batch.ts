@@ -1,7 +1,7 @@
 import { follow } from "../../internal/call/followSignal.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
-import { timeoutFrames } from "../../internal/call/outcome.ts"
+import { ownTimeouts } from "../../internal/call/outcome.ts"
 import { onAbort, signalOfTry, tryBehind } from "../../internal/call/signal.ts"
 import type { CallOptions } from "../spec/types.ts"
 import { rejectWithStack } from "./timeoutStack.ts"
@@ -86,7 +86,7 @@ export const runBatch = <Item>({
       finished = true
       for (const unwatch of watches) unwatch?.()
       if (failure === undefined) resolve(results)
-      else if (timeoutFrames.has(failure.error as object)) resolve(rejectWithStack(failure.error as object))
+      else if (ownTimeouts.has(failure.error as object)) resolve(rejectWithStack(failure.error as object))
       else reject(failure.error)
     }
     const stop = (error: unknown): void => {

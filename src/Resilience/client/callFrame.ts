@@ -1,10 +1,10 @@
 import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
-import { type AnyFiber, envOf } from "../../internal/platform/env.ts"
-import { Frame, frameOf, type Interruptible, stoppedBy, withFrame } from "../../internal/call/frame.ts"
+import { Frame, frameOf, type Stop, stoppedBy, withFrame } from "../../internal/call/frame.ts"
 import { innermostHold, withHold } from "../../internal/call/holds.ts"
-import { isTimeout, timeoutFrames } from "../../internal/call/outcome.ts"
-import { firstSeen, onAbort, tryBehind } from "../../internal/call/signal.ts"
+import { isTimeout, ownTimeouts } from "../../internal/call/outcome.ts"
+import { firstSeen, tryBehind } from "../../internal/call/signal.ts"
+import { type AnyFiber, envOf } from "../../internal/platform/env.ts"
 import { monotonic } from "../../internal/time/time.ts"
 
 /** The outermost frame of a call that has a signal. */
@@ -17,7 +17,8 @@ export class CallFrame extends Frame {
 
   constructor(signal: AbortSignal) {
     super(undefined)
-    this.signal = this.given = signal
+    this.given = signal
+    this.caller = { signal }
   }
 
   /** The context to run the call with. If the signal is a try's, the call has that try's deadline and holds. */
@@ -31,26 +32,14 @@ export class CallFrame extends Frame {
     return withFrame(withHold(services, innermostHold(envOf(outer))), this)
   }
 
-  /** Has the signal stop the call, until the returned function is called. */
-  watch(fiber: AnyFiber): () => void {
-    return onAbort(this.given, () => this.abort(fiber))
-  }
-
-  /** Stops the call for its signal. If that is a timeout's, a breaker inside can count it as one. */
-  abort(fiber: AnyFiber): void {
+  /** Why the signal has aborted. If the reason is a timeout, a breaker inside can count the call as timed out. */
+  stopForSignal(): Stop {
     const reason: unknown = this.given.reason
-    if (isTimeout(reason) && this.clock !== undefined) {
-      const source = timeoutFrames.get(reason) ?? stoppedBy(this.parent)
-      this.timeout = source?.timeout ?? monotonic(this.clock) - this.signalSince
-    }
-    this.stop(fiber, reason)
-  }
-
-  /** A cooperative timeout of an enclosing client is still one when it arrives through its try's signal. */
-  override stop(inside: Interruptible, reason: unknown): void {
-    const source = stoppedBy(this.parent)
-    this.cooperative = source?.cooperative === true && source.stopped!.reason === reason
-    super.stop(inside, reason)
+    const outer = stoppedBy(this.parent)?.stopped
+    // An enclosing client's timeout arrives through the try's signal, and is still cooperative if it was.
+    if (outer !== undefined && outer.reason === reason) return outer
+    if (!isTimeout(reason) || this.clock === undefined) return { reason }
+    return { reason, timeoutMs: ownTimeouts.get(reason)?.duration ?? monotonic(this.clock) - this.signalSince }
   }
 
   override timeoutWatcher(): undefined {

@@ -31,13 +31,12 @@ export class LazyServices {
   readonly get: Effect.Effect<Services, unknown> = Effect.suspend(() => {
     let own: Waiting | undefined
     return guarded(
-      () =>
-        Effect.callback<Services, unknown>((resume) => {
-          if (this.built !== undefined) return resume(Effect.succeed(this.built))
-          const post = mailbox()
-          this.waiting.add((own = (answer) => post(() => resume(answer))))
-          if (this.building === undefined) this.build()
-        }),
+      Effect.callback<Services, unknown>((resume) => {
+        if (this.built !== undefined) return resume(Effect.succeed(this.built))
+        const post = mailbox()
+        this.waiting.add((own = (answer) => post(() => resume(answer))))
+        if (this.building === undefined) this.build()
+      }),
       () => void this.waiting.delete(own!)
     )
   })

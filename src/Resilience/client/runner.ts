@@ -1,4 +1,3 @@
-import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -6,23 +5,20 @@ import * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
 import { DisposedError } from "../../Errors.ts"
-import { type AnyFiber, envOf } from "../../internal/platform/env.ts"
 import { Frame, withFrame } from "../../internal/call/frame.ts"
-import * as O from "../../internal/options/options.ts"
-import { spawnRooted } from "../../internal/call/rooted.ts"
 import { tryBehind } from "../../internal/call/signal.ts"
+import { WaitQueue } from "../../internal/collections/waitQueue.ts"
+import * as O from "../../internal/options/options.ts"
+import { type AnyEffect, envOf } from "../../internal/platform/env.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import { setTimer } from "../../internal/time/timers.ts"
-import { WaitQueue } from "../../internal/collections/waitQueue.ts"
-import { ON_WORKERS } from "../../internal/platform/workers.ts"
 import { CurrentHub, Hub } from "../../Telemetry/hub.ts"
 import { sinksOf, telemetry, type TelemetryOptions } from "../../Telemetry/index.ts"
 import { type Listener, listener, sinkOf } from "../../Telemetry/listener.ts"
 import { ThrowsAreFailures } from "../callContext.ts"
-import type { AnyEffect } from "../policy.ts"
 import { CallFrame } from "./callFrame.ts"
 import { LazyServices } from "./lazyServices.ts"
-import { type CallOwner, RunningCall } from "./runningCall.ts"
+import { RunningCall } from "./runningCall.ts"
 
 /** The options of `Resilience.toPromise`. */
 export interface ClientOptions<Provided = never> {
@@ -43,14 +39,8 @@ type Services = Context.Context<never>
 
 const disposedError = (): DisposedError => new DisposedError({ message: "The resilience client was disposed" })
 
-const resolved = Promise.resolve()
-
-/** A promise that is rejected before it has a handler takes the runtime's slow path. */
-const rejectedSoon = (cause: Cause.Cause<unknown>): Promise<never> =>
-  new Promise((_, reject) => void resolved.then(() => reject(Cause.squash(cause))))
-
 /** Runs Effects behind promises, with services that last from one call to the next. */
-export class Runner implements CallOwner {
+export class Runner {
   readonly hub = new Hub(undefined)
   readonly scope = Scope.makeUnsafe()
   private readonly layer: LazyServices | undefined
@@ -77,12 +67,17 @@ export class Runner implements CallOwner {
     if (this.disposed !== undefined) return Promise.reject(this.disposed.error)
     if (this.draining !== undefined && !isControl && !this.isInside(signal)) return Promise.reject(disposedError())
     const own = signal === undefined ? undefined : new CallFrame(signal)
-    const call = new RunningCall(this, this.frame, own)
-    call.fiber = this.start(effect, call)
-    const early = call.exit as Exit.Exit<A, unknown> | undefined
-    if (early === undefined) return this.promiseOf(call) as Promise<A>
-    own?.end()
-    return Exit.isSuccess(early) ? Promise.resolve(early.value) : rejectedSoon(early.cause)
+    const call = new RunningCall(own ?? this.frame)
+    this.live.push(call)
+    const onEnd = (): void => {
+      if (this.live.remove(call) && this.live.size === 0) this.draining?.end()
+    }
+    const { services } = this
+    return (
+      services === undefined
+        ? call.run(this.base, this.afterLayer(effect, own), onEnd)
+        : call.run(own?.enter(services) ?? services, effect, onEnd)
+    ) as Promise<A>
   }
 
   get disposedWith(): DisposedError | undefined {
@@ -119,17 +114,16 @@ export class Runner implements CallOwner {
     this.draining = { done, end }
     const env = envOf(this.services ?? this.base)
     const timer = setTimer(env, nowOf(env), nowOf(env) + millis, end)
-    // A call that is starting, and has asked for this itself, is not yet among the live ones.
-    void resolved.then(() => (this.live.size === 0 || this.disposed !== undefined) && end())
+    if (this.live.size === 0 || this.disposed !== undefined) end()
     return done.then(() => timer?.cancel())
   }
 
   dispose(then: () => void): Promise<void> {
-    if (this.disposed !== undefined) return this.disposed.done ?? resolved
+    if (this.disposed !== undefined) return this.disposed.done ?? Promise.resolve()
     const disposed: NonNullable<Runner["disposed"]> = (this.disposed = { error: disposedError() })
     this.draining?.end()
     const calls = this.live.toArray().reverse()
-    for (const { fiber, frame } of calls) frame.stop(fiber!, disposed.error)
+    for (const call of calls) call.stop({ reason: disposed.error })
     for (const listen of this.disposeListeners) listen(disposed.error)
     const building = this.layer?.building
     building?.interruptUnsafe()
@@ -139,34 +133,9 @@ export class Runner implements CallOwner {
     ))
   }
 
-  ended(call: RunningCall): void {
-    this.live.remove(call)
-    if (this.live.size === 0) this.draining?.end()
-  }
-
-  private promiseOf(call: RunningCall): Promise<unknown> {
-    return new Promise((resolve, reject) => {
-      const { fiber, frame, own } = call
-      this.live.push(call)
-      if (ON_WORKERS) call.ifAbandoned(() => void this.live.remove(call))
-      call.listen(resolve, reject)
-      // The function may have aborted or disposed before there was anything to listen.
-      if (own?.signal!.aborted === true) own.abort(fiber!)
-      else if (this.disposedWith !== undefined) frame.stop(fiber!, this.disposedWith)
-    })
-  }
-
   private isInside(signal: AbortSignal | undefined): boolean {
     const context = tryBehind(signal)
     return context !== undefined && Context.get(context, CurrentHub) === this.hub
-  }
-
-  private start(effect: AnyEffect, call: RunningCall): AnyFiber {
-    const { services } = this
-    const { own } = call
-    return services === undefined
-      ? spawnRooted(this.base, this.afterLayer(effect, own), call)
-      : spawnRooted(own?.enter(services) ?? services, effect, call)
   }
 
   private afterLayer(effect: AnyEffect, own: CallFrame | undefined): AnyEffect {

@@ -1,61 +1,58 @@
 import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import type { AnyExit, AnyFiber, Ending } from "../../internal/platform/env.ts"
-import type { Frame } from "../../internal/call/frame.ts"
+import { Frame, type Stop } from "../../internal/call/frame.ts"
 import { ifRequestEnds } from "../../internal/call/heartbeat.ts"
-import type { Cancellable } from "../../internal/time/timers.ts"
+import { onAbort } from "../../internal/call/signal.ts"
 import { QueueNode } from "../../internal/collections/waitQueue.ts"
-import type { CallFrame } from "./callFrame.ts"
+import type { AnyEffect, AnyFiber } from "../../internal/platform/env.ts"
+import { spawn } from "../../internal/platform/fibers.ts"
+import { CallFrame } from "./callFrame.ts"
 import { needsStack, rejectWithStack } from "./timeoutStack.ts"
 
-export interface CallOwner {
-  ended(call: RunningCall): void
-}
-
-/** One call of the Promise client, from its fiber's start until its promise settles. */
-export class RunningCall extends QueueNode implements Ending<unknown, unknown> {
+/** One call of the Promise client. It ties a fiber to a promise and to the caller's signal. */
+export class RunningCall extends QueueNode {
   readonly frame: Frame
-  /** Set if it has a signal, and then the same as `frame`. */
-  readonly own: CallFrame | undefined
   fiber: AnyFiber | undefined = undefined
-  /** Set if it has ended before anything could listen. */
-  exit: AnyExit | undefined = undefined
-  private readonly owner: CallOwner
-  private resolve: ((value: unknown) => void) | undefined = undefined
-  private reject: ((error: unknown) => void) | undefined = undefined
-  private heartbeat: Cancellable | undefined = undefined
-  private unwatch: (() => void) | undefined = undefined
 
-  constructor(owner: CallOwner, shared: Frame, own: CallFrame | undefined) {
+  /** A call with a signal has a `CallFrame` of its own. The others share one frame. */
+  constructor(frame: Frame) {
     super()
-    this.owner = owner
-    this.frame = own ?? shared
-    this.own = own
+    this.frame = frame
   }
 
-  /** Ties it to its promise and its signal. */
-  listen(resolve: (value: unknown) => void, reject: (error: unknown) => void): void {
-    this.resolve = resolve
-    this.reject = reject
-    this.unwatch = this.own?.watch(this.fiber!)
+  /** Runs `effect`, and calls `onEnd` before the promise settles. An abort reaches the call from its first step on. */
+  run(context: Context.Context<never>, effect: AnyEffect, onEnd: () => void): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      const { frame } = this
+      const unwatch =
+        frame instanceof CallFrame ? onAbort(frame.caller.signal!, () => this.stop(frame.stopForSignal())) : undefined
+      const heartbeat = ifRequestEnds(onEnd)
+      const started = Effect.withFiber((fiber) => ((this.fiber = fiber), effect))
+      this.fiber = spawn(context, started)
+      this.fiber.addObserver((exit) => {
+        heartbeat?.cancel()
+        unwatch?.()
+        if (frame instanceof CallFrame) frame.end()
+        onEnd()
+        if (Exit.isSuccess(exit)) return resolve(exit.value)
+        const error = this.errorIn(exit.cause)
+        if (needsStack(error)) resolve(rejectWithStack(error))
+        // A promise that is rejected before it has a handler takes the runtime's slow path.
+        else void Promise.resolve().then(() => reject(error))
+      })
+    })
   }
 
-  /** On Workers, calls `forget` if its request ends first. */
-  ifAbandoned(forget: () => void): void {
-    this.heartbeat = ifRequestEnds(forget)
+  stop(why: Stop): void {
+    this.frame.stop(this.fiber, why)
   }
 
-  end(exit: AnyExit): void {
-    const { frame, own, reject, resolve } = this
-    if (resolve === undefined) return void (this.exit = exit)
-    this.heartbeat?.cancel()
-    this.unwatch?.()
-    own?.end()
-    this.owner.ended(this)
-    if (Exit.isSuccess(exit)) return resolve(exit.value)
-    if (frame.stopped !== undefined && Cause.hasInterrupts(exit.cause)) return reject!(frame.stopped.reason)
-    const error = (Cause.hasInterruptsOnly(exit.cause) && own?.withdrawnWith) || Cause.squash(exit.cause)
-    if (needsStack(error)) resolve(rejectWithStack(error))
-    else reject!(error)
+  private errorIn(cause: Cause.Cause<unknown>): unknown {
+    const { frame } = this
+    if (frame.stopped !== undefined && Cause.hasInterrupts(cause)) return frame.stopped.reason
+    const withdrawal = frame instanceof CallFrame && Cause.hasInterruptsOnly(cause) ? frame.withdrawnWith : undefined
+    return withdrawal ?? Cause.squash(cause)
   }
 }

@@ -1,10 +1,10 @@
-import { isTimeout, timeoutFrames } from "../../internal/call/outcome.ts"
+import { isTimeout, ownTimeouts } from "../../internal/call/outcome.ts"
 
 const traced = new WeakSet<object>()
 
 /** Whether `error` is a timeout of ours that has no stack yet. Its timer knew nothing of the call. */
 export const needsStack = (error: unknown): error is object =>
-  isTimeout(error) && timeoutFrames.has(error) && !traced.has(error)
+  isTimeout(error) && ownTimeouts.has(error) && !traced.has(error)
 
 /**
  * A promise that rejects with `error`, after giving it a stack that names the async functions which wait for that

@@ -1,17 +1,17 @@
 /** Builds a spec's stages, and folds them into one function. */
-import type { AnyFiber } from "../../internal/platform/env.ts"
+import * as Effect from "effect/Effect"
 import { frameOf } from "../../internal/call/frame.ts"
-import { entering } from "../../internal/call/inline.ts"
 import * as O from "../../internal/options/options.ts"
+import type { AnyEffect } from "../../internal/platform/env.ts"
 import type { AnyEngine } from "../../Layer/engine.ts"
-import type { AnyEffect, Call } from "../policy.ts"
+import type { Call } from "../policy.ts"
 import type { BuildContext, BuiltStage, Stage } from "../stages/stage.ts"
 import { type ReadSpec, stages } from "./options.ts"
 import type { StageName } from "./types.ts"
 
 export type Run = BuiltStage["run"]
 
-export interface Step extends BuiltStage {
+export interface PlannedStage extends BuiltStage {
   readonly stage: Stage
 }
 
@@ -19,7 +19,7 @@ export interface Step extends BuiltStage {
 export interface Plan {
   readonly spec: ReadSpec
   /** Outermost first. */
-  readonly steps: ReadonlyArray<Step>
+  readonly steps: ReadonlyArray<PlannedStage>
 }
 
 export const planFor = (
@@ -39,24 +39,9 @@ export const planFor = (
 
 const bare: Run = (self) => self
 
-class Deferred {
-  private readonly run: Run
-  private readonly self: AnyEffect
-  private readonly call: Call
-
-  constructor(run: Run, self: AnyEffect, call: Call) {
-    this.run = run
-    this.self = self
-    this.call = call
-  }
-
-  enter(fiber: AnyFiber): AnyEffect {
-    return this.run(this.self, this.call, fiber)
-  }
-}
-
 /** A run that starts only when a fiber gets that far. */
-export const deferred = (run: Run, self: AnyEffect, call: Call): AnyEffect => entering(new Deferred(run, self, call))
+export const deferred = (run: Run, self: AnyEffect, call: Call): AnyEffect =>
+  Effect.withFiber((fiber) => run(self, call, fiber))
 
 const around = (outer: Run, inner: Run): Run =>
   inner === bare ? outer : (self, call, fiber) => outer(deferred(inner, self, call), call, fiber)
@@ -66,10 +51,13 @@ const routed = (inner: Run): Run =>
   inner === bare
     ? bare
     : (self, call, fiber) =>
-        inner(self, call.route === undefined ? call : { ...call, key: call.route(frameOf(fiber).attempt) }, fiber)
+        inner(self, call.route === undefined ? call : { ...call, key: call.route(frameOf(fiber).try.number) }, fiber)
 
 /** One function that runs every step in order. `report` goes around each try, inside all admission. */
-export const foldSteps = (steps: ReadonlyArray<Step>, report: (attempt: Run) => Run = (attempt) => attempt): Run => {
+export const foldSteps = (
+  steps: ReadonlyArray<PlannedStage>,
+  report: (attempt: Run) => Run = (attempt) => attempt
+): Run => {
   const nest = (from: number, to: number, innermost: Run): Run =>
     steps.slice(from, to).reduceRight((inner, { run }) => around(run, inner), innermost)
   const firstPerTry = steps.findLastIndex(({ stage }) => stage.wraps === "call") + 1

@@ -1,22 +1,22 @@
 import * as Context from "effect/Context"
-import type { Env } from "../../internal/platform/env.ts"
 import { frameOf, withData } from "../../internal/call/frame.ts"
 import { invalid } from "../../internal/options/invalid.ts"
-import { type Json, toJson } from "../../Telemetry/json.ts"
 import * as O from "../../internal/options/options.ts"
+import type { AnyEffect, Env } from "../../internal/platform/env.ts"
 import type { AnyEngine } from "../../Layer/engine.ts"
 import { isShared } from "../../Layer/registry.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { noStore } from "../../Store/access.ts"
 import { Store, type StoreService } from "../../Store/index.ts"
 import { hubOf, type Measured, type Source, type StageHealth } from "../../Telemetry/hub.ts"
+import { type Json, toJson } from "../../Telemetry/json.ts"
 import { observe, type Observed } from "../../Telemetry/observe.ts"
-import type { AnyEffect, Call } from "../policy.ts"
+import type { Call } from "../policy.ts"
 import type { Stage } from "../stages/stage.ts"
 import { ownState, type StageState } from "../stages/stageState.ts"
 import type { StatefulStage } from "../stages/stateful.ts"
 import { type ReadSpec, specKind, stages } from "./options.ts"
-import { deferred, foldSteps, type Plan, planFor, type Run, type Step } from "./plan.ts"
+import { deferred, foldSteps, type Plan, planFor, type PlannedStage, type Run } from "./plan.ts"
 import type { CallOptions, StageName } from "./types.ts"
 
 /** A policy's stages, outermost first, with the options in force. Durations are milliseconds. It is plain JSON. */
@@ -31,12 +31,12 @@ interface Runs {
   readonly watched: Run
 }
 
-const runsOf = (steps: ReadonlyArray<Step>, observed: Observed): Runs => ({
+const runsOf = (steps: ReadonlyArray<PlannedStage>, observed: Observed): Runs => ({
   quiet: foldSteps(steps),
   watched: foldSteps(steps, (attempt) => (self, call, fiber) => {
     const hub = hubOf(fiber)
     if (hub === undefined) return attempt(self, call, fiber)
-    return observe(deferred(attempt, self, call), fiber, hub, observed, call.key, frameOf(fiber).attempt)
+    return observe(deferred(attempt, self, call), fiber, hub, observed, call.key, frameOf(fiber).try.number)
   })
 })
 

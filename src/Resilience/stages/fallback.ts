@@ -1,17 +1,16 @@
 import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type * as Predicate from "effect/Predicate"
-import type { AnyFiber } from "../../internal/platform/env.ts"
 import { frameOf } from "../../internal/call/frame.ts"
-import { onFiber, recovering } from "../../internal/call/inline.ts"
-import { invalid } from "../../internal/options/invalid.ts"
-import * as O from "../../internal/options/options.ts"
 import { chooses, failureOf, type Judge, judgeFields } from "../../internal/call/outcome.ts"
 import { toEffect } from "../../internal/call/thenable.ts"
+import { invalid } from "../../internal/options/invalid.ts"
+import * as O from "../../internal/options/options.ts"
+import type { AnyEffect, AnyFiber } from "../../internal/platform/env.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { type CallContext, withCallContext } from "../callContext.ts"
-import { type AnyEffect, type Call, combinator, type PolicyInput } from "../policy.ts"
+import { type Call, combinator, type PolicyInput } from "../policy.ts"
 import { stage } from "./stage.ts"
 
 const fallingBack = (
@@ -36,7 +35,7 @@ const fallingBack = (
       ? replace(failure.error, failure.error)
       : Effect.failCause(cause)
   }
-  if (whenResult === undefined) return recovering(self, { recover: onFailure })
+  if (whenResult === undefined) return Effect.catchCause(self, onFailure)
   return Effect.matchCauseEffect(self, {
     onSuccess: (result) => (chooses(whenResult, result) ? replace(result, undefined) : Effect.succeed(result)),
     onFailure
@@ -163,5 +162,5 @@ export const fallback: {
 } = combinator((replacement: unknown, input: unknown) => {
   const given = options.read(input ?? {}, "fallback")
   return (self, call) =>
-    onFiber((fiber) => fallingBack(self, call, fiber, given.name ?? DEFAULT_NAME, replacement, given))
+    Effect.withFiber((fiber) => fallingBack(self, call, fiber, given.name ?? DEFAULT_NAME, replacement, given))
 }, isDataFirst)

@@ -1,10 +1,10 @@
 /** What a stage says about itself. Specs, stacks, controls, health and configuration are all derived from this. */
 import type * as Context from "effect/Context"
-import type { AnyFiber } from "../../internal/platform/env.ts"
 import * as O from "../../internal/options/options.ts"
+import type { AnyEffect, AnyFiber } from "../../internal/platform/env.ts"
 import type { Definition } from "../../Layer/definition.ts"
 import type { AnyEngine } from "../../Layer/engine.ts"
-import type { AnyEffect, Call } from "../policy.ts"
+import type { Call } from "../policy.ts"
 import type { StageState } from "./stageState.ts"
 
 /**

@@ -1,14 +1,14 @@
 /** Makes the descriptor and the combinator of a stage whose state is in an engine. */
 import * as Context from "effect/Context"
-import type { AnyFiber } from "../../internal/platform/env.ts"
-import * as O from "../../internal/options/options.ts"
+import * as Effect from "effect/Effect"
 import type { Judge } from "../../internal/call/outcome.ts"
-import { onFiber } from "../../internal/call/inline.ts"
+import * as O from "../../internal/options/options.ts"
+import type { AnyEffect, AnyFiber } from "../../internal/platform/env.ts"
 import { callReader } from "../../Layer/definition.ts"
 import type { AnyEngine } from "../../Layer/engine.ts"
 import { enginesOf } from "../../Layer/service.ts"
 import type { Target } from "../../Layer/target.ts"
-import { type AnyEffect, combinator, noCall } from "../policy.ts"
+import { combinator, noCall } from "../policy.ts"
 import { type CallWith, optionsIn, type Stage, type StatefulParts, type Wraps } from "./stage.ts"
 
 type Options = Readonly<Record<string, unknown>>
@@ -74,7 +74,7 @@ export const serviceCombinator = <Form>({ protect, stateful }: StatefulStage): F
   return combinator((input: unknown) => {
     const own = read(input)
     return (self, call) =>
-      onFiber((fiber) => {
+      Effect.withFiber((fiber) => {
         const engines = enginesOf(Context.getUnsafe(fiber.context, stateful.service))
         return protect(engines.get(own.name).tracked(fiber), self, own, call, fiber)
       })

@@ -1,19 +1,18 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
+import { Frame, outerFrame, type Timeout } from "../../internal/call/frame.ts"
+import { ownTimeouts } from "../../internal/call/outcome.ts"
+import { stoppable } from "../../internal/call/stoppable.ts"
 import type { DurationInput } from "../../internal/options/duration.ts"
-import type { AnyFiber } from "../../internal/platform/env.ts"
-import { Frame, outerFrame } from "../../internal/call/frame.ts"
-import { onFiber } from "../../internal/call/inline.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
-import { timeoutFrames } from "../../internal/call/outcome.ts"
+import type { AnyEffect, AnyFiber } from "../../internal/platform/env.ts"
 import { stackless } from "../../internal/text/stackless.ts"
-import { stoppable } from "../../internal/call/stoppable.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import { setTimer, type Timer } from "../../internal/time/timers.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf, redactAs, redacted } from "../../Telemetry/hub.ts"
-import { type AnyEffect, type Call, combinator, type Policy } from "../policy.ts"
+import { type Call, combinator, type Policy } from "../policy.ts"
 import { type BuildContext, type BuiltStage, stage } from "./stage.ts"
 
 /** The long form of a timeout. */
@@ -43,17 +42,17 @@ export const limitOf = (given: Given, path: string): Limit =>
         cooperative: given.cooperative ?? false
       }
 
-/** Its cause is the error of the last try that failed, if there was one. */
-export const timeoutErrorFor = (frame: Frame, message: string): Cause.TimeoutError => {
+/** A `TimeoutError` whose cause is the error of the last try that failed, if there was one. */
+export const timeoutErrorFor = (frame: Frame, now: number, message: string): Cause.TimeoutError => {
   const make = (cause: unknown): Cause.TimeoutError => {
     const error = stackless(() => new Cause.TimeoutError(message))
     if (cause !== undefined) Object.defineProperty(error, "cause", { value: cause, writable: true, configurable: true })
     return error
   }
-  const cause = frame.repeatedError ?? frame.earlierError
+  const cause = frame.timeout?.repeatedError ?? frame.try.earlierError
   const error = make(cause)
   if (redacted(cause) !== cause) redactAs(error, make(redacted(cause)))
-  timeoutFrames.set(error, frame)
+  ownTimeouts.set(error, { duration: frame.timeout?.duration ?? 0, waited: frame.waitedBy(now) })
   return error
 }
 
@@ -69,30 +68,27 @@ export const timed = <A, E, R>(
   const now = nowOf(fiber)
   const outer = outerFrame(fiber)
   const frame = new Frame(outer)
-  frame.timeout = duration
-  frame.cooperative = cooperative
-  frame.expiresAt = now + duration
+  const timeout: Timeout = { duration, cooperative, expiresAt: now + duration, repeatedError: undefined }
+  frame.timeout = timeout
   let timer: Timer | undefined
-  if (which === "timeout" && frame.stream !== undefined) {
-    frame.atFirstItem(() => {
-      frame.expiresAt = Infinity
+  if (which === "timeout") {
+    frame.stream?.atFirstItem(frame, () => {
+      timeout.expiresAt = Infinity
       timer?.cancel()
     })
   }
-  const bounded = stoppable<A, E, R, Cause.TimeoutError>(
-    self,
-    frame,
-    (work) =>
-      (timer = setTimer(fiber, now, frame.expiresAt, () => {
-        const error = timeoutErrorFor(frame, `Policy "${name}" timed out after ${duration} ms`)
-        hubOf(fiber)?.emit(fiber, { _tag: "TimedOut", name, key, timeoutMs: duration })
-        work.stop(error)
-      }))
-  )
+  const bounded = stoppable<A, E, R, Cause.TimeoutError>(self, fiber, frame, (stop) => {
+    const expire = (): void => {
+      const reason = timeoutErrorFor(frame, timeout.expiresAt, `Policy "${name}" timed out after ${duration} ms`)
+      hubOf(fiber)?.emit(fiber, { _tag: "TimedOut", name, key, timeoutMs: duration })
+      stop({ reason, timeoutMs: duration, cooperative })
+    }
+    return (timer = setTimer(fiber, now, timeout.expiresAt, expire))
+  })
   const watcher = outer.timeoutWatcher()
   if (watcher === undefined) return bounded
   watcher.timeoutStarted(duration)
-  frame.atFirstItem(() => watcher.timeoutEnded(nowOf(fiber) - now))
+  frame.stream?.atFirstItem(frame, () => watcher.timeoutEnded(nowOf(fiber) - now))
   return Effect.onExitPrimitive(bounded, () => {
     watcher.timeoutEnded(nowOf(fiber) - now)
     return undefined
@@ -123,7 +119,7 @@ export const withOwnTimeouts = (
 ): AnyEffect => {
   const bound = (inner: AnyEffect, which: Which): AnyEffect => {
     const limit = { duration: call[which] || Infinity, cooperative: false }
-    return onFiber((fiber) => timed(inner, fiber, limit, DEFAULT_NAME, call.key, which))
+    return Effect.withFiber((fiber) => timed(inner, fiber, limit, DEFAULT_NAME, call.key, which))
   }
   if (!call.timeout && !call.totalTimeout) return protect(self, call)
   return bound(
@@ -176,5 +172,5 @@ export const timeout: {
   const given = named.read(input, "timeout")
   const limit = limitOf(given, "timeout")
   const name = (typeof given === "number" ? undefined : given.name) ?? DEFAULT_NAME
-  return (self, call) => onFiber((fiber) => timed(self, fiber, limit, name, call.key))
+  return (self, call) => Effect.withFiber((fiber) => timed(self, fiber, limit, name, call.key))
 })

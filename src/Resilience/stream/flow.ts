@@ -5,11 +5,11 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import type { AnyFiber } from "../../internal/platform/env.ts"
-import { Frame, frameOf, inFrame, outerFrame, ownWait, type Streaming } from "../../internal/call/frame.ts"
+import { Frame, frameOf, inFrame, outerFrame, type Streaming } from "../../internal/call/frame.ts"
 import { STREAM_ENDED } from "../../internal/call/outcome.ts"
 import { stoppable } from "../../internal/call/stoppable.ts"
-import type { AnyEffect } from "../policy.ts"
+import { ownWait } from "../../internal/call/waits.ts"
+import type { AnyEffect, AnyFiber } from "../../internal/platform/env.ts"
 import { timed } from "../stages/timeout.ts"
 
 /** An item, or undefined at the end. */
@@ -54,6 +54,7 @@ export class Flow<T> implements Streaming {
   private onDemand: (() => void) | undefined
   private fiber: AnyFiber | undefined
   private hasLeft = false
+  private readonly firstItemListeners = new WeakMap<Frame, Array<() => void>>()
 
   constructor(options: FlowOptions) {
     this.options = options
@@ -62,6 +63,10 @@ export class Flow<T> implements Streaming {
 
   get hasItems(): boolean {
     return this.delivered > 0
+  }
+
+  atFirstItem(frame: Frame, listener: () => void): void {
+    this.firstItemListeners.set(frame, [...(this.firstItemListeners.get(frame) ?? []), listener])
   }
 
   /** Asks for one item. If the call ends instead, `reader` is never called. */
@@ -99,12 +104,14 @@ export class Flow<T> implements Streaming {
           return other === undefined ? Effect.succeed(result) : this.attempt(other, true)
         }
       )
-      const end = (): void => {
-        frame.end()
-        for (const listener of this.onEnd.splice(0)) listener()
-      }
-      return inFrame(fiber, frame, whole, { end })
+      return inFrame(whole, frame, () => this.onEnd.splice(0).forEach((listener) => listener()))
     })
+  }
+
+  /** Tells the policies around a try that the try has given its first item. */
+  private gaveFirstItem(innermost: Frame): void {
+    for (let frame: Frame | undefined = innermost; frame?.stream === this; frame = frame.parent)
+      for (const listener of this.firstItemListeners.get(frame)?.splice(0) ?? []) listener()
   }
 
   /** Bounds the source's silence. */
@@ -128,12 +135,12 @@ export class Flow<T> implements Streaming {
           // Another try has won, and this one is about to be interrupted.
           if (this.owner !== undefined || this.delivered !== from) return Effect.never
           this.owner = own
-          outer.gaveFirstItem()
+          this.gaveFirstItem(outer)
           return this.handOut(first.value, pull)
         })
       )
-      const stopped = stoppable(Effect.scoped(pump), new SourceFrame(outer), (work) => {
-        own.stop = () => work.stop(READER_LEFT)
+      const stopped = stoppable(Effect.scoped(pump), fiber, new SourceFrame(outer), (stop) => {
+        own.stop = () => stop({ reason: READER_LEFT })
         if (this.hasLeft && this.owner === own) own.stop()
         return undefined
       })

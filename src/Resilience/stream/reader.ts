@@ -10,13 +10,13 @@ const dropped =
 const DONE = { done: true, value: undefined } as const
 
 /** How the call has ended. It is kept apart from the reader, which the call must not keep alive. */
-class Ending {
+class CallEnd {
   result: { readonly error: unknown } | "done" | undefined
   listener: (() => void) | undefined
   readonly promise: Promise<void>
 
   constructor(call: Promise<unknown>) {
-    const end = (result: Ending["result"]): void => {
+    const end = (result: CallEnd["result"]): void => {
       this.result = result
       dropped?.unregister(this)
       this.listener?.()
@@ -32,7 +32,7 @@ class Ending {
 export class StreamReader<T> implements AsyncGenerator<T, void, undefined> {
   readonly #flow: Flow<T>
   readonly #start: () => Promise<unknown>
-  #ending: Ending | undefined
+  #ending: CallEnd | undefined
   #isClosed = false
   #queue: Promise<unknown> | undefined
 
@@ -80,9 +80,9 @@ export class StreamReader<T> implements AsyncGenerator<T, void, undefined> {
     return reader
   }
 
-  #begin(): Ending {
+  #begin(): CallEnd {
     if (this.#ending !== undefined) return this.#ending
-    this.#ending = new Ending(this.#start())
+    this.#ending = new CallEnd(this.#start())
     dropped?.register(this, this.#flow, this.#ending)
     return this.#ending
   }

@@ -3,12 +3,11 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { StoreError } from "../../Errors.ts"
 import { uniqueId } from "../../internal/time/random.ts"
-import { answered } from "../../internal/call/task.ts"
 import { storeFailure } from "../access.ts"
 import { encode } from "../connection/encoding.ts"
 import type { QuotaAction, QuotaCall, QuotaLimit, QuotaTurnReply, Turn } from "../index.ts"
-import { aheadFor } from "../waiting/line.ts"
 import { LONGEST_MS } from "../longest.ts"
+import { aheadFor } from "../waiting/line.ts"
 import type { Command, RedisConnection } from "./command.ts"
 import { Reply } from "./quotaReply.ts"
 import { Stagger } from "./stagger.ts"
@@ -99,7 +98,7 @@ export class Quotas {
   }
 
   private run(key: string, limits: Limits, words: Words, onLate: OnLate): Effect.Effect<QuotaTurnReply, StoreError> {
-    return answered((answer) => {
+    return Effect.callback((answer) => {
       const open = this.pending
       const joins =
         open?.limits === limits &&

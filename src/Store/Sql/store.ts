@@ -1,7 +1,6 @@
 /** The store's operations, each a change to one row. The rules are those of the memory store. */
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
-import { answered } from "../../internal/call/task.ts"
 import type { Connection, Urgency } from "../connection/connection.ts"
 import type { LeaseId, QuotaLimit, StoreId, StoreService, Turn, Versioned } from "../index.ts"
 import { alone, type Grant, Leases, type SavedLeases } from "../leases/leases.ts"
@@ -51,7 +50,7 @@ export const makeSqlStore = (
     apply: (cell: Cell, now: number) => A,
     urgency?: Urgency<A>
   ): Effect.Effect<A, StoreError> =>
-    answered((answer) =>
+    Effect.callback((answer) =>
       connection.call(
         { _tag: "Change", change: { id, apply }, ...(urgency as Urgency<unknown>) },
         (reply) => reply as A,

@@ -157,7 +157,7 @@ export class StoreWaiters<E, R extends StoreRequest<E, R>> {
       return step(own)
     }
 
-    return guarded(join, () => {
+    return guarded(Effect.suspend(join), () => {
       timer?.cancel()
       nesting?.cancel()
       if (line === undefined) return undefined

@@ -1,87 +1,110 @@
-import * as Cause from "effect/Cause"
+/**
+ * The policies around a call form a chain of frames in the fiber's context. The chain carries facts inward, such as the
+ * deadline and the attempt number. It carries outward the time spent in our own waits.
+ */
 import * as Context from "effect/Context"
-import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import type { AnyFiber, Ending, Env } from "../platform/env.ts"
-import { isAwaited } from "../platform/fibers.ts"
-import { bracketed, onFiber } from "./inline.ts"
-import { nowOf } from "../time/time.ts"
-import { within } from "./within.ts"
+import type * as Exit from "effect/Exit"
+import type { AnyFiber, Env } from "../platform/env.ts"
+import type { Cancellable } from "../time/timers.ts"
 
-/** Hears of the timeouts just inside it. */
-export interface TimeoutWatcher {
-  timeoutStarted(duration: number): void
-  timeoutEnded(ran: number): void
+/** What the caller gave. */
+export interface Caller {
+  /** The signal of the Promise client's caller. */
+  readonly signal?: AbortSignal | undefined
+  /** The call's `data` option. */
+  readonly data?: unknown
 }
 
-/** A fiber, or other work that can be told to stop. */
-export interface Interruptible {
-  interruptUnsafe(): void
+/** Which try of the call is running. */
+export interface Try {
+  readonly number: number
+  /** The error of the try before this one. */
+  readonly earlierError?: unknown
+}
+
+/** A timeout that has started. */
+export interface Timeout {
+  readonly duration: number
+  /** Whether a function gets time to settle once the timeout has fired. */
+  readonly cooperative: boolean
+  /** In monotonic milliseconds. A stream's first item sets it to Infinity. */
+  expiresAt: number
+  /** The error that a retry or a hedge inside the timeout is repeating after. */
+  repeatedError: unknown
+}
+
+/** Why a policy or the caller has stopped the code inside a frame. */
+export interface Stop {
+  readonly reason: unknown
+  /** The timeout's length, if the reason is a timeout. */
+  readonly timeoutMs?: number | undefined
+  readonly cooperative?: boolean | undefined
 }
 
 /** A stream's call, as the policies around its tries see it. */
 export interface Streaming {
   /** Whether the reader has had an item. */
   readonly hasItems: boolean
-  /** Whether a new try can go on from there. */
+  /** Whether a new try can go on from the reader's last item. */
   readonly resumes: boolean
   /** Called when the whole call is over. */
   readonly onEnd: Array<() => void>
+  /** Calls `listener` when a try inside `frame` gives its first item. */
+  atFirstItem(frame: Frame, listener: () => void): void
 }
 
-/**
- * A link in the chain of policies around a call. The chain carries deadlines and the attempt number inward, and carries
- * outward the time spent in our own waits.
- */
+/** Hears of the timeouts directly inside a frame. */
+export interface TimeoutWatcher {
+  timeoutStarted(duration: number): void
+  timeoutEnded(ran: number): void
+}
+
+const noCaller: Caller = {}
+const firstTry: Try = { number: 1 }
+
+/** One policy's part in one call. */
 export class Frame {
   parent: Frame | undefined
-  attempt: number
-  /** The error of the try before this one. */
-  earlierError: unknown
-  /** The signal of the Promise client's caller. */
-  signal: AbortSignal | undefined
-  /** The call's `data` option. */
-  data: unknown
+  // These three are inherited from the parent.
+  caller: Caller
+  try: Try
   /** Set between the start of a stream's call and its source. */
   stream: Streaming | undefined
-  private onFirstItem: Array<() => void> | undefined = undefined
-  /** For a timeout's frame: when it expires, in monotonic milliseconds, and its length. */
-  expiresAt = Infinity
-  timeout = 0
-  /** Whether its stop leaves a function time to settle. */
-  cooperative = false
-  /** For a timeout's frame, the error of a try inside it that is being repeated. */
-  repeatedError: unknown = undefined
-  /** Set if the code inside runs in a fiber of its own: the fiber that started that one, and waits for it. */
+  /** Set in a timeout's own frame. */
+  timeout: Timeout | undefined = undefined
+  stopped: Stop | undefined = undefined
+  /** Set if the code inside runs in a child fiber: the fiber that started the child, and waits for it. */
   spawner: AnyFiber | undefined = undefined
-  /** Set when this frame's owner stops the code inside. */
-  stopped: { readonly reason: unknown } | undefined = undefined
-  /** Called by a `stop` that is not cooperative. They end the waits of cooperative timeouts inside this frame. */
-  onStop: Set<() => void> | undefined = undefined
-  /** Set once its policy is done with the call. Fibers and finalizers that still have the frame then ignore it. */
+  /** Set once the policy is done with the call. Fibers and finalizers that still have the frame then ignore it. */
   ended = false
-  /** Our own waits inside it. Most calls have none. */
   private waits: { open: number; since: number; total: number } | undefined = undefined
+  private onHardStop: Set<() => void> | undefined = undefined
 
   constructor(parent: Frame | undefined) {
     this.parent = parent
-    this.attempt = parent === undefined ? 1 : parent.attempt
-    this.earlierError = parent?.earlierError
-    this.signal = parent?.signal
-    this.data = parent?.data
+    this.caller = parent?.caller ?? noCaller
+    this.try = parent?.try ?? firstTry
     this.stream = parent?.stream
   }
 
   /** The earliest deadline of the timeouts that are still running. */
   get deadline(): number {
-    return Math.min(this.ended ? Infinity : this.expiresAt, this.parent?.deadline ?? Infinity)
+    return Math.min(this.ended ? Infinity : (this.timeout?.expiresAt ?? Infinity), this.parent?.deadline ?? Infinity)
   }
 
-  /** Interrupts the code inside, for `reason`. */
-  stop(inside: Interruptible, reason: unknown): void {
-    this.stopped ??= { reason }
-    inside.interruptUnsafe()
-    if (!this.cooperative) this.onStop?.forEach((callback) => callback())
+  /** Interrupts `inside`, the fiber that runs the code in this frame. */
+  stop(inside: AnyFiber | undefined, stop: Stop): void {
+    this.stopped ??= stop
+    inside?.interruptUnsafe()
+    if (stop.cooperative !== true) this.onHardStop?.forEach((callback) => callback())
+  }
+
+  /** Calls `callback` if this frame, or one further out, gets a stop that is not cooperative. */
+  watchForHardStop(callback: () => void): Cancellable {
+    const callbacks = (this.onHardStop ??= new Set()).add(callback)
+    const outer = this.parent?.watchForHardStop(callback)
+    return { cancel: () => (callbacks.delete(callback), outer?.cancel()) }
   }
 
   end(): void {
@@ -89,17 +112,6 @@ export class Frame {
     this.spawner = undefined
     // A worker that forks its own successor would otherwise build a chain without end.
     while (this.parent?.ended === true) this.parent = this.parent.parent
-  }
-
-  /** In a stream's call, calls `listener` when a try inside gives its first item. */
-  atFirstItem(listener: () => void): void {
-    if (this.stream !== undefined) (this.onFirstItem ??= []).push(listener)
-  }
-
-  /** Tells the policies around a try that it has given its first item. */
-  gaveFirstItem(): void {
-    for (const listener of this.onFirstItem?.splice(0) ?? []) listener()
-    if (this.parent !== undefined && this.parent.stream === this.stream) this.parent.gaveFirstItem()
   }
 
   isWithin(other: Frame): boolean {
@@ -125,24 +137,25 @@ export class Frame {
     return waits === undefined ? 0 : waits.total + (waits.open > 0 ? now - waits.since : 0)
   }
 
-  /** Asked when `waiter`, a call inside, has come out of one of our queues. Gives an error if it must not start. */
+  /** Asked when `waiter`, a call inside, has come out of one of our queues. Gives an error if the call must not start. */
   withdrawal(waiter: AnyFiber): Error | undefined {
     return this.parent?.withdrawal(waiter)
   }
 
-  /** Who wants to hear of a timeout that starts in this frame. One inside another timeout is that one's business. */
+  /** Who wants to hear of a timeout that starts in this frame. Nobody hears of a timeout inside another timeout. */
   timeoutWatcher(): TimeoutWatcher | undefined {
-    return this.ended || this.timeout > 0 ? undefined : this.parent?.timeoutWatcher()
+    return this.ended || this.timeout !== undefined ? undefined : this.parent?.timeoutWatcher()
   }
 
-  /** Tells the timeouts around a retry or a hedge what it is repeating after; undefined once it is over. */
+  /** Tells the enclosing timeouts which error a retry or a hedge is repeating after; undefined once that is over. */
   noteRepeated(error: unknown): void {
-    if (this.timeout > 0) this.repeatedError = error
+    if (this.timeout !== undefined) this.timeout.repeatedError = error
     this.parent?.noteRepeated(error)
   }
 }
 
 const root = new Frame(undefined)
+
 const CurrentFrame = Context.Reference<Frame>("effect-resilience/Frame", { defaultValue: () => root })
 
 export const frameOf = (env: Env): Frame => env.getRef(CurrentFrame)
@@ -157,9 +170,13 @@ export const stoppedBy = (frame: Frame | undefined): Frame | undefined => {
   return current
 }
 
+/** Why the code in `env` is being stopped, if it is. */
+export const stopOf = (env: Env): Stop | undefined => stoppedBy(frameOf(env))?.stopped
+
 /**
- * The frame for a policy that starts now. One that starts inside a stopped call is cleaning up after it. It belongs
- * outside the frame that stopped the call, or a deadline that has passed would deny it every retry and queue.
+ * The parent frame for a policy that starts now. A policy that starts inside a stopped call is cleaning up after that
+ * call. It belongs outside the frame that stopped the call, or the deadline that has passed would deny it every retry
+ * and queue.
  */
 export const outerFrame = (env: Env): Frame => {
   let frame = frameOf(env)
@@ -167,70 +184,34 @@ export const outerFrame = (env: Env): Frame => {
   return frame
 }
 
-/**
- * Whether `owner` waits for `fiber`, through every fork between them. `isInside` tells the fibers that are still within
- * what `owner` runs.
- */
-export const isAwaitedBy = (owner: AnyFiber, fiber: AnyFiber, isInside: (fiber: AnyFiber) => boolean): boolean => {
-  if (fiber === owner) return true
-  if (!isAwaited(fiber)) return false
-  let frame: Frame | undefined = frameOf(fiber)
-  while (frame !== undefined && frame.spawner === undefined) frame = frame.parent
-  return frame === undefined || !isInside(frame.spawner!) || isAwaitedBy(owner, frame.spawner!, isInside)
-}
-
-/** Runs a wait of our own making, which the policies around it leave out of the dependency's latency. */
-export const ownWait = <A, E, R>(fiber: AnyFiber, wait: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> => {
-  let frame: Frame | undefined
-  return bracketed(
-    () => {
-      frame = frameOf(fiber)
-      frame.beginWait(nowOf(fiber))
-      return wait
-    },
-    () => {
-      frame?.endWait(nowOf(fiber))
-      return undefined
-    }
-  )
-}
-
-/**
- * Goes on with `next` after a wait in a queue, unless a policy around it has changed its mind. That policy turns the
- * interruption into its own error, which the code between has no type for.
- */
-export const afterQueue = <A, E, R>(fiber: AnyFiber, next: () => Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
-  outerFrame(fiber).withdrawal(fiber) === undefined ? next() : Effect.failCause(Cause.interrupt())
-
-/** Even a pause of zero lets timers and I/O run. */
-export const pause = (fiber: AnyFiber, millis: number): Effect.Effect<void> =>
-  millis > 0 ? ownWait(fiber, Effect.sleep(Duration.millis(millis))) : Effect.yieldNow
-
-/** Runs `self` in `frame`, and then ends the frame. `ending` takes over that last part. */
+/** Runs `self` in `frame`. Then it ends the frame, and calls `onEnd`. */
 export const inFrame = <A, E, R>(
-  fiber: AnyFiber,
-  frame: Frame,
   self: Effect.Effect<A, E, R>,
-  ending: Ending<A, E> = frame
-): Effect.Effect<A, E, R> => within(fiber, withFrame(fiber.context, frame), self, ending)
+  frame: Frame,
+  onEnd?: (exit: Exit.Exit<A, E>) => void
+): Effect.Effect<A, E, R> =>
+  Effect.onExitPrimitive(Effect.provideService(self, CurrentFrame, frame), (exit) => {
+    frame.end()
+    return void onEnd?.(exit)
+  })
 
-const inData = <A, E, R>(self: Effect.Effect<A, E, R>, data: unknown): Effect.Effect<A, E, R> =>
-  onFiber((fiber) => inFrame(fiber, Object.assign(new Frame(outerFrame(fiber)), { data }), self))
+/** Runs `self` with the call's `data` option. */
+export const withData = <A, E, R>(self: Effect.Effect<A, E, R>, data: unknown): Effect.Effect<A, E, R> =>
+  data === undefined
+    ? self
+    : Effect.withFiber((fiber) => {
+        const frame = new Frame(outerFrame(fiber))
+        frame.caller = { ...frame.caller, data }
+        return inFrame(self, frame)
+      })
 
-const inAttempt = <A, E, R>(
+/** Runs `self` as try number `number`, inside `outer`. */
+export const asTry = <A, E, R>(
   self: Effect.Effect<A, E, R>,
   outer: Frame,
-  attempt: number,
+  number: number,
   earlierError?: unknown
-): Effect.Effect<A, E, R> => {
-  const frame = new Frame(outer)
-  frame.attempt = attempt
-  frame.earlierError = earlierError
-  return onFiber((fiber) => inFrame(fiber, frame, self))
-}
-
-export const withData: typeof inData = (self, data) => (data === undefined ? self : inData(self, data))
-
-/** Runs `self` as try number `attempt`, inside `outer`. */
-export const asAttempt: typeof inAttempt = (self, outer, attempt, earlierError) =>
-  outer.attempt === attempt && earlierError === undefined ? self : inAttempt(self, outer, attempt, earlierError)
+): Effect.Effect<A, E, R> =>
+  outer.try.number === number && earlierError === undefined
+    ? self
+    : inFrame(self, Object.assign(new Frame(outer), { try: { number, earlierError } }))

@@ -1,10 +1,9 @@
 /** What the policies around a call hold for it, so that a call inside it can tell when it would wait for its own caller. */
 import * as Context from "effect/Context"
-import type * as Effect from "effect/Effect"
+import * as Effect from "effect/Effect"
 import type { AnyFiber, Env } from "../platform/env.ts"
-import { isAwaitedBy } from "./frame.ts"
 import type { Cancellable } from "../time/timers.ts"
-import { within } from "./within.ts"
+import { isAwaitedBy } from "./awaited.ts"
 
 /** Permits whose holders can all end up waiting for one another. */
 export interface Pool {
@@ -73,7 +72,7 @@ export const holding = <A, E, R>(
   weight?: number
 ): Effect.Effect<A, E, R> => {
   const hold = new Hold(fiber, owner, key, pool, weight)
-  return within(fiber, withHold(fiber.context, hold), self, hold)
+  return Effect.onExitPrimitive(Effect.provideService(self, CurrentHold, hold), () => void hold.end())
 }
 
 /**

@@ -1,8 +1,8 @@
 import * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
-import type { Env } from "../platform/env.ts"
-import { type Frame, frameOf, stoppedBy } from "./frame.ts"
 import { predicate } from "../options/options.ts"
+import type { Env } from "../platform/env.ts"
+import { stopOf } from "./frame.ts"
 
 /** Which outcomes count as failures. */
 export interface Judge<in A = unknown, in E = unknown> {
@@ -34,8 +34,8 @@ export const failureOf = <E>(cause: Cause.Cause<E>): Cause.Fail<E> | undefined =
 export const errorOf = (exit: Exit.Exit<unknown, unknown>): unknown =>
   Exit.isSuccess(exit) || Cause.hasInterruptsOnly(exit.cause) ? undefined : Cause.squash(exit.cause)
 
-/** The frame behind each of our own `TimeoutError`s. */
-export const timeoutFrames = new WeakMap<object, Frame>()
+/** For each of our own `TimeoutError`s: the timeout's length, and how much of that went to our own waits. */
+export const ownTimeouts = new WeakMap<object, { readonly duration: number; readonly waited: number }>()
 
 // The name also matches the DOMException of `AbortSignal.timeout`.
 export const isTimeout = (error: unknown): error is object =>
@@ -54,20 +54,20 @@ export const verdictOf = <A, E>(
   if (Cause.hasDies(exit.cause)) return "failure"
   const failure = failureOf(exit.cause)
   if (failure === undefined) {
-    const timeout = stoppedBy(frameOf(env))?.timeout ?? 0
+    const timeout = stopOf(env)?.timeoutMs ?? 0
     return timeout > 0 && ran >= timeout / 2 ? "timeout" : "ignored"
   }
   const error = failure.error
   if (isRejection(error)) return "ignored"
   if (judge.when !== undefined && !judge.when(error)) return judge.otherErrors === "success" ? "success" : "ignored"
   if (!isTimeout(error)) return "failure"
-  const source = timeoutFrames.get(error)
-  return source !== undefined && source.waitedBy(source.expiresAt) > source.timeout / 2 ? "ignored" : "timeout"
+  const own = ownTimeouts.get(error)
+  return own !== undefined && own.waited > own.duration / 2 ? "ignored" : "timeout"
 }
 
 /** What a call failed with: its error, or the reason why it was stopped. Undefined for a result. */
 export const failureIn = (exit: Exit.Exit<unknown, unknown>, env: Env): unknown =>
-  Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause) ? stoppedBy(frameOf(env))?.stopped?.reason : errorOf(exit)
+  Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause) ? stopOf(env)?.reason : errorOf(exit)
 
 /** What a call gave, or else what it failed with. */
 export const outcomeIn = (exit: Exit.Exit<unknown, unknown>, env: Env): unknown =>

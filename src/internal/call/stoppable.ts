@@ -3,39 +3,51 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
-import type { AnyFiber, Ending } from "../platform/env.ts"
+import { type AnyFiber, type Env, envOf } from "../platform/env.ts"
 import { spawn } from "../platform/fibers.ts"
-import { type Frame, withFrame } from "./frame.ts"
-import { performing, type Running, Task, taskIn } from "./task.ts"
 import type { Cancellable } from "../time/timers.ts"
+import { Frame, type Stop, withFrame } from "./frame.ts"
 
-class Child implements Running {
-  readonly stopsAtOnce = false
-  private readonly fiber: AnyFiber
+/** Is given the function that stops the work, and is cancelled when the work has ended. */
+type Stopper<E> = (stop: (why: Stop & { readonly reason: E }) => void) => Cancellable | undefined
 
-  constructor(fiber: AnyFiber) {
-    this.fiber = fiber
-  }
+/** Starts some work. If that is still running, gives the Effect that cancels it. */
+type Register<A, E> = (resume: (exit: Exit.Exit<A, E>) => void, env: Env) => Effect.Effect<void> | void
 
-  interruptUnsafe(): void {
-    this.fiber.interruptUnsafe()
-  }
+const RegisterId = Symbol()
 
-  interrupt(): Effect.Effect<void> {
-    return Fiber.interrupt(this.fiber)
-  }
+/**
+ * `Effect.callback`, whose function is also given the services. Such an Effect is a single wait with nothing to unwind,
+ * so `stoppable` needs no child fiber for it.
+ */
+export const callback = <A, E>(register: Register<A, E>): Effect.Effect<A, E> => {
+  const effect: Effect.Effect<A, E> & { [RegisterId]?: Register<A, E> } = Effect.callback((resume) =>
+    register(resume, Fiber.getCurrent()!)
+  )
+  effect[RegisterId] = register
+  return effect
 }
 
-const inFiber = <A, E, R>(
+const inThisFiber = <A, E, E2>(
+  register: Register<A, E>,
   fiber: AnyFiber,
   frame: Frame,
-  self: Effect.Effect<A, E, R>,
-  ending: Ending<A, E>
-): Running | undefined => {
-  frame.spawner = fiber
-  const child = spawn(withFrame(fiber.context, frame), self)
-  child.addObserver((exit) => ending.end(exit))
-  return child.pollUnsafe() === undefined ? new Child(child) : undefined
+  stopper: Stopper<E2>
+): Effect.Effect<A, E | E2> => {
+  let watcher: Cancellable | undefined
+  const wait = Effect.callback<A, E | E2>((resume) => {
+    const cancel = register(resume, envOf(withFrame(fiber.context, frame)))
+    if (cancel === undefined) return
+    watcher = stopper((why) => {
+      frame.stopped = why
+      resume(Effect.ensuring(Effect.fail(why.reason), cancel))
+    })
+    return cancel
+  })
+  return Effect.onExitPrimitive(wait, () => {
+    watcher?.cancel()
+    return void frame.end()
+  })
 }
 
 const stoppedExit = <A, E>(exit: Exit.Exit<A, E>, { stopped }: Frame): Exit.Exit<A, E> => {
@@ -44,49 +56,26 @@ const stoppedExit = <A, E>(exit: Exit.Exit<A, E>, { stopped }: Frame): Exit.Exit
   return Exit.failCause(Cause.fromReasons([Cause.makeFailReason(stopped.reason as E), ...defects]))
 }
 
-type Watch<E> = (work: { stop(error: E): void }) => Cancellable | undefined
-
-class Stoppable<A, E, R, E2> extends Task<A, E | E2> implements Ending<A, E> {
-  private readonly self: Effect.Effect<A, E, R>
-  private readonly frame: Frame
-  private readonly watch: Watch<E2>
-  private ending: Ending<A, E | E2> | undefined = undefined
-  private running: Running | undefined = undefined
-  private watcher: Cancellable | undefined = undefined
-
-  constructor(self: Effect.Effect<A, E, R>, frame: Frame, watch: Watch<E2>) {
-    super()
-    this.self = self
-    this.frame = frame
-    this.watch = watch
-  }
-
-  start(fiber: AnyFiber, _outer: Frame, ending: Ending<A, E | E2>): Running | undefined {
-    const { frame, self } = this
-    const task = taskIn(self)
-    this.ending = ending
-    this.running = task === undefined ? inFiber(fiber, frame, self, this) : task.start(fiber, frame, this)
-    this.watcher = this.running && this.watch(this)
-    return this.running
-  }
-
-  stop(error: E2): void {
-    this.frame.stop(this.running!, error)
-  }
-
-  end(exit: Exit.Exit<A, E>): void {
-    this.watcher?.cancel()
-    this.frame.end()
-    this.ending!.end(stoppedExit(exit, this.frame))
-  }
-}
-
 /**
- * Runs `self` in `frame`, and in a fiber of its own unless it is a task. `watch` may stop it with an error, which is
- * raised once its finalizers have run, so that whatever it held is free by then. Call it in the step that runs its result.
+ * Runs `self` in `frame`, in a child fiber. `stopper` may stop the child with an error. The error is raised once the
+ * child's finalizers have run, so that whatever the child held is free by then.
  */
 export const stoppable = <A, E, R, E2>(
-  self: Effect.Effect<A, E, R>,
+  self: Effect.Effect<A, E, R> & { readonly [RegisterId]?: Register<A, E> },
+  fiber: AnyFiber,
   frame: Frame,
-  watch: Watch<E2>
-): Effect.Effect<A, E | E2, R> => performing(new Stoppable(self, frame, watch))
+  stopper: Stopper<E2>
+): Effect.Effect<A, E | E2, R> => {
+  if (self[RegisterId] !== undefined) return inThisFiber(self[RegisterId], fiber, frame, stopper)
+  return Effect.callback((resume) => {
+    frame.spawner = fiber
+    const child = spawn(withFrame(fiber.context, frame), self)
+    const watcher = child.pollUnsafe() === undefined ? stopper((why) => frame.stop(child, why)) : undefined
+    child.addObserver((exit) => {
+      watcher?.cancel()
+      frame.end()
+      resume(stoppedExit(exit, frame))
+    })
+    return Fiber.interrupt(child)
+  })
+}

@@ -1,11 +1,12 @@
 import * as Effect from "effect/Effect"
+import { QueueNode } from "../collections/waitQueue.ts"
 import type { AnyFiber } from "../platform/env.ts"
-import { type Frame, outerFrame, ownWait } from "./frame.ts"
+import { mailbox, ON_WORKERS } from "../platform/workers.ts"
 import { timersAreFake } from "../time/liveTime.ts"
 import { nowOf } from "../time/time.ts"
 import { type Cancellable, setTimer, type Timer } from "../time/timers.ts"
-import { QueueNode } from "../collections/waitQueue.ts"
-import { mailbox, ON_WORKERS } from "../platform/workers.ts"
+import { type Frame, outerFrame } from "./frame.ts"
+import { ownWait } from "./waits.ts"
 
 /** A call that can wait in a `WaitQueue`. Make it in the call's own fiber. Any other call may then wake it. */
 export class Waiter<E> extends QueueNode {

@@ -3,21 +3,17 @@ import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
 
-/** The services that code runs with. A fiber is one; `retain` makes one that outlives its fiber. */
+/** The services that code runs with. A fiber is an `Env`, and `retain` makes an `Env` that outlives its fiber. */
 export interface Env {
   readonly context: Context.Context<never>
   getRef<A>(ref: Context.Reference<A>): A
 }
 
+export type AnyEffect = Effect.Effect<unknown, unknown, unknown>
 export type AnyExit = Exit.Exit<unknown, unknown>
 export type AnyFiber = Fiber.Fiber<unknown, unknown>
 
-/** Hears how some work has ended. */
-export interface Ending<A, E> {
-  end(exit: Exit.Exit<A, E>): void
-}
-
-class Services implements Env {
+class ContextEnv implements Env {
   readonly context: Context.Context<never>
 
   constructor(context: Context.Context<never>) {
@@ -29,7 +25,7 @@ class Services implements Env {
   }
 }
 
-export const envOf = (context: Context.Context<never>): Env => new Services(context)
+export const envOf = (context: Context.Context<never>): Env => new ContextEnv(context)
 
 export const retain = (env: Env): Env => envOf(env.context)
 

@@ -12,7 +12,7 @@ import {
   isTimeout,
   judgeFields,
   outcomeIn,
-  timeoutFrames,
+  ownTimeouts,
   verdictOf
 } from "../../../src/internal/call/outcome.ts"
 
@@ -77,11 +77,11 @@ describe("verdictOf", () => {
     ["an interruption says nothing", Exit.failCause(interrupted), {}, "ignored"]
   ])("%s", (_, exit, judge, verdict) => expect(verdictOf(exit, judge, inside(), 1000)).toBe(verdict))
 
-  const stopped = { reason: "stop" }
+  const [stopped, late] = [{ reason: "stop" }, { reason: "stop", timeoutMs: 100 }]
   it.each([
-    ["a cut by an enclosing timeout, after half of it, is a timeout", { timeout: 100, stopped }, 50, "timeout"],
-    ["a cut after less says nothing", { timeout: 100, stopped }, 49, "ignored"],
-    ["an interruption before the timeout says nothing", { timeout: 100 }, 99, "ignored"],
+    ["a cut by an enclosing timeout, after half of it, is a timeout", { stopped: late }, 50, "timeout"],
+    ["a cut after less says nothing", { stopped: late }, 49, "ignored"],
+    ["an interruption before the timeout says nothing", { timeout: { duration: 100 } }, 99, "ignored"],
     ["a stop that is no timeout says nothing", { stopped }, 99, "ignored"]
   ])("%s", (_, outer, ran, verdict) =>
     expect(verdictOf(Exit.failCause(interrupted), {}, inside(frame(outer)), ran)).toBe(verdict)
@@ -92,9 +92,7 @@ describe("verdictOf", () => {
     ["it says nothing if more did", 51, "ignored"]
   ])("%s", (_, waited, verdict) => {
     const error = { name: "TimeoutError" }
-    const source = frame({ timeout: 100, expiresAt: 1100 })
-    source.beginWait(1100 - waited)
-    timeoutFrames.set(error, source)
+    ownTimeouts.set(error, { duration: 100, waited })
     expect(verdictOf(Exit.fail(error), {}, inside(), 100)).toBe(verdict)
   })
 })

@@ -132,7 +132,7 @@ export class Pacer {
     }
     const start = frame.stream && nowOf(fiber)
     if (start !== undefined) {
-      frame.atFirstItem(() => {
+      frame.stream!.atFirstItem(frame, () => {
         const now = nowOf(fiber)
         end(Exit.succeed(STREAM_ENDED as A), ranIn(frame, start, now), now)
         this.partition.serve(fiber)

@@ -36,7 +36,9 @@ export class TryFrame extends Frame implements TimeoutWatcher {
 }
 
 /** The length of the shortest timeout around `frame`. */
-export const shortestTimeout = (frame: Frame | undefined): number =>
-  frame === undefined
-    ? Infinity
-    : Math.min(frame.ended || frame.expiresAt === Infinity ? Infinity : frame.timeout, shortestTimeout(frame.parent))
+export const shortestTimeout = (frame: Frame | undefined): number => {
+  if (frame === undefined) return Infinity
+  const { ended, parent, timeout } = frame
+  const isRunning = !ended && timeout !== undefined && timeout.expiresAt < Infinity
+  return Math.min(isRunning ? timeout.duration : Infinity, shortestTimeout(parent))
+}

@@ -2,17 +2,17 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
-import { retryAfterOf } from "../../../internal/options/duration.ts"
-import type { AnyFiber } from "../../../internal/platform/env.ts"
-import { spawn } from "../../../internal/platform/fibers.ts"
 import { Frame, outerFrame, stoppedBy, withFrame } from "../../../internal/call/frame.ts"
 import { guarded } from "../../../internal/call/guarded.ts"
-import * as O from "../../../internal/options/options.ts"
 import { errorOf, failureOf, isRejection } from "../../../internal/call/outcome.ts"
+import { retryAfterOf } from "../../../internal/options/duration.ts"
+import * as O from "../../../internal/options/options.ts"
+import type { AnyEffect, AnyFiber } from "../../../internal/platform/env.ts"
+import { spawn } from "../../../internal/platform/fibers.ts"
 import { nowOf } from "../../../internal/time/time.ts"
 import { setTimer, type Timer } from "../../../internal/time/timers.ts"
 import { hubOf } from "../../../Telemetry/hub.ts"
-import type { AnyEffect, Call } from "../../policy.ts"
+import type { Call } from "../../policy.ts"
 import { budgetFor, type BudgetUser } from "../budget/index.ts"
 import type { StageState } from "../stageState.ts"
 import type { HedgeSettings } from "./options.ts"
@@ -75,11 +75,12 @@ export class Hedger {
     const launch = (isHedge: boolean): void => {
       const frame = new Frame(outer)
       frame.spawner = fiber
-      const attempt = (frame.attempt = ++attempts.count)
+      const attempt = ++attempts.count
+      frame.try = { ...outer.try, number: attempt }
       if (isHedge) hubOf(fiber)?.emit(fiber, { _tag: "HedgeStarted", name, key, attempt })
       // A listener may have stopped the call. A try that started now would be taken for its clean-up.
       if (isHedge && stoppedBy(outer) !== undefined) return
-      frame.atFirstItem(() => commit(attempt, isHedge))
+      frame.stream?.atFirstItem(frame, () => commit(attempt, isHedge))
       const child = spawn(withFrame(fiber.context, frame), self)
       running.set(child, attempt)
       child.addObserver((exit) => {
@@ -139,11 +140,11 @@ export class Hedger {
     }
 
     return guarded(
-      () => {
+      Effect.suspend(() => {
         this.budget?.earn(fiber, key)
         launch(false)
         return next()
-      },
+      }),
       () => {
         timer?.cancel()
         wake = undefined

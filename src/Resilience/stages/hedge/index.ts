@@ -1,6 +1,5 @@
 import * as Effect from "effect/Effect"
 import * as O from "../../../internal/options/options.ts"
-import { onFiber } from "../../../internal/call/inline.ts"
 import { DEFAULT_NAME } from "../../../Layer/target.ts"
 import { combinator, type PolicyFor } from "../../policy.ts"
 import { optionsIn, stage } from "../stage.ts"
@@ -43,5 +42,5 @@ export const hedge: {
   const given = options.read(input, "hedge")
   const name = given.name ?? DEFAULT_NAME
   const hedger = new Hedger(name, given, stateByName(name), "hedge")
-  return (self, call) => onFiber((fiber) => hedger.run(self, call, fiber))
+  return (self, call) => Effect.withFiber((fiber) => hedger.run(self, call, fiber))
 })

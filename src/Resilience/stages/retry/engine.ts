@@ -3,18 +3,18 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Pull from "effect/Pull"
 import * as Schedule from "effect/Schedule"
-import { retryAfterOf } from "../../../internal/options/duration.ts"
-import type { AnyFiber } from "../../../internal/platform/env.ts"
-import { asAttempt, type Frame, outerFrame, ownWait, pause } from "../../../internal/call/frame.ts"
-import { recovering } from "../../../internal/call/inline.ts"
+import { asTry, type Frame, outerFrame } from "../../../internal/call/frame.ts"
 import { chooses, failureOf, isTimeout } from "../../../internal/call/outcome.ts"
+import { ownWait, pause } from "../../../internal/call/waits.ts"
+import { retryAfterOf } from "../../../internal/options/duration.ts"
+import type { AnyEffect, AnyFiber } from "../../../internal/platform/env.ts"
 import { RetryError } from "../../../internal/text/retryError.ts"
 import { nowOf, wallOf } from "../../../internal/time/time.ts"
 import { type AnySchedule, defaultCurve, fromCurve, toSchedule } from "../../../Schedule/curves.ts"
 import { type Hub, hubOf } from "../../../Telemetry/hub.ts"
 import { observe, type Observed } from "../../../Telemetry/observe.ts"
 import { ThrowsAreFailures, withCallContext } from "../../callContext.ts"
-import type { AnyEffect, Call } from "../../policy.ts"
+import type { Call } from "../../policy.ts"
 import { budgetFor, type BudgetUser } from "../budget/index.ts"
 import type { StageState } from "../stageState.ts"
 import type { RetrySettings } from "./options.ts"
@@ -22,31 +22,25 @@ import { collect, delayBefore, type GiveUpReason, isRetried, reasonToGiveUp } fr
 
 const defaultBackoff = fromCurve(defaultCurve)
 
-type Step = (now: number, input: unknown) => Pull.Pull<[unknown, Duration.Duration], never, unknown>
+type BackoffStep = (now: number, input: unknown) => Pull.Pull<[unknown, Duration.Duration], never, unknown>
 
 /** One call's way through its tries. */
 class Progress {
   attempts = 1
-  step: Step | undefined = undefined
+  step: BackoffStep | undefined = undefined
   errors: Array<unknown> | undefined = undefined
   /** The latest error other than a timeout, which a later timeout names as its cause. */
   lastError: unknown = undefined
-  readonly retrier: Retrier
   readonly self: AnyEffect
   readonly call: Call
   readonly fiber: AnyFiber
   readonly frame: Frame
 
-  constructor(retrier: Retrier, self: AnyEffect, call: Call, fiber: AnyFiber) {
-    this.retrier = retrier
+  constructor(self: AnyEffect, call: Call, fiber: AnyFiber) {
     this.self = self
     this.call = call
     this.fiber = fiber
     this.frame = outerFrame(fiber)
-  }
-
-  recover(cause: Cause.Cause<unknown>): AnyEffect {
-    return this.retrier.failed(this, cause)
   }
 }
 
@@ -67,17 +61,19 @@ export class Retrier {
 
   run(self: AnyEffect, call: Call, fiber: AnyFiber, hub?: Hub): AnyEffect {
     this.budget?.earn(fiber, call.key)
-    return this.attempt(new Progress(this, self, call, fiber), hub)
+    return this.attempt(new Progress(self, call, fiber), hub)
   }
 
   private attempt(progress: Progress, hub: Hub | undefined): AnyEffect {
     const { attempts, call, fiber } = progress
-    const plain = asAttempt(progress.self, progress.frame, attempts, progress.lastError)
+    const plain = asTry(progress.self, progress.frame, attempts, progress.lastError)
     const numbered =
       hub === undefined || this.observed === undefined
         ? plain
         : observe(plain, fiber, hub, this.observed, call.key, attempts)
-    return this.options.whenResult === undefined ? recovering(numbered, progress) : this.judged(numbered, progress)
+    return this.options.whenResult === undefined
+      ? Effect.catchCause(numbered, (cause) => this.failed(progress, cause))
+      : this.judged(numbered, progress)
   }
 
   private judged(attempt: AnyEffect, progress: Progress): AnyEffect {
@@ -92,7 +88,7 @@ export class Retrier {
     })
   }
 
-  failed(progress: Progress, cause: Cause.Cause<unknown>): AnyEffect {
+  private failed(progress: Progress, cause: Cause.Cause<unknown>): AnyEffect {
     const failure = failureOf(cause)
     const { stream } = progress.frame
     if (failure === undefined || (stream?.hasItems === true && !stream.resumes)) return Effect.failCause(cause)

@@ -1,7 +1,6 @@
 import * as Effect from "effect/Effect"
 import { DEFAULT_MAX_RETRY_AFTER } from "../../../internal/options/duration.ts"
 import * as O from "../../../internal/options/options.ts"
-import { onFiber } from "../../../internal/call/inline.ts"
 import { RetryError } from "../../../internal/text/retryError.ts"
 import { DEFAULT_NAME } from "../../../Layer/target.ts"
 import { defaultCurve } from "../../../Schedule/curves.ts"
@@ -63,12 +62,12 @@ export const retry: {
   const measured = { name, parts: [{ stage: "retry" }] }
   const retrier = new Retrier(name, given, stateByName(name), observed)
   return (self, call) =>
-    onFiber((fiber) => {
+    Effect.withFiber((fiber) => {
       const hub = hubOf(fiber)
       if (hub === undefined) return retrier.run(self, call, fiber)
       hub.track(fiber, measured)
       return observe(
-        onFiber((current) => retrier.run(self, call, current, hub)),
+        Effect.withFiber((current) => retrier.run(self, call, current, hub)),
         fiber,
         hub,
         observed,
