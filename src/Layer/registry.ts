@@ -10,7 +10,7 @@ import type { AnyEngine } from "./engine.ts"
 import { DEFAULT_NAME } from "./target.ts"
 
 /** A layer's options, checked and with their defaults filled in. */
-export interface Plan<Settings> {
+export interface LayerSettings<Settings> {
   readonly given: { readonly overrides?: Readonly<Record<string, object>> }
   /** An error if the defaults are incomplete, so that only the overridden names can be used. */
   readonly defaults: Settings | InvalidOptionsError
@@ -20,11 +20,11 @@ export interface Plan<Settings> {
 export const planOf = <E extends AnyEngine>(
   definition: Definition<E, unknown>,
   options: unknown,
-  base?: Plan<unknown>
-): Plan<E["settings"]> => {
+  base?: LayerSettings<unknown>
+): LayerSettings<E["settings"]> => {
   const { displaces, fields, stage } = definition
   const read = O.struct({ ...fields, overrides: O.dictionary(O.struct(fields)) }).read(options, stage)
-  const { overrides: changed = {}, ...changes } = read as Plan<unknown>["given"]
+  const { overrides: changed = {}, ...changes } = read as LayerSettings<unknown>["given"]
   const { overrides: before = {}, ...kept } = base?.given ?? {}
   const common = O.overlay(kept, changes, displaces)
   const overrides = new Map(Object.entries(before))
@@ -49,16 +49,16 @@ export const isShared = (settings: unknown): boolean => (settings as { readonly 
 
 export const registry = <E extends AnyEngine>(
   definition: Definition<E, unknown>,
-  first: Plan<E["settings"]>,
+  first: LayerSettings<E["settings"]>,
   store: StoreService | undefined
 ): Engines<E> => {
   const engines = new Map<string, E>()
-  const checked = (next: Plan<E["settings"]>): Plan<E["settings"]> => {
+  const checked = (next: LayerSettings<E["settings"]>): LayerSettings<E["settings"]> => {
     if (store === undefined && [next.defaults, ...next.named.values()].some(isShared)) throw noStore(definition.stage)
     return next
   }
   let plan = checked(first)
-  const settingsOf = (from: Plan<E["settings"]>, name: string): E["settings"] => {
+  const settingsOf = (from: LayerSettings<E["settings"]>, name: string): E["settings"] => {
     const settings = from.named.get(name) ?? from.defaults
     if (!(settings instanceof InvalidOptionsError)) return settings
     throw invalid(

@@ -2,11 +2,11 @@ import { clip } from "../internal/text/text.ts"
 import type { Redactor } from "./redact.ts"
 import type { ResilienceEvent } from "./Event.ts"
 
-export type Fields = Record<string, string | number | boolean>
+export type Attributes = Record<string, string | number | boolean>
 
 /** An event's fields as flat values, for a log line or a span event. */
-export const fieldsOf = ({ _tag, name, ...rest }: ResilienceEvent, redactor: Redactor): Fields => {
-  const fields: Fields = { policy: name }
+export const fieldsOf = ({ _tag, name, ...rest }: ResilienceEvent, redactor: Redactor): Attributes => {
+  const fields: Attributes = { policy: name }
   for (const [key, value] of Object.entries(rest) as Array<[string, unknown]>) {
     if (key === "error" && value !== undefined) fields.error = redactor.error(value)
     else if (key === "key" && typeof value === "string") fields.key = redactor.key(value)

@@ -11,7 +11,7 @@ export interface StageHealth {
 }
 
 /** Something whose state belongs in a health report. */
-export interface Source {
+export interface HealthSource {
   readonly name: string
   readonly report: (env: Env) => Readonly<Record<string, StageHealth>>
 }
@@ -41,7 +41,7 @@ export type Spanner = <A, E, R>(self: Effect.Effect<A, E, R>, name: string, atte
 
 /** A receiver of our own making: quick, and it never throws. Users' listeners are wrapped to be one. */
 export interface Sink {
-  readonly receive: (event: ResilienceEvent, env: Env, source: Source | undefined) => void
+  readonly receive: (event: ResilienceEvent, env: Env, source: HealthSource | undefined) => void
   /** Hears of each event that a slow listener lost. */
   readonly dropped?: (event: ResilienceEvent, env: Env) => void
   readonly span?: Spanner
@@ -115,7 +115,7 @@ export class Hub {
   }
 
   /** `emit`, for an event whose error has already been through `redacted`. */
-  deliver(env: Env, event: ResilienceEvent, source?: Source, isCounted: boolean = false): void {
+  deliver(env: Env, event: ResilienceEvent, source?: HealthSource, isCounted: boolean = false): void {
     const { sinks } = this
     for (let i = 0; i < sinks.length; i++) {
       const sink = sinks[i]!

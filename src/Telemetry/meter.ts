@@ -8,13 +8,13 @@ import type { Outcome } from "./Event.ts"
 import type { Gauged, Levels, Measured } from "./hub.ts"
 import { instruments, metricOf, type Name, ofEveryPolicy, ofStage } from "./instruments.ts"
 
-type Entry = NonNullable<ReturnType<Metric.MetricRegistry["get"]>>
+type RegistryEntry = NonNullable<ReturnType<Metric.MetricRegistry["get"]>>
 
 // Only the registry is taken from the caller, whose own metric attributes must not become our labels.
 const contextOf = (registry: Metric.MetricRegistry): Context.Context<never> =>
   Context.make(Metric.MetricRegistry, registry)
 
-const newEntry = (metric: Metric.Metric<number, unknown>): readonly [string, Entry] => {
+const newEntry = (metric: Metric.Metric<number, unknown>): readonly [string, RegistryEntry] => {
   const scratch: Metric.MetricRegistry = new Map()
   metric.valueUnsafe(contextOf(scratch))
   // A property name is interned, so that looking it up compares no characters, whoever made the entry.
@@ -24,12 +24,12 @@ const newEntry = (metric: Metric.Metric<number, unknown>): readonly [string, Ent
 /** One metric with one set of labels. It goes straight to its entry in the registry, which is much cheaper. */
 interface Series {
   readonly key: string
-  readonly make: () => Entry
+  readonly make: () => RegistryEntry
 }
 
 const ignore = (): void => {}
 
-export class Meter {
+export class PolicyMetrics {
   private readonly policy: string
   private readonly registry: Metric.MetricRegistry
   private readonly context: Context.Context<never>
@@ -112,11 +112,11 @@ export class Meter {
     const level = (labels[0] ?? name) as keyof Levels
     const make =
       instruments[name][0] === "gauge"
-        ? (): Entry => ({
+        ? (): RegistryEntry => ({
             ...first,
             hooks: { get: () => ({ value: this.sum(level) }), update: ignore, modify: ignore }
           })
-        : (): Entry => newEntry(metric)[1]
+        : (): RegistryEntry => newEntry(metric)[1]
     const series = { key, make }
     this.series.set(id, series)
     if (!this.registry.has(key)) this.registry.set(key, make())

@@ -4,7 +4,7 @@ import type { Env } from "../internal/platform/env.ts"
 import { MAX_NAMES } from "../internal/collections/keyTable.ts"
 import type { ResilienceEvent } from "./Event.ts"
 import type { Sink } from "./hub.ts"
-import { Meter } from "./meter.ts"
+import { PolicyMetrics } from "./meter.ts"
 
 const stateLabels = {
   CircuitOpened: "open",
@@ -13,7 +13,7 @@ const stateLabels = {
   CircuitClosed: "closed"
 }
 
-const record = (meter: Meter, event: ResilienceEvent): void => {
+const record = (meter: PolicyMetrics, event: ResilienceEvent): void => {
   switch (event._tag) {
     case "CallEnded":
       return meter.callEnded(event.outcome, event.durationMs)
@@ -60,18 +60,18 @@ const record = (meter: Meter, event: ResilienceEvent): void => {
 }
 
 /** By registry and not by client, so that clients with one name share its series, and the cap on names holds for all. */
-const meters = new WeakMap<Metric.MetricRegistry, Map<string, Meter>>()
+const meters = new WeakMap<Metric.MetricRegistry, Map<string, PolicyMetrics>>()
 
 const OTHER = "(other)"
 
-const meterOf = (name: string, env: Env): Meter => {
+const meterOf = (name: string, env: Env): PolicyMetrics => {
   const registry = env.getRef(Metric.MetricRegistry)
   let named = meters.get(registry)
   if (named === undefined) meters.set(registry, (named = new Map()))
   let meter = named.get(name)
   if (meter !== undefined) return meter
   if (named.size >= MAX_NAMES && name !== OTHER) return meterOf(OTHER, env)
-  named.set(name, (meter = new Meter(name, registry)))
+  named.set(name, (meter = new PolicyMetrics(name, registry)))
   return meter
 }
 

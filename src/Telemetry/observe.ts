@@ -6,12 +6,12 @@ import { chooses, errorOf, isRejection, isTimeout } from "../internal/call/outco
 import type { AnyFiber } from "../internal/platform/env.ts"
 import { nowOf } from "../internal/time/time.ts"
 import type { Outcome } from "./Event.ts"
-import { type Hub, redacted, type Source } from "./hub.ts"
+import { type Hub, redacted, type HealthSource } from "./hub.ts"
 
 export interface Observed {
   readonly name: string
   readonly whenResult?: ((result: unknown) => boolean) | undefined
-  readonly source?: Source | undefined
+  readonly source?: HealthSource | undefined
 }
 
 const outcomeOf = (exit: Exit.Exit<unknown, unknown>, error: unknown, fiber: AnyFiber, policy: Observed): Outcome => {

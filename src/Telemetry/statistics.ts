@@ -5,7 +5,7 @@ import { nowOf } from "../internal/time/time.ts"
 import { WeakList } from "../internal/collections/weakList.ts"
 import { RollingWindow } from "../internal/collections/window.ts"
 import type { Outcome, ResilienceEvent } from "./Event.ts"
-import type { Sink, Source } from "./hub.ts"
+import type { Sink, HealthSource } from "./hub.ts"
 
 /** A policy's calls in the last minute, and the latency of its last 1,000 to 2,000. */
 export interface Traffic {
@@ -19,17 +19,17 @@ export interface Traffic {
 
 const columns = { success: 0, failure: 1, timeout: 2, rejected: 3, interrupted: 4, RetryScheduled: 5, FallbackUsed: 6 }
 
-interface Entry {
+interface Tally {
   readonly window: RollingWindow
   readonly latencies: Quantiles
   /** Weak, so that a report does not keep a discarded policy alive. */
-  readonly sources: WeakList<Source>
+  readonly sources: WeakList<HealthSource>
 }
 
 export class Statistics implements Sink {
-  private readonly entries = new Map<string, Entry>()
+  private readonly entries = new Map<string, Tally>()
 
-  receive(event: ResilienceEvent, env: Env, source: Source | undefined): void {
+  receive(event: ResilienceEvent, env: Env, source: HealthSource | undefined): void {
     if (event._tag !== "CallEnded" && event._tag !== "RetryScheduled" && event._tag !== "FallbackUsed") return
     const now = nowOf(env)
     let entry = this.entries.get(event.name)
@@ -50,7 +50,7 @@ export class Statistics implements Sink {
     return [...this.entries.keys()]
   }
 
-  sources(): ReadonlyArray<Source> {
+  sources(): ReadonlyArray<HealthSource> {
     return [...this.entries.values()].flatMap(({ sources }) => sources.list())
   }
 

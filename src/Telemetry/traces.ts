@@ -11,7 +11,7 @@ import { guarded } from "../internal/call/guarded.ts"
 import { errorType } from "./json.ts"
 import { errorOf } from "../internal/call/outcome.ts"
 import type { ResilienceEvent } from "./Event.ts"
-import { type Fields, fieldsOf } from "./fields.ts"
+import { type Attributes, fieldsOf } from "./fields.ts"
 import { redacted, redactorIn, type Sink, type Spanner } from "./hub.ts"
 import { unredacted } from "./redact.ts"
 
@@ -42,20 +42,20 @@ export interface TraceOptions {
 const titleOf = (attempt: number | undefined): string =>
   attempt === undefined ? "resilience.call" : "resilience.attempt"
 
-const attributesOf = (name: string, attempt: number | undefined): Fields => ({
+const attributesOf = (name: string, attempt: number | undefined): Attributes => ({
   "resilience.policy": name,
   ...(attempt !== undefined && { "resilience.attempt": attempt })
 })
 
-interface Recorder {
-  event(name: string, fields: Fields): void
+interface SpanRecorder {
+  event(name: string, fields: Attributes): void
   attribute(key: string, value: string): void
   failed?(message: string): void
 }
 
 const ERROR_TYPE = "error.type"
 
-const deliver = (event: ResilienceEvent, env: Env, span: Recorder): void => {
+const deliver = (event: ResilienceEvent, env: Env, span: SpanRecorder): void => {
   if (event._tag === "BulkheadChanged") return
   if (event._tag !== "CallEnded" && event._tag !== "AttemptEnded")
     return span.event(event._tag, fieldsOf(event, redactorIn(env)))

@@ -67,7 +67,7 @@ export const modelFields = {
 }
 
 type Model = Required<O.Given<typeof modelFields>>
-type Reply = (exit: Exit.Exit<unknown, SimulatedError>) => void
+type Respond = (exit: Exit.Exit<unknown, SimulatedError>) => void
 
 const REFUSAL_MS = 1
 
@@ -94,7 +94,7 @@ export class Dependency {
     down: Exit.fail(new SimulatedError({ reason: "down" })),
     overloaded: Exit.fail(new SimulatedError({ reason: "overloaded" }))
   }
-  private waiting: Array<Reply> = []
+  private waiting: Array<Respond> = []
   private head = 0
   private busy = 0
   private readonly processor: SharedProcessor

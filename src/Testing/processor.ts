@@ -1,7 +1,7 @@
 import { Heap, type Timed } from "./heap.ts"
 import type { Happening, World } from "./world.ts"
 
-interface Job extends Timed {
+interface Work extends Timed {
   readonly finish: () => void
 }
 
@@ -9,7 +9,7 @@ interface Job extends Timed {
 export class SharedProcessor {
   private readonly world: World
   /** By the amount of work, counted as `done` is, at which each ends. */
-  private readonly jobs = new Heap<Job>()
+  private readonly jobs = new Heap<Work>()
   private count = 0
   private cores = Infinity
   private contention = 0

@@ -1,6 +1,6 @@
 /** Reads `fetch`'s arguments once, into something that can be sent many times. */
 
-export interface Prepared {
+export interface PreparedRequest {
   /** What to pass on in place of the first argument, which the caller may change. */
   readonly input: RequestInfo | URL
   readonly url: string
@@ -99,10 +99,10 @@ const members = [
   "resilience"
 ]
 
-type Given = RequestInit & { readonly resilience?: unknown }
+type FetchInit = RequestInit & { readonly resilience?: unknown }
 
 /** `fetch` reads its options through getters and prototypes, which is how a Request can stand for them. */
-const snapshotOf = (given: RequestInit | null | undefined): Given => {
+const snapshotOf = (given: RequestInit | null | undefined): FetchInit => {
   if (given === undefined || given === null) return {}
   if (Object(given) !== given) throw new TypeError("The second argument of fetch must be an object")
   if (Object.getPrototypeOf(given) === Object.prototype) return { ...given }
@@ -114,13 +114,13 @@ const snapshotOf = (given: RequestInit | null | undefined): Given => {
 }
 
 /** Reads everything now, as `fetch` does, since the caller may change it as soon as the call has returned. */
-export const prepare = (input: RequestInfo | URL, own: RequestInit | undefined): Prepared => {
+export const prepare = (input: RequestInfo | URL, own: RequestInit | undefined): PreparedRequest => {
   const request = isRequest(input) ? input : undefined
   const url = request?.url ?? String(input as string | URL)
   const { resilience: options, ...given } = snapshotOf(own)
   const signal = (given.signal === undefined ? request?.signal : given.signal) ?? undefined
   signal?.throwIfAborted?.()
-  const init: Prepared["init"] = {
+  const init: PreparedRequest["init"] = {
     // We always pass options, and any at all reset a Request's referrer.
     ...(request && Object.values(given).every((value) => value === undefined) && referrerOf(request)),
     ...given,

@@ -13,7 +13,7 @@ const isResponse = (value: unknown): value is Response =>
 const tries = /* @__PURE__ */ slot<Response, Attempt>()
 
 /** What the body is under node-fetch and its like. */
-interface NodeStream {
+interface NodeBody {
   on(event: "error", listener: () => void): unknown
   destroy(): unknown
 }
@@ -24,7 +24,7 @@ export const adapter: ResponseAdapter<Response> = {
     [outcome, (outcome as { readonly response?: unknown } | undefined)?.response].find(isResponse),
   header: (response, name) => response.headers.get(name) ?? undefined,
   release: (response) => {
-    const body = response.body as Partial<ReadableStream & NodeStream> | null
+    const body = response.body as Partial<ReadableStream & NodeBody> | null
     if (typeof body?.destroy !== "function") return void (async () => body?.cancel?.())().catch(() => {})
     // Such a body may be only a pipe from the socket, which the signal closes.
     body.on?.("error", () => {})

@@ -93,15 +93,15 @@ const setDeadline = (response: Response, deadline: number): void => {
   )
 }
 
-type Change<T> = (reader: T) => T
+type ReaderChange<T> = (reader: T) => T
 
 const changeReaders = (
   response: Response,
-  whole: Change<Effect.Effect<unknown, unknown>>,
-  streamed: Change<Stream.Stream<unknown, unknown>>
+  whole: ReaderChange<Effect.Effect<unknown, unknown>>,
+  streamed: ReaderChange<Stream.Stream<unknown, unknown>>
 ): Response => {
   const before: object = Object.create(Object.getPrototypeOf(response), Object.getOwnPropertyDescriptors(response))
-  const change = <T>(name: keyof Response, by: Change<T>): Response =>
+  const change = <T>(name: keyof Response, by: ReaderChange<T>): Response =>
     Object.defineProperty(response, name, { configurable: true, get: () => by(Reflect.get(before, name, response)) })
   for (const name of ["json", "text", "arrayBuffer", "formData", "urlParamsBody"] as const) change(name, whole)
   return change("stream", streamed)

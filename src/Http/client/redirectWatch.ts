@@ -16,16 +16,16 @@ interface Channels {
   unsubscribe(name: string, listener: (hop: Hop) => void): void
 }
 
-interface Watch extends Redirects {
+interface RedirectWatch extends Redirects {
   readonly origin: string
   readonly method: string
   known: boolean
   readonly origins: Set<string>
 }
 
-const watches = new Set<Watch>()
+const watches = new Set<RedirectWatch>()
 /** The watches that have yet to see their request. */
-const unseen = new Set<Watch>()
+const unseen = new Set<RedirectWatch>()
 
 const originOf = ({ request }: Hop): string => String(request.origin).replace(/\/$/, "")
 
@@ -45,7 +45,7 @@ const listeners: Readonly<Record<string, (hop: Hop) => void>> = {
 /** Watches until the returned function is called. Other requests' redirects are seen too, which only errs on the safe side. */
 export const watchRedirects = (url: URL, method: string): (() => Redirects) => {
   const channels = ON_WORKERS ? undefined : builtinModule<Channels>("node:diagnostics_channel")
-  const watch: Watch = { origin: url.origin, method: method.toUpperCase(), known: false, origins: new Set() }
+  const watch: RedirectWatch = { origin: url.origin, method: method.toUpperCase(), known: false, origins: new Set() }
   if (channels === undefined) return () => watch
   const each = (action: keyof Channels): void =>
     Object.entries(listeners).forEach(([name, listener]) => channels[action](name, listener))

@@ -57,10 +57,10 @@ const isTransient = (root: SystemError): boolean => {
 
 export const isNetworkError = (error: unknown): boolean => rootsOf(error).some(isTransient)
 
-type Lookup = (host: string, options: { all: true }) => Promise<ReadonlyArray<{ readonly address: string }>>
+type DnsLookup = (host: string, options: { all: true }) => Promise<ReadonlyArray<{ readonly address: string }>>
 
 const addressesOf = async (host: string): Promise<ReadonlyArray<string>> => {
-  const dns = builtinModule<{ readonly lookup: Lookup }>("node:dns/promises")
+  const dns = builtinModule<{ readonly lookup: DnsLookup }>("node:dns/promises")
   const found = await dns?.lookup(host, { all: true }).catch(() => undefined)
   return found?.map(({ address }) => address) ?? []
 }

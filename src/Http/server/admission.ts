@@ -19,9 +19,9 @@ import { hubOf } from "../../Telemetry/hub.ts"
 import { observe } from "../../Telemetry/observe.ts"
 import { addressKey, clientKey } from "./address.ts"
 import { LoopGate } from "./loopGate.ts"
-import type { Limits } from "./options.ts"
+import type { ServerSettings } from "./options.ts"
 import { agreed, type FieldReader, type HeaderFields, itemsOf, quotaFields, type QuotaItem } from "./quotaFields.ts"
-import { type Refusal, refusalOf, withContent } from "./responses.ts"
+import { type RefusalResponse, refusalOf, withContent } from "./responses.ts"
 
 export interface Incoming {
   readonly request: unknown
@@ -52,7 +52,7 @@ const isFailure = (response: unknown): boolean => {
   return statusCode >= 400
 }
 
-const withDefaults = (rateLimit: Limits["rateLimit"] = false): NonNullable<Limits["rateLimit"]> => {
+const withDefaults = (rateLimit: ServerSettings["rateLimit"] = false): NonNullable<ServerSettings["rateLimit"]> => {
   if (typeof rateLimit === "boolean") return rateLimit
   const { count, overflow = "share", when, whenResult } = rateLimit
   return { ...rateLimit, overflow, ...(count === "failures" && !when && !whenResult && { whenResult: isFailure }) }
@@ -64,13 +64,13 @@ export class Admission {
   readonly isAdaptive: boolean
   /** The responses that have been through it. */
   readonly seen = new WeakSet<object>()
-  private readonly given: Limits
+  private readonly given: ServerSettings
   private readonly gate: LoopGate | undefined
   /** Ends the waits for handlers whose clients have left. Undefined once it is closed. */
   private lingering: Set<() => void> | undefined = new Set()
   private readonly report = reporter("A server's refuse option failed")
 
-  constructor(given: Limits) {
+  constructor(given: ServerSettings) {
     const { bulkhead = false, maxEventLoopDelay: chosen, name = "server", rateLimit } = given
     if (!bulkhead && !rateLimit && !chosen) throw invalid("rateLimit", undefined, "a rateLimit, a bulkhead or both")
     if (chosen && ON_WORKERS)
@@ -92,7 +92,7 @@ export class Admission {
   admit(
     incoming: Incoming,
     handler: (stamp: Stamp) => AnyEffect
-  ): Effect.Effect<Result.Result<unknown, Refusal>, unknown, unknown> {
+  ): Effect.Effect<Result.Result<unknown, RefusalResponse>, unknown, unknown> {
     const { request } = incoming
     let items: ReadonlyArray<QuotaItem> = []
     let admitted = false
@@ -116,7 +116,7 @@ export class Admission {
         onFailure: (error) =>
           admitted || !isRejection(error)
             ? Effect.fail(error)
-            : Effect.map(this.refusal(error as Refusal["error"], items, incoming), Result.fail)
+            : Effect.map(this.refusal(error as RefusalResponse["error"], items, incoming), Result.fail)
       }
     )
   }
@@ -215,10 +215,10 @@ export class Admission {
   }
 
   private refusal(
-    error: Refusal["error"],
+    error: RefusalResponse["error"],
     items: ReadonlyArray<QuotaItem>,
     incoming: Incoming
-  ): Effect.Effect<Refusal> {
+  ): Effect.Effect<RefusalResponse> {
     return Effect.withFiber((fiber) => {
       const { existing = () => undefined, request } = incoming
       const { refuse } = this.given
@@ -226,7 +226,7 @@ export class Admission {
       const plain = refusalOf(error, fields, fields.RateLimit ?? existing("ratelimit"), emptyFor(request, items))
       if (refuse === undefined) return Effect.succeed(plain)
       return Effect.suspend(() => toEffect(typeof refuse === "function" ? refuse(plain, request) : refuse)).pipe(
-        Effect.flatMap((content) => toEffect(withContent(plain, content)) as Effect.Effect<Refusal>),
+        Effect.flatMap((content) => toEffect(withContent(plain, content)) as Effect.Effect<RefusalResponse>),
         Effect.catchCause((cause) => Effect.sync(() => (this.report(fiber, Cause.squash(cause)), plain)))
       )
     })

@@ -10,19 +10,19 @@ import type { Exact } from "../../Layer/service.ts"
 import type { Behind } from "../../Resilience/spec/types.ts"
 import { Admission, type Stamp } from "./admission.ts"
 import { limitFields, type LimitSpec } from "./options.ts"
-import type { Refusal } from "./responses.ts"
+import type { RefusalResponse } from "./responses.ts"
 
-type Request = HttpServerRequest.HttpServerRequest
-type Response = HttpServerResponse.HttpServerResponse
-type App = Effect.Effect<Response, unknown, unknown>
+type ServerRequest = HttpServerRequest.HttpServerRequest
+type ServerResponse = HttpServerResponse.HttpServerResponse
+type App = Effect.Effect<ServerResponse, unknown, unknown>
 
-const refused = ({ body, headers, status }: Refusal): Response =>
+const refused = ({ body, headers, status }: RefusalResponse): ServerResponse =>
   HttpServerResponse.text(body, { status, headers, contentType: headers["Content-Type"] })
 
 const limitSpec = O.struct(limitFields)
 
 /** The app is told to stop, and keeps its permit until it has. */
-const stopping = (admission: Admission, app: Fiber.Fiber<Response, unknown>): Effect.Effect<void> =>
+const stopping = (admission: Admission, app: Fiber.Fiber<ServerResponse, unknown>): Effect.Effect<void> =>
   Effect.withFiber(({ id }) => {
     app.interruptUnsafe(id)
     return admission.linger((ended) => void app.addObserver(ended))
@@ -30,9 +30,9 @@ const stopping = (admission: Admission, app: Fiber.Fiber<Response, unknown>): Ef
 
 // Effect's server runs middleware uninterruptibly, but a waiting request must leave the queue when its client goes.
 // So the admission is made interruptible, and the app runs in a child fiber with its original interruptibility.
-const limited = (admission: Admission, request: Request, app: App): App =>
+const limited = (admission: Admission, request: ServerRequest, app: App): App =>
   Effect.uninterruptibleMask((restore) => {
-    let running: Fiber.Fiber<Response, unknown> | undefined
+    let running: Fiber.Fiber<ServerResponse, unknown> | undefined
     const handler = (stamp: Stamp): App =>
       HttpEffect.appendPreResponseHandler((_, response) =>
         Effect.succeed(
@@ -54,7 +54,7 @@ const limited = (admission: Admission, request: Request, app: App): App =>
     }
     return Effect.matchCauseEffect(Effect.interruptible(admission.admit(incoming, handler)), {
       onSuccess: (outcome) =>
-        Effect.succeed(Result.isSuccess(outcome) ? (outcome.success as Response) : refused(outcome.failure)),
+        Effect.succeed(Result.isSuccess(outcome) ? (outcome.success as ServerResponse) : refused(outcome.failure)),
       onFailure: (cause) =>
         running === undefined || running.pollUnsafe() !== undefined
           ? Effect.failCause(cause)
@@ -69,9 +69,11 @@ const limited = (admission: Admission, request: Request, app: App): App =>
  * @example
  * HttpServer.serve(app.pipe(limitRequests({ rateLimit: { limit: 100, per: "1 min" } })))
  */
-export const limitRequests = <const S extends LimitSpec<Request, Response>>(
-  spec: Exact<S, LimitSpec<Request, Response>>
-): (<E, R>(app: Effect.Effect<Response, E, R>) => Effect.Effect<Response, E, R | Request | Behind<S>["services"]>) => {
+export const limitRequests = <const S extends LimitSpec<ServerRequest, ServerResponse>>(
+  spec: Exact<S, LimitSpec<ServerRequest, ServerResponse>>
+): (<E, R>(
+  app: Effect.Effect<ServerResponse, E, R>
+) => Effect.Effect<ServerResponse, E, R | ServerRequest | Behind<S>["services"]>) => {
   const admission = new Admission(limitSpec.read(spec, ""))
   return (app) => HttpServerRequest.HttpServerRequest.use((request) => limited(admission, request, app)) as never
 }

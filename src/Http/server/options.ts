@@ -5,7 +5,7 @@ import type { CallCost } from "../../Layer/RateLimiter/options.ts"
 import { specFields } from "../../Resilience/spec/options.ts"
 import type { Spec } from "../../Resilience/spec/types.ts"
 import type { FieldStyle } from "./quotaFields.ts"
-import type { Refusal } from "./responses.ts"
+import type { RefusalResponse } from "./responses.ts"
 
 type OfRequest<Request, T> = ((request: Request) => T | PromiseLike<T>) | undefined
 
@@ -21,7 +21,7 @@ export interface LimitSpec<Request, Response> extends Pick<Spec<Response>, "name
   readonly refuse?:
     | string
     | Readonly<Record<string, unknown>>
-    | ((refusal: Refusal, request: Request) => unknown)
+    | ((refusal: RefusalResponse, request: Request) => unknown)
     | undefined
   /** Which rate limit fields to send. `"legacy"` is `X-RateLimit-*`. Default, and `true`: `"draft-10"`. */
   readonly headers?: FieldStyle | boolean | undefined
@@ -57,4 +57,4 @@ export const limitFields = {
   trustProxy: O.integer(0, 100)
 }
 
-export type Limits = O.Given<typeof limitFields>
+export type ServerSettings = O.Given<typeof limitFields>

@@ -10,7 +10,7 @@ import { nowOf } from "../../internal/time/time.ts"
 import { AdaptiveLimit } from "./adaptive/limit.ts"
 import { Pacer } from "./adaptive/pacer.ts"
 import type { BulkheadCall } from "./options.ts"
-import { type Owner, Partition, Permit, type Totals } from "./partition.ts"
+import { type LocalBulkhead, Partition, Permit, type Totals } from "./partition.ts"
 import type { Occupancy } from "./rules.ts"
 
 /** How long an idle key's adaptive limit is remembered. */
@@ -20,7 +20,7 @@ const REMEMBER_MS = 300_000
 export class LocalPermits implements Totals {
   running = 0
   queued = 0
-  private readonly engine: Owner
+  private readonly engine: LocalBulkhead
   /** The sum of the adaptive limits. */
   private readonly limits = { sum: 0 }
   private readonly table = new KeyTable<Partition>(({ pacer, queue, running }, now, needsRoom) => {
@@ -30,7 +30,7 @@ export class LocalPermits implements Totals {
     return true
   })
 
-  constructor(engine: Owner) {
+  constructor(engine: LocalBulkhead) {
     this.engine = engine
   }
 

@@ -32,7 +32,7 @@ export class Permit extends Waiter<BulkheadFullError> {
   sample: { readonly limit: AdaptiveLimit; readonly sent: Sent } | undefined = undefined
 }
 
-export type Owner = Engine<Settings, never, unknown> & { readonly coldWait: number; changed(env: Env): void }
+export type LocalBulkhead = Engine<Settings, never, unknown> & { readonly coldWait: number; changed(env: Env): void }
 
 /** Sums over the partitions of one bulkhead. */
 export interface Totals {
@@ -47,10 +47,10 @@ export class Partition implements Pool {
   running = 0
   blocked = 0
   pacer: Pacer | undefined = undefined
-  private readonly engine: Owner
+  private readonly engine: LocalBulkhead
   private readonly totals: Totals
 
-  constructor(engine: Owner, totals: Totals, key: string) {
+  constructor(engine: LocalBulkhead, totals: Totals, key: string) {
     this.engine = engine
     this.totals = totals
     this.key = key

@@ -17,11 +17,14 @@ import { mayHandOn } from "./rules.ts"
 
 export type PermitWaiters = StoreWaiters<BulkheadFullError, LeaseRequest<BulkheadFullError>>
 type Failure = BulkheadFullError | StoreError
-type Owner = Engine<Settings, never, unknown> & { readonly local: LocalPermits; readonly storeWaiters: PermitWaiters }
+type SharedBulkhead = Engine<Settings, never, unknown> & {
+  readonly local: LocalPermits
+  readonly storeWaiters: PermitWaiters
+}
 
 /** Runs a call under a permit that is a lease in the store. */
 export const protectShared = <A, E, R>(
-  engine: Owner,
+  engine: SharedBulkhead,
   self: Effect.Effect<A, E, R>,
   call: BulkheadCall,
   fiber: AnyFiber

@@ -19,11 +19,11 @@ export interface CacheEntry {
   readonly freshUntil: number
 }
 
-type Answer<A> = A | PromiseLike<A> | Effect.Effect<A, unknown>
+type Awaitable<A> = A | PromiseLike<A> | Effect.Effect<A, unknown>
 
 /** A place of your own for cache entries. A `Map` fits. Each method may return a value, a promise or an Effect. */
 export interface CacheStore {
-  get(key: string): Answer<CacheEntry | null | undefined>
+  get(key: string): Awaitable<CacheEntry | null | undefined>
   /** The entry is of no use after `keepMs`. */
   set(key: string, entry: CacheEntry, keepMs: number): unknown
   delete(key: string): unknown

@@ -11,7 +11,7 @@ import type { Settings } from "./options.ts"
 import { admit, advance, isDroppable, isSlow, type State } from "./state.ts"
 import { OutcomeWindow } from "./trip.ts"
 
-export interface Owner {
+export interface CircuitOwner {
   readonly name: string
   readonly settings: Settings
   /** Hears that this process's own calls have opened the circuit. */
@@ -39,10 +39,10 @@ export class Circuit {
   dropped = false
   lastFailure: unknown = undefined
   outcomes: OutcomeWindow
-  private readonly owner: Owner
+  private readonly owner: CircuitOwner
   private readonly ref: Ref.Ref<State>
 
-  constructor(owner: Owner, key: string, now: number) {
+  constructor(owner: CircuitOwner, key: string, now: number) {
     this.owner = owner
     this.key = key
     this.usedAt = now

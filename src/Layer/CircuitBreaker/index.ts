@@ -81,7 +81,7 @@ const share = (
   breaker: CircuitBreakerEngine,
   fiber: AnyFiber,
   circuit: Circuit,
-  change: Record.Change
+  change: Record.RecordChange
 ): Effect.Effect<void, StoreError> => Effect.asVoid(breaker.shared?.update(fiber, circuit, change) ?? Effect.void)
 
 const isolating = (

@@ -10,11 +10,11 @@ import { errorOf, failureIn, type Judge, outcomeIn, verdictOf } from "../../inte
 import { nowOf } from "../../internal/time/time.ts"
 import { setTimer, type Timer } from "../../internal/time/timers.ts"
 import { admitted, type Admitter } from "./admission.ts"
-import type { Circuit, Owner } from "./circuit.ts"
-import type { SharedCircuits, Slot } from "./shared.ts"
+import type { Circuit, CircuitOwner } from "./circuit.ts"
+import type { SharedCircuits, ProbeSlot } from "./shared.ts"
 import { afterProbe, type HalfOpen, type ProbeOutcome, probeOutcomeOf } from "./state.ts"
 
-export interface Prober extends Owner, Admitter {
+export interface Prober extends CircuitOwner, Admitter {
   readonly shared: SharedCircuits | undefined
 }
 
@@ -54,7 +54,7 @@ export const runProbe = <A, E, R, E2>(
   const { epoch } = circuit
   const env = retain(fiber)
   let taken = false
-  let slot: Slot | undefined
+  let slot: ProbeSlot | undefined
   let timer: Timer | undefined
   let endAmbient: (() => void) | undefined
 

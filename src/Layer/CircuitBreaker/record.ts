@@ -38,7 +38,7 @@ export type CircuitRecord = typeof Stored.Type
 type Claims = typeof Claims.Type
 
 /** Gives the new record, or undefined to leave it as it is. */
-export type Change = (record: CircuitRecord, now: number) => CircuitRecord | undefined
+export type RecordChange = (record: CircuitRecord, now: number) => CircuitRecord | undefined
 
 export const blank: CircuitRecord = {
   v: 1,
@@ -62,14 +62,14 @@ export const keepFor = (record: CircuitRecord, now: number): number =>
 const live = (claims: Claims, now: number, except?: string): Claims =>
   Object.fromEntries(Object.entries(claims).filter(([holder, until]) => until > now && holder !== except))
 
-export const closed: Change = (record, now) => ({
+export const closed: RecordChange = (record, now) => ({
   ...blank,
   round: Math.max(now, record.round + 1),
   holds: live(record.holds, now)
 })
 
 export const opened =
-  (reason: TripReason, delay: number, trips: number): Change =>
+  (reason: TripReason, delay: number, trips: number): RecordChange =>
   (record, now) => ({ ...closed(record, now)!, trips, open: { until: Math.min(now + delay, NEVER), reason } })
 
 /** How long after its own wait a process has to probe and vote again. */
@@ -77,7 +77,7 @@ const VOTE_MARGIN_MS = 5000
 
 /** Adds a process's vote to open, and opens at a quorum. The vote lasts until that process's next probe can renew it. */
 export const voted =
-  (voter: string, quorum: number, reason: TripReason, delay: number, trips: number): Change =>
+  (voter: string, quorum: number, reason: TripReason, delay: number, trips: number): RecordChange =>
   (record, now) => {
     if (record.open !== undefined && record.open.until > now) return undefined
     const votes = { ...live(record.votes, now), [voter]: Math.min(now + delay + VOTE_MARGIN_MS, NEVER) }
@@ -85,7 +85,7 @@ export const voted =
   }
 
 export const claimed =
-  (holder: string, round: number, settings: Settings, ttl: number): Change =>
+  (holder: string, round: number, settings: Settings, ttl: number): RecordChange =>
   (record, now) => {
     if (record.round !== round || record.open === undefined || record.open.until > now + 1) return undefined
     const probes = live(record.probes, now, holder)
@@ -101,7 +101,7 @@ export const probed =
     settings: Settings,
     outcome: ProbeOutcome,
     delayOf: (trips: number) => number
-  ): Change =>
+  ): RecordChange =>
   (record, now) => {
     if (record.round !== round || record.open === undefined) return undefined
     const { next, score } = afterProbe({ ...record, probes: live(record.probes, now, holder) }, outcome, settings)
@@ -111,17 +111,17 @@ export const probed =
   }
 
 export const withdrawn =
-  (voter: string): Change =>
+  (voter: string): RecordChange =>
   (record, now) =>
     voter in record.votes ? { ...record, votes: live(record.votes, now, voter) } : undefined
 
 export const held =
-  (holder: string, ttl: number): Change =>
+  (holder: string, ttl: number): RecordChange =>
   (record, now) => ({ ...record, holds: { ...live(record.holds, now), [holder]: now + ttl } })
 
 /** An isolation ends in a closed circuit, as it does in one process. */
 export const letGo =
-  (holder: string): Change =>
+  (holder: string): RecordChange =>
   (record, now) => ({ ...closed(record, now)!, holds: live(record.holds, now, holder) })
 
 /**

@@ -15,7 +15,7 @@ import type { StoreService, Versioned } from "../../Store/index.ts"
 import { renewing } from "../../Store/leases/lease.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import { NEVER } from "../../Telemetry/json.ts"
-import type { Circuit, Owner } from "./circuit.ts"
+import type { Circuit, CircuitOwner } from "./circuit.ts"
 import { openForOf } from "./openFor.ts"
 import * as Record from "./record.ts"
 import { PROBE_PATIENCE_MS, type ProbeOutcome } from "./state.ts"
@@ -30,13 +30,13 @@ interface Mirror {
 
 const unseen: Mirror = { version: 0, record: Record.blank }
 
-export interface SharingOwner extends Owner {
+export interface SharingOwner extends CircuitOwner {
   readonly access: StoreAccess
   circuitOf(key: string, env: Env, now: number): Circuit | undefined
 }
 
 /** One of the fleet's probe slots. */
-export interface Slot {
+export interface ProbeSlot {
   /** Whether it was free. */
   readonly claim: Effect.Effect<boolean, StoreError>
   end(outcome: ProbeOutcome, cause: unknown): void
@@ -91,11 +91,11 @@ export class SharedCircuits {
   }
 
   /** Applies `change` to the stored record, again if another process came first. False if it declined. */
-  update(env: Env, circuit: Circuit, change: Record.Change): Effect.Effect<boolean, StoreError> {
+  update(env: Env, circuit: Circuit, change: Record.RecordChange): Effect.Effect<boolean, StoreError> {
     return this.owner.access.use(env, (store) => this.write(env, store, circuit, change, 50))
   }
 
-  publish(env: Env, circuit: Circuit, change: Record.Change): AnyFiber {
+  publish(env: Env, circuit: Circuit, change: Record.RecordChange): AnyFiber {
     const kept = detached(env)
     return this.owner.access.start(kept, (store) => this.write(kept, store, circuit, change, 50))
   }
@@ -112,7 +112,7 @@ export class SharedCircuits {
   }
 
   /** Undefined if only this process's circuit is open, so that it probes on its own. */
-  slot(fiber: AnyFiber, circuit: Circuit): Slot | undefined {
+  slot(fiber: AnyFiber, circuit: Circuit): ProbeSlot | undefined {
     const { open, round } = this.mirrorOf(circuit).record
     if (open === undefined) return undefined
     const { settings } = this.owner
@@ -191,7 +191,7 @@ export class SharedCircuits {
     env: Env,
     store: StoreService,
     circuit: Circuit,
-    change: Record.Change,
+    change: Record.RecordChange,
     tries: number
   ): Effect.Effect<boolean, StoreError> {
     const { record, version } = this.mirrorOf(circuit)

@@ -2,13 +2,10 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { invalid } from "../../internal/options/invalid.ts"
 import type { Env } from "../../internal/platform/env.ts"
-import type { QuotaLimit } from "../../Store/index.ts"
-import { type Cost, costIn } from "../../Store/quotas/meters.ts"
+import { type Cost, costIn, type Limits } from "../../Store/quotas/meters.ts"
 import { Account, type Adjust } from "./account.ts"
 import { type CallCost, callCost } from "./options.ts"
 import { bounded, costsOf, unknownUnit } from "./rules.ts"
-
-type Limits = ReadonlyArray<QuotaLimit>
 
 /** What one try is charged. It can change after the try has started, by a refund or by a report of the true cost. */
 export class Charge {

@@ -16,7 +16,7 @@ import { Charge, charged, checkUnits } from "./charge.ts"
 import { QuotaClaim } from "./claim.ts"
 import { LastKnown } from "./lastKnown.ts"
 import type { RateLimitCall, Settings } from "./options.ts"
-import { Quotas } from "./overflow.ts"
+import { KeyedQuotas } from "./overflow.ts"
 import { costsOf, isRefunded, isTooHigh, longestOf } from "./rules.ts"
 import { type QuotaWaiters, SharedTake } from "./shared.ts"
 
@@ -28,7 +28,7 @@ export interface QuotaRequest extends RateLimitCall {
 }
 
 export class RateLimiterEngine extends Engine<Settings, QuotaRequest, RateLimitError | StoreError> {
-  readonly local = new Quotas(this)
+  readonly local = new KeyedQuotas(this)
   readonly storeWaiters: QuotaWaiters = new StoreWaiters()
   private readonly lastKnown = new LastKnown()
 

@@ -1,11 +1,9 @@
 import type { Cancellable } from "../../internal/time/timers.ts"
 import { WaitQueue } from "../../internal/collections/waitQueue.ts"
-import type { QuotaLimit } from "../../Store/index.ts"
 import * as Meters from "../../Store/quotas/meters.ts"
+import type { Limits } from "../../Store/quotas/meters.ts"
 import type { QuotaClaim } from "./claim.ts"
 import { type Forecast, forecastOf, isOutdated } from "./rules.ts"
-
-type Limits = ReadonlyArray<QuotaLimit>
 
 /** The waiters of one key, and when each will start. Only a key that is paused or has waiters has one. */
 export class KeyQueue extends WaitQueue<QuotaClaim> {

@@ -14,7 +14,7 @@ import type { Settings } from "./options.ts"
 import { SHARED_METERS, slotOf } from "./rules.ts"
 
 /** A key that moves to a meter of its own takes along all that its shared one has spent, so it never gets more than its limit. */
-export class Quotas {
+export class KeyedQuotas {
   private readonly engine: Engine<Settings, never, unknown>
   private readonly own: LocalQuotas
   /** Made when the first key finds no room. */

@@ -5,9 +5,9 @@ import { type Frame, frameOf } from "../../internal/call/frame.ts"
 import { type Env, envOf } from "../../internal/platform/env.ts"
 import { spawn } from "../../internal/platform/fibers.ts"
 import { nowOf } from "../../internal/time/time.ts"
-import type { QuotaCall, QuotaLimit, QuotaReply, QuotaTurnReply, Turn } from "../../Store/index.ts"
-import { costIn } from "../../Store/quotas/meters.ts"
-import type { Answer, KeyLine, Refusal, Ticket } from "../../Store/waiting/keyLine.ts"
+import type { QuotaCall, QuotaReply, QuotaTurnReply, Turn } from "../../Store/index.ts"
+import { costIn, type Limits } from "../../Store/quotas/meters.ts"
+import type { StoreAnswer, KeyLine, Refusal, Ticket } from "../../Store/waiting/keyLine.ts"
 import { aheadFor } from "../../Store/waiting/line.ts"
 import { adjustIn, takeTurnIn } from "../../Store/waiting/turns.ts"
 import type { StoreRequest, StoreWaiters } from "../../Store/waiting/waiters.ts"
@@ -17,11 +17,9 @@ import type { QuotaClaim } from "./claim.ts"
 import type { Settings } from "./options.ts"
 import { isTooHigh } from "./rules.ts"
 
-type Limits = ReadonlyArray<QuotaLimit>
-
 export type QuotaWaiters = StoreWaiters<RateLimitError, SharedTake>
 
-interface Owner extends Engine<Settings, never, unknown> {
+interface SharedLimiter extends Engine<Settings, never, unknown> {
   readonly storeWaiters: QuotaWaiters
   heard(key: string, reply: QuotaReply, limits: Limits, now: number): void
 }
@@ -44,13 +42,13 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
   readonly exact = true
   readonly queue: number
   readonly maxWait: number
-  private readonly owner: Owner
+  private readonly owner: SharedLimiter
   private readonly claim: QuotaClaim
   private readonly onReply: ((reply: QuotaReply) => void) | undefined
   private paused = false
   private waitsIn: Frame | undefined = undefined
 
-  constructor(owner: Owner, claim: QuotaClaim, onReply: ((reply: QuotaReply) => void) | undefined) {
+  constructor(owner: SharedLimiter, claim: QuotaClaim, onReply: ((reply: QuotaReply) => void) | undefined) {
     this.key = claim.key
     this.lane = claim.rank
     this.queue = owner.settings.queue
@@ -103,7 +101,7 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
     this.waitsIn = undefined
   }
 
-  askTurn(line: KeyLine<SharedTake>, env: Env): Effect.Effect<Answer, StoreError> {
+  askTurn(line: KeyLine<SharedTake>, env: Env): Effect.Effect<StoreAnswer, StoreError> {
     const { key, owner } = this
     const { limits } = owner.settings
     const books = owner.access.storeOf(env).takeTurn !== undefined

@@ -16,7 +16,7 @@ import { setTimer, type Timer } from "../../internal/time/timers.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { RunScope } from "./runScope.ts"
 
-type Run = (flight: Flight) => Effect.Effect<unknown, unknown, unknown>
+type Load = (flight: Flight) => Effect.Effect<unknown, unknown, unknown>
 
 const MAX_LOST = 10_000
 
@@ -108,7 +108,7 @@ export class Flights {
   }
 
   /** Starts the key's run with no caller, unless there is one. It is stopped if it still has none after `graceMs`. */
-  launch(env: Env, key: string, graceMs: number, run: Run): void {
+  launch(env: Env, key: string, graceMs: number, run: Load): void {
     if (this.current.has(key)) return
     const flight = new Flight()
     const now = nowOf(env)
@@ -144,7 +144,7 @@ export class Flights {
     for (const flight of this.background) this.endGrace(flight)
   }
 
-  private start(context: Context.Context<never>, key: string, flight: Flight, run: Run): void {
+  private start(context: Context.Context<never>, key: string, flight: Flight, run: Load): void {
     this.current.set(key, flight)
     const own = Context.getOrUndefined(context, Scope.Scope) && new RunScope()
     const services = withFrame(own === undefined ? context : Context.add(context, Scope.Scope, own.scope), flight.frame)

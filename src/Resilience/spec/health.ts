@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import { type Env, withEnv } from "../../internal/platform/env.ts"
 import { type Json, toJson } from "../../Telemetry/json.ts"
 import { enginesOf } from "../../Layer/service.ts"
-import { CurrentHub, redactorIn, type Source, type StageHealth } from "../../Telemetry/hub.ts"
+import { CurrentHub, redactorIn, type HealthSource, type StageHealth } from "../../Telemetry/hub.ts"
 import { Statistics, type Traffic } from "../../Telemetry/statistics.ts"
 import { statefulStages } from "./options.ts"
 import { Policies, stacksIn } from "./policies.ts"
@@ -23,7 +23,7 @@ export interface Health {
   }>
 }
 
-export const healthOf = (env: Env, own: ReadonlyArray<Source>): Health => {
+export const healthOf = (env: Env, own: ReadonlyArray<HealthSource>): Health => {
   const hub = env.getRef(CurrentHub)
   const statistics = hub?.find((sink) => (sink instanceof Statistics ? sink : undefined))
   const named = Context.getOrUndefined(env.context, Policies)

@@ -19,16 +19,16 @@ type CallFields = Types.UnionToIntersection<Listed["callOptions"]> & {
   readonly key: O.Kind<string>
   readonly data: O.Kind<unknown>
 }
-type Exactly<Keys extends PropertyKey, Fields> = Record<Keys, unknown> & Record<Exclude<keyof Fields, Keys>, never>
+type SameKeys<Keys extends PropertyKey, Fields> = Record<Keys, unknown> & Record<Exclude<keyof Fields, Keys>, never>
 
 export const stageFields = Object.fromEntries(
   stages.map(({ name, options }) => [name, options])
-) as StageFields satisfies Exactly<StageName, StageFields>
+) as StageFields satisfies SameKeys<StageName, StageFields>
 
 export const callFields = Object.assign(
   { key: O.text, data: O.anything },
   ...stages.map(({ callOptions }) => callOptions)
-) as CallFields satisfies Exactly<keyof CallOptions, CallFields>
+) as CallFields satisfies SameKeys<keyof CallOptions, CallFields>
 
 export const stageNames: ReadonlyArray<StageName> = order.map(({ name }) => name)
 

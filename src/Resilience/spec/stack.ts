@@ -8,7 +8,7 @@ import { isShared } from "../../Layer/registry.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { noStore } from "../../Store/access.ts"
 import { Store, type StoreService } from "../../Store/index.ts"
-import { hubOf, type Measured, type Source, type StageHealth } from "../../Telemetry/hub.ts"
+import { hubOf, type Measured, type HealthSource, type StageHealth } from "../../Telemetry/hub.ts"
 import { type Json, toJson } from "../../Telemetry/json.ts"
 import { observe, type Observed } from "../../Telemetry/observe.ts"
 import type { Call } from "../policy.ts"
@@ -44,7 +44,7 @@ const sharedIn = ({ steps }: Plan): string | undefined =>
   steps.find(({ settings }) => settings !== undefined && isShared(settings))?.stage.name
 
 /** One named policy: the plan in force, and the state that outlasts plans. */
-export class Stack implements Source {
+export class Stack implements HealthSource {
   readonly name: string
   private readonly store: StoreService | undefined
   private readonly state: StageState = ownState()

@@ -46,25 +46,25 @@ interface Hinted {
   readonly retryAfter?: Callback<unknown, DurationInput | undefined> | undefined
 }
 
-type Stage<Options, A> = Omit<
+type StageInSpec<Options, A> = Omit<
   Options,
   "name" | "when" | "whenResult" | "retryAfter" | "unless" | "backoff" | "keepResult" | "keepError" | "beforeRetry"
 > &
   Predicates<A>
 
-type CacheStage<A> = Stage<CacheOptions & Partial<CacheCall>, A> & {
+type CacheStage<A> = StageInSpec<CacheOptions & Partial<CacheCall>, A> & {
   readonly keepResult?: Callback<A, boolean> | undefined
   readonly keepError?: Callback<unknown, boolean> | undefined
 }
 
-type RetryStage<A> = Stage<RetryOptions, A> &
+type RetryStage<A> = StageInSpec<RetryOptions, A> &
   Hinted & {
     readonly unless?: Callback<unknown, boolean> | undefined
     readonly beforeRetry?: Callback<RetryContext, unknown> | undefined
     readonly backoff?: Schedule.Schedule<unknown, never> | BackoffData | undefined
   }
 
-type HedgeStage<A> = Stage<Partial<HedgeOptions>, A> & Hinted
+type HedgeStage<A> = StageInSpec<Partial<HedgeOptions>, A> & Hinted
 
 type Value = string | number | bigint | boolean | null | object
 
@@ -87,10 +87,10 @@ export interface Spec<A = unknown> {
   readonly totalTimeout?: DurationInput | TimeoutOptions | false | undefined
   readonly retry?: RetryStage<A> | boolean | undefined
   readonly hedge?: HedgeStage<A> | false | undefined
-  readonly throttle?: Stage<ThrottleOptions & ThrottleCall, A> | boolean | undefined
-  readonly circuitBreaker?: Stage<CircuitBreakerOptions & CircuitBreakerCall, A> | boolean | undefined
-  readonly bulkhead?: Stage<BulkheadOptions & BulkheadCall, A> | false | undefined
-  readonly rateLimit?: Stage<RateLimiterOptions & RateLimitCall, A> | false | undefined
+  readonly throttle?: StageInSpec<ThrottleOptions & ThrottleCall, A> | boolean | undefined
+  readonly circuitBreaker?: StageInSpec<CircuitBreakerOptions & CircuitBreakerCall, A> | boolean | undefined
+  readonly bulkhead?: StageInSpec<BulkheadOptions & BulkheadCall, A> | false | undefined
+  readonly rateLimit?: StageInSpec<RateLimiterOptions & RateLimitCall, A> | false | undefined
   /** For each try. */
   readonly timeout?: DurationInput | TimeoutOptions | false | undefined
   readonly chaos?: Omit<ChaosOptions, "name"> | false | undefined

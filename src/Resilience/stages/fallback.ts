@@ -77,7 +77,7 @@ export type ServicesOf<X> = X extends Effect.Effect<infer _A, infer _E, infer R>
 
 // The tuple keeps this name out of what an editor shows.
 type Replaced<A, E, R, X> = [Effect.Effect<A | ValueOf<X>, E | ErrorOf<X>, R | ServicesOf<X>>][0]
-type Replacement<Outcome, X> =
+type ReplacementOf<Outcome, X> =
   | ((outcome: Outcome, context: CallContext) => X)
   | (X & (X extends Function ? (X extends AnyEffect ? unknown : never) : unknown))
 
@@ -124,39 +124,39 @@ const isDataFirst = (args: ReadonlyArray<unknown>): boolean => {
  */
 export const fallback: {
   <X, When extends (error: OnE) => boolean, OnE = unknown>(
-    replacement: Replacement<NoInfer<Chosen<OnE, When>>, X>,
+    replacement: ReplacementOf<NoInfer<Chosen<OnE, When>>, X>,
     options: OnChosenErrors<When>
   ): <A, E extends OnE, R>(self: PolicyInput<A, E, R, unknown, OnE>) => Replaced<A, Unchosen<E, When>, R, X>
   <X, OnA = unknown, OnE = unknown>(
-    replacement: Replacement<NoInfer<OnA | OnE>, X>,
+    replacement: ReplacementOf<NoInfer<OnA | OnE>, X>,
     options: OnResults<OnA>
   ): <A extends OnA, E extends OnE, R>(self: PolicyInput<A, E, R, OnA, OnE>) => Replaced<A, never, R, X>
   <X, When extends (error: OnE) => boolean, OnA = unknown, OnE = unknown>(
-    replacement: Replacement<NoInfer<OnA | Chosen<OnE, When>>, X>,
+    replacement: ReplacementOf<NoInfer<OnA | Chosen<OnE, When>>, X>,
     options: OnBoth<OnA, When>
   ): <A extends OnA, E extends OnE, R>(self: PolicyInput<A, E, R, OnA, OnE>) => Replaced<A, Unchosen<E, When>, R, X>
   <A, E, R, X>(
     self: Effect.Effect<A, E, R>,
-    replacement: Replacement<NoInfer<E>, X>,
+    replacement: ReplacementOf<NoInfer<E>, X>,
     options?: OnErrors
   ): Replaced<A, never, R, X>
   <X, OnE = unknown>(
-    replacement: Replacement<OnE, X>,
+    replacement: ReplacementOf<OnE, X>,
     options?: OnErrors
   ): <A, E extends OnE, R>(self: PolicyInput<A, E, R, unknown, OnE>) => Replaced<A, never, R, X>
   <A, E, R, X, When extends (error: NoInfer<E>) => boolean>(
     self: Effect.Effect<A, E, R>,
-    replacement: Replacement<NoInfer<Chosen<E, When>>, X>,
+    replacement: ReplacementOf<NoInfer<Chosen<E, When>>, X>,
     options: OnChosenErrors<When>
   ): Replaced<A, Unchosen<E, When>, R, X>
   <A, E, R, X>(
     self: Effect.Effect<A, E, R>,
-    replacement: Replacement<NoInfer<A | E>, X>,
+    replacement: ReplacementOf<NoInfer<A | E>, X>,
     options: OnResults<NoInfer<A>>
   ): Replaced<A, never, R, X>
   <A, E, R, X, When extends (error: NoInfer<E>) => boolean>(
     self: Effect.Effect<A, E, R>,
-    replacement: Replacement<NoInfer<A | Chosen<E, When>>, X>,
+    replacement: ReplacementOf<NoInfer<A | Chosen<E, When>>, X>,
     options: OnBoth<NoInfer<A>, When>
   ): Replaced<A, Unchosen<E, When>, R, X>
 } = combinator((replacement: unknown, input: unknown) => {

@@ -11,14 +11,14 @@ import type { Target } from "../../Layer/target.ts"
 import { combinator, noCall } from "../policy.ts"
 import { type CallWith, optionsIn, type Stage, type StatefulParts, type Wraps } from "./stage.ts"
 
-type Options = Readonly<Record<string, unknown>>
+type StageOptions = Readonly<Record<string, unknown>>
 type EngineCall<E extends AnyEngine> = Parameters<E["protect"]>[1]
 
 interface Parts<Name extends string, E extends AnyEngine, F extends O.Fields> extends StatefulParts<E> {
   readonly name: Name
   readonly wraps: Wraps
   /** Default: the layer's options and the combinator's, together. */
-  readonly options?: O.Kind<Options | boolean>
+  readonly options?: O.Kind<StageOptions | boolean>
   /** Whether its `whenResult` also says which results telemetry reports as failures. */
   readonly judgesResults?: boolean
   readonly callOptions: F
@@ -30,12 +30,12 @@ export interface StatefulStage<
   Name extends string = string,
   E extends AnyEngine = AnyEngine,
   F extends O.Fields = {}
-> extends Stage<Name, Options | true, F> {
+> extends Stage<Name, StageOptions | true, F> {
   readonly stateful: StatefulParts<E>
   protect(this: void, engine: AnyEngine, self: AnyEffect, own: Target, call: CallWith<F>, fiber: AnyFiber): AnyEffect
 }
 
-const pick = (given: Options, fields: O.Fields): Options =>
+const pick = (given: StageOptions, fields: O.Fields): StageOptions =>
   Object.fromEntries(Object.entries(given).filter(([key]) => Object.hasOwn(fields, key)))
 
 export const statefulStage = <const Name extends string, E extends AnyEngine, F extends O.Fields>(

@@ -27,14 +27,14 @@ const fields = { duration: O.limit, cooperative: O.boolean }
 const isLongForm = (value: unknown): boolean =>
   O.isRecord(value) && ("duration" in value || "cooperative" in value || "name" in value)
 
-type Given = number | O.Given<typeof fields>
+type GivenTimeout = number | O.Given<typeof fields>
 
 export interface Limit {
   readonly duration: number
   readonly cooperative: boolean
 }
 
-export const limitOf = (given: Given, path: string): Limit =>
+export const limitOf = (given: GivenTimeout, path: string): Limit =>
   typeof given === "number"
     ? { duration: given, cooperative: false }
     : {
@@ -97,15 +97,19 @@ export const timed = <A, E, R>(
 
 const isOff = (value: unknown): boolean => O.toBoolean(value) === false
 const off = O.scalar({ _tag: "Boolean" }, "false", () => false as const)
-const inSpec: O.Kind<Given | false> = O.either(isOff, off, O.either(isLongForm, O.struct(fields), O.limit))
+const inSpec: O.Kind<GivenTimeout | false> = O.either(isOff, off, O.either(isLongForm, O.struct(fields), O.limit))
 const inCall = O.either(isOff, off, O.limit)
 
-const merge = (before: Given, change: Given): Given =>
+const merge = (before: GivenTimeout, change: GivenTimeout): GivenTimeout =>
   typeof change === "number" ? change : { ...(typeof before === "number" ? { duration: before } : before), ...change }
 
 type Which = "timeout" | "totalTimeout"
 
-const build = (which: Which, given: Given, { name, path }: BuildContext): BuiltStage & { readonly options: Limit } => {
+const build = (
+  which: Which,
+  given: GivenTimeout,
+  { name, path }: BuildContext
+): BuiltStage & { readonly options: Limit } => {
   const options = limitOf(given, path)
   const forCall = (own: Call[Which]): Limit => (own === undefined ? options : { ...options, duration: own || Infinity })
   return { options, run: (self, call, fiber) => timed(self, fiber, forCall(call[which]), name, call.key, which) }
@@ -146,7 +150,7 @@ export const timeoutStage = /* @__PURE__ */ stage({
   build: (given, context) => {
     const built = build("timeout", given, context)
     const { duration } = built.options
-    const totalTimeout = context.spec.totalTimeout as Given | false | undefined
+    const totalTimeout = context.spec.totalTimeout as GivenTimeout | false | undefined
     const total = totalTimeout ? limitOf(totalTimeout, "totalTimeout").duration : Infinity
     if (duration > total && duration < Infinity)
       throw invalid(context.path, duration, `at most totalTimeout (${total} ms)`)

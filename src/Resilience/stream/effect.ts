@@ -102,7 +102,7 @@ const protect = (policy: unknown, given: unknown): ((self: AnyStream) => AnyStre
     )
 }
 
-type Timed<Options> = [Extract<keyof Options, "idleTimeout" | "timeout" | "totalTimeout">] extends [never]
+type TimeoutErrorFor<Options> = [Extract<keyof Options, "idleTimeout" | "timeout" | "totalTimeout">] extends [never]
   ? never
   : Cause.TimeoutError
 type ErrorsIn<X> = X extends Stream.Stream<infer _A, infer E, infer _R> ? E : never
@@ -113,7 +113,7 @@ type Resumed<Options> = Options extends { readonly resume: (last: never) => infe
 type Protected<A, E, R, Extra, PolicyError, PolicyServices, Options> = [
   Stream.Stream<
     A | ItemOf<Extra>,
-    E | PolicyError | Timed<Options> | ErrorsIn<Extra | Resumed<Options>>,
+    E | PolicyError | TimeoutErrorFor<Options> | ErrorsIn<Extra | Resumed<Options>>,
     R | PolicyServices | ServicesIn<Extra | Resumed<Options>>
   >
 ][0]
@@ -122,12 +122,12 @@ type Options<A> = StreamOptions & {
   /** Gives the rest of the stream after `last`, so that a failure after the first item is retried too. */
   readonly resume?: ((last: A) => Stream.Stream<A, unknown, unknown>) | undefined
 }
-type Exactly<Given> = Exact<Given, Options<never>>
+type ExactOptions<Given> = Exact<Given, Options<never>>
 type FromSpec<S> = Pick<StandardPolicy<S>, "~spec" | "describe">
 type SpecErrors<S, E> = [
   Behind<S, E>["error"] | Behind<Omit<S, "fallback">, E>["error"] | Behind<Omit<S, "fallback" | "retry">, E>["error"]
 ][0]
-type AnyPolicy<Extra, E, R> = (self: Effect.Effect<never>) => Effect.Effect<Extra, E, R>
+type StreamPolicy<Extra, E, R> = (self: Effect.Effect<never>) => Effect.Effect<Extra, E, R>
 
 /**
  * Protects a `Stream` with a policy, which holds what it gives until the stream ends. Its `timeout` bounds the time to the
@@ -140,22 +140,22 @@ export const stream: {
   <A, E, R, S, Given extends Options<NoInfer<A>> = {}>(
     self: Stream.Stream<A, E, R>,
     policy: FromSpec<S>,
-    options?: Options<NoInfer<A>> & Exactly<Given>
+    options?: Options<NoInfer<A>> & ExactOptions<Given>
   ): Protected<A, E, R, Behind<S>["result"], SpecErrors<S, E>, Behind<S>["services"], Given>
   <A, E, R, Extra, PE, PR, Given extends Options<NoInfer<A>> = {}>(
     self: Stream.Stream<A, E, R>,
-    policy: AnyPolicy<Extra, PE, PR>,
-    options?: Options<NoInfer<A>> & Exactly<Given>
+    policy: StreamPolicy<Extra, PE, PR>,
+    options?: Options<NoInfer<A>> & ExactOptions<Given>
   ): Protected<A, E, R, Extra, PE, PR, Given>
   <S, Item = unknown, Given extends Options<Item> = {}>(
     policy: FromSpec<S>,
-    options?: Options<Item> & Exactly<Given>
+    options?: Options<Item> & ExactOptions<Given>
   ): <A extends Item, E, R>(
     self: Stream.Stream<A, E, R>
   ) => Protected<A, E, R, Behind<S>["result"], SpecErrors<S, E>, Behind<S>["services"], Given>
   <Extra, PE, PR, Item = unknown, Given extends Options<Item> = {}>(
-    policy: AnyPolicy<Extra, PE, PR>,
-    options?: Options<Item> & Exactly<Given>
+    policy: StreamPolicy<Extra, PE, PR>,
+    options?: Options<Item> & ExactOptions<Given>
   ): <A extends Item, E, R>(self: Stream.Stream<A, E, R>) => Protected<A, E, R, Extra, PE, PR, Given>
 } = ((first: unknown, second: unknown, third: unknown) =>
   Stream.isStream(first) ? protect(second, third)(first) : protect(first, second)) as typeof stream

@@ -16,7 +16,7 @@ interface Watcher {
   isReading: boolean
 }
 
-type Answer = readonly [now: string, ...parts: Array<ReadonlyArray<string>>]
+type PollReply = readonly [now: string, ...parts: Array<ReadonlyArray<string>>]
 
 /** Polling needs no second connection, works alike on every client and on a cluster, and cannot miss a message. */
 export class CircuitPoll {
@@ -48,8 +48,8 @@ export class CircuitPoll {
         keys: watchers.flatMap(({ keys }) => keys),
         args: watchers.map(({ seen }) => String(seen))
       },
-      (text): Answer => {
-        const [now, ...parts] = JSON.parse(text) as Answer
+      (text): PollReply => {
+        const [now, ...parts] = JSON.parse(text) as PollReply
         return [now, ...watchers.map((_, index) => [...parts[index]!])]
       },
       (exit) => {

@@ -1,7 +1,7 @@
 /** Which node of a cluster has a key, by the client's own map of slots. */
 
 /** ioredis lists a slot's addresses, master first. node-redis has a shard. */
-type Slot = ReadonlyArray<string> | { readonly master?: { readonly address?: string } }
+type ClusterSlot = ReadonlyArray<string> | { readonly master?: { readonly address?: string } }
 
 export const isCluster = (given: object | undefined): boolean =>
   given !== undefined && ((given as { readonly isCluster?: boolean }).isCluster === true || "masters" in given)
@@ -20,7 +20,7 @@ export const slotOf = (key: string): number => {
 export const nodeFinder = (given: object | undefined): ((key: string) => string) => {
   if (!isCluster(given)) return () => ""
   return (key) => {
-    const slot = (given as { readonly slots?: ReadonlyArray<Slot | undefined> }).slots?.[slotOf(key)]
+    const slot = (given as { readonly slots?: ReadonlyArray<ClusterSlot | undefined> }).slots?.[slotOf(key)]
     return (slot === undefined || "master" in slot ? slot?.master?.address : (slot as ReadonlyArray<string>)[0]) ?? ""
   }
 }

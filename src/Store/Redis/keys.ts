@@ -1,10 +1,10 @@
 import { encode } from "../connection/encoding.ts"
 import type { StoreId } from "../index.ts"
 
-export type Kind = "quota" | "bulkhead" | "lock" | "cache" | "circuits"
+export type KeyKind = "quota" | "bulkhead" | "lock" | "cache" | "circuits"
 
 /** `<prefix>:v1:<kind>:{<name>:<key>}`. The braces put all keys of one operation in one cluster slot. */
-export const keysFor = (prefix: string): ((kind: Kind, id: StoreId) => string) => {
+export const keysFor = (prefix: string): ((kind: KeyKind, id: StoreId) => string) => {
   const start = `${prefix.split(":").map(encode).join(":")}:v1:`
   let last = { kind: "", name: "", head: "" }
   return (kind, { key, name }) => {

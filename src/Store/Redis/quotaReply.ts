@@ -1,7 +1,7 @@
 import type { QuotaReply, QuotaTurnReply } from "../index.ts"
 
 /** One key's part of the quota script's answer. Most callers want only the wait, so the rest is read on demand. */
-export class Reply implements QuotaTurnReply {
+export class QuotaScriptReply implements QuotaTurnReply {
   readonly now: number
   readonly waitMs: number = 0
   readonly pausedForMs: number = 0

@@ -5,11 +5,12 @@ import type { StoreError } from "../../Errors.ts"
 import { uniqueId } from "../../internal/time/random.ts"
 import { storeFailure } from "../access.ts"
 import { encode } from "../connection/encoding.ts"
-import type { QuotaAction, QuotaCall, QuotaLimit, QuotaTurnReply, Turn } from "../index.ts"
+import type { QuotaAction, QuotaCall, QuotaTurnReply, Turn } from "../index.ts"
 import { LONGEST_MS } from "../longest.ts"
+import type { Limits } from "../quotas/meters.ts"
 import { aheadFor } from "../waiting/line.ts"
 import type { Command, RedisConnection } from "./command.ts"
-import { Reply } from "./quotaReply.ts"
+import { QuotaScriptReply } from "./quotaReply.ts"
 import { Stagger } from "./stagger.ts"
 
 export const micros = (millis: number): string => String(Math.max(1, Math.round(Math.min(millis, LONGEST_MS) * 1000)))
@@ -17,7 +18,6 @@ export const micros = (millis: number): string => String(Math.max(1, Math.round(
 /** Small enough that Redis works on one command while this process prepares the next. */
 const MOST_AT_ONCE = 32
 
-type Limits = ReadonlyArray<QuotaLimit>
 type OnLate = ((reply: QuotaTurnReply) => void) | undefined
 
 /** The script's action, amount and detail. */
@@ -29,7 +29,7 @@ interface Asker {
   readonly onLate: OnLate
 }
 
-interface Request {
+interface BatchedRequest {
   readonly limits: Limits
   readonly words: Words
   readonly askers: Array<Asker>
@@ -50,12 +50,12 @@ const wordsOf = (action: QuotaAction): Words => {
 const split = (answer: string): ReadonlyArray<string> => answer.split(";")
 
 /** Sends quota actions in order. Takes that are alike and made at the same moment share a command. */
-export class Quotas {
+export class RedisQuotas {
   private readonly connection: RedisConnection
   private readonly keys: { mix: boolean }
   private readonly writesLate: boolean
   private readonly answers = new Stagger()
-  private pending: Request | undefined
+  private pending: BatchedRequest | undefined
   /** Receipts are kept under names that are used again once a command's fate is known, so that they stay few. */
   private readonly client = uniqueId().slice(0, 12)
   private readonly freeReceipts: Array<string> = []
@@ -119,7 +119,7 @@ export class Quotas {
     if (request !== undefined) this.send(request)
   }
 
-  private send(request: Request): void {
+  private send(request: BatchedRequest): void {
     const { askers, limits, words } = request
     const spends = words[0] === "Take" || words[0] === "Turn" || words[0] === "Adjust"
     const receipt = spends ? (this.freeReceipts.pop() ?? `r:${this.client}:${this.receipts++}`) : ""
@@ -134,7 +134,7 @@ export class Quotas {
       settled()
       askers.forEach(({ onLate }, index) => {
         const text = parts?.[index + 1]
-        if (text !== undefined && !text.startsWith("-")) onLate?.(new Reply(Number(parts![0]) / 1000, text))
+        if (text !== undefined && !text.startsWith("-")) onLate?.(new QuotaScriptReply(Number(parts![0]) / 1000, text))
       })
     }
     // Its receipt makes it safe to send again, which is how a lost answer is found out.
@@ -168,7 +168,7 @@ export class Quotas {
     })
   }
 
-  private deliver(request: Request, parts: ReadonlyArray<string>): void {
+  private deliver(request: BatchedRequest, parts: ReadonlyArray<string>): void {
     const now = Number(parts[0]) / 1000
     const again: Array<Asker> = []
     request.askers.forEach((asker, index) => {
@@ -176,7 +176,7 @@ export class Quotas {
       if (text === "-2") again.push(asker)
       else if (text === "-1") asker.answer(Exit.fail(storeFailure("The quota's key in Redis holds something else")))
       else if (text === undefined) asker.answer(Exit.fail(storeFailure("The Redis client changed the script's answer")))
-      else asker.answer(Exit.succeed(new Reply(now, text)))
+      else asker.answer(Exit.succeed(new QuotaScriptReply(now, text)))
     })
     if (again.length > 0) this.send({ ...request, askers: again })
   }

@@ -5,7 +5,7 @@ import type { RedisConnection } from "./command.ts"
 import { encode } from "../connection/encoding.ts"
 import { keysFor } from "./keys.ts"
 import { RedisLeases } from "./leases.ts"
-import { micros, Quotas } from "./quotas.ts"
+import { micros, RedisQuotas } from "./quotas.ts"
 
 const version = (basedOn: number): string => String(Math.min(basedOn, Number.MAX_SAFE_INTEGER))
 
@@ -25,7 +25,7 @@ export const makeRedisStore = (
     ["", ":versions", ":expiries"].map((suffix) => keyOf("circuits", { name, key: "" }) + suffix)
   const keys = { mix }
   const [quotas, leases, poll] = [
-    new Quotas(connection, keys, writesLate),
+    new RedisQuotas(connection, keys, writesLate),
     new RedisLeases(connection),
     new CircuitPoll(connection, keys)
   ]

@@ -4,10 +4,10 @@ import type { StoreError } from "../../Errors.ts"
 import type { Connection } from "../connection/connection.ts"
 import type { CircuitUpdate } from "../index.ts"
 import { Poll } from "../connection/poll.ts"
-import type { Request } from "./database.ts"
+import type { SqlRequest } from "./database.ts"
 import { type Rows, stateIn } from "./transactions.ts"
 
-type Circuit = CircuitUpdate["circuits"][number]
+type StoredCircuit = CircuitUpdate["circuits"][number]
 
 interface Watcher {
   readonly policy: string
@@ -20,12 +20,12 @@ interface Watcher {
 
 /** One statement reads the changes of all names. A pooler in transaction mode would not carry notifications. */
 export class CircuitPoll {
-  private readonly connection: Connection<Request, unknown>
+  private readonly connection: Connection<SqlRequest, unknown>
   private readonly overlapMs: number
   private readonly watchers = new Poll<Watcher>((watchers) => this.read(watchers))
 
   /** A change is stamped before it is committed, so each read goes back `overlapMs` before the last. */
-  constructor(connection: Connection<Request, unknown>, overlapMs: number) {
+  constructor(connection: Connection<SqlRequest, unknown>, overlapMs: number) {
     this.connection = connection
     this.overlapMs = overlapMs
   }
@@ -59,7 +59,7 @@ export class CircuitPoll {
   private news(watcher: Watcher, rows: Rows, now: number): CircuitUpdate {
     const { seen } = watcher
     const all = rows.flatMap(
-      ({ policy, state }) => (policy === watcher.policy && (stateIn(state, now) as Circuit | undefined)) || []
+      ({ policy, state }) => (policy === watcher.policy && (stateIn(state, now) as StoredCircuit | undefined)) || []
     )
     watcher.readAt = now
     watcher.seen = new Map(all.map(({ key, version }) => [key, version]))

@@ -4,24 +4,24 @@ import { ABANDONED, type Driver } from "./drivers.ts"
 import { explained, isBusy, isMissingTable, Refused } from "./errors.ts"
 import { AGAIN, Lane, type Signal } from "./lane.ts"
 import {
-  type Change,
+  type RowChange,
   create,
   type Program,
   read,
   readCircuits,
   stateIn,
   SWEEP,
-  type Target,
+  type RowId,
   write
 } from "./transactions.ts"
 import { writeUnlocked } from "./unlocked.ts"
 
-export type Request =
-  | { readonly _tag: "Change"; readonly change: Change }
+export type SqlRequest =
+  | { readonly _tag: "Change"; readonly change: RowChange }
   | { readonly _tag: "Read"; readonly id: string }
   | { readonly _tag: "Circuits"; readonly policies: ReadonlyArray<string>; readonly since: number }
 
-type Only<Tag> = Extract<Request, { readonly _tag: Tag }>
+type Only<Tag> = Extract<SqlRequest, { readonly _tag: Tag }>
 
 /** Expired rows are swept by a transaction that is under way anyway: after this long, or half a sweep's worth of new rows. */
 const SWEEP_GAP_MS = 10_000
@@ -35,7 +35,7 @@ const checksumOf = (id: string): number => {
   return sum
 }
 
-export const transportOf = (driver: Driver, target: Target): Transport<Request, unknown> => {
+export const transportOf = (driver: Driver, target: RowId): Transport<SqlRequest, unknown> => {
   const run = async <A>(program: () => Program<A>, signal: Signal, kind?: "create" | "read"): Promise<A> => {
     const isCreating = kind === "create"
     for (let hasCreated = isCreating; ;) {
@@ -94,12 +94,12 @@ export const transportOf = (driver: Driver, target: Target): Transport<Request, 
       results.push(await run(() => readCircuits(target, policies, since), signal))
     return results
   })
-  const laneOf = (request: Request): Lane<Request> =>
+  const laneOf = (request: SqlRequest): Lane<SqlRequest> =>
     (request._tag === "Change"
       ? writes[checksumOf(request.change.id) % writes.length]!
       : request._tag === "Read"
         ? reads
-        : polls) as Lane<Request>
+        : polls) as Lane<SqlRequest>
 
   return {
     label: target.dialect === "postgres" ? "PostgreSQL" : "SQLite",

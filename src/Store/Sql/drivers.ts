@@ -36,7 +36,7 @@ const drive = async <A>(program: Program<A>, query: Query, signal: { readonly ab
   }
 }
 
-interface Pool {
+interface ConnectionPool {
   connect(): Promise<{
     query(text: string, values: ReadonlyArray<unknown>): Promise<{ readonly rows: Array<Rows[number]> }>
     on(event: "error", listener: () => void): unknown
@@ -46,7 +46,7 @@ interface Pool {
 }
 
 /** Its statements have no names and its settings are local, which is what a pooler in transaction mode needs. */
-const viaPool = (pool: Pool): Driver => ({
+const viaPool = (pool: ConnectionPool): Driver => ({
   dialect: "postgres",
   run: async (program, signal) => {
     const connection = await pool.connect()
@@ -72,7 +72,7 @@ const viaPool = (pool: Pool): Driver => ({
   }
 })
 
-interface Prepared {
+interface PreparedStatement {
   /** better-sqlite3 says whether it gives rows, and refuses `all` if not. */
   readonly reader?: boolean
   /** node:sqlite has it, and takes its default from the database. */
@@ -82,8 +82,8 @@ interface Prepared {
 }
 
 /** The whole program runs in one go, so that none of the user's statements can fall inside our transaction. */
-const viaSqlite = (database: { prepare(sql: string): Prepared }): Driver => {
-  const prepared = new Map<string, Prepared>()
+const viaSqlite = (database: { prepare(sql: string): PreparedStatement }): Driver => {
+  const prepared = new Map<string, PreparedStatement>()
   const query = ([sql, ...values]: Statement): Rows => {
     const statement = prepared.get(sql) ?? database.prepare(sql)
     statement.setReturnArrays?.(false)
@@ -113,13 +113,13 @@ export const client: O.Kind<Driver> = {
   shape: O.callback().shape,
   read: (value, path) => {
     const given = (value ?? {}) as Readonly<Record<string, unknown>>
-    if (typeof given.connect === "function" && "totalCount" in given) return viaPool(value as Pool)
+    if (typeof given.connect === "function" && "totalCount" in given) return viaPool(value as ConnectionPool)
     if (typeof given.prepare === "function" && typeof given.exec === "function")
       return viaSqlite(value as Parameters<typeof viaSqlite>[0])
     // The client is not shown, since it holds a password.
     const kind =
       typeof given.query === "function" ? "a single connection, whose transactions are yours" : `a ${typeof value}`
-    throw invalid(path, kind, "a pg Pool, a node:sqlite database or a better-sqlite3 database")
+    throw invalid(path, kind, "a pg ConnectionPool, a node:sqlite database or a better-sqlite3 database")
   }
 }
 

@@ -7,7 +7,7 @@ import { alone, type Grant, Leases, type SavedLeases } from "../leases/leases.ts
 import { LONGEST_MS } from "../longest.ts"
 import { Quota, type SavedQuota } from "../quotas/quota.ts"
 import { CircuitPoll } from "./circuitPoll.ts"
-import type { Request } from "./database.ts"
+import type { SqlRequest } from "./database.ts"
 import { idOf, partOf } from "./schema.ts"
 import type { Cell } from "./transactions.ts"
 
@@ -38,7 +38,7 @@ class LeaseRow {
 }
 
 export const makeSqlStore = (
-  connection: Connection<Request, unknown>,
+  connection: Connection<SqlRequest, unknown>,
   overlapMs: number
 ): StoreService & { readonly close: () => void } => {
   const poll = new CircuitPoll(connection, overlapMs)

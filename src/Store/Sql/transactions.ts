@@ -5,7 +5,7 @@ export type Statement = readonly [sql: string, ...parameters: Array<string | num
 export type Rows = ReadonlyArray<Readonly<Record<string, unknown>>>
 export type Program<A> = Generator<Statement, A, Rows>
 
-export interface Target {
+export interface RowId {
   readonly dialect: SqlDialect
   readonly prefix: string
   /** How long a transaction may wait for a lock, or hold one while its process is silent. */
@@ -21,7 +21,7 @@ export interface Cell {
   policy: string | null
 }
 
-export interface Change<A = unknown> {
+export interface RowChange<A = unknown> {
   readonly id: string
   /** It may run again, if the transaction has to. */
   apply(cell: Cell, now: number): A
@@ -37,7 +37,7 @@ export const CLOCK = {
 /** The most expired rows that one transaction deletes. */
 export const SWEEP = 500
 
-export const idsOf = (changes: ReadonlyArray<Change>): ReadonlyArray<string> => [
+export const idsOf = (changes: ReadonlyArray<RowChange>): ReadonlyArray<string> => [
   ...new Set(changes.map(({ id }) => id))
 ]
 
@@ -53,7 +53,7 @@ export const stateIn = (text: unknown, now: number): Cell["state"] => {
 }
 
 /** Only a statement that has begun the transaction may end it. It could be the user's otherwise. */
-function* inTransaction<A>({ dialect }: Target, writes: boolean, body: Program<A>): Program<A> {
+function* inTransaction<A>({ dialect }: RowId, writes: boolean, body: Program<A>): Program<A> {
   if (dialect === "postgres" && !writes) return yield* body
   yield [dialect === "postgres" ? "BEGIN ISOLATION LEVEL READ COMMITTED" : writes ? "BEGIN IMMEDIATE" : "BEGIN"]
   try {
@@ -71,7 +71,7 @@ function* inTransaction<A>({ dialect }: Target, writes: boolean, body: Program<A
 }
 
 /** SQLite waits for a busy file by blocking the thread, so the user's setting is lowered meanwhile. */
-function* impatiently<A>({ dialect }: Target, body: Program<A>): Program<A> {
+function* impatiently<A>({ dialect }: RowId, body: Program<A>): Program<A> {
   if (dialect === "postgres") return yield* body
   const [{ timeout } = {}] = yield ["PRAGMA busy_timeout"]
   yield ["PRAGMA busy_timeout = 2"]
@@ -82,7 +82,7 @@ function* impatiently<A>({ dialect }: Target, body: Program<A>): Program<A> {
   }
 }
 
-const atomically = <A>(target: Target, writes: boolean, body: Program<A>): Program<A> =>
+const atomically = <A>(target: RowId, writes: boolean, body: Program<A>): Program<A> =>
   impatiently(target, inTransaction(target, writes, body))
 
 /** The elements of the JSON list that is the first parameter. */
@@ -90,7 +90,7 @@ const listed = (dialect: SqlDialect): string =>
   dialect === "postgres" ? "SELECT json_array_elements_text($1::text::json)" : "SELECT value FROM json_each(?)"
 
 export function* select(
-  { dialect, prefix }: Target,
+  { dialect, prefix }: RowId,
   more: string,
   where: string,
   ...parameters: Array<string | number>
@@ -102,11 +102,11 @@ export function* select(
   return [rows.filter(({ id }) => id !== null), Number(rows[0]!.now)]
 }
 
-export const read = (target: Target, ids: ReadonlyArray<string>): Program<readonly [Rows, number]> =>
+export const read = (target: RowId, ids: ReadonlyArray<string>): Program<readonly [Rows, number]> =>
   atomically(target, false, select(target, "policy", `id IN (${listed(target.dialect)})`, JSON.stringify(ids)))
 
 export const readCircuits = (
-  target: Target,
+  target: RowId,
   policies: ReadonlyArray<string>,
   since: number
 ): Program<readonly [Rows, number]> => {
@@ -115,7 +115,7 @@ export const readCircuits = (
 }
 
 /** Every transaction locks its rows in the order of their ids, so none can deadlock. The time is read once all are held. */
-function* lock(target: Target, ids: ReadonlyArray<string>): Program<readonly [Rows, number]> {
+function* lock(target: RowId, ids: ReadonlyArray<string>): Program<readonly [Rows, number]> {
   if (target.dialect === "sqlite")
     return yield* select(target, "keep_until", `id IN (${listed("sqlite")})`, JSON.stringify(ids))
   const settings = "set_config('lock_timeout', $2, true), set_config('idle_in_transaction_session_timeout', $2, true)"
@@ -132,7 +132,7 @@ function* lock(target: Target, ids: ReadonlyArray<string>): Program<readonly [Ro
 export const GIVEN =
   "json_to_recordset($1::text::json) AS given (id text, state text, keep float8, policy text, at float8)"
 
-const store = ({ dialect, prefix }: Target, rows: ReadonlyArray<object>): Statement => [
+const store = ({ dialect, prefix }: RowId, rows: ReadonlyArray<object>): Statement => [
   dialect === "postgres"
     ? `UPDATE ${tableOf(prefix)} AS stored SET state = given.state, keep_until = given.keep, policy = given.policy, changed_at = given.at
        FROM ${GIVEN} WHERE stored.id = given.id`
@@ -141,7 +141,7 @@ const store = ({ dialect, prefix }: Target, rows: ReadonlyArray<object>): Statem
   JSON.stringify(rows)
 ]
 
-const sweep = ({ dialect, prefix }: Target, now: number): Statement => {
+const sweep = ({ dialect, prefix }: RowId, now: number): Statement => {
   const [before, skip] =
     dialect === "postgres" ? ["$1::text::float8", " FOR UPDATE SKIP LOCKED"] : ["CAST(? AS REAL)", ""]
   const table = tableOf(prefix)
@@ -153,7 +153,7 @@ const sweep = ({ dialect, prefix }: Target, now: number): Statement => {
 
 /** Applies `changes` to the rows as they were read `now`. Gives their results, and the rows to write. */
 export const applied = (
-  changes: ReadonlyArray<Change>,
+  changes: ReadonlyArray<RowChange>,
   rows: Rows,
   now: number
 ): readonly [results: ReadonlyArray<unknown>, changed: ReadonlyArray<{ readonly id: string }>] => {
@@ -179,7 +179,7 @@ export interface Written {
   readonly added: number
 }
 
-function* locking(target: Target, changes: ReadonlyArray<Change>, sweeps: boolean): Program<Written> {
+function* locking(target: RowId, changes: ReadonlyArray<RowChange>, sweeps: boolean): Program<Written> {
   const ids = idsOf(changes)
   const [rows, now] = yield* lock(target, ids)
   const [results, changed] = applied(changes, rows, now)
@@ -189,13 +189,13 @@ function* locking(target: Target, changes: ReadonlyArray<Change>, sweeps: boolea
 }
 
 /** Applies all `changes` in one transaction. */
-export const write = (target: Target, changes: ReadonlyArray<Change>, sweeps: boolean): Program<Written> =>
+export const write = (target: RowId, changes: ReadonlyArray<RowChange>, sweeps: boolean): Program<Written> =>
   atomically(target, true, locking(target, changes, sweeps))
 
 /** PostgreSQL's IF NOT EXISTS fails when two sessions race, so they take a lock first. */
-function* creating({ dialect, prefix }: Target): Program<void> {
+function* creating({ dialect, prefix }: RowId): Program<void> {
   if (dialect === "postgres") yield ["SELECT pg_advisory_xact_lock(hashtext($1))::text", tableOf(prefix)]
   for (const statement of statementsFor(dialect, prefix)) yield [statement]
 }
 
-export const create = (target: Target): Program<void> => atomically(target, true, creating(target))
+export const create = (target: RowId): Program<void> => atomically(target, true, creating(target))

@@ -4,13 +4,13 @@ import { AGAIN } from "./lane.ts"
 import { tableOf } from "./schema.ts"
 import {
   applied,
-  type Change,
+  type RowChange,
   CLOCK,
   GIVEN,
   idsOf,
   type Program,
   select,
-  type Target,
+  type RowId,
   type Written
 } from "./transactions.ts"
 
@@ -18,7 +18,7 @@ import {
 const FRESH_MS = 500
 
 /** `xmin` shows whether a row has changed. The statement locks in the same order as a transaction does. */
-function* comparing(target: Target, changes: ReadonlyArray<Change>): Program<Written> {
+function* comparing(target: RowId, changes: ReadonlyArray<RowChange>): Program<Written> {
   const [ids, table] = [idsOf(changes), tableOf(target.prefix)]
   const [rows, now] = yield* select(
     target,
@@ -53,7 +53,7 @@ function* comparing(target: Target, changes: ReadonlyArray<Change>): Program<Wri
  * For PostgreSQL: `write` in two round trips instead of four. It reads with no lock, and then one statement writes those
  * rows that nobody has changed since.
  */
-export function* writeUnlocked(target: Target, changes: ReadonlyArray<Change>): Program<Written> {
+export function* writeUnlocked(target: RowId, changes: ReadonlyArray<RowChange>): Program<Written> {
   try {
     return yield* comparing(target, changes)
   } catch (error) {

@@ -9,7 +9,7 @@ import { newHolder, randomOf } from "../../internal/time/random.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import type { StoreAccess } from "../access.ts"
 import type { LeaseTurnReply, StoreService } from "../index.ts"
-import type { Answer, KeyLine } from "../waiting/keyLine.ts"
+import type { StoreAnswer, KeyLine } from "../waiting/keyLine.ts"
 import { acquireTurnIn } from "../waiting/turns.ts"
 import type { StoreRequest } from "../waiting/waiters.ts"
 import { Lease, type LeaseKey, releaseAll } from "./lease.ts"
@@ -92,7 +92,7 @@ export class LeaseRequest<E> implements StoreRequest<E, LeaseRequest<E>> {
     return this.lease
   }
 
-  askTurn(line: KeyLine<LeaseRequest<E>>, env: Env): Effect.Effect<Answer, StoreError> {
+  askTurn(line: KeyLine<LeaseRequest<E>>, env: Env): Effect.Effect<StoreAnswer, StoreError> {
     const { access, id, isShared, limit, ttl } = this.terms
     const hasTurns = isShared && access.storeOf(env).acquireTurn !== undefined
     // With one more than can be granted, a process that has further waiters goes to the back of the line, and not out of it.

@@ -5,7 +5,7 @@ import type { QuotaLimit, QuotaReply } from "../index.ts"
 
 export type { Meter }
 
-type Limits = ReadonlyArray<QuotaLimit>
+export type Limits = ReadonlyArray<QuotaLimit>
 
 /** The same in every limit, or one for each. */
 export type Cost = number | ReadonlyArray<number>

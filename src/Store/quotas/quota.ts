@@ -1,5 +1,5 @@
 /** One key's quota in a store, and each operation on it. Redis/lua/quota.ts has the same rules. */
-import type { QuotaAction, QuotaCall, QuotaLimit, QuotaReply, QuotaTurnReply, Turn } from "../index.ts"
+import type { QuotaAction, QuotaCall, QuotaReply, QuotaTurnReply, Turn } from "../index.ts"
 import {
   aheadFor,
   aheadOf,
@@ -12,8 +12,7 @@ import {
   withPlace
 } from "../waiting/line.ts"
 import * as Meters from "./meters.ts"
-
-type Limits = ReadonlyArray<QuotaLimit>
+import type { Limits } from "./meters.ts"
 
 /** The wait of a process that could go, were it first in the line. */
 const NOT_FIRST_MS = 0.001

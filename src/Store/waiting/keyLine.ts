@@ -9,7 +9,7 @@ import { WaitQueue } from "../../internal/collections/waitQueue.ts"
 
 export type Refusal = "max-wait" | "deadline" | "queue-full" | "shed" | "nested" | "too-large"
 
-type Outcome =
+type WaitEnd =
   | { readonly _tag: "Served"; readonly at: number }
   | { readonly _tag: "Refused"; readonly reason: Refusal; readonly wait: number | undefined }
   | { readonly _tag: "Failed"; readonly cause: Cause.Cause<StoreError> }
@@ -18,7 +18,7 @@ export class Ticket<R> extends Waiter<never> {
   readonly request: R
   readonly giveUpAt: number
   /** Set as it leaves the line. */
-  outcome: Outcome | undefined = undefined
+  outcome: WaitEnd | undefined = undefined
   /** While the store decides on this very call, it does not give up. */
   isAsked = false
   /** Set once it has asked at the last moment of its wait. */
@@ -32,7 +32,7 @@ export class Ticket<R> extends Waiter<never> {
 }
 
 /** What a round leaves for the calls that it did not decide. Times are from now. */
-export interface Answer {
+export interface StoreAnswer {
   /** How many it decided. */
   readonly decided: number
   readonly askInMs: number
@@ -92,7 +92,7 @@ export class KeyLine<R> {
   }
 
   /** Without an answer, the next call asks at once. */
-  answered(answer: Answer | undefined, now: number): void {
+  answered(answer: StoreAnswer | undefined, now: number): void {
     const waiting = [this.asker!, ...this.asked]
     this.asker = undefined
     this.asked = []
@@ -138,7 +138,7 @@ export class KeyLine<R> {
     return true
   }
 
-  private end(ticket: Ticket<R>, outcome: Outcome): boolean {
+  private end(ticket: Ticket<R>, outcome: WaitEnd): boolean {
     if (!this.remove(ticket)) return false
     ticket.outcome = outcome
     ticket.wake(Effect.void)

@@ -8,7 +8,7 @@ import { guarded } from "../../internal/call/guarded.ts"
 import { EPSILON, nowOf } from "../../internal/time/time.ts"
 import { type Cancellable, setTimer, type Timer } from "../../internal/time/timers.ts"
 import { ON_WORKERS } from "../../internal/platform/workers.ts"
-import { type Answer, KeyLine, type Refusal, Ticket } from "./keyLine.ts"
+import { type StoreAnswer, KeyLine, type Refusal, Ticket } from "./keyLine.ts"
 
 export interface StoreRequest<E, Self> {
   readonly key: string
@@ -18,7 +18,7 @@ export interface StoreRequest<E, Self> {
   /** Asks the store for this call alone. Gives zero once granted, and otherwise how long it would have to wait. */
   ask(now: number): Effect.Effect<number, E | StoreError>
   /** Asks for the first calls of `line`, and serves those that it can. It outlives the call, and runs with `env`. */
-  readonly askTurn: (line: KeyLine<Self>, env: Env) => Effect.Effect<Answer, StoreError>
+  readonly askTurn: (line: KeyLine<Self>, env: Env) => Effect.Effect<StoreAnswer, StoreError>
   /** Gives up the line's place in the store. */
   readonly leave: (line: KeyLine<Self>, env: Env) => void
   /** Gives back a booking whose time has long passed. */

@@ -5,7 +5,7 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
-import type { AnyFiber, Env } from "../platform/env.ts"
+import { type AnyFiber, type Env, provideUntilExit } from "../platform/env.ts"
 import type { Cancellable } from "../time/timers.ts"
 
 /** What the caller gave. */
@@ -190,9 +190,9 @@ export const inFrame = <A, E, R>(
   frame: Frame,
   onEnd?: (exit: Exit.Exit<A, E>) => void
 ): Effect.Effect<A, E, R> =>
-  Effect.onExitPrimitive(Effect.provideService(self, CurrentFrame, frame), (exit) => {
+  provideUntilExit(self, CurrentFrame, frame, (exit) => {
     frame.end()
-    return void onEnd?.(exit)
+    onEnd?.(exit)
   })
 
 /** Runs `self` with the call's `data` option. */

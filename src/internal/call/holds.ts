@@ -1,7 +1,7 @@
 /** What the policies around a call hold for it, so that a call inside it can tell when it would wait for its own caller. */
 import * as Context from "effect/Context"
-import * as Effect from "effect/Effect"
-import type { AnyFiber, Env } from "../platform/env.ts"
+import type * as Effect from "effect/Effect"
+import { type AnyFiber, type Env, provideUntilExit } from "../platform/env.ts"
 import type { Cancellable } from "../time/timers.ts"
 import { isAwaitedBy } from "./awaited.ts"
 
@@ -72,7 +72,7 @@ export const holding = <A, E, R>(
   weight?: number
 ): Effect.Effect<A, E, R> => {
   const hold = new Hold(fiber, owner, key, pool, weight)
-  return Effect.onExitPrimitive(Effect.provideService(self, CurrentHold, hold), () => void hold.end())
+  return provideUntilExit(self, CurrentHold, hold, () => hold.end())
 }
 
 /**

@@ -3,16 +3,16 @@ import type * as Context from "effect/Context"
 import { slot } from "../platform/slot.ts"
 import { monotonic } from "../time/time.ts"
 
-interface Watch {
+interface SignalWatch {
   readonly callbacks: Set<() => void>
   readonly listener: () => void
   /** When a call was first given the signal. */
   seen: { readonly clock: Clock.Clock; readonly at: number } | undefined
 }
 
-const watches = /* @__PURE__ */ slot<AbortSignal, Watch>()
+const watches = /* @__PURE__ */ slot<AbortSignal, SignalWatch>()
 
-const watchOf = (signal: AbortSignal): Watch => {
+const watchOf = (signal: AbortSignal): SignalWatch => {
   let watch = watches.get(signal)
   if (watch === undefined) {
     const callbacks = new Set<() => void>()

@@ -31,3 +31,23 @@ export const retain = (env: Env): Env => envOf(env.context)
 
 export const withEnv = <A>(f: (env: Env) => A): Effect.Effect<A> =>
   Effect.withFiber((fiber) => Effect.succeed(f(fiber)))
+
+/** `Effect.provideService` for a reference, and then `onExit`. A call passes several, so the two share one finalizer. */
+export const provideUntilExit = <A, E, R, S>(
+  self: Effect.Effect<A, E, R>,
+  reference: Context.Reference<S>,
+  value: S,
+  onExit: (exit: Exit.Exit<A, E>) => void
+): Effect.Effect<A, E, R> => {
+  let restore: (() => void) | undefined
+  const provided = Effect.withFiber((fiber) => {
+    const { context } = fiber
+    restore = () => fiber.setContext(context)
+    fiber.setContext(Context.addUnsafe(context, reference.key, value))
+    return self
+  })
+  return Effect.onExitPrimitive(provided, (exit) => {
+    restore?.()
+    return void onExit(exit)
+  })
+}

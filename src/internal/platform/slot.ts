@@ -6,7 +6,7 @@ export interface Slot<K extends object, V> {
 
 /** A subclass adds its fields to whatever this constructor returns. */
 // oxlint-disable-next-line typescript/no-extraneous-class
-class Given {
+class Host {
   constructor(key: object) {
     return key
   }
@@ -18,7 +18,7 @@ class Given {
  */
 export const slot = <K extends object, V>(): Slot<K, V> => {
   const sealed = new WeakMap<K, V>()
-  class Holder extends Given {
+  class Holder extends Host {
     #value: V | undefined
 
     static get(key: K): V | undefined {

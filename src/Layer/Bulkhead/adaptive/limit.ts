@@ -1,6 +1,6 @@
 import { EPSILON } from "../../../internal/time/time.ts"
 import { Estimates, FIRST_CALLS, type LoadSignal, type Sample } from "./estimates.ts"
-import { isProbeSlot, Probe, SLOT_MS } from "./probe.ts"
+import { isProbeSlot, LimitProbe, SLOT_MS } from "./probe.ts"
 import {
   fittedWindow,
   gapFor,
@@ -38,7 +38,7 @@ export interface Sent {
   readonly isFirst: boolean
   /** Sent at a probe's pace, so that it says nothing about the window. */
   readonly isPaced: boolean
-  readonly measuredBy: Probe | undefined
+  readonly measuredBy: LimitProbe | undefined
 }
 
 const FIRST_WINDOW = 20
@@ -79,7 +79,7 @@ export class AdaptiveLimit {
   private nextAt = -Infinity
   /** When the permits that refusals keep come free, in order. */
   private readonly kept: Array<number> = []
-  private probe: Probe | undefined
+  private probe: LimitProbe | undefined
   private hasProbed = false
   private measuredNothing = false
   private lastedBeforeProbe = false
@@ -217,13 +217,13 @@ export class AdaptiveLimit {
   }
 
   private startProbe(begin: number, now: number, running: number, isSolo: boolean): void {
-    this.probe = new Probe(begin, running, this.known, isSolo)
+    this.probe = new LimitProbe(begin, running, this.known, isSolo)
     this.probe.mustMeasure = this.measuredNothing
     this.hasProbed = true
     this.lastedBeforeProbe = now - this.quickAt >= HICCUP_MS
   }
 
-  private conclude({ calls, isSolo, latencyBefore, sum }: Probe, now: number): void {
+  private conclude({ calls, isSolo, latencyBefore, sum }: LimitProbe, now: number): void {
     this.probe = undefined
     this.measuredNothing = calls === 0
     if (calls === 0) return

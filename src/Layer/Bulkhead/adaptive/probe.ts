@@ -4,7 +4,7 @@
  * and then sends slowly for a while. Those calls find the queue gone.
  */
 import { EPSILON } from "../../../internal/time/time.ts"
-import type { Known } from "./rules.ts"
+import type { Observations } from "./rules.ts"
 
 /** Probes start when the wall clock passes a multiple of this. */
 export const SLOT_MS = 5000
@@ -35,7 +35,7 @@ export const isProbeSlot = (slot: number, latency: number, confirmedBase: number
   return slot % 2 ** Math.ceil(Math.log2(period / SLOT_MS)) === 0
 }
 
-export class Probe {
+export class LimitProbe {
   /** The mean latency before it. */
   readonly latencyBefore: number
   /** Whether it is outside the slots, so that no other client joins it. */
@@ -56,7 +56,7 @@ export class Probe {
   private open = 0
 
   /** `begin` is when the slot began. */
-  constructor(begin: number, running: number, { base, latency, load }: Known, isSolo: boolean) {
+  constructor(begin: number, running: number, { base, latency, load }: Observations, isSolo: boolean) {
     this.isSolo = isSolo
     this.begin = begin
     this.runningBefore = running

@@ -4,7 +4,7 @@
  */
 import type { Estimates } from "./estimates.ts"
 
-export type Known = Pick<Estimates, "base" | "latency" | "load" | "served">
+export type Observations = Pick<Estimates, "base" | "latency" | "load" | "served">
 
 /** In overload, aim for this many times the base latency: enough of a queue to keep every worker busy. */
 export const TARGET_RATIO = 1.3
@@ -21,13 +21,13 @@ export const targetLatency = (base: number, timeout: number): number =>
   Math.min(TARGET_RATIO * base, safeLatency(base, timeout))
 
 /** By Little's law, how much the load could be scaled for the calls that are served to take `target`. */
-const roomFor = ({ latency, served }: Known, target: number): number => (served * target) / latency
+const roomFor = ({ latency, served }: Observations, target: number): number => (served * target) / latency
 
 /**
  * Slowness alone is no proof of overload: the work may just have become harder. Failures are, and latency near the
  * timeout. Once overload is proved, a latency above the target by more than its `noise` shows that it goes on.
  */
-export const showsOverload = (known: Known, timeout: number, isOverloaded: boolean, noise: number): boolean => {
+export const showsOverload = (known: Observations, timeout: number, isOverloaded: boolean, noise: number): boolean => {
   const target = targetLatency(known.base, timeout)
   const tooSlow = Math.max(target, Math.min(NEAR_TIMEOUT * timeout, isOverloaded ? target + noise : Infinity))
   return known.served < LEAST_SERVED || known.latency > tooSlow
@@ -67,7 +67,7 @@ const FAIR_CALLS_NEAR_TIMEOUT = 0.5
 export const LEAST_WINDOW = 0.2
 
 /** In overload: keep in flight what is served in one target latency, and a few calls more. */
-export const fittedWindow = (known: Known, timeout: number): number => {
+export const fittedWindow = (known: Observations, timeout: number): number => {
   const room = roomFor(known, TARGET_RATIO * known.base)
   const fair = FAIR_CALLS + Number(known.load > LARGE_WINDOW)
   const usual = known.load * room + fair * Math.min(1, CROWDED * room)
@@ -85,7 +85,7 @@ const QUICK_LEAST_MS = 100
 const QUICK_MOST_MS = 700
 
 /** Without overload: a window several times what is in use, so that it multiplies with each round trip of a burst. */
-export const roomyWindow = (known: Known & Pick<Estimates, "probed">, timeout: number): number => {
+export const roomyWindow = (known: Observations & Pick<Estimates, "probed">, timeout: number): number => {
   const { base, probed } = known
   const quick = Math.max(QUICK_LEAST_MS, Math.min(QUICK_RATIO * base, QUICK_MOST_MS))
   const loose = Math.min(NEAR_TIMEOUT * timeout, Math.max((probed ? LOOSE_RATIO : LOOSE_RATIO_UNPROBED) * base, quick))
@@ -97,11 +97,11 @@ const LONGEST_GAP_MS = 2000
 const LONGEST_GAP_BASES = 2
 
 /** Below 1, a window is a gap from the start of one call to the start of the next. */
-export const gapFor = (window: number, { base, latency }: Pick<Known, "base" | "latency">): number =>
+export const gapFor = (window: number, { base, latency }: Pick<Observations, "base" | "latency">): number =>
   window < 1 ? Math.min(latency / window, Math.max(LONGEST_GAP_MS, LONGEST_GAP_BASES * base)) : 0
 
 /** With hardly a call served and hardly any sent, a probe has nothing to drain, and would only delay the recovery. */
-export const isOutage = (window: number, { served }: Pick<Known, "served">): boolean =>
+export const isOutage = (window: number, { served }: Pick<Observations, "served">): boolean =>
   window < 1 && served < LEAST_SERVED
 
 /** A burst may wait this long, or this many round trips if that is longer. */

@@ -2,7 +2,7 @@
 import { DEFAULT_MAX_KEYS, KeyTable } from "../../../internal/collections/keyTable.ts"
 import { RollingWindow } from "../../../internal/collections/window.ts"
 
-export interface Terms {
+export interface BudgetTerms {
   readonly ratio?: number
   readonly minimum?: number
   readonly window?: number
@@ -21,23 +21,23 @@ const [FIRST_TRIES, REPEATS] = [0, 1] as const
 /** Recent first tries and repeats, in all or for each key. Only `window` is fixed; each call brings the other terms. */
 export class BudgetAccounts {
   readonly _tag = "Budget"
-  readonly terms: Terms
+  readonly terms: BudgetTerms
   private readonly table = new KeyTable<RollingWindow>(
     (window, now, needsRoom) =>
       window.advance(now).totals[REPEATS] === 0 && (needsRoom || window.totals[FIRST_TRIES] === 0)
   )
 
-  constructor(terms: Terms) {
+  constructor(terms: BudgetTerms) {
     this.terms = terms
   }
 
   /** Counts a first try. */
-  earn(now: number, key: string, terms: Terms): void {
+  earn(now: number, key: string, terms: BudgetTerms): void {
     this.accountOf(now, key, terms)?.add(FIRST_TRIES)
   }
 
   /** Counts a repeat, if the budget has room for it. */
-  spend(now: number, key: string, terms: Terms): boolean {
+  spend(now: number, key: string, terms: BudgetTerms): boolean {
     const account = this.accountOf(now, key, terms)
     if (account === undefined) return false
     const allowance = (terms.ratio ?? DEFAULT_RATIO) * account.totals[FIRST_TRIES]! + (terms.minimum ?? DEFAULT_MINIMUM)
@@ -46,7 +46,7 @@ export class BudgetAccounts {
     return true
   }
 
-  private accountOf(now: number, key: string, { perKey }: Terms): RollingWindow | undefined {
+  private accountOf(now: number, key: string, { perKey }: BudgetTerms): RollingWindow | undefined {
     const id = perKey === true ? key : ""
     const account = this.table.entries.get(id) ?? this.table.add(id, now, DEFAULT_MAX_KEYS, this.newAccount)
     return account?.advance(now)

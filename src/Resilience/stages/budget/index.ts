@@ -5,7 +5,7 @@ import { shortKey } from "../../../internal/text/text.ts"
 import { nowOf } from "../../../internal/time/time.ts"
 import { hubOf } from "../../../Telemetry/hub.ts"
 import type { StageState } from "../stageState.ts"
-import { BudgetAccounts, type Terms } from "./accounts.ts"
+import { BudgetAccounts, type BudgetTerms } from "./accounts.ts"
 
 /** Limits retries or hedges to `ratio` of the first tries, plus `minimum`, in any `window`. */
 export interface BudgetOptions {
@@ -49,7 +49,7 @@ export interface BudgetUser {
 }
 
 export const budgetFor = (
-  given: boolean | Terms | BudgetAccounts | undefined,
+  given: boolean | BudgetTerms | BudgetAccounts | undefined,
   name: string,
   stage: "retry" | "hedge",
   state: StageState

@@ -18,7 +18,7 @@ import type { StageState } from "../stageState.ts"
 import type { HedgeSettings } from "./options.ts"
 import { isAnswer, Latencies, mayFollow, mayOverlap } from "./rules.ts"
 
-interface Ended {
+interface EndedTry {
   readonly exit: Exit.Exit<unknown, unknown>
   readonly attempt: number
   readonly isHedge: boolean
@@ -49,7 +49,7 @@ export class Hedger {
     const outer = outerFrame(fiber)
     const attempts = call.attempts ?? { count: 0 }
     const running = new Map<AnyFiber, number>()
-    const inbox: Array<Ended | "due"> = []
+    const inbox: Array<EndedTry | "due"> = []
     let left = options.hedges ?? 1
     let wake: (() => void) | undefined
     let timer: Timer | undefined
@@ -58,7 +58,7 @@ export class Hedger {
     /** The outcome to give if none is acceptable. */
     let best: Exit.Exit<unknown, unknown> | undefined
 
-    const post = (message: Ended | "due"): void => {
+    const post = (message: EndedTry | "due"): void => {
       inbox.push(message)
       wake?.()
     }

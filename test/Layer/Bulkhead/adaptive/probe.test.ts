@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest"
-import { isProbeSlot, Probe } from "../../../../src/Layer/Bulkhead/adaptive/probe.ts"
+import { isProbeSlot, LimitProbe } from "../../../../src/Layer/Bulkhead/adaptive/probe.ts"
 
 describe("isProbeSlot, of the slots from 0 to 8", () => {
   it.each([
@@ -13,7 +13,8 @@ describe("isProbeSlot, of the slots from 0 to 8", () => {
 })
 
 /** Begins at 5000 with 30 calls running. At 60% of 50 calls in 300 ms, its calls are 10 ms apart. */
-const draining = (known = {}) => new Probe(5000, 30, { base: 100, latency: 300, load: 50, served: 1, ...known }, false)
+const draining = (known = {}) =>
+  new LimitProbe(5000, 30, { base: 100, latency: 300, load: 50, served: 1, ...known }, false)
 
 const drainedAt = (now, known = {}, mustMeasure?: boolean) => {
   const probe = draining(known)
