@@ -1,7 +1,7 @@
 import * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
 import * as Schema from "effect/Schema"
-import { showCausesInJson } from "./internal/text/errorJson.ts"
+import { inspectWithCause, showCausesInJson } from "./internal/text/errorJson.ts"
 import { RejectionId } from "./internal/call/outcome.ts"
 import { stackless } from "./internal/text/stackless.ts"
 
@@ -75,7 +75,10 @@ for (const { prototype } of [
   LockError,
   StoreError
 ]) {
-  Object.defineProperty(prototype, RejectionId, { value: true })
+  Object.defineProperties(prototype, {
+    [RejectionId]: { value: true },
+    [Symbol.for("nodejs.util.inspect.custom")]: { value: inspectWithCause, writable: true, configurable: true }
+  })
 }
 
 showCausesInJson(LockError)

@@ -1,12 +1,26 @@
 import * as Effect from "effect/Effect"
+import * as Schedule from "effect/Schedule"
 import { type Rejection, rejection, type RejectionClass } from "../Errors.ts"
+import { frameOf } from "../internal/call/frame.ts"
+import { Ledger } from "../internal/call/ledger.ts"
+import { isRejection } from "../internal/call/outcome.ts"
+import { judging } from "../internal/call/predicates.ts"
 import type { AnyFiber, Env } from "../internal/platform/env.ts"
+import { setCause } from "../internal/text/errorJson.ts"
 import { LONGEST_KEY, shortKey } from "../internal/text/text.ts"
 import { StoreAccess } from "../Store/access.ts"
 import type { StoreService } from "../Store/index.ts"
 import type { StatefulStageName } from "../Telemetry/Event.ts"
-import { hubOf, type Measured, type StageHealth } from "../Telemetry/hub.ts"
+import { hubOf, type Measured, redacted, type StageHealth } from "../Telemetry/hub.ts"
 import type { Target } from "./target.ts"
+
+/** What the call's last try failed with, under our retry or under `Effect.retry`. */
+const lastFailureIn = (env: Env): unknown => {
+  const { lastFailure } = frameOf(env).try
+  if (lastFailure !== undefined) return lastFailure
+  const { input } = env.getRef(Schedule.CurrentMetadata)
+  return !(input instanceof Error) ? undefined : isRejection(input) ? input.cause : input
+}
 
 /** The state of one stage of one named policy. Layers, specs and the Promise client all run on these. */
 export abstract class Engine<Settings, CallSettings, Failure> {
@@ -29,14 +43,21 @@ export abstract class Engine<Settings, CallSettings, Failure> {
   abstract protect<A, E, R>(
     self: Effect.Effect<A, E, R>,
     call: CallSettings,
-    fiber: AnyFiber
+    fiber: AnyFiber,
+    ledger?: Ledger
   ): Effect.Effect<A, E | Failure, R>
 
-  /** `protect`, for a call whose key is as the user gave it. */
-  enter<A, E, R>(self: Effect.Effect<A, E, R>, call: CallSettings, fiber: AnyFiber): Effect.Effect<A, E | Failure, R> {
+  /** `protect`, for a call whose key and predicates are as the user gave them. */
+  enter<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    given: CallSettings,
+    fiber: AnyFiber,
+    ledger?: Ledger
+  ): Effect.Effect<A, E | Failure, R> {
+    const call = judging(this.stage, given, ledger)
     const { key } = call as Target
     const isLong = key !== undefined && key.length > LONGEST_KEY
-    return this.protect(self, isLong ? { ...call, key: this.keyFor(key) } : call, fiber)
+    return this.protect(self, isLong ? { ...call, key: this.keyFor(key) } : call, fiber, ledger)
   }
 
   /** The key that it goes by. In a store, that must be the one that other processes and releases use. */
@@ -77,6 +98,11 @@ export abstract class Engine<Settings, CallSettings, Failure> {
     return true
   }
 
+  /** For how long a call that arrives from now on is certain to be refused. */
+  refusesFor(_call: CallSettings, _env: Env): number {
+    return 0
+  }
+
   /** Whether health should say "degraded". */
   isDegraded(_env: Env): boolean {
     return this.access.failure !== undefined
@@ -105,6 +131,8 @@ export abstract class Engine<Settings, CallSettings, Failure> {
   ): T {
     const { name, stage } = this
     const error = rejection(type, name, key || undefined, reason, wait)
+    const cause = lastFailureIn(env)
+    if (cause !== undefined) setCause(error, redacted(cause))
     hubOf(env)?.emit(env, {
       _tag: "Rejected",
       name,

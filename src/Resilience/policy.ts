@@ -1,4 +1,5 @@
 import * as Effect from "effect/Effect"
+import { Ledger } from "../internal/call/ledger.ts"
 import type { AnyEffect } from "../internal/platform/env.ts"
 
 /** A function that protects any Effect, adding the errors `E` and the services `R`. */
@@ -32,6 +33,8 @@ export interface Call {
   readonly route?: ((attempt: number) => string) | undefined
   /** Lets retries and hedges number their attempts from one count. */
   readonly attempts?: { count: number } | undefined
+  /** Present if the call's spec has a predicate or `onDiscard`. */
+  readonly ledger?: Ledger | undefined
 }
 
 export const noCall: Call = {}

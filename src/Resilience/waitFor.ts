@@ -4,6 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Pull from "effect/Pull"
 import * as Schedule from "effect/Schedule"
 import { asTry, frameOf } from "../internal/call/frame.ts"
+import { Answer } from "../internal/call/predicates.ts"
 import { pause } from "../internal/call/waits.ts"
 import type { DurationInput } from "../internal/options/duration.ts"
 import { invalid } from "../internal/options/invalid.ts"
@@ -68,8 +69,8 @@ export const waitFor: {
           )
         }
         const poll = (attempt: number): AnyEffect =>
-          Effect.flatMap(asTry(self, frameOf(fiber), attempt), (result) => {
-            if (until(result)) return Effect.succeed(result)
+          Effect.flatMap(asTry(self, frameOf(fiber), { number: attempt }), (result) => {
+            if (new Answer(until, result).now("waitFor.until")) return Effect.succeed(result)
             return Pull.matchEffect(step(wallOf(fiber), result), {
               onDone: () => giveUp(attempt, "exhausted"),
               onFailure: Effect.failCause,

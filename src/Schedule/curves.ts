@@ -125,7 +125,7 @@ export const fromCurve = (given: Curve): Backoff => {
   return fromRuns(() => {
     const plain = growth(given, base)
     const jitter = spread(given.jitter ?? "none", base, cap, given.type !== "exponential")
-    return (n, _, random) => jitter(n, plain(n), random.nextDoubleUnsafe())
+    return (n, _, random) => jitter(n, plain(n), (given.jitter ?? "none") === "none" ? 0 : random.nextDoubleUnsafe())
   }, given.retries)
 }
 

@@ -1,13 +1,13 @@
 import type { Priority } from "../internal/options/priority.ts"
 import type { ResilienceEvent } from "../Telemetry/Event.ts"
 import type { Settings } from "./options.ts"
-import { type Ending, Ledger, type SimulationReport } from "./report.ts"
+import { type Ending, Scorecard, type SimulationReport } from "./report.ts"
 import type { World } from "./world.ts"
 
 const severity = ["Closed", "HalfOpen", "Open"] as const
 
 interface Slice {
-  readonly ledger: Ledger
+  readonly scorecard: Scorecard
   readonly capacity: number
   readonly succeededByClient: Array<number>
   circuit: number
@@ -18,9 +18,9 @@ interface Slice {
 export class Recorder {
   private readonly world: World
   private readonly settings: Settings
-  private readonly total = new Ledger()
-  private readonly byPriority = new Map<Priority, Ledger>()
-  private readonly clients: ReadonlyArray<{ readonly ledger: Ledger; circuit: number; limit: number }>
+  private readonly total = new Scorecard()
+  private readonly byPriority = new Map<Priority, Scorecard>()
+  private readonly clients: ReadonlyArray<{ readonly scorecard: Scorecard; circuit: number; limit: number }>
   private readonly slices: Array<Slice> = []
   private circuitOpenings = 0
   /** The sum of the clients' limits. */
@@ -29,13 +29,13 @@ export class Recorder {
   constructor(world: World, settings: Settings) {
     this.world = world
     this.settings = settings
-    this.clients = settings.clients.map(() => ({ ledger: new Ledger(), circuit: 0, limit: 0 }))
+    this.clients = settings.clients.map(() => ({ scorecard: new Scorecard(), circuit: 0, limit: 0 }))
   }
 
   startInterval(capacity: number): void {
     const { clients, limit } = this
     const circuit = clients.reduce((worst, client) => Math.max(worst, client.circuit), 0)
-    this.slices.push({ ledger: new Ledger(), capacity, succeededByClient: clients.map(() => 0), circuit, limit })
+    this.slices.push({ scorecard: new Scorecard(), capacity, succeededByClient: clients.map(() => 0), circuit, limit })
   }
 
   hear(index: number, event: ResilienceEvent): void {
@@ -52,11 +52,11 @@ export class Recorder {
   }
 
   count(client: number, priority: Priority, what: "offered" | "attempts"): void {
-    for (const ledger of this.ledgersOf(client, priority)) ledger.counts[what]++
+    for (const scorecard of this.ledgersOf(client, priority)) scorecard.counts[what]++
   }
 
   end(client: number, priority: Priority, ending: Ending, millis: number): void {
-    for (const ledger of this.ledgersOf(client, priority)) ledger.end(ending, millis)
+    for (const scorecard of this.ledgersOf(client, priority)) scorecard.end(ending, millis)
     if (ending === "succeeded" && this.slice !== undefined) this.slice.succeededByClient[client]!++
   }
 
@@ -68,13 +68,13 @@ export class Recorder {
       byPriority: Object.fromEntries(
         [...this.byPriority].map(([priority, each]) => [priority, each.figures(duration)])
       ),
-      byClient: this.clients.map(({ ledger }) => ({
-        ...ledger.figures(duration),
-        share: total.succeeded === 0 ? 0 : ledger.counts.succeeded / total.succeeded
+      byClient: this.clients.map(({ scorecard }) => ({
+        ...scorecard.figures(duration),
+        share: total.succeeded === 0 ? 0 : scorecard.counts.succeeded / total.succeeded
       })),
       intervalMs: interval,
-      intervals: this.slices.map(({ ledger, ...slice }, index) => ({
-        ...ledger.figures(Math.min(interval, duration - index * interval)),
+      intervals: this.slices.map(({ scorecard, ...slice }, index) => ({
+        ...scorecard.figures(Math.min(interval, duration - index * interval)),
         ...slice,
         startMs: index * interval,
         circuit: severity[slice.circuit]!
@@ -86,10 +86,10 @@ export class Recorder {
     return this.world.now < this.settings.duration ? this.slices.at(-1) : undefined
   }
 
-  private ledgersOf(client: number, priority: Priority): ReadonlyArray<Ledger> {
-    if (!this.byPriority.has(priority)) this.byPriority.set(priority, new Ledger())
-    const ledgers = [this.total, this.byPriority.get(priority)!, this.clients[client]!.ledger]
-    if (this.slice !== undefined) ledgers.push(this.slice.ledger)
+  private ledgersOf(client: number, priority: Priority): ReadonlyArray<Scorecard> {
+    if (!this.byPriority.has(priority)) this.byPriority.set(priority, new Scorecard())
+    const ledgers = [this.total, this.byPriority.get(priority)!, this.clients[client]!.scorecard]
+    if (this.slice !== undefined) ledgers.push(this.slice.scorecard)
     return ledgers
   }
 }

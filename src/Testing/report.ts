@@ -51,7 +51,7 @@ export interface SimulationReport {
 
 export type Ending = "succeeded" | "late" | "substituted" | "failed" | "timedOut" | "rejected"
 
-export class Ledger {
+export class Scorecard {
   readonly counts = {
     offered: 0,
     attempts: 0,

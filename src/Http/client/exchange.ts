@@ -2,7 +2,9 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { RetryError } from "../../Errors.ts"
 import { frameOf } from "../../internal/call/frame.ts"
-import { chooses, failureOf, isRejection, type Judge } from "../../internal/call/outcome.ts"
+import { Ledger } from "../../internal/call/ledger.ts"
+import { failureOf, isRejection, type Judge } from "../../internal/call/outcome.ts"
+import { answerOf, judging } from "../../internal/call/predicates.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import type { AnyEffect, Env } from "../../internal/platform/env.ts"
 import { randomOf } from "../../internal/time/random.ts"
@@ -103,7 +105,13 @@ export class Exchange<Response extends { readonly status: number }> {
         key: ownKey,
         route: order && ((attempt) => routeOf(attempt)!.base),
         mayRepeat: repeatable ? undefined : didNothing,
-        discard: (outcome) => release(adapter.responseIn(outcome))
+        discard: (outcome) => {
+          const response = adapter.responseIn(outcome)
+          // A rejection of the next try has this as its cause.
+          if (response !== undefined) redactAs(outcome, redactedError(outcome, response.status))
+          release(response)
+        },
+        ledger: this.stack.newLedger?.(fiber)
       }
 
       const attempt = Effect.withFiber((env) => {
@@ -140,8 +148,7 @@ export class Exchange<Response extends { readonly status: number }> {
           const protect = (each: AnyEffect): AnyEffect => this.stack.apply(each, call)
           if (idleTimeout === undefined) return protect(attempt)
           const bodyOf = (response: Response): Source<unknown> | undefined => {
-            const body =
-              request.method.toUpperCase() === "HEAD" || this.isJudged(response) ? undefined : adapter.body(response)
+            const body = request.method.toUpperCase() === "HEAD" ? undefined : adapter.body(response)
             if (body === undefined) return undefined
             unread.delete(response)
             return Effect.map(
@@ -150,7 +157,8 @@ export class Exchange<Response extends { readonly status: number }> {
             )
           }
           const flow = { name: this.stack.name, key: ownKey, idleTimeout, resumes: false }
-          return streamed({ options: flow, attempt, protect, bodyOf, open: request.open }, fiber)
+          const isJudged = (response: Response): Effect.Effect<boolean> => this.isJudged(response, call.ledger)
+          return streamed({ options: flow, attempt, protect, isJudged, bodyOf, open: request.open }, fiber)
         }),
         (exit) => {
           const outcome = outcomeOf(exit)
@@ -165,10 +173,15 @@ export class Exchange<Response extends { readonly status: number }> {
   }
 
   /** Whether a stage may have something to say about the response, so that it cannot go to the caller at once. */
-  private isJudged(response: Response): boolean {
-    const { circuitBreaker, fallback, hedge, retry } = this.settings.spec
-    const judges = [circuitBreaker, fallback, hedge, retry] as ReadonlyArray<Judge | false | undefined>
-    return response.status >= 400 || judges.some((judge) => judge && chooses(judge.whenResult, response))
+  private isJudged(response: Response, ledger: Ledger | undefined): Effect.Effect<boolean> {
+    const { spec } = this.settings
+    const chooses = (stage: "circuitBreaker" | "fallback" | "hedge"): boolean | undefined =>
+      judging(stage, (spec[stage] || {}) as Judge, ledger).whenResult?.(response)
+    if (response.status >= 400 || chooses("circuitBreaker") || chooses("fallback") || chooses("hedge"))
+      return Effect.succeed(true)
+    const { whenResult } = (spec.retry || {}) as Judge
+    if (whenResult === undefined) return Effect.succeed(false)
+    return Effect.withFiber((fiber) => answerOf(whenResult, response, ledger).awaited(fiber))
   }
 
   private read(spec: unknown): HttpSettings {

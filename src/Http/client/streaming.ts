@@ -13,7 +13,9 @@ export interface StreamedCall<Response> {
   /** One try, up to the response's headers. */
   readonly attempt: AnyEffect
   readonly protect: (attempt: AnyEffect) => AnyEffect
-  /** The body to stream, or undefined for a response that the stages must judge as usual. */
+  /** Whether the stages must judge the response as usual, in place of streaming it. */
+  readonly isJudged: (response: Response) => Effect.Effect<boolean>
+  /** The body to stream, if there is one. */
   readonly bodyOf: (response: Response) => Source<unknown> | undefined
   /** Gives the caller its response, with this body in place of its own. The call goes on. */
   readonly open: (response: Response, body: ReadableStream<Uint8Array>) => void
@@ -54,7 +56,7 @@ const bodyFrom = (
 }
 
 export const streamed = <Response>(
-  { attempt, bodyOf, open, options, protect }: StreamedCall<Response>,
+  { attempt, bodyOf, isJudged, open, options, protect }: StreamedCall<Response>,
   caller: Env
 ): AnyEffect => {
   const env = retain(caller)
@@ -78,8 +80,8 @@ export const streamed = <Response>(
     open(response as Response, bodyFrom(flow, ended, stopWaiting))
   })
 
-  const source: Source<unknown> = Effect.flatMap(attempt, (response) => {
-    const body = bodyOf(response as Response)
+  const sourceOf = (response: Response, isWhole: boolean): Source<unknown> => {
+    const body = isWhole ? undefined : bodyOf(response)
     if (body === undefined) return Effect.fail(new Whole(response))
     let first: Next<unknown> = { value: response }
     return Effect.map(body, (pull) =>
@@ -89,7 +91,10 @@ export const streamed = <Response>(
         return item === undefined ? pull : Effect.succeed(item)
       })
     )
-  })
+  }
+  const source = Effect.flatMap(attempt as Effect.Effect<Response, unknown, unknown>, (response) =>
+    Effect.flatMap(isJudged(response), (isWhole) => sourceOf(response, isWhole))
+  )
   const unwrapped = (each: AnyEffect): AnyEffect =>
     Effect.catch(each, (error) => (error instanceof Whole ? Effect.succeed(error.response) : Effect.fail(error)))
   return Effect.onExitPrimitive(

@@ -107,7 +107,7 @@ export class Admission {
       const run = (): AnyEffect => this.limited(incoming, this.shedding(request, handled), onItems)
       return hub === undefined
         ? run()
-        : observe(Effect.withFiber(run), fiber, hub, { name: stack.name, source: stack }, undefined)
+        : observe(Effect.withFiber(run), fiber, hub, { name: stack.name, source: stack }, {})
     })
     return Effect.matchEffect(
       this.ask("skip", request, (skips) => (skips ? handled : limited)),

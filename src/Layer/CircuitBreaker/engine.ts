@@ -78,6 +78,13 @@ export class CircuitBreakerEngine
     return Object.values(this.levels(env)).some((count) => count > 0) || super.isDegraded(env)
   }
 
+  override refusesFor({ key = "" }: CircuitBreakerCall, env: Env): number {
+    const now = nowOf(env)
+    const state = this.table.entries.get(this.keyFor(key))?.stateAt(now)
+    if (this.settings.mode === "observe" || this.access.failure !== undefined) return 0
+    return state?._tag === "Open" ? state.until - now : 0
+  }
+
   circuitOf(key: string, env: Env, now: number): Circuit | undefined {
     const circuit =
       this.table.entries.get(key) ??

@@ -52,6 +52,13 @@ export class RateLimiterEngine extends Engine<Settings, QuotaRequest, RateLimitE
     return { keys, queued: queued + this.storeWaiters.size }
   }
 
+  /** Only a store knows a shared quota, and under `count: "failures"` a running call may give its cost back. */
+  override refusesFor({ cost = 1, count, key = "" }: QuotaRequest, env: Env): number {
+    const { limits, maxWait, shared } = this.settings
+    if (shared || count === "failures") return 0
+    return this.local.check(this.keyFor(key), nowOf(env), costsOf(limits, cost)).waitMs - maxWait
+  }
+
   protect<A, E, R>(
     self: Effect.Effect<A, E, R>,
     call: QuotaRequest,

@@ -3,6 +3,7 @@ import * as Exit from "effect/Exit"
 import { callInside } from "../../internal/call/ambient.ts"
 import { follow } from "../../internal/call/followSignal.ts"
 import { type Frame, frameOf, stoppedBy } from "../../internal/call/frame.ts"
+import { OnResult } from "../../internal/call/ledger.ts"
 import { signalOfTry } from "../../internal/call/signal.ts"
 import { callback } from "../../internal/call/stoppable.ts"
 import { asPromise, isThenable } from "../../internal/call/thenable.ts"
@@ -104,7 +105,11 @@ const giveUp = (attempt: Attempt, frame: Frame, pending: Promise<unknown>): Effe
 export const attemptOf = <A>(fn: (context: TryContext) => A): Effect.Effect<Awaited<A>, unknown> =>
   callback((resume, env) => {
     const attempt = new Attempt(env)
-    const succeed = (result: unknown): void => resume(Exit.succeed(result as Awaited<A>))
+    const onResult = env.getRef(OnResult)
+    const succeed = (result: unknown): void => {
+      onResult?.(result)
+      resume(Exit.succeed(result as Awaited<A>))
+    }
     const fail = (error: unknown): void => resume(Exit.fail(error))
     try {
       const result = callInside(env, fn, attempt)

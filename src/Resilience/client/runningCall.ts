@@ -4,6 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { Frame, type Stop } from "../../internal/call/frame.ts"
 import { ifRequestEnds } from "../../internal/call/heartbeat.ts"
+import { isLateAnswer } from "../../internal/call/predicates.ts"
 import { onAbort } from "../../internal/call/signal.ts"
 import { QueueNode } from "../../internal/collections/waitQueue.ts"
 import type { AnyEffect, AnyFiber } from "../../internal/platform/env.ts"
@@ -53,6 +54,8 @@ export class RunningCall extends QueueNode {
     const { frame } = this
     if (frame.stopped !== undefined && Cause.hasInterrupts(cause)) return frame.stopped.reason
     const withdrawal = frame instanceof CallFrame && Cause.hasInterruptsOnly(cause) ? frame.withdrawnWith : undefined
-    return withdrawal ?? Cause.squash(cause)
+    // The error that a predicate was asked about would hide the mistake in the predicate.
+    const mistake = cause.reasons.filter(Cause.isDieReason).find(({ defect }) => isLateAnswer(defect))?.defect
+    return withdrawal ?? mistake ?? Cause.squash(cause)
   }
 }

@@ -32,7 +32,9 @@ export const callFields = Object.assign(
 
 export const stageNames: ReadonlyArray<StageName> = order.map(({ name }) => name)
 
-export const specFields = { name: O.text, ...stageFields }
+/** All of a spec but its name. */
+export const policyFields = { ...stageFields, onDiscard: O.callback<(result: unknown) => unknown>() }
+export const specFields = { name: O.text, ...policyFields }
 export const specKind = O.struct(specFields)
 
 /** A spec whose options have each been read. It is a valid spec again. */

@@ -27,15 +27,17 @@ export const planFor = (
   specPath: string,
   policy: Pick<BuildContext, "name" | "state">,
   engineOf: (stage: Stage) => AnyEngine
-): Plan => ({
-  spec,
-  steps: stages.flatMap((stage) => {
+): Plan => {
+  const refusedFor: BuildContext["refusedFor"] = (call, env) =>
+    Math.max(0, ...steps.map(({ refusesFor }) => refusesFor?.(call, env) ?? 0))
+  const steps = stages.flatMap((stage): ReadonlyArray<PlannedStage> => {
     const options = spec[stage.name as StageName]
     if (!options) return []
-    const context = { ...policy, spec, path: O.at(specPath, stage.name), engine: () => engineOf(stage) }
-    return { ...stage.build(options, context), stage }
+    const context = { ...policy, spec, refusedFor, path: O.at(specPath, stage.name), engine: () => engineOf(stage) }
+    return [{ ...stage.build(options, context), stage }]
   })
-})
+  return { spec, steps }
+}
 
 const bare: Run = (self) => self
 

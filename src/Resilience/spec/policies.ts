@@ -7,7 +7,7 @@ import * as O from "../../internal/options/options.ts"
 import { type AnyEffect, type Env, withEnv } from "../../internal/platform/env.ts"
 import { Store, type StoreService } from "../../Store/index.ts"
 import { combinator } from "../policy.ts"
-import { mergeSpecs, readCall, type ReadSpec, stageFields, stageNames } from "./options.ts"
+import { mergeSpecs, policyFields, readCall, type ReadSpec, stageNames } from "./options.ts"
 import { Stack } from "./stack.ts"
 import { policyOf, stacks, type StandardPolicy } from "./standard.ts"
 import type { Behind, CallOptions, Spec, StageName } from "./types.ts"
@@ -31,8 +31,8 @@ export interface PoliciesService {
 }
 
 export const configKind = O.struct({
-  defaults: O.struct(stageFields),
-  policies: O.dictionary(O.struct({ ...stageFields, replace: O.list(O.choice(...stageNames)) }))
+  defaults: O.struct(policyFields),
+  policies: O.dictionary(O.struct({ ...policyFields, replace: O.list(O.choice(...stageNames)) }))
 })
 
 export const specsOf = (config: unknown): ReadonlyArray<readonly [string, ReadSpec]> => {

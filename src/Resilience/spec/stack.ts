@@ -1,8 +1,10 @@
 import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
 import { frameOf, withData } from "../../internal/call/frame.ts"
+import { Ledger } from "../../internal/call/ledger.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
-import type { AnyEffect, Env } from "../../internal/platform/env.ts"
+import type { AnyEffect, AnyFiber, Env } from "../../internal/platform/env.ts"
 import type { AnyEngine } from "../../Layer/engine.ts"
 import { isShared } from "../../Layer/registry.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
@@ -15,6 +17,7 @@ import type { Call } from "../policy.ts"
 import type { Stage } from "../stages/stage.ts"
 import { ownState, type StageState } from "../stages/stageState.ts"
 import type { StatefulStage } from "../stages/stateful.ts"
+import { ledgersFor } from "./ledgers.ts"
 import { type ReadSpec, specKind, stages } from "./options.ts"
 import { deferred, foldSteps, type Plan, planFor, type PlannedStage, type Run } from "./plan.ts"
 import type { CallOptions, StageName } from "./types.ts"
@@ -31,14 +34,22 @@ interface Runs {
   readonly watched: Run
 }
 
-const runsOf = (steps: ReadonlyArray<PlannedStage>, observed: Observed): Runs => ({
-  quiet: foldSteps(steps),
-  watched: foldSteps(steps, (attempt) => (self, call, fiber) => {
-    const hub = hubOf(fiber)
-    if (hub === undefined) return attempt(self, call, fiber)
-    return observe(deferred(attempt, self, call), fiber, hub, observed, call.key, frameOf(fiber).try.number)
-  })
-})
+const tracked =
+  (attempt: Run): Run =>
+  (self, call, fiber) =>
+    call.ledger!.track(deferred(attempt, self, call), fiber)
+
+const runsOf = (steps: ReadonlyArray<PlannedStage>, observed: Observed, hasLedger: boolean): Runs => {
+  const noted = (attempt: Run): Run => (hasLedger ? tracked(attempt) : attempt)
+  const reported =
+    (attempt: Run): Run =>
+    (self, call, fiber) => {
+      const hub = hubOf(fiber)
+      if (hub === undefined) return attempt(self, call, fiber)
+      return observe(deferred(attempt, self, call), fiber, hub, observed, call, frameOf(fiber).try.number)
+    }
+  return { quiet: foldSteps(steps, noted), watched: foldSteps(steps, (attempt) => reported(noted(attempt))) }
+}
 
 const sharedIn = ({ steps }: Plan): string | undefined =>
   steps.find(({ settings }) => settings !== undefined && isShared(settings))?.stage.name
@@ -46,6 +57,8 @@ const sharedIn = ({ steps }: Plan): string | undefined =>
 /** One named policy: the plan in force, and the state that outlasts plans. */
 export class Stack implements HealthSource {
   readonly name: string
+  /** Undefined if the spec has no predicate and no `onDiscard`. */
+  newLedger: ((env: Env) => Ledger) | undefined
   private readonly store: StoreService | undefined
   private readonly state: StageState = ownState()
   /** An engine outlives its stage's removal: its waiters drain, and adding the stage again finds its state. */
@@ -103,7 +116,8 @@ export class Stack implements HealthSource {
     this.measured = { name, parts: steps.map(({ stage }) => this.engines.get(stage)?.part ?? { stage: stage.name }) }
     const whenResult = steps.find((step) => step.whenResult !== undefined)?.whenResult
     this.observed = { name, source: this, whenResult }
-    this.runs = runsOf(steps, this.observed)
+    this.newLedger = ledgersFor(plan, name)
+    this.runs = runsOf(steps, this.observed, this.newLedger !== undefined)
     this.timedRuns = undefined
     if (env === undefined) return
     hubOf(env)?.track(env, this.measured)
@@ -161,11 +175,17 @@ export class Stack implements HealthSource {
   }
 
   private readonly start: Run = (self, call, fiber) => {
+    if (this.newLedger === undefined) return this.run(self, call, fiber)
+    const ledger = call.ledger ?? this.newLedger(fiber)
+    return Effect.onExitPrimitive(this.run(self, { ...call, ledger }, fiber), (exit) => ledger.end(exit))
+  }
+
+  private run(self: AnyEffect, call: Call, fiber: AnyFiber): AnyEffect {
     const hub = hubOf(fiber)
     const { quiet, watched } = call.timeout || call.totalTimeout ? this.withTimeouts() : this.runs
     if (hub === undefined) return quiet(self, call, fiber)
     hub.track(fiber, this.measured)
-    return observe(deferred(watched, self, call), fiber, hub, this.observed, call.key)
+    return observe(deferred(watched, self, call), fiber, hub, this.observed, call)
   }
 
   /** The plan with both timeout stages, for a call that brings a timeout of its own. */
@@ -173,6 +193,6 @@ export class Stack implements HealthSource {
     if (this.timedRuns !== undefined) return this.timedRuns
     const endless = this.prepare({ timeout: Infinity, totalTimeout: Infinity }).steps
     const steps = stages.flatMap((stage) => [...this.plan.steps, ...endless].find((step) => step.stage === stage) ?? [])
-    return (this.timedRuns = runsOf(steps, this.observed))
+    return (this.timedRuns = runsOf(steps, this.observed, this.newLedger !== undefined))
   }
 }

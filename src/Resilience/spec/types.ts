@@ -31,7 +31,7 @@ import type { ChaosOptions } from "../stages/chaos.ts"
 import type { ErrorOf, ServicesOf, Unchosen, ValueOf } from "../stages/fallback.ts"
 import type { HedgeOptions } from "../stages/hedge/options.ts"
 import type { RetryErrorOf } from "../stages/retry/index.ts"
-import type { RetryContext, RetryOptions } from "../stages/retry/options.ts"
+import type { Decision, RetryContext, RetryOptions } from "../stages/retry/options.ts"
 import type { TimeoutOptions } from "../stages/timeout.ts"
 
 // Method syntax makes the parameter bivariant: a spec does not know its call, so `(error: MyError) => ...` must fit.
@@ -57,8 +57,10 @@ type CacheStage<A> = StageInSpec<CacheOptions & Partial<CacheCall>, A> & {
   readonly keepError?: Callback<unknown, boolean> | undefined
 }
 
-type RetryStage<A> = StageInSpec<RetryOptions, A> &
+type RetryStage<A> = Omit<StageInSpec<RetryOptions, A>, keyof Predicates<A>> &
   Hinted & {
+    readonly when?: Callback<unknown, Decision> | undefined
+    readonly whenResult?: Callback<A, Decision> | undefined
     readonly unless?: Callback<unknown, boolean> | undefined
     readonly beforeRetry?: Callback<RetryContext, unknown> | undefined
     readonly backoff?: Schedule.Schedule<unknown, never> | BackoffData | undefined
@@ -94,6 +96,8 @@ export interface Spec<A = unknown> {
   /** For each try. */
   readonly timeout?: DurationInput | TimeoutOptions | false | undefined
   readonly chaos?: Omit<ChaosOptions, "name"> | false | undefined
+  /** Gets each result that no caller will see, to free what it holds: one that is retried, beaten by a hedge, or too late. */
+  readonly onDiscard?: Callback<A, unknown> | undefined
 }
 
 /** What can differ from one call through a policy to the next. */
@@ -119,11 +123,11 @@ export interface CallOptions {
 }
 
 /** The stages of a spec. */
-export type StageName = Exclude<keyof Spec, "name">
+export type StageName = Exclude<keyof Spec, "name" | "onDiscard">
 
 /** Makes an unknown stage, or an unknown option in one, a type error. */
 export type ExactSpec<S> = S & {
-  readonly [K in keyof S]: K extends "name" | "fallback" | "timeout" | "totalTimeout"
+  readonly [K in keyof S]: K extends "name" | "onDiscard" | "fallback" | "timeout" | "totalTimeout"
     ? unknown
     : K extends keyof Spec
       ? S[K] extends object

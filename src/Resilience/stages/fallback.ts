@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import type * as Predicate from "effect/Predicate"
 import { frameOf } from "../../internal/call/frame.ts"
 import { chooses, failureOf, type Judge, judgeFields } from "../../internal/call/outcome.ts"
+import { judging } from "../../internal/call/predicates.ts"
 import { toEffect } from "../../internal/call/thenable.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
@@ -19,8 +20,9 @@ const fallingBack = (
   fiber: AnyFiber,
   name: string,
   replacement: unknown,
-  { when, whenResult }: Judge
+  judge: Judge
 ): AnyEffect => {
+  const { when, whenResult } = judging("fallback", judge, call.ledger)
   const replace = (outcome: unknown, error: unknown): AnyEffect => {
     hubOf(fiber)?.emit(fiber, { _tag: "FallbackUsed", name, key: call.key, error })
     return typeof replacement === "function" && !Effect.isEffect(replacement)

@@ -1,7 +1,8 @@
 /** What a stage says about itself. Specs, stacks, controls, health and configuration are all derived from this. */
 import type * as Context from "effect/Context"
+import type { AnyPredicate } from "../../internal/call/predicates.ts"
 import * as O from "../../internal/options/options.ts"
-import type { AnyEffect, AnyFiber } from "../../internal/platform/env.ts"
+import type { AnyEffect, AnyFiber, Env } from "../../internal/platform/env.ts"
 import type { Definition } from "../../Layer/definition.ts"
 import type { AnyEngine } from "../../Layer/engine.ts"
 import type { Call } from "../policy.ts"
@@ -28,6 +29,8 @@ export interface BuildContext {
   readonly state: StageState
   /** A stateful stage's engine. It exists from the first call on, not while building. */
   readonly engine: () => AnyEngine
+  /** For how long some stage of the spec is certain to refuse the call's next try. */
+  readonly refusedFor: (call: Call, env: Env) => number
 }
 
 /** A stage with one set of options. */
@@ -39,7 +42,9 @@ export interface BuiltStage<C = Call> {
   /** What a stateful stage's engine is configured with. */
   readonly settings?: object
   /** Chooses results that telemetry reports as failures. The outermost stage that has one decides. */
-  readonly whenResult?: ((result: unknown) => boolean) | undefined
+  readonly whenResult?: AnyPredicate | undefined
+  /** For how long the stage is certain to refuse the call. */
+  readonly refusesFor?: (call: C, env: Env) => number
   /** How many tries of one call it may run together. Default: 1. */
   readonly triesAtOnce?: number
   /** Adds state that lasts for one whole call, before any stage has run. */

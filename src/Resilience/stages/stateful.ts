@@ -44,7 +44,7 @@ export const statefulStage = <const Name extends string, E extends AnyEngine, F 
   const { callOptions, definition, forCall, name, wraps } = parts
   const ownFields = { ...definition.callFields, key: O.text }
   const protect: StatefulStage<Name, E, F>["protect"] = (engine, self, own, call, fiber) =>
-    engine.enter(self, call === noCall ? own : forCall(own, call), fiber)
+    engine.enter(self, call === noCall ? own : forCall(own, call), fiber, call.ledger)
   return {
     name,
     wraps,
@@ -62,6 +62,7 @@ export const statefulStage = <const Name extends string, E extends AnyEngine, F 
         settings,
         options: { ...own, ...settings },
         whenResult: parts.judgesResults === true ? own.whenResult : undefined,
+        refusesFor: (call, env) => context.engine().refusesFor(forCall(own, call), env),
         run: (self, call, fiber) => protect((engine ??= context.engine()), self, own, call, fiber)
       }
     }

@@ -7,6 +7,7 @@ import type { DurationInput } from "../../internal/options/duration.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
 import type { AnyEffect, AnyFiber } from "../../internal/platform/env.ts"
+import { setCause } from "../../internal/text/errorJson.ts"
 import { stackless } from "../../internal/text/stackless.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import { setTimer, type Timer } from "../../internal/time/timers.ts"
@@ -46,7 +47,7 @@ export const limitOf = (given: GivenTimeout, path: string): Limit =>
 export const timeoutErrorFor = (frame: Frame, now: number, message: string): Cause.TimeoutError => {
   const make = (cause: unknown): Cause.TimeoutError => {
     const error = stackless(() => new Cause.TimeoutError(message))
-    if (cause !== undefined) Object.defineProperty(error, "cause", { value: cause, writable: true, configurable: true })
+    if (cause !== undefined) setCause(error, cause)
     return error
   }
   const cause = frame.timeout?.repeatedError ?? frame.try.earlierError

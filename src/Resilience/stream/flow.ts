@@ -10,6 +10,7 @@ import { STREAM_ENDED } from "../../internal/call/outcome.ts"
 import { stoppable } from "../../internal/call/stoppable.ts"
 import { ownWait } from "../../internal/call/waits.ts"
 import type { AnyEffect, AnyFiber } from "../../internal/platform/env.ts"
+import { nowOf } from "../../internal/time/time.ts"
 import { timed } from "../stages/timeout.ts"
 
 /** An item, or undefined at the end. */
@@ -54,6 +55,8 @@ export class Flow<T> implements Streaming {
   private onDemand: (() => void) | undefined
   private fiber: AnyFiber | undefined
   private hasLeft = false
+  /** When the current try was first asked for its second item. */
+  private runningSince: number | undefined
   private readonly firstItemListeners = new WeakMap<Frame, Array<() => void>>()
 
   constructor(options: FlowOptions) {
@@ -63,6 +66,12 @@ export class Flow<T> implements Streaming {
 
   get hasItems(): boolean {
     return this.delivered > 0
+  }
+
+  takeRunMs(): number {
+    const since = this.runningSince
+    this.runningSince = undefined
+    return since === undefined ? 0 : nowOf(this.fiber!) - since
   }
 
   atFirstItem(frame: Frame, listener: () => void): void {
@@ -175,7 +184,8 @@ export class Flow<T> implements Streaming {
             })
           )
     )
-    const read = this.idle(pull)
+    const bounded = this.idle(pull)
+    const read = Effect.withFiber((fiber) => ((this.runningSince ??= nowOf(fiber)), bounded))
     const give = (item: T): AnyEffect =>
       Effect.flatMap(demand, () => {
         const reader = this.reader!

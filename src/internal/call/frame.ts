@@ -19,8 +19,10 @@ export interface Caller {
 /** Which try of the call is running. */
 export interface Try {
   readonly number: number
-  /** The error of the try before this one. */
+  /** The cause of this try's timeout: the latest error that was no timeout. */
   readonly earlierError?: unknown
+  /** The cause of a rejection of this try: the latest error or bad result that was no rejection. */
+  readonly lastFailure?: unknown
 }
 
 /** A timeout that has started. */
@@ -50,6 +52,8 @@ export interface Streaming {
   readonly resumes: boolean
   /** Called when the whole call is over. */
   readonly onEnd: Array<() => void>
+  /** How long the try that has just failed went on after its first item. It says so once, and then gives 0. */
+  takeRunMs(): number
   /** Calls `listener` when a try inside `frame` gives its first item. */
   atFirstItem(frame: Frame, listener: () => void): void
 }
@@ -61,7 +65,7 @@ export interface TimeoutWatcher {
 }
 
 const noCaller: Caller = {}
-const firstTry: Try = { number: 1 }
+export const firstTry: Try = { number: 1 }
 
 /** One policy's part in one call. */
 export class Frame {
@@ -205,13 +209,11 @@ export const withData = <A, E, R>(self: Effect.Effect<A, E, R>, data: unknown): 
         return inFrame(self, frame)
       })
 
-/** Runs `self` as try number `number`, inside `outer`. */
-export const asTry = <A, E, R>(
-  self: Effect.Effect<A, E, R>,
-  outer: Frame,
-  number: number,
-  earlierError?: unknown
-): Effect.Effect<A, E, R> =>
-  outer.try.number === number && earlierError === undefined
+/** Runs `self` as the given try, inside `outer`. */
+export const asTry = <A, E, R>(self: Effect.Effect<A, E, R>, outer: Frame, own: Try): Effect.Effect<A, E, R> =>
+  own.number === outer.try.number && (own.earlierError ?? own.lastFailure) === undefined
     ? self
-    : inFrame(self, Object.assign(new Frame(outer), { try: { number, earlierError } }))
+    : inFrame(
+        self,
+        Object.assign(new Frame(outer), { try: { ...own, lastFailure: own.lastFailure ?? outer.try.lastFailure } })
+      )

@@ -18,3 +18,12 @@ export const showCausesInJson = ({ prototype }: { readonly prototype: object }):
     }
   })
 }
+
+/** As `new Error(message, { cause })` does: the cause is not enumerable, so JSON and Schemas leave it out. */
+export const setCause = (error: object, cause: unknown): void =>
+  void Object.defineProperty(error, "cause", { value: cause, writable: true, configurable: true })
+
+/** Effect prints an error as its JSON. This adds the cause, for `console.log`. */
+export function inspectWithCause(this: Error & { toJSON(): object }): object {
+  return this.cause === undefined ? this.toJSON() : { ...this.toJSON(), cause: this.cause }
+}

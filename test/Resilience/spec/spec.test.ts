@@ -36,7 +36,7 @@ describe("bad options fail where they are written", () => {
     [() => Resilience.retry({ retrys: 3 } as any), 'Did you mean "retries"?'],
     [() => Resilience.retry({ retries: NaN }), "retry.retries = NaN: expected a whole number of 0 or more"],
     [() => Resilience.timeout("5 parsecs"), 'timeout = "5 parsecs"'],
-    [() => Resilience.retry({ when: async () => false } as any), "is not async"],
+    [() => Resilience.retry({ unless: async () => false } as any), "is not async"],
     [() => Resilience.timeout(-1), "a duration above zero"],
     [() => Resilience.timeout({ secs: 5 } as any), '{"secs":5}'],
     [() => Resilience.rateLimit({ when: () => true }), "rateLimit.count"],

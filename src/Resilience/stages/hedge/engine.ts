@@ -5,6 +5,7 @@ import * as Fiber from "effect/Fiber"
 import { Frame, outerFrame, stoppedBy, withFrame } from "../../../internal/call/frame.ts"
 import { guarded } from "../../../internal/call/guarded.ts"
 import { errorOf, failureOf, isRejection } from "../../../internal/call/outcome.ts"
+import { judging } from "../../../internal/call/predicates.ts"
 import { retryAfterOf } from "../../../internal/options/duration.ts"
 import * as O from "../../../internal/options/options.ts"
 import type { AnyEffect, AnyFiber } from "../../../internal/platform/env.ts"
@@ -41,7 +42,8 @@ export class Hedger {
 
   // Tries are started by the caller's own fiber and never by the timer, so that they have its async context.
   run(self: AnyEffect, call: Call, fiber: AnyFiber): AnyEffect {
-    const { name, options } = this
+    const { name } = this
+    const options = judging("hedge", this.options, call.ledger)
     const { key } = call
     const latencies = typeof this.delay === "string" ? this.state(fiber, "latencies", () => new Latencies()) : undefined
     const delay = typeof this.delay === "string" ? latencies!.delay(this.delay, options.initialDelay) : this.delay

@@ -1,36 +1,39 @@
 import type * as Cause from "effect/Cause"
-import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import * as Pull from "effect/Pull"
-import * as Schedule from "effect/Schedule"
-import { asTry, type Frame, outerFrame } from "../../../internal/call/frame.ts"
-import { chooses, failureOf, isTimeout } from "../../../internal/call/outcome.ts"
+import { asTry, firstTry, type Frame, outerFrame, type Try } from "../../../internal/call/frame.ts"
+import { failureOf, isRejection, STREAM_ENDED } from "../../../internal/call/outcome.ts"
+import { answerOf, checked } from "../../../internal/call/predicates.ts"
 import { ownWait, pause } from "../../../internal/call/waits.ts"
 import { retryAfterOf } from "../../../internal/options/duration.ts"
 import type { AnyEffect, AnyFiber } from "../../../internal/platform/env.ts"
 import { RetryError } from "../../../internal/text/retryError.ts"
-import { nowOf, wallOf } from "../../../internal/time/time.ts"
-import { type AnySchedule, defaultCurve, fromCurve, toSchedule } from "../../../Schedule/curves.ts"
+import { randomOf } from "../../../internal/time/random.ts"
+import { nowOf } from "../../../internal/time/time.ts"
 import { type Hub, hubOf } from "../../../Telemetry/hub.ts"
 import { observe, type Observed } from "../../../Telemetry/observe.ts"
 import { ThrowsAreFailures, withCallContext } from "../../callContext.ts"
 import type { Call } from "../../policy.ts"
 import { budgetFor, type BudgetUser } from "../budget/index.ts"
+import type { BuildContext } from "../stage.ts"
 import type { StageState } from "../stageState.ts"
+import { BackoffRun } from "./backoff.ts"
 import type { RetrySettings } from "./options.ts"
-import { collect, delayBefore, type GiveUpReason, isRetried, reasonToGiveUp } from "./rules.ts"
-
-const defaultBackoff = fromCurve(defaultCurve)
-
-type BackoffStep = (now: number, input: unknown) => Pull.Pull<[unknown, Duration.Duration], never, unknown>
+import {
+  collect,
+  delayBefore,
+  type GiveUpReason,
+  isFinalRejection,
+  isGoodRun,
+  reasonToGiveUp,
+  tryAfter
+} from "./rules.ts"
 
 /** One call's way through its tries. */
 class Progress {
-  attempts = 1
-  step: BackoffStep | undefined = undefined
+  try: Try = firstTry
+  backoff: BackoffRun | undefined = undefined
   errors: Array<unknown> | undefined = undefined
-  /** The latest error other than a timeout, which a later timeout names as its cause. */
-  lastError: unknown = undefined
+  hasRetried = false
   readonly self: AnyEffect
   readonly call: Call
   readonly fiber: AnyFiber
@@ -44,19 +47,23 @@ class Progress {
   }
 }
 
+interface Surroundings {
+  /** Set if the retry reports its attempts itself. In a spec, the stack does that further in. */
+  readonly observed?: Observed
+  readonly refusedFor?: BuildContext["refusedFor"]
+}
+
 export class Retrier {
   private readonly name: string
   private readonly options: RetrySettings
   private readonly budget: BudgetUser | undefined
+  private readonly around: Surroundings
 
-  /** Set if it reports its attempts itself. In a spec, the stack does that further in. */
-  private readonly observed: Observed | undefined
-
-  constructor(name: string, options: RetrySettings, state: StageState, observed?: Observed) {
-    this.observed = observed
+  constructor(name: string, options: RetrySettings, state: StageState, around: Surroundings) {
     this.name = name
     this.options = options
     this.budget = budgetFor(options.budget, name, "retry", state)
+    this.around = around
   }
 
   run(self: AnyEffect, call: Call, fiber: AnyFiber, hub?: Hub): AnyEffect {
@@ -65,58 +72,55 @@ export class Retrier {
   }
 
   private attempt(progress: Progress, hub: Hub | undefined): AnyEffect {
-    const { attempts, call, fiber } = progress
-    const plain = asTry(progress.self, progress.frame, attempts, progress.lastError)
-    const numbered =
-      hub === undefined || this.observed === undefined
-        ? plain
-        : observe(plain, fiber, hub, this.observed, call.key, attempts)
-    return this.options.whenResult === undefined
-      ? Effect.catchCause(numbered, (cause) => this.failed(progress, cause))
-      : this.judged(numbered, progress)
-  }
-
-  private judged(attempt: AnyEffect, progress: Progress): AnyEffect {
-    return Effect.matchCauseEffect(attempt, {
-      onFailure: (cause) => this.failed(progress, cause),
-      onSuccess: (result) => {
-        const done = Effect.succeed(result)
-        return (progress.call.mayRepeat?.(result) ?? true) && chooses(this.options.whenResult, result)
-          ? this.again(progress, result, undefined, done)
-          : done
-      }
-    })
+    const { call, fiber } = progress
+    const { observed } = this.around
+    const { whenResult } = this.options
+    const plain = asTry(progress.self, progress.frame, progress.try)
+    const numbered = hub && observed ? observe(plain, fiber, hub, observed, call, progress.try.number) : plain
+    const onFailure = (cause: Cause.Cause<unknown>): AnyEffect => this.failed(progress, cause)
+    if (whenResult === undefined) return Effect.catchCause(numbered, onFailure)
+    const onSuccess = (result: unknown): AnyEffect => {
+      const done = Effect.succeed(result)
+      if (result === STREAM_ENDED || call.mayRepeat?.(result) === false) return done
+      return Effect.flatMap(answerOf(whenResult, result, call.ledger).awaited(fiber), (isChosen) =>
+        isChosen ? this.again(progress, result, undefined, done) : done
+      )
+    }
+    return Effect.matchCauseEffect(numbered, { onFailure, onSuccess })
   }
 
   private failed(progress: Progress, cause: Cause.Cause<unknown>): AnyEffect {
     const failure = failureOf(cause)
-    const { stream } = progress.frame
+    const { call, fiber, frame } = progress
+    const { stream } = frame
     if (failure === undefined || (stream?.hasItems === true && !stream.resumes)) return Effect.failCause(cause)
     const { error } = failure
-    const { attempts, call } = progress
+    if (stream !== undefined && isGoodRun(stream.takeRunMs(), error)) {
+      Object.assign(progress, { try: firstTry, backoff: undefined, errors: undefined })
+      this.budget?.earn(fiber, call.key)
+    }
+    const { collectErrors, unless, when } = this.options
     let done: AnyEffect = Effect.failCause(cause)
-    if (this.options.collectErrors === true) {
-      const errors = (progress.errors ??= [])
+    if (collectErrors === true) {
+      const [attempts, errors] = [progress.try.number, (progress.errors ??= [])]
       collect(errors, error)
       const message = `The call failed after ${attempts} attempt${attempts === 1 ? "" : "s"}`
       done = Effect.failSync(() => new RetryError({ attempts, errors, cause: error, message }))
     }
-    const chosen = isRetried(error, this.options) && (call.mayRepeat?.(error) ?? true)
-    return chosen ? this.again(progress, error, error, done) : done
+    const decide = (isChosen: boolean): AnyEffect =>
+      isChosen && !checked(unless, "retry.unless", call.ledger)?.(error) && call.mayRepeat?.(error) !== false
+        ? this.again(progress, error, error, done)
+        : done
+    return when === undefined
+      ? decide(!isFinalRejection(error))
+      : Effect.flatMap(answerOf(when, error, call.ledger).awaited(fiber), decide)
   }
 
-  private before(wait: AnyEffect, { call, fiber }: Progress, error: unknown, attempt: number): AnyEffect {
-    const { beforeRetry } = this.options
-    if (beforeRetry === undefined) return wait
-    const hook = Effect.suspend(() => ownWait(fiber, withCallContext(fiber, call, { error, attempt }, beforeRetry)))
-    return Effect.andThen(wait, fiber.getRef(ThrowsAreFailures) ? Effect.catchDefect(hook, Effect.fail) : hook)
-  }
-
-  /** Waits and tries again, or gives up with `done`. `error` is undefined if the outcome is a result. */
+  /** Tries again, or gives up with `done`. `error` is undefined if the outcome is a result. */
   private again(progress: Progress, outcome: unknown, error: unknown, done: AnyEffect): AnyEffect {
     const { name, options } = this
-    const { attempts, call, fiber, frame } = progress
-    const { key } = call
+    const { call, fiber, frame } = progress
+    const [{ key }, attempts] = [call, progress.try.number]
     const giveUp = (reason: GiveUpReason): AnyEffect => {
       hubOf(fiber)?.emit(fiber, { _tag: "RetryGaveUp", name, key, attempts, reason, error })
       return done
@@ -124,38 +128,42 @@ export class Retrier {
     const hint = retryAfterOf(outcome, options.retryAfter) ?? 0
     const reason = reasonToGiveUp(attempts, hint, options)
     if (reason !== undefined) return giveUp(reason)
+    const backoff = (progress.backoff ??= new BackoffRun(options.backoff))
+    return Effect.flatMap(backoff.next(fiber, outcome), (backoffMs) => {
+      if (backoffMs === undefined) return giveUp("exhausted")
+      const draw = hint > 0 && backoff.hasJitter ? randomOf(fiber) : 0
+      const delayMs = delayBefore(backoffMs, hint, frame.deadline - nowOf(fiber), draw)
+      if (delayMs === undefined) return giveUp("deadline")
+      // A try that would be refused after the wait is refused now. With routes, the next try has another key.
+      const isDoomed = !isRejection(error) && !call.route && (this.around.refusedFor?.(call, fiber) ?? 0) > delayMs
+      if (!isDoomed && this.budget?.spend(fiber, key) === false) return giveUp("budget")
+      return this.retry(progress, outcome, error, isDoomed ? undefined : delayMs)
+    })
+  }
 
-    const retry = (delayMs: number): AnyEffect => {
-      call.discard?.(outcome)
-      frame.noteRepeated(error)
-      // A chain of timeouts, each the cause of the next, would grow with every retry.
-      if (error !== undefined && !isTimeout(error)) progress.lastError = error
-      hubOf(fiber)?.emit(fiber, { _tag: "RetryScheduled", name, key, attempt: attempts, delayMs, error })
-      progress.attempts++
-      const rest = Effect.flatMap(this.before(pause(fiber, delayMs), progress, outcome, attempts), () =>
-        this.attempt(progress, hubOf(fiber))
-      )
-      // The first retry's Effect holds all the later ones.
-      return attempts > 1
-        ? rest
-        : Effect.ensuring(
-            rest,
-            Effect.sync(() => frame.noteRepeated(undefined))
-          )
+  /** Without a delay, the next try starts at once, and `beforeRetry` is not run for it. */
+  private retry(progress: Progress, outcome: unknown, error: unknown, delayMs: number | undefined): AnyEffect {
+    const { call, fiber, frame, hasRetried } = progress
+    const [{ name }, { key, ledger }, attempt] = [this, call, progress.try.number]
+    const beforeRetry = delayMs === undefined ? undefined : this.options.beforeRetry
+    call.discard?.(outcome)
+    frame.noteRepeated(error)
+    progress.try = tryAfter(progress.try, outcome, error)
+    progress.hasRetried = true
+    hubOf(fiber)?.emit(fiber, { _tag: "RetryScheduled", name, key, attempt, delayMs: delayMs ?? 0, error })
+    let wait: AnyEffect = delayMs === undefined ? Effect.void : pause(fiber, delayMs)
+    // `beforeRetry` is given the result, which is therefore discarded only after it.
+    if (beforeRetry === undefined) ledger?.clear()
+    else {
+      const context = { error: outcome, attempt }
+      const hook = Effect.suspend(() => ownWait(fiber, withCallContext(fiber, call, context, beforeRetry)))
+      wait = Effect.andThen(wait, fiber.getRef(ThrowsAreFailures) ? Effect.catchDefect(hook, Effect.fail) : hook)
     }
-    const schedule = (): AnySchedule => (options.backoff === undefined ? defaultBackoff : toSchedule(options.backoff))
-    const step = progress.step === undefined ? Schedule.toStep(schedule()) : Effect.succeed(progress.step)
-    return Pull.matchEffect(
-      Effect.flatMap(step, (next) => (progress.step = next)(wallOf(fiber), outcome)),
-      {
-        onDone: () => giveUp("exhausted"),
-        onFailure: Effect.failCause,
-        onSuccess: ([, delay]) => {
-          const delayMs = delayBefore(Duration.toMillis(delay), hint, frame.deadline - nowOf(fiber))
-          if (delayMs === undefined) return giveUp("deadline")
-          return this.budget?.spend(fiber, key) === false ? giveUp("budget") : retry(delayMs)
-        }
-      }
-    )
+    const rest = Effect.flatMap(wait, () => {
+      ledger?.clear()
+      return this.attempt(progress, hubOf(fiber))
+    })
+    // The first retry's Effect holds all the later ones.
+    return hasRetried ? rest : Effect.onExitPrimitive(rest, () => void frame.noteRepeated(undefined))
   }
 }

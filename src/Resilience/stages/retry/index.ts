@@ -1,4 +1,5 @@
 import * as Effect from "effect/Effect"
+import { Ledger } from "../../../internal/call/ledger.ts"
 import { DEFAULT_MAX_RETRY_AFTER } from "../../../internal/options/duration.ts"
 import * as O from "../../../internal/options/options.ts"
 import { RetryError } from "../../../internal/text/retryError.ts"
@@ -18,10 +19,10 @@ export const retryStage = /* @__PURE__ */ stage({
   wraps: "call",
   options: O.orBoolean(O.struct(retryFields)),
   callOptions: {},
-  build: (given, { name, state }) => {
+  build: (given, { name, refusedFor, state }) => {
     const settings = optionsIn(given)
     const { backoff = defaultCurve, maxRetryAfter = DEFAULT_MAX_RETRY_AFTER, whenResult } = settings
-    const retrier = new Retrier(name, settings, state)
+    const retrier = new Retrier(name, settings, state, { refusedFor })
     return {
       options: { ...settings, retries: retriesOf(settings), backoff, maxRetryAfter },
       whenResult,
@@ -60,18 +61,14 @@ export const retry: {
   const name = given.name ?? DEFAULT_NAME
   const observed = { name, whenResult: given.whenResult }
   const measured = { name, parts: [{ stage: "retry" }] }
-  const retrier = new Retrier(name, given, stateByName(name), observed)
+  const retrier = new Retrier(name, given, stateByName(name), { observed })
   return (self, call) =>
     Effect.withFiber((fiber) => {
       const hub = hubOf(fiber)
       if (hub === undefined) return retrier.run(self, call, fiber)
       hub.track(fiber, measured)
-      return observe(
-        Effect.withFiber((current) => retrier.run(self, call, current, hub)),
-        fiber,
-        hub,
-        observed,
-        call.key
-      )
+      const noted = given.whenResult === undefined ? call : { ...call, ledger: new Ledger([]) }
+      const tries = Effect.withFiber((current) => retrier.run(self, noted, current, hub))
+      return observe(tries, fiber, hub, observed, noted)
     })
 })

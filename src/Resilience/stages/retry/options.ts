@@ -1,7 +1,7 @@
+import * as Effect from "effect/Effect"
 import type * as Schedule from "effect/Schedule"
 import type { DurationInput } from "../../../internal/options/duration.ts"
 import * as O from "../../../internal/options/options.ts"
-import { type Judge, judgeFields } from "../../../internal/call/outcome.ts"
 import { type BackoffData, retries, scheduleOrCurve } from "../../../Schedule/curves.ts"
 import type { CallContext } from "../../callContext.ts"
 import { budget, type BudgetInput } from "../budget/index.ts"
@@ -14,8 +14,15 @@ export interface RetryContext<Outcome = unknown> extends CallContext {
   readonly attempt: number
 }
 
+/** What a retry's `when` and `whenResult` give. A promise or an Effect is awaited. */
+export type Decision = boolean | PromiseLike<boolean> | Effect.Effect<boolean, unknown>
+
 /** The options of `Resilience.retry`. */
-export interface RetryOptions<A = unknown, E = unknown> extends Judge<A, E> {
+export interface RetryOptions<A = unknown, E = unknown> {
+  /** Chooses the errors to retry. By default all are, except an open circuit, a full bulkhead and a throttle. */
+  readonly when?: ((error: E) => Decision) | undefined
+  /** Chooses results to retry, such as a 503 response. By default none is. */
+  readonly whenResult?: ((result: A) => Decision) | undefined
   /** Labels events, and picks the budget. */
   readonly name?: string | undefined
   /** The tries after the first. Default: 3, unless `backoff` is a Schedule or a list, which then decides. */
@@ -36,7 +43,8 @@ export interface RetryOptions<A = unknown, E = unknown> extends Judge<A, E> {
 }
 
 export const retryFields = {
-  ...judgeFields,
+  when: O.callback<(error: unknown) => unknown>(),
+  whenResult: O.callback<(result: unknown) => unknown>(),
   retries,
   backoff: scheduleOrCurve,
   unless: O.predicate,

@@ -1,7 +1,8 @@
 /** Retry's decisions. */
 import * as Schedule from "effect/Schedule"
+import type { Try } from "../../../internal/call/frame.ts"
 import { DEFAULT_MAX_RETRY_AFTER } from "../../../internal/options/duration.ts"
-import { isRejection } from "../../../internal/call/outcome.ts"
+import { isRejection, isTimeout, ownTimeouts } from "../../../internal/call/outcome.ts"
 import type { Curve } from "../../../Schedule/curves.ts"
 import type { RetrySettings } from "./options.ts"
 
@@ -26,8 +27,23 @@ export const isFinalRejection = (error: unknown): boolean => {
   )
 }
 
-export const isRetried = (error: unknown, { unless, when }: RetrySettings): boolean =>
-  (when === undefined ? !isFinalRejection(error) : when(error)) && !unless?.(error)
+/** A stream that has run this long after its first item starts its count and its backoff afresh. */
+const GOOD_RUN_MS = 5000
+
+/** The silence that ends in an idle timeout is no part of a good run. */
+export const isGoodRun = (ranMs: number, error: unknown): boolean =>
+  ranMs - (ownTimeouts.get(error as object)?.duration ?? 0) >= GOOD_RUN_MS
+
+/** The try after `last`, which has failed with `outcome`. `error` is undefined if the outcome is a result. */
+export const tryAfter = (last: Try, outcome: unknown, error: unknown): Try => {
+  // Timeouts and rejections name an earlier error as their cause. If they named each other, the chain would grow without end.
+  const hasCause = isTimeout(error) || (isRejection(error) && last.lastFailure !== undefined)
+  return {
+    number: last.number + 1,
+    earlierError: error === undefined || hasCause ? last.earlierError : error,
+    lastFailure: isRejection(error) ? last.lastFailure : outcome
+  }
+}
 
 export type GiveUpReason = "exhausted" | "deadline" | "retry-after" | "budget"
 
@@ -37,10 +53,21 @@ export const reasonToGiveUp = (attempts: number, hint: number, settings: RetrySe
   return hint > (settings.maxRetryAfter ?? DEFAULT_MAX_RETRY_AFTER) ? "retry-after" : undefined
 }
 
-/** The wait before the next try; undefined if no time would be left for that try. */
-export const delayBefore = (backoffMs: number, hint: number, timeLeft: number): number | undefined => {
-  const delay = Math.max(backoffMs, hint)
-  return delay < timeLeft ? delay : undefined
+/** Callers that were all asked to wait come back within this share of that wait after it. */
+const HINT_SPREAD = 0.25
+
+/**
+ * The wait before the next try; undefined if no time would be left for that try. `draw`, from 0 to 1, is given if the
+ * backoff has jitter.
+ */
+export const delayBefore = (
+  backoffMs: number,
+  hint: number,
+  timeLeft: number,
+  draw: number = 0
+): number | undefined => {
+  if (Math.max(backoffMs, hint) >= timeLeft) return undefined
+  return Math.max(backoffMs, hint + draw * Math.min(HINT_SPREAD * hint, (timeLeft - hint) / 2))
 }
 
 const MAX_ERRORS = 100

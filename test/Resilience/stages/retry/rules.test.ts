@@ -4,7 +4,6 @@ import {
   collect,
   delayBefore,
   isFinalRejection,
-  isRetried,
   reasonToGiveUp,
   retriesOf
 } from "../../../../src/Resilience/stages/retry/rules.ts"
@@ -37,20 +36,6 @@ describe("isFinalRejection", () => {
     ["somebody else's error with one of our tags is not", { _tag: "CircuitOpenError" }, false],
     ["undefined is not", undefined, false]
   ])("%s", (_, error, final) => expect(isFinalRejection(error)).toBe(final))
-})
-
-describe("isRetried", () => {
-  const is = (chosen) => (error) => error === chosen
-  it.each([
-    ["an error is retried", "a", {}, true],
-    ["a final rejection is not", open, {}, false],
-    ["when replaces that default", open, { when: is(open) }, true],
-    ["what when leaves out is not retried", "a", { when: is("b") }, false],
-    ["unless narrows the default", "a", { unless: is("a") }, false],
-    ["and leaves other errors alone", "a", { unless: is("b") }, true],
-    ["unless does not widen it", open, { unless: is("b") }, false],
-    ["unless wins over when", "a", { when: is("a"), unless: is("a") }, false]
-  ])("%s", (_, error, settings, retried) => expect(isRetried(error, settings)).toBe(retried))
 })
 
 describe("reasonToGiveUp", () => {
