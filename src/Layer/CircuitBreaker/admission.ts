@@ -6,9 +6,12 @@ import { isAwaitedBy } from "../../internal/call/awaited.ts"
 import { Frame, frameOf, outerFrame } from "../../internal/call/frame.ts"
 import { measured, type OnMeasured } from "../../internal/call/measured.ts"
 import type { AnyFiber, Env } from "../../internal/platform/env.ts"
+import { watchForStall } from "../../internal/time/stalls.ts"
 import type { Circuit } from "./circuit.ts"
+import type { Settings } from "./options.ts"
 
 export interface Admitter {
+  readonly settings: Settings
   /** The rejection for a call that `circuit` admitted in `epoch`, if it must not start now after all. */
   withdrawal(circuit: Circuit, epoch: number, env: Env): CircuitOpenError | undefined
 }
@@ -60,5 +63,12 @@ export const admitted = <A, E, R>(
   end: OnMeasured<A, E>
 ): Effect.Effect<A, E | CircuitOpenError, R> => {
   const frame = new AdmissionFrame(breaker, circuit, fiber)
-  return Effect.catchCause(measured(fiber, self, end, frame), (cause) => frame.recover(cause))
+  const recover = (cause: Cause.Cause<E>): Effect.Effect<never, E | CircuitOpenError> => frame.recover(cause)
+  const { slowCallDuration } = breaker.settings
+  if (slowCallDuration === undefined) return Effect.catchCause(measured(fiber, self, end, frame), recover)
+  // A call is not slow if our own stall took it past the mark.
+  let wasStalled: (() => boolean) | undefined
+  const watched = Effect.suspend(() => ((wasStalled = watchForStall(fiber, slowCallDuration)), self))
+  const ended: OnMeasured<A, E> = (exit, ran, now, latency) => end(exit, ran, now, wasStalled?.() ? 0 : latency)
+  return Effect.catchCause(measured(fiber, watched, ended, frame), recover)
 }

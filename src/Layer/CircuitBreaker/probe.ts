@@ -2,17 +2,19 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { CircuitOpenError } from "../../Errors.ts"
 import { ambientHolds, makeAmbient } from "../../internal/call/ambient.ts"
+import { ranIn } from "../../internal/call/measured.ts"
 import { type AnyFiber, type Env, retain } from "../../internal/platform/env.ts"
 import { frameOf } from "../../internal/call/frame.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { holding, holdsAround } from "../../internal/call/holds.ts"
-import { errorOf, failureIn, type Judge, outcomeIn, verdictOf } from "../../internal/call/outcome.ts"
+import { errorOf, failureIn, isTimeout, type Judge, outcomeIn, verdictOf } from "../../internal/call/outcome.ts"
+import { setDeadline } from "../../internal/time/stalls.ts"
 import { nowOf } from "../../internal/time/time.ts"
-import { setTimer, type Timer } from "../../internal/time/timers.ts"
+import type { Cancellable } from "../../internal/time/timers.ts"
 import { admitted, type Admitter } from "./admission.ts"
 import type { Circuit, CircuitOwner } from "./circuit.ts"
 import type { SharedCircuits, ProbeSlot } from "./shared.ts"
-import { afterProbe, type HalfOpen, type ProbeOutcome, probeOutcomeOf } from "./state.ts"
+import { afterProbe, type HalfOpen, isSlow, type ProbeOutcome, probeOutcomeOf } from "./state.ts"
 
 export interface Prober extends CircuitOwner, Admitter {
   readonly shared: SharedCircuits | undefined
@@ -55,13 +57,19 @@ export const runProbe = <A, E, R, E2>(
   const env = retain(fiber)
   let taken = false
   let slot: ProbeSlot | undefined
-  let timer: Timer | undefined
+  let timer: Cancellable | undefined
   let endAmbient: (() => void) | undefined
+
+  const stopAmbient = (): void => {
+    endAmbient?.()
+    endAmbient = undefined
+  }
 
   const end = (outcome: ProbeOutcome, cause?: unknown): void => {
     if (!taken) return
     taken = false
     timer?.cancel()
+    if (outcome === "success") stopAmbient()
     if (circuit.epoch === epoch) {
       const state = circuit.state as HalfOpen
       const { next, score } = afterProbe({ ...state, running: state.running - 1 }, outcome, breaker.settings)
@@ -79,13 +87,16 @@ export const runProbe = <A, E, R, E2>(
 
   const attempt = (): Effect.Effect<A, E | CircuitOpenError, R> => {
     const now = nowOf(fiber)
-    timer = setTimer(fiber, now, now + timeout, () => {
-      end("probeTimeout", circuit.lastFailure)
+    timer = setDeadline(fiber, now, now + timeout, (stalled) => {
+      end(stalled ? undefined : "probeTimeout", circuit.lastFailure)
       onTimeout?.()
     })
     endAmbient = makeAmbient(circuit)
     const held = Effect.suspend(() => {
-      frameOf(fiber).stream?.atFirstItem(frameOf(fiber), () => timer?.cancel())
+      const frame = frameOf(fiber)
+      frame.stream?.atFirstItem(frame, () =>
+        end(probeOutcomeOf("success", ranIn(frame, now, nowOf(fiber)), breaker.settings))
+      )
       return holding(fiber, self, circuit, circuit.key)
     })
     return admitted(breaker, circuit, fiber, held, (exit, ran, _now, latency) => {
@@ -94,7 +105,10 @@ export const runProbe = <A, E, R, E2>(
         circuit.extraProbes = Math.min(MAX_EXTRA_PROBES, circuit.extraProbes + 1)
         return
       }
-      const outcome = probeOutcomeOf(verdictOf(exit, judge, fiber, ran), latency, breaker.settings)
+      // A prompt error that `when` leaves out, such as "not found", shows that the dependency answers again.
+      const isAnswer = !isTimeout(errorOf(exit)) && !isSlow(latency, breaker.settings)
+      const verdict = verdictOf(exit, isAnswer ? { ...judge, otherErrors: "success" } : judge, fiber, ran)
+      const outcome = probeOutcomeOf(verdict, latency, breaker.settings)
       if (outcome === undefined) return
       if (Exit.isFailure(exit) && outcome !== "success" && circuit.epoch === epoch)
         circuit.failedWith(failureIn(exit, fiber))
@@ -120,7 +134,7 @@ export const runProbe = <A, E, R, E2>(
       )
     }),
     () => {
-      endAmbient?.()
+      stopAmbient()
       end(undefined)
       return undefined
     }

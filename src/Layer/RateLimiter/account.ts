@@ -1,4 +1,4 @@
-/** What one try has spent in one place. A window gives back only what it is told the time of, so each part keeps its own. */
+/** What one try has spent in one place. A refund must name the time of its charge, so each extra charge records its time. */
 
 type Amounts = ReadonlyArray<number>
 
@@ -56,6 +56,13 @@ export class Account {
       overrun.at = at
       this.repay(overrun)
     })
+  }
+
+  /** Moves `amounts` from when they were taken to now. Spending comes first, so that no waiter can slip in between. */
+  move(amounts: Amounts): void {
+    if (isNothing(amounts)) return
+    this.change(amounts)
+    this.adjust(minus([], amounts), this.takenAt)
   }
 
   private repay(overrun: Overrun): void {

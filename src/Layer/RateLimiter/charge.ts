@@ -34,6 +34,14 @@ export class Charge {
     this.account = undefined
   }
 
+  /** A sliding window counts a call from when it starts. This tells the window of a call that starts after its turn. */
+  startLate(): void {
+    const { estimate, limits } = this
+    this.account?.move(
+      limits.map((limit, index) => (limit.algorithm === "sliding-window" ? costIn(estimate, index) : 0))
+    )
+  }
+
   refund(): void {
     this.set(0)
     this.isRefunded = true

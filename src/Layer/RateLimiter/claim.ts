@@ -20,6 +20,8 @@ export class QuotaClaim extends Waiter<RateLimitError> {
   arrivedAt = 0
   /** Set if its turn came after a wait. */
   waited: number | undefined = undefined
+  /** If it starts after this, it is late for the turn that it waited for. */
+  lateAt = Infinity
   /** The latest that it may start. */
   giveUpAt = 0
   /** Set once its turn may come later than it was told. */

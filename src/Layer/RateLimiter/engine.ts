@@ -102,6 +102,7 @@ export class RateLimiterEngine extends Engine<Settings, QuotaRequest, RateLimitE
       if (claim.waited !== undefined) this.waited(fiber, key, claim.waited)
       return afterQueue(fiber, () => {
         started = true
+        if (claim.lateAt < Infinity && nowOf(fiber) > claim.lateAt) charge.startLate()
         return charged(fiber, self, charge)
       })
     }

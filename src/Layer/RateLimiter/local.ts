@@ -15,6 +15,7 @@ import { forecastOf, isTooHigh, latestStart, refusalToQueue } from "./rules.ts"
 
 /** Timers fire late. A bucket forgives this many milliseconds of it, or it could not keep rates near 1,000 a second. */
 const TIMER_SLACK = 4
+const LATE_MS = 1
 
 /** Quotas in this process. A waiter spends when its turn comes, so one that leaves has spent nothing. */
 export class LocalQuotas {
@@ -238,6 +239,7 @@ export class LocalQuotas {
       line.forget(claim.rank + 1)
       this.spent(claim.charge, key, fiber, now)
       claim.waited = now - claim.arrivedAt
+      claim.lateAt = now + LATE_MS
       claim.wake(Effect.void, (via ??= fiber))
       late = Math.min(late, line.size === 0 ? 0 : now - line.first()!.arrivedAt)
     }

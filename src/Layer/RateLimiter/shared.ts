@@ -29,6 +29,9 @@ const LEAST_GAP_MS = 5
 /** A store that decides on many calls in one operation is asked for at least this many. */
 const LEAST_BATCH = 64
 
+/** Telling the store of a late start costs two round trips. */
+const LATE_MS = 10
+
 const alone = (costs: ReadonlyArray<number>): Turn<QuotaCall> => ({
   place: undefined,
   calls: [{ costs, patienceMs: 0 }],
@@ -167,7 +170,10 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
     this.hear(reply)
     if (start === null)
       line.refuse(ticket, ticket.frame.deadline < ticket.giveUpAt ? "deadline" : "max-wait", reply.waitMs)
-    else if (start !== undefined) line.serve(ticket, now + start - reply.now)
+    if (start === null || start === undefined) return
+    const at = now + start - reply.now
+    if (this.owner.access.storeOf(this.claim.fiber).adjust !== undefined) this.claim.lateAt = at + LATE_MS
+    line.serve(ticket, at)
   }
 
   private hear(reply: QuotaReply): void {

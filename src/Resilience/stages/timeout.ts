@@ -9,8 +9,9 @@ import * as O from "../../internal/options/options.ts"
 import type { AnyEffect, AnyFiber } from "../../internal/platform/env.ts"
 import { setCause } from "../../internal/text/errorJson.ts"
 import { stackless } from "../../internal/text/stackless.ts"
+import { setDeadline } from "../../internal/time/stalls.ts"
 import { nowOf } from "../../internal/time/time.ts"
-import { setTimer, type Timer } from "../../internal/time/timers.ts"
+import type { Cancellable } from "../../internal/time/timers.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { hubOf, redactAs, redacted } from "../../Telemetry/hub.ts"
 import { type Call, combinator, type Policy } from "../policy.ts"
@@ -71,7 +72,7 @@ export const timed = <A, E, R>(
   const frame = new Frame(outer)
   const timeout: Timeout = { duration, cooperative, expiresAt: now + duration, repeatedError: undefined }
   frame.timeout = timeout
-  let timer: Timer | undefined
+  let timer: Cancellable | undefined
   if (which === "timeout") {
     frame.stream?.atFirstItem(frame, () => {
       timeout.expiresAt = Infinity
@@ -79,12 +80,13 @@ export const timed = <A, E, R>(
     })
   }
   const bounded = stoppable<A, E, R, Cause.TimeoutError>(self, fiber, frame, (stop) => {
-    const expire = (): void => {
+    const expire = (stalled: boolean): void => {
       const reason = timeoutErrorFor(frame, timeout.expiresAt, `Policy "${name}" timed out after ${duration} ms`)
+      if (stalled) ownTimeouts.set(reason, { duration, waited: Infinity })
       hubOf(fiber)?.emit(fiber, { _tag: "TimedOut", name, key, timeoutMs: duration })
       stop({ reason, timeoutMs: duration, cooperative })
     }
-    return (timer = setTimer(fiber, now, timeout.expiresAt, expire))
+    return (timer = setDeadline(fiber, now, timeout.expiresAt, expire))
   })
   const watcher = outer.timeoutWatcher()
   if (watcher === undefined) return bounded

@@ -12,7 +12,8 @@ export interface Meter {
   wait(limit: QuotaLimit, now: number, cost: number): number
   /** `late` is how long ago the call was due. */
   spend(limit: QuotaLimit, now: number, cost: number, late: number): void
-  refund(limit: QuotaLimit, now: number, cost: number, takenAt: number): void
+  /** In a store, `now` is the time of the latest booking, which may be `aheadMs` in the future. */
+  refund(limit: QuotaLimit, now: number, cost: number, takenAt: number, aheadMs: number): void
   resetAfter(limit: QuotaLimit, now: number): number
   copy(): Meter
   /** What is spent, and then its time, or for a log each time and cost. */
@@ -45,8 +46,11 @@ export class Bucket implements Meter {
     this.at = at
   }
 
-  refund(limit: QuotaLimit, now: number, cost: number): void {
-    this.spent = Math.max(0, this.used(limit, now) - cost)
+  /** Calls that are booked later stay counted. Otherwise new calls would start on top of them, past the burst. */
+  refund(limit: QuotaLimit, now: number, cost: number, takenAt: number, aheadMs: number): void {
+    const used = this.used(limit, now)
+    const bookedLater = (Math.max(0, Math.min(aheadMs, now - takenAt)) * limit.limit) / limit.per
+    this.spent = Math.max(Math.min(used, bookedLater), used - cost)
     this.at = now
   }
 

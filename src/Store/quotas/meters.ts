@@ -42,15 +42,19 @@ export const spend = (first: Meter, limits: Limits, now: number, cost: Cost, lat
   }
 }
 
-export const refund = (first: Meter, limits: Limits, now: number, cost: Cost, takenAt: number): void =>
-  unchain(first).forEach((meter, i) => meter.refund(limits[i]!, now, costIn(cost, i), takenAt))
-
 /** Spends what is above zero, even past the limit, and refunds what is below. */
-export const adjust = (first: Meter, limits: Limits, now: number, changes: Cost, takenAt: number): void =>
+export const adjust = (
+  first: Meter,
+  limits: Limits,
+  now: number,
+  changes: Cost,
+  takenAt: number,
+  aheadMs: number = 0
+): void =>
   unchain(first).forEach((meter, i) => {
     const change = costIn(changes, i)
     if (change > 0) meter.spend(limits[i]!, now, change, 0)
-    else meter.refund(limits[i]!, now, -change, takenAt)
+    else meter.refund(limits[i]!, now, -change, takenAt, aheadMs)
   })
 
 /** As `wait`, for a call that comes after others that cost `ahead`. In a window it may be too short. */

@@ -70,7 +70,8 @@ export class Quota {
   act(limits: Limits, action: QuotaAction, now: number): QuotaReply {
     this.open(limits, now)
     if (action._tag === "Pause") this.pausedUntil = Math.max(this.pausedUntil, now + action.forMs)
-    if (action._tag === "Refund") Meters.refund(this.meter, limits, this.booked, action.cost, action.takenAt)
+    if (action._tag === "Refund")
+      Meters.adjust(this.meter, limits, this.booked, -action.cost, action.takenAt, this.booked - now)
     const waitMs = action._tag === "Take" || action._tag === "Check" ? this.waitFor(action.cost, this.line, now) : 0
     if (action._tag === "Take" && waitMs === 0) Meters.spend(this.meter, limits, now, action.cost)
     return this.reply(waitMs, now)
@@ -78,7 +79,7 @@ export class Quota {
 
   adjust(limits: Limits, changes: ReadonlyArray<number>, takenAt: number, now: number): QuotaTurnReply {
     this.open(limits, now)
-    Meters.adjust(this.meter, limits, this.booked, changes, takenAt)
+    Meters.adjust(this.meter, limits, this.booked, changes, takenAt, this.booked - now)
     return { ...this.reply(0, now), starts: changes.some((change) => change > 0) ? [this.booked] : [] }
   }
 

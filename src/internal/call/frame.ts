@@ -135,6 +135,10 @@ export class Frame {
     this.parent?.endWait(now)
   }
 
+  get isWaiting(): boolean {
+    return (this.waits?.open ?? 0) > 0
+  }
+
   /** The milliseconds that the code inside has spent in our own queues and backoffs. */
   waitedBy(now: number): number {
     const { waits } = this

@@ -34,12 +34,14 @@ export const failureOf = <E>(cause: Cause.Cause<E>): Cause.Fail<E> | undefined =
 export const errorOf = (exit: Exit.Exit<unknown, unknown>): unknown =>
   Exit.isSuccess(exit) || Cause.hasInterruptsOnly(exit.cause) ? undefined : Cause.squash(exit.cause)
 
-/** For each of our own `TimeoutError`s: the timeout's length, and how much of that went to our own waits. */
+/** For each of our own `TimeoutError`s: the timeout's length, and how much of that went to our own waits. After a stall, that is Infinity. */
 export const ownTimeouts = new WeakMap<object, { readonly duration: number; readonly waited: number }>()
 
 // The name also matches the DOMException of `AbortSignal.timeout`.
 export const isTimeout = (error: unknown): error is object =>
   typeof error === "object" && error !== null && (error as { readonly name?: unknown }).name === "TimeoutError"
+
+const isStalled = (error: unknown): boolean => isTimeout(error) && ownTimeouts.get(error)?.waited === Infinity
 
 export type Verdict = "success" | "failure" | "timeout" | "ignored"
 
@@ -54,11 +56,11 @@ export const verdictOf = <A, E>(
   if (Cause.hasDies(exit.cause)) return "failure"
   const failure = failureOf(exit.cause)
   if (failure === undefined) {
-    const timeout = stopOf(env)?.timeoutMs ?? 0
-    return timeout > 0 && ran >= timeout / 2 ? "timeout" : "ignored"
+    const { reason, timeoutMs = 0 } = stopOf(env) ?? {}
+    return timeoutMs > 0 && ran >= timeoutMs / 2 && !isStalled(reason) ? "timeout" : "ignored"
   }
   const error = failure.error
-  if (isRejection(error)) return "ignored"
+  if (isRejection(error) || isStalled(error)) return "ignored"
   if (judge.when !== undefined && !judge.when(error)) return judge.otherErrors === "success" ? "success" : "ignored"
   if (!isTimeout(error)) return "failure"
   const own = ownTimeouts.get(error)

@@ -64,3 +64,6 @@ export const timerFired = (at: number): number => {
   time.latest = Math.max(time.latest, at)
   return 0
 }
+
+/** Whether real timers are running, and so the time that has passed says how the event loop is doing. */
+export const isRealTime = (): boolean => !ON_WORKERS && !timersAreFake() && liveNow() <= time.lastReading + time.offset

@@ -10,7 +10,7 @@ const fixed = limitOf("fixed-window")
 const sliding = limitOf("sliding-window")
 
 const spend = (cost, at, late?) => (meter, limits) => Meters.spend(meter, limits, at, cost, late)
-const refund = (cost, takenAt, at) => (meter, limits) => Meters.refund(meter, limits, at, cost, takenAt)
+const refund = (cost, takenAt, at) => (meter, limits) => Meters.adjust(meter, limits, at, -cost, takenAt)
 
 /** A meter made at 1000, after `steps`. */
 const after = (limits, steps) => {

@@ -4,14 +4,16 @@ import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import { Frame, outerFrame, stoppedBy, withFrame } from "../../../internal/call/frame.ts"
 import { guarded } from "../../../internal/call/guarded.ts"
+import { ranIn } from "../../../internal/call/measured.ts"
 import { errorOf, failureOf, isRejection } from "../../../internal/call/outcome.ts"
 import { judging } from "../../../internal/call/predicates.ts"
 import { retryAfterOf } from "../../../internal/options/duration.ts"
 import * as O from "../../../internal/options/options.ts"
 import type { AnyEffect, AnyFiber } from "../../../internal/platform/env.ts"
 import { spawn } from "../../../internal/platform/fibers.ts"
-import { nowOf } from "../../../internal/time/time.ts"
-import { setTimer, type Timer } from "../../../internal/time/timers.ts"
+import { setDeadline } from "../../../internal/time/stalls.ts"
+import { EPSILON, nowOf } from "../../../internal/time/time.ts"
+import type { Cancellable } from "../../../internal/time/timers.ts"
 import { hubOf } from "../../../Telemetry/hub.ts"
 import type { Call } from "../../policy.ts"
 import { budgetFor, type BudgetUser } from "../budget/index.ts"
@@ -23,6 +25,23 @@ interface EndedTry {
   readonly exit: Exit.Exit<unknown, unknown>
   readonly attempt: number
   readonly isHedge: boolean
+}
+
+/** One try, whose time in our own queues does not count toward the delay. */
+class HedgedFrame extends Frame {
+  readonly start: number
+  /** Set if the delay has passed while the try was waiting. */
+  onWaitEnd: (() => void) | undefined
+
+  constructor(parent: Frame, start: number) {
+    super(parent)
+    this.start = start
+  }
+
+  override endWait(now: number): void {
+    super.endWait(now)
+    if (!this.isWaiting) this.onWaitEnd?.()
+  }
 }
 
 export class Hedger {
@@ -47,14 +66,15 @@ export class Hedger {
     const { key } = call
     const latencies = typeof this.delay === "string" ? this.state(fiber, "latencies", () => new Latencies()) : undefined
     const delay = typeof this.delay === "string" ? latencies!.delay(this.delay, options.initialDelay) : this.delay
-    const start = nowOf(fiber)
     const outer = outerFrame(fiber)
     const attempts = call.attempts ?? { count: 0 }
     const running = new Map<AnyFiber, number>()
     const inbox: Array<EndedTry | "due"> = []
     let left = options.hedges ?? 1
     let wake: (() => void) | undefined
-    let timer: Timer | undefined
+    let timer: Cancellable | undefined
+    let first: HedgedFrame | undefined
+    let latest: HedgedFrame
     /** The try of a stream that gave the first item. Its outcome is the call's, whatever that is. */
     let winner: number | undefined
     /** The outcome to give if none is acceptable. */
@@ -69,13 +89,20 @@ export class Hedger {
       winner = attempt
       left = 0
       timer?.cancel()
-      latencies?.add(nowOf(fiber) - start)
+      latencies?.add(ranIn(first!, first!.start, nowOf(fiber)))
       if (isHedge) hubOf(fiber)?.emit(fiber, { _tag: "HedgeWon", name, key, attempt })
       for (const [child, other] of running) if (other !== attempt) child.interruptUnsafe()
     }
 
+    const dueIn = (millis: number): void => {
+      const now = nowOf(fiber)
+      const overlaps = left > 0 && mayOverlap(call, millis, outer.deadline - now)
+      timer = overlaps ? setDeadline(fiber, now, now + millis, () => post("due")) : undefined
+    }
+
     const launch = (isHedge: boolean): void => {
-      const frame = new Frame(outer)
+      const frame = (latest = new HedgedFrame(outer, nowOf(fiber)))
+      first ??= frame
       frame.spawner = fiber
       const attempt = ++attempts.count
       frame.try = { ...outer.try, number: attempt }
@@ -90,9 +117,7 @@ export class Hedger {
         running.delete(child)
         post({ exit, attempt, isHedge })
       })
-      const now = nowOf(fiber)
-      const overlaps = left > 0 && mayOverlap(call, delay, frame.deadline - now)
-      timer = overlaps ? setTimer(fiber, now, now + delay, () => post("due")) : undefined
+      dueIn(delay)
     }
 
     const hedge = (): void => {
@@ -103,11 +128,23 @@ export class Hedger {
       launch(true)
     }
 
+    /** With routes, the next try has queues of its own, and so need not wait for this one's. */
+    const hedgeIfDue = (): void => {
+      timer?.cancel()
+      const rest = delay - ranIn(latest, latest.start, nowOf(fiber))
+      if (call.route !== undefined || (rest <= EPSILON && !latest.isWaiting)) return hedge()
+      if (!latest.isWaiting) return dueIn(rest)
+      const frame = latest
+      // The try is in the middle of a step, and goes on first.
+      frame.onWaitEnd = () => void Promise.resolve().then(() => latest === frame && post("due"))
+      timer = { cancel: () => (frame.onWaitEnd = undefined) }
+    }
+
     const next = (): AnyEffect => {
       for (let message = inbox.shift(); message !== undefined; message = inbox.shift()) {
         if (message === "due") {
           // A try that has just ended may be the answer, so look at it before starting another.
-          if (inbox.length === 0) hedge()
+          if (inbox.length === 0) hedgeIfDue()
           continue
         }
         const { attempt, exit, isHedge } = message
@@ -121,7 +158,7 @@ export class Hedger {
         }
         const outcome = Exit.isSuccess(exit) ? exit.value : failureOf(exit.cause)?.error
         if (isAnswer(exit, options)) {
-          if (Exit.isSuccess(exit)) latencies?.add(nowOf(fiber) - start)
+          if (Exit.isSuccess(exit)) latencies?.add(ranIn(first!, first!.start, nowOf(fiber)))
           if (isHedge) hubOf(fiber)?.emit(fiber, { _tag: "HedgeWon", name, key, attempt })
           return exit
         }

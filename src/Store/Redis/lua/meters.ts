@@ -3,7 +3,7 @@ const MOST_SWEPT = 1000
 const MOST_READ = 200
 
 /**
- * The arithmetic of Store/meters.ts. State is packed doubles, since reading and writing numbers as text would take most of
+ * The arithmetic of Store/quotas/algorithms.ts. State is packed doubles, since reading and writing numbers as text would take most of
  * the time. A meter is a limit with the state of the key in hand: `used`, `at`, and a log's `head` and `tail`.
  */
 export const METERS = `
@@ -93,7 +93,9 @@ local function unlog(key, m, cost, takenAt)
   return cost - left
 end
 
-local function refund(key, m, cost, takenAt)
+-- A bucket goes on counting the calls that are booked in the last laterMs.
+local function refund(key, m, cost, takenAt, laterMs)
+  if m.isBucket then cost = min(cost, m.used - max(0, laterMs) * m.limit / m.per) end
   if m.algorithm == 's' then cost = unlog(key, m, cost, takenAt) end
   if cost > 0 and (m.algorithm ~= 'f' or takenAt >= m.at) then m.used, m.changed = max(0, m.used - cost), true end
 end

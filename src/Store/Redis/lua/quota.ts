@@ -159,7 +159,8 @@ local function decide(key)
     wait, starts = takeTurn(key, others, ahead)
   elseif action == 'Adjust' then
     for i, m in ipairs(limits) do
-      if amounts[i] < 0 then refund(key, m, -amounts[i], ARGV[5] + 0.0) else spend(key, m, booked, amounts[i]) end
+      if amounts[i] < 0 then refund(key, m, -amounts[i], ARGV[5] + 0.0, booked - max(now, ARGV[5] + 0.0))
+      else spend(key, m, booked, amounts[i]) end
       hasSpent = hasSpent or m.changed
       if amounts[i] > 0 then starts = '|' .. whole(booked - now) end
     end
