@@ -1,0 +1,190 @@
+/** How and when calls end. */
+import { DisposedError, InvalidOptionsError, RetryError, TimeoutError, When } from "../../../src/index.ts"
+import { INTERRUPTED } from "../effectCaller.ts"
+import type { Call, Log } from "../log.ts"
+import {
+  type Check,
+  hasBackgroundLoads,
+  isBefore,
+  isCooperative,
+  isEarly,
+  isLate,
+  mayShare,
+  overAt,
+  show,
+  toldTries,
+  tryBehind
+} from "./check.ts"
+
+const outerCalls = (call: Call): Array<Call> => (call.parent ? [call.parent.call, ...outerCalls(call.parent.call)] : [])
+
+/** The manual lists these deadlocks as the user's: two keys taken in both orders, and nesting in two processes. */
+const mayDeadlock = (log: Log) => {
+  const waiting = log.calls.filter(({ end, parent }) => parent && !end)
+  const takesBothOrders = (keyOf: (call: Call) => unknown) => {
+    const pairs = waiting.flatMap((call) => outerCalls(call).map((outer) => [keyOf(outer), keyOf(call)]))
+    const leadsTo = (from: unknown, to: unknown, hops: number): boolean =>
+      pairs.some(([a, b]) => a === from && a !== b && (b === to || (hops > 1 && leadsTo(b, to, hops - 1))))
+    return pairs.some(([key]) => leadsTo(key, key, 3))
+  }
+  return (
+    (log.ever("lock") && takesBothOrders(({ options }) => options.lockKey ?? options.key)) ||
+    (log.ever("bulkhead") && takesBothOrders(({ options }) => options.key)) ||
+    (waiting.length > 0 && log.ever("bulkhead", "shared") && log.calls.some(({ replica }) => replica === 1))
+  )
+}
+
+/** The calls whose tries may answer this call. */
+const sourcesOf = (log: Log, call: Call) =>
+  mayShare(log, call) ? log.calls.filter(({ options }) => options.cacheKey === call.options.cacheKey) : [call]
+
+const isKnownError = (log: Log, call: Call, error: any): boolean => {
+  if (error instanceof RetryError) return error.errors.every((each) => isKnownError(log, call, each))
+  if (error === INTERRUPTED)
+    return (call.aborted ?? call.parent?.aborted) !== undefined || call.parent?.end?.value === error
+  if (error instanceof DisposedError) return log.actions.some(({ step }) => step.dispose)
+  if (error instanceof TimeoutError || When.rejected(error)) return true
+  // Whose abort it was is for another check.
+  if (error?.kind === "abort" || error?.kind === "chaos") return true
+  if (call.parent?.aborted && error === call.parent.aborted.reason) return true
+  return sourcesOf(log, call).some(({ tries }) =>
+    tries.some(({ end }) => end?.failed && end.value === error && error?.from)
+  )
+}
+
+const limitOf = (log: Log, call: Call, stage: "timeout" | "totalTimeout"): number =>
+  (call.options[stage] ?? log.steady(stage)?.duration) || Infinity
+
+export const endings: Record<string, Check> = {
+  *"every call settles"(log) {
+    if (mayDeadlock(log)) return
+    for (const { end, id } of log.calls) if (!end) yield `call ${id} never settled`
+    for (const { end, step } of log.actions) if (!end) yield `${show(step)} never settled`
+  },
+
+  *"a result comes from the call's own work or key"(log) {
+    for (const call of log.calls) {
+      const results = call.plan.stream ? call.items : call.end?.failed === false ? [call.end.value] : []
+      for (const result of results) {
+        if (["fallback", "chaos", "set"].includes(result?.kind)) continue
+        if (!sourcesOf(log, call).includes(tryBehind(log, result)?.call as Call))
+          yield `call ${call.id} got ${show(result)}`
+      }
+    }
+  },
+
+  *"an error is the user's own or one of ours"(log) {
+    for (const call of log.calls) {
+      if (call.end?.failed && !isKnownError(log, call, call.end.value))
+        yield `call ${call.id} failed with ${show(call.end.value)}`
+    }
+    for (const { end, step } of log.actions) {
+      const isOurs =
+        [DisposedError, InvalidOptionsError].some((type) => end?.value instanceof type) || When.rejected(end?.value)
+      if (end?.failed && !isOurs) yield `${show(step)} failed with ${show(end.value)}`
+    }
+    for (const error of log.loggedErrors) yield `an error was logged: ${show(error)}`
+  },
+
+  *"an aborted call rejects at once"(log) {
+    for (const { aborted, end, id, plan } of log.calls) {
+      // A stream's reader learns of the abort only at its next read.
+      if (!aborted || plan.stream) continue
+      const isRight = [aborted.reason, INTERRUPTED].includes(end?.value) || end?.value instanceof DisposedError
+      if (!isRight) yield `call ${id} was aborted, and gave ${show(end?.value)}`
+      else if (isLate(log, end, aborted.at)) yield `call ${id} was aborted at ${aborted.at}, and rejected at ${end!.at}`
+    }
+  },
+
+  *"a try is aborted once nobody waits for it"(log) {
+    for (const attempt of toldTries(log)) {
+      const { call, id } = attempt
+      if (mayShare(log, call) && hasBackgroundLoads(log)) continue
+      const lastLeft = Math.max(...sourcesOf(log, call).map(({ aborted, end }) => (aborted ?? end)?.at ?? Infinity))
+      if (isLate(log, overAt(attempt), lastLeft)) yield `try ${id} went on after its callers had left at ${lastLeft}`
+    }
+  },
+
+  *"no try is sent after an abort"(log) {
+    for (const { aborted, call, id, start } of toldTries(log)) {
+      if (mayShare(log, call) || !isBefore(call.aborted, start)) continue
+      if (aborted?.order !== start.order + 1) yield `try ${id} started with a live signal after its call's abort`
+    }
+  },
+
+  *"one caller's abort fails no other"(log) {
+    for (const call of log.calls) {
+      const { kind, of } = call.end?.value ?? {}
+      if (kind === "abort" && ![call, ...outerCalls(call)].some(({ id }) => id === of))
+        yield `call ${call.id} failed with the abort of call ${of}`
+    }
+  },
+
+  *"timeouts fire on time"(log) {
+    for (const attempt of toldTries(log)) {
+      const due = attempt.start.at + limitOf(log, attempt.call, "timeout")
+      if (isLate(log, attempt.firstItem, due) && isLate(log, overAt(attempt), due))
+        yield `try ${attempt.id} ran past ${due}`
+    }
+    if (log.ever("lock") || isCooperative(log)) return
+    for (const call of log.calls.filter((each) => !mayShare(log, each) && !each.plan.stream)) {
+      const due = call.start.at + limitOf(log, call, "totalTimeout")
+      if (isLate(log, call.end, due)) yield `call ${call.id} ran past ${due}`
+    }
+  },
+
+  *"a joiner keeps its own totalTimeout"(log) {
+    if (log.ever("lock") || isCooperative(log)) return
+    for (const call of log.calls.filter((each) => mayShare(log, each))) {
+      const due = call.start.at + (call.options.totalTimeout || Infinity)
+      if (isLate(log, call.end, due)) yield `call ${call.id} ran past ${due}`
+    }
+  },
+
+  *"dispose drains, and then ends every call"(log) {
+    for (const replica of [0, 1]) {
+      const disposals = log.actions.filter((each) => each.step.dispose && each.replica === replica)
+      if (disposals.length === 0) continue
+      const [first] = disposals
+      const due = first!.start.at + (first!.step.dispose!.drain ?? 0)
+      if (isLate(log, first!.end, due)) yield `dispose was not done by ${due}`
+      for (const { end, id, parent, plan, start, tries } of log.calls.filter(
+        (each) => each.replica === replica && !each.parent
+      )) {
+        if (isBefore(first!.start, start)) {
+          if (tries.length > 0 || !end?.failed) yield `call ${id} was let in after dispose`
+        } else if (!plan.stream && isLate(log, end, due)) yield `call ${id} outlived dispose`
+        else if (!parent && disposals.length === 1 && end?.value instanceof DisposedError && isEarly(end, due))
+          yield `call ${id} was not given the time to drain`
+      }
+    }
+  },
+
+  *"a stream gives each item once, in order"(log) {
+    for (const { id, items, plan } of log.calls) {
+      const own = items.filter(({ kind }) => kind === "item")
+      const isMixed = !plan.stream?.resume && items.some(({ from }) => from !== items[0].from)
+      if (isMixed || own.some(({ number }, index) => number !== index + 1)) yield `call ${id} read ${show(items)}`
+    }
+  },
+
+  *"nothing is left held"({ after }) {
+    yield* after?.held ?? []
+  },
+
+  *"no timer stays"(log) {
+    // A shared stage gives back its leases a little later, and a background load has timers of its own.
+    const mayLinger =
+      hasBackgroundLoads(log) || Object.keys(Object.assign({}, ...log.specs)).some((stage) => log.ever(stage, "shared"))
+    for (const at of (mayLinger ? log.after?.timers : log.after?.timersAtLastEnd) ?? [])
+      yield `a timer is set for ${at}`
+  },
+
+  *"a healthy dependency is served again"({ after, history }) {
+    if (!history.recoversWith) yield* after?.unwell ?? []
+  },
+
+  *"errors that a breaker ignores let it close"({ after, history }) {
+    if (history.recoversWith) yield* after?.unwell ?? []
+  }
+}

@@ -1,0 +1,124 @@
+/** No limit is passed, as the dependency sees it. */
+import type { Spec } from "../history.ts"
+import { type Call, type Log, RETRY_AFTER_MS, type Try } from "../log.ts"
+import type { Moment } from "../world.ts"
+import { type Check, isBefore, isEarly, overAt, toldTries } from "./check.ts"
+
+/** The calls in one group count toward the same limit. */
+const groupOf = (isShared: boolean, replica: number, key: unknown) => JSON.stringify([isShared || replica, key])
+
+const isAlwaysOn = (log: Log, stage: string) => log.specs.every((spec) => spec[stage])
+const isAlwaysShared = (log: Log, stage: string) => log.specs.every((spec) => spec[stage]?.shared)
+const changesSharing = (log: Log, stage: string) => log.ever(stage, "shared") && !isAlwaysShared(log, stage)
+
+function* lockOverlaps(log: Log) {
+  if (!isAlwaysOn(log, "lock")) return
+  const lockOf = ({ call: { options, replica } }: Try) =>
+    groupOf(isAlwaysShared(log, "lock"), replica, options.lockKey ?? options.key)
+  for (const tries of Map.groupBy(toldTries(log), lockOf).values()) {
+    for (const [index, next] of tries.entries()) {
+      for (const earlier of tries.slice(0, index).filter(({ call }) => call !== next.call)) {
+        if (isBefore(next.start, overAt(earlier))) yield `tries ${earlier.id} and ${next.id} held one lock`
+        if (log.steady("lock") && next.fencingToken! <= earlier.fencingToken!)
+          yield `the token of try ${next.id} did not rise`
+      }
+    }
+  }
+}
+
+function* bulkheadOverflows(log: Log) {
+  if (!isAlwaysOn(log, "bulkhead")) return
+  const limitOf = ({ bulkhead: { concurrency, maxConcurrency = Infinity } }: Spec) =>
+    concurrency === "adaptive" ? maxConcurrency : concurrency
+  const limit = Math.max(...log.specs.map(limitOf))
+  const holder = (replica: number, { key, permits = 1 }: Call["options"], from: Moment, to: Moment | undefined) => ({
+    group: groupOf(isAlwaysShared(log, "bulkhead"), replica, key),
+    permits,
+    from,
+    to
+  })
+  const isDisposed = log.actions.some(({ step }) => step.dispose)
+  const holders = [
+    ...toldTries(log).map((each) => holder(each.call.replica, each.call.options, each.start, overAt(each))),
+    ...log.actions
+      .filter(({ released, step }) => step.control?.name === "bulkhead.acquire" && released && !isDisposed)
+      .map(({ end, released, replica, step }) => holder(replica, step.control!, end!, released))
+  ]
+  for (const { from, group } of holders) {
+    const together = holders.filter(
+      (each) => each.group === group && !isBefore(from, each.from) && isBefore(from, each.to)
+    )
+    const permits = together.reduce((sum, each) => sum + each.permits, 0)
+    // A call that asks for more than an adaptive limit runs alone.
+    const mayRunAlone = together.length === 1 && log.specs.some(({ bulkhead }) => bulkhead.concurrency === "adaptive")
+    if (permits > limit && !mayRunAlone) yield `${permits} permits of ${limit} were held at ${from.at}`
+  }
+}
+
+/** The most that may start within `ms`, as the manual gives it for each algorithm. */
+const mostWithin = ({ algorithm = "token-bucket", limit, per, burst = limit }: Spec, ms: number, lastCost: number) => {
+  if (algorithm === "token-bucket") return burst + (limit * ms) / per
+  if (algorithm === "leaky-bucket") return Math.max(1, lastCost) + (limit * (ms + 4)) / per
+  return ms > per - 0.01 ? Infinity : algorithm === "fixed-window" ? 2 * limit : limit
+}
+
+function* rateOverruns(log: Log) {
+  const limiter = log.steady("rateLimit")
+  const isReset = log.actions.some(({ step }) => step.control?.name === "rateLimit.reset")
+  // Chaos delays a try after the limiter has let it start.
+  if (!limiter || isReset || log.ever("chaos", "latency")) return
+  const inTokens = typeof log.cost(1) === "object"
+  for (const rule of limiter.limits ?? [limiter]) {
+    const takesCost = inTokens === (rule.unit !== undefined)
+    const reserved = ({ call }: Try) => (takesCost ? call.options.cost : undefined) ?? (rule.unit ? 0 : 1)
+    const kept = (each: Try) => {
+      if (limiter.count === "failures" && (each.end?.value?.kind !== "down" || each.aborted || each.work.nested))
+        return 0
+      return Math.min(reserved(each), (takesCost ? each.work.reportCost : undefined) ?? Infinity)
+    }
+    const quotaOf = ({ call }: Try) => groupOf(limiter.shared, call.replica, call.options.key)
+    for (const tries of Map.groupBy(log.tries, quotaOf).values()) {
+      for (const [index, first] of tries.entries()) {
+        // A try that is still running may yet be refunded, which makes room for more.
+        const refundable = tries.slice(0, index).filter((each) => overAt(each).at >= first.start.at)
+        let spent = -refundable.reduce((sum, each) => sum + reserved(each) - kept(each), 0)
+        for (const last of tries.slice(index).filter((each) => kept(each) > 0)) {
+          spent += kept(last)
+          if (spent > mostWithin(rule, last.start.at - first.start.at, reserved(last)) + 0.001)
+            yield `tries ${first.id} to ${last.id} spent ${spent} from ${first.start.at} to ${last.start.at}`
+        }
+      }
+    }
+  }
+}
+
+export const limits: Record<string, Check> = {
+  "a lock has one holder": (log) => (changesSharing(log, "lock") ? [] : lockOverlaps(log)),
+  "a bulkhead keeps to its permits": (log) => (changesSharing(log, "bulkhead") ? [] : bulkheadOverflows(log)),
+  "a lock keeps its holder when `shared` changes": (log) => (changesSharing(log, "lock") ? lockOverlaps(log) : []),
+  "a bulkhead keeps its holders when `shared` changes": (log) =>
+    changesSharing(log, "bulkhead") ? bulkheadOverflows(log) : [],
+  "tries start within the rate limit": (log) => (log.stalledMs > 0 ? [] : rateOverruns(log)),
+  "tries start within the rate limit after a stall": (log) => (log.stalledMs > 0 ? rateOverruns(log) : []),
+
+  *"a call makes no more tries than allowed"(log) {
+    const triesIn = ({ hedge, retry }: Spec) =>
+      (retry ? 1 + (retry.retries ?? retry.backoff?.delays?.length ?? 3) : 1) * (hedge ? 1 + (hedge.hedges ?? 1) : 1)
+    const most = Math.max(...log.specs.map(triesIn))
+    for (const { id, plan, tries } of log.calls) {
+      // A resumed stream counts afresh after a good run.
+      if (tries.length > most && !plan.stream?.resume) yield `call ${id} made ${tries.length} tries of ${most}`
+    }
+  },
+
+  *"a retry waits as long as it was asked to"(log) {
+    if (log.ever("hedge")) return
+    for (const attempt of toldTries(log)) {
+      const { aborted, call, end } = attempt
+      const next = call.tries[call.tries.indexOf(attempt) + 1]
+      if (!next || end?.value?.kind !== "busy" || isBefore(aborted, end)) continue
+      if (isEarly(next.start, end.at + RETRY_AFTER_MS))
+        yield `try ${next.id} came ${next.start.at - end.at} ms after "busy"`
+    }
+  }
+}

@@ -1,0 +1,50 @@
+/** The Promise client and Effect do the same with one history, for as long as its order is defined. */
+import { RetryError } from "../../../src/index.ts"
+import { INTERRUPTED } from "../effectCaller.ts"
+import type { Call, Log } from "../log.ts"
+import { overAt } from "./check.ts"
+
+const stepOf = ({ id }: Call) => id.split("/")[0]
+
+const nameOf = (value: any): string => {
+  if (value instanceof RetryError) return `RetryError of ${value.errors.map(nameOf).join()}`
+  return value?._tag ? `${value._tag} ${value.reason ?? ""}` : `${value?.kind} ${value?.from ?? ""}`
+}
+
+const factsOf = (log: Log) => [
+  ...log.tries.map(({ call, id, start }) => ({ at: start.at, call, text: `try ${id} starts` })),
+  ...log.tries.map((each) => ({ at: overAt(each).at, call: each.call, text: `try ${each.id} is over` })),
+  ...log.calls.map((call) => {
+    const { aborted, end, id, items, parent } = call
+    // An interruption has no reason to compare, and reaches a stream's reader sooner than an abort does.
+    if (aborted) return { at: aborted.at, call, text: `call ${id} is given up` }
+    const isGivenUp = end?.value === INTERRUPTED || (parent?.aborted && end?.value === parent.aborted.reason)
+    const text = isGivenUp ? `call ${id} is given up` : `call ${id} gives ${[...items, end?.value].map(nameOf).join()}`
+    return { at: end?.at ?? Infinity, call, text }
+  })
+]
+
+/**
+ * The first time at which the order is not defined: two timers are due together, or two calls move together and one
+ * of them nests or streams. Such a call goes on after a promise in one form, and at once in the other.
+ */
+const firstRace = (log: Log) => {
+  const crossesPromises = ({ parent, plan }: Call) => parent ?? plan.stream
+  const races = [...Map.groupBy(factsOf(log), ({ at }) => at)].filter(
+    ([, facts]) =>
+      facts.some(({ call }) => crossesPromises(call)) && new Set(facts.map(({ call }) => stepOf(call))).size > 1
+  )
+  return Math.min(log.world.firstTie, ...races.map(([at]) => at))
+}
+
+export function* differences(promises: Log, effect: Log) {
+  const until = Math.min(firstRace(promises), firstRace(effect)) - 0.01
+  const linesOf = (log: Log) =>
+    factsOf(log)
+      .filter(({ at }) => at < until)
+      .sort((a, b) => a.at - b.at)
+      .map(({ at, text }) => `${text} at ${at.toFixed(3)}`)
+  const [ofPromises, ofEffect] = [linesOf(promises), linesOf(effect)]
+  for (const line of ofPromises) if (!ofEffect.includes(line)) yield `only with promises: ${line}`
+  for (const line of ofEffect) if (!ofPromises.includes(line)) yield `only in Effect: ${line}`
+}

@@ -1,0 +1,71 @@
+/** Makes a planned call in Effect. It does what promiseCaller.ts does, with interruption in place of signals. */
+import { Cause, type Context, Effect, Exit, Stream } from "effect"
+import { Resilience } from "../../src/index.ts"
+import type { Call, Log, Try } from "./log.ts"
+import type { Caller } from "./promiseCaller.ts"
+
+export const INTERRUPTED = { kind: "interrupted" }
+
+export const effectCaller = (log: Log, policy: any, context: Context.Context<never>): Caller => {
+  const wait = (ms: number | undefined) => (ms === undefined ? Effect.void : log.world.sleep(ms))
+
+  const record = (what: Call | Try) => (exit: Exit.Exit<unknown, unknown>) =>
+    Effect.sync(() => {
+      if (Exit.isSuccess(exit)) return void log.end(what, false, exit.value)
+      const isInterrupted = Cause.hasInterruptsOnly(exit.cause)
+      if (isInterrupted && "work" in what) log.abort(what, INTERRUPTED)
+      log.end(what, true, isInterrupted ? INTERRUPTED : Cause.squash(exit.cause))
+    })
+
+  const begin = Effect.fnUntraced(function* (call: Call) {
+    const attempt = log.startTry(call, yield* Resilience.fencingToken)
+    if (attempt.work.reportCost !== undefined) yield* Resilience.reportCost(log.cost(attempt.work.reportCost))
+    return attempt
+  })
+
+  const finish = (attempt: Try) =>
+    Effect.suspend(() => {
+      const { failed, value } = log.finish(attempt)
+      return failed ? Effect.fail(value) : Effect.succeed(value)
+    })
+
+  const work = (attempt: Try) =>
+    Effect.gen(function* () {
+      const { ms, nested } = attempt.work
+      yield* wait(ms)
+      if (nested) yield* make(log.startCall(`${attempt.id}.`, nested, attempt.call.replica, attempt))
+      return yield* finish(attempt)
+    }).pipe(Effect.onExit(record(attempt)))
+
+  const source = (call: Call, last?: any) =>
+    Stream.unwrap(
+      Effect.map(begin(call), (attempt) => {
+        const { items = 0, ms } = attempt.work
+        const item = Stream.fromEffect(Effect.map(wait(ms), () => (last = log.item(attempt, last))))
+        const end = Stream.fromEffectDrain(Effect.andThen(wait(ms), finish(attempt)))
+        const parts = Array.from({ length: items }, () => item)
+        return parts
+          .reduceRight<Stream.Stream<unknown, unknown>>((rest, part) => Stream.concat(part, rest), end)
+          .pipe(Stream.onExit(record(attempt)))
+      })
+    )
+
+  const read = (call: Call) => {
+    const { idleTimeout, leaveAfter, readMs, resume } = call.plan.stream!
+    const options = { ...log.optionsOf(call), idleTimeout, resume: resume && ((last: unknown) => source(call, last)) }
+    return Stream.runForEachWhile(Resilience.stream(source(call), policy, options), (item) =>
+      call.items.push(item) === leaveAfter ? Effect.succeed(false) : Effect.as(wait(readMs), true)
+    )
+  }
+
+  const make = (call: Call): Effect.Effect<unknown, unknown> =>
+    Effect.onExit(
+      call.plan.stream ? read(call) : policy(Effect.flatMap(begin(call), work), log.optionsOf(call)),
+      record(call)
+    )
+
+  return (call) => {
+    const fiber = Effect.runForkWith(context)(make(call))
+    return () => fiber.interruptUnsafe()
+  }
+}

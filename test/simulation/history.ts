@@ -1,0 +1,165 @@
+/** A history is a spec and what its users do, as data. This file draws one from a seed. */
+import { InvalidOptionsError, Resilience } from "../../src/index.ts"
+import { controls } from "./controls.ts"
+import { Dice } from "./dice.ts"
+import { callOptions, drawFrom, KEYS, stageOptions, streamCallOptions } from "./options.ts"
+
+export type Spec = Readonly<Record<string, any>>
+
+/** What one try does, in this order. With no `ms` and no `nested`, the try ends before its function returns. */
+export interface Work {
+  /** Blocks the event loop for this long. */
+  readonly stall?: number
+  readonly reportCost?: number
+  readonly ms?: number
+  /** Made with the try's signal. If this call fails, the try throws the same error. */
+  readonly nested?: Plan
+  /** The results are "ok" (the default) and "bad". The rest are thrown, and "busy" asks to retry after a wait. */
+  readonly gives?: "bad" | "down" | "notFound" | "busy"
+  readonly ignoresSignal?: true
+  /** In a stream, how many items come before the end. Each takes `ms`. */
+  readonly items?: number
+}
+
+/** One call. */
+export interface Plan {
+  readonly options?: Readonly<Record<string, any>>
+  /** The work of each try. Later tries succeed at once. */
+  readonly tries?: ReadonlyArray<Work>
+  readonly abortAfter?: number
+  /** A listener aborts the call at this event, counted from the call's start. */
+  readonly abortAtEvent?: number
+  /** Goes through `wrap`, with the caller's signal as an argument. */
+  readonly wrapped?: true
+  readonly stream?: { resume?: true; idleTimeout?: number; leaveAfter?: number; readMs?: number }
+}
+
+/** A step has one of `call`, `control`, `reconfigure` and `dispose`. */
+export interface Step {
+  readonly at?: number
+  /** Goes to a second client, which has the same spec and the same store. */
+  readonly onReplica?: true
+  readonly call?: Plan
+  readonly control?: { readonly name: keyof typeof controls; readonly key?: string }
+  /** Stages that replace those of the first spec. */
+  readonly reconfigure?: Spec
+  readonly dispose?: { readonly drain?: number }
+}
+
+export interface History {
+  readonly spec?: Spec
+  readonly steps?: ReadonlyArray<Step>
+  readonly listens?: true
+  readonly telemetry?: true
+  readonly yieldEvery?: number
+  /** The history also runs in Effect, so it has nothing that only the Promise client can do. */
+  readonly inEffect?: true
+  /** After the history, the dependency is well but answers "not found". */
+  readonly recoversWith?: "notFound"
+}
+
+/** Far longer than any timeout that is drawn. Work always ends, so a call that never settles is the library's fault. */
+const HANG_MS = 2000
+
+export const isValid = (spec: Spec) => {
+  try {
+    Resilience.standard(spec)
+    return true
+  } catch (error) {
+    if (error instanceof InvalidOptionsError) return false
+    throw error
+  }
+}
+
+const given = <T>(fields: { [K in keyof T]: T[K] | false | undefined }) =>
+  Object.fromEntries(Object.entries(fields).filter(([, value]) => value !== undefined && value !== false)) as T
+
+export const drawHistory = (seed: number): History => {
+  const dice = new Dice(seed)
+  const inEffect = dice.chance(0.3)
+  const listens = dice.chance(0.7)
+
+  // Each history leaves out about half of the features, so that the others meet more often.
+  const feature = (share: number, isPossible = true) => {
+    const isOn = isPossible && dice.chance(0.5)
+    return () => isOn && dice.chance(share)
+  }
+  const [aborts, nests, streams, hangs] = [feature(0.3), feature(0.3), feature(0.3), feature(0.15)]
+  const [reports, usesControl, reconfigures] = [feature(0.3), feature(0.2), feature(0.1)]
+  const [ignores, wraps, disposes] = [feature(0.3, !inEffect), feature(0.2, !inEffect), feature(0.06, !inEffect)]
+  const abortsInListener = feature(0.3, listens && !inEffect)
+  const stalls = feature(0.3, !inEffect && dice.chance(0.3))
+  const onReplica = feature(0.4, dice.chance(0.4))
+  const fails = dice.pick([0.1, 0.4, 0.8])
+  const [stageShare, optionShare, callShare] = [
+    dice.pick([0.15, 0.3, 0.6]),
+    dice.pick([0.1, 0.3]),
+    dice.pick([0.05, 0.3])
+  ]
+  const span = dice.pick([1, 10, 60])
+
+  // Round times make things happen together. Two runs can be compared only until they do.
+  const time = (ms: number) => (inEffect ? Math.round((ms + dice.next()) * 1000) / 1000 : ms)
+  const soon = () => time(dice.pick([0, 1, 5, 10, 10, 20, 30, 50, 120]))
+
+  const drawStage = (spec: Spec, name: string): Spec => {
+    for (;;) {
+      const options = drawFrom(dice, stageOptions[name]!, optionShare)
+      const stage = { [name]: Object.keys(options).length === 0 || options }
+      if (isValid(stage)) return isValid({ ...spec, ...stage }) ? stage : {}
+    }
+  }
+  const stages = Object.keys(stageOptions)
+  const spec: Spec = {}
+  for (const name of stages)
+    if (dice.chance(stageShare / (name === "chaos" ? 3 : 1))) Object.assign(spec, drawStage(spec, name))
+
+  const drawWork = (depth: number, isStream: boolean) =>
+    given<Work>({
+      stall: stalls() && dice.pick([5, 40]),
+      reportCost: reports() && dice.pick([0, 1, 4]),
+      ms: hangs() ? time(HANG_MS) : dice.chance(0.85) && soon(),
+      nested: depth < 2 && !isStream && nests() && drawCall(depth + 1),
+      gives: dice.chance(fails) && dice.pick(["bad", "down", "down", "notFound", "busy"] as const),
+      ignoresSignal: ignores(),
+      items: isStream && dice.pick([0, 1, 3])
+    })
+
+  const drawCall = (depth: number): Plan => {
+    const isTop = depth === 0
+    const wrapped = isTop && wraps()
+    const stream = isTop && !wrapped && streams()
+    const streamOptions = { resume: [true], idleTimeout: [26], leaveAfter: [1, 2], readMs: [time(15)] }
+    return given<Plan>({
+      options: drawFrom(dice, stream ? streamCallOptions : callOptions, callShare),
+      tries: dice.several(3, () => drawWork(wrapped ? Infinity : depth, stream)),
+      abortAfter: isTop && aborts() && soon(),
+      abortAtEvent: isTop && abortsInListener() && dice.pick([1, 1, 2, 3, 5]),
+      wrapped,
+      stream: stream && drawFrom(dice, streamOptions, 0.4)
+    })
+  }
+
+  const drawAction = (): Step => {
+    const usable = Object.keys(controls).filter((name) => name.split(".")[0]! in spec) as Array<keyof typeof controls>
+    if (usable.length > 0 && usesControl())
+      return { control: { name: dice.pick(usable), ...drawFrom(dice, { key: KEYS }, callShare) } }
+    if (disposes()) return { dispose: drawFrom(dice, { drain: [0, 25, 500] }, 0.6) }
+    if (!reconfigures()) return { call: drawCall(0) }
+    const name = dice.pick([...Object.keys(spec), dice.pick(stages)])
+    return { reconfigure: dice.chance(0.2) ? { [name]: false } : drawStage(spec, name) }
+  }
+
+  const steps = dice.several(14, () =>
+    given<Step>({ at: time(5 * Math.floor(dice.next() * span)), onReplica: onReplica(), ...drawAction() })
+  )
+  return given<History>({
+    spec,
+    steps: steps.sort((a, b) => a.at! - b.at!),
+    listens,
+    telemetry: dice.chance(0.1),
+    yieldEvery: !inEffect && dice.chance(0.2) && dice.pick([5, 8, 13]),
+    inEffect,
+    recoversWith: dice.chance(0.2) && "notFound"
+  })
+}

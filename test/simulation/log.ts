@@ -1,0 +1,142 @@
+/** All that a user could see of one run of a history. The checks read only this. */
+import type { ResilienceEvent } from "../../src/index.ts"
+import type { History, Plan, Spec, Step, Work } from "./history.ts"
+import type { Moment, World } from "./world.ts"
+
+/** `value` is the error if `failed`. */
+export interface Ending extends Moment {
+  readonly failed: boolean
+  readonly value: any
+}
+
+export interface Call {
+  /** "3" is the call of the fourth step, "3/1" is its first try, and "3/1." is the call nested in that try. */
+  readonly id: string
+  readonly plan: Plan
+  readonly options: NonNullable<Plan["options"]>
+  readonly replica: number
+  readonly parent: Try | undefined
+  readonly start: Moment
+  readonly tries: Array<Try>
+  readonly items: Array<any>
+  /** Set if the caller aborted before the call had ended. */
+  aborted?: Moment & { readonly reason: unknown }
+  end?: Ending
+}
+
+export interface Try {
+  readonly id: string
+  readonly call: Call
+  readonly work: Work
+  readonly start: Moment
+  readonly fencingToken: number | undefined
+  firstItem?: Moment
+  aborted?: Moment & { readonly reason: unknown }
+  end?: Ending
+}
+
+/** A step that is no call. `released` is when a control gave back what it held. */
+export interface Action {
+  readonly step: Step
+  readonly replica: number
+  readonly start: Moment
+  end?: Ending
+  released?: Moment
+}
+
+export const RETRY_AFTER_MS = 33
+
+export class Log {
+  readonly history: History
+  readonly world: World
+  /** The first spec, and each that a step asks for. */
+  readonly specs: ReadonlyArray<Spec>
+  readonly calls: Array<Call> = []
+  readonly tries: Array<Try> = []
+  readonly actions: Array<Action> = []
+  readonly events: Array<Moment & { replica: number; event: ResilienceEvent; call: Call | undefined }> = []
+  /** Each use of a function in the spec, such as "retry.when". */
+  readonly asked: Array<{ option: string; about: any }> = []
+  readonly loggedErrors: Array<unknown> = []
+  /** How long the event loop was blocked in all. Any timer may be this late. */
+  stalledMs = 0
+  lastActivity = 0
+  /** What was found after the history. Nothing is if a call never settled. */
+  after?: { timersAtLastEnd: Array<number>; timers: Array<number>; held: Array<string>; unwell: Array<string> }
+
+  constructor(history: History, world: World) {
+    const { spec = {}, steps = [] } = history
+    this.history = history
+    this.world = world
+    this.specs = [spec, ...steps.flatMap(({ reconfigure }) => (reconfigure ? { ...spec, ...reconfigure } : []))]
+  }
+
+  /** The stage's options, if it is on and no step changes it. */
+  steady(stage: string) {
+    const options = this.specs[0]![stage]
+    return options && this.specs.every((spec) => spec[stage] === options) ? (Object(options) as Spec) : undefined
+  }
+
+  /** Whether any spec has the stage, or this option of it. */
+  ever(stage: string, option?: string) {
+    return this.specs.some((spec) => (option === undefined ? spec[stage] : spec[stage]?.[option]))
+  }
+
+  /** A cost is in tokens if the limiter always has that unit. */
+  cost(amount: number) {
+    return this.specs.every(({ rateLimit }) => rateLimit?.limits?.some(({ unit }: any) => unit))
+      ? { tokens: amount }
+      : amount
+  }
+
+  /** The options to make the call with. Events name their call through `data`. */
+  optionsOf(call: Call) {
+    const { cost } = call.options
+    return { ...call.options, ...(cost !== undefined && { cost: this.cost(cost) }), data: call }
+  }
+
+  startCall(id: string, plan: Plan, replica: number, parent?: Try) {
+    // `wrap` cannot make a cache key from a signal.
+    const options = { ...(plan.wrapped && { cacheKey: "x" }), ...plan.options }
+    const call: Call = { id, plan, options, replica, parent, start: this.now(), tries: [], items: [] }
+    this.calls.push(call)
+    return call
+  }
+
+  startTry(call: Call, fencingToken: number | undefined) {
+    const work = call.plan.tries?.[call.tries.length] ?? {}
+    const attempt: Try = { id: `${call.id}/${call.tries.length + 1}`, call, work, start: this.now(), fencingToken }
+    call.tries.push(attempt)
+    this.tries.push(attempt)
+    this.world.now += work.stall ?? 0
+    this.stalledMs += work.stall ?? 0
+    return attempt
+  }
+
+  /** Ends the try as its work says. Each result and error names the try that it came `from`. */
+  finish(attempt: Try) {
+    const kind = attempt.work.gives ?? "ok"
+    const fields = { kind, from: attempt.id, ...(kind === "busy" && { retryAfterMs: RETRY_AFTER_MS }) }
+    const failed = kind !== "ok" && kind !== "bad"
+    return this.end(attempt, failed, failed ? Object.assign(new Error(kind), fields) : fields)
+  }
+
+  /** A stream's items are numbered from 1, and a resumed try goes on after `last`. */
+  item(attempt: Try, last: { number: number } | undefined) {
+    attempt.firstItem ??= this.now()
+    return { kind: "item", from: attempt.id, number: (last?.number ?? 0) + 1 }
+  }
+
+  end(what: { end?: Ending }, failed: boolean, value?: unknown) {
+    return (what.end ??= { ...this.now(), failed, value })
+  }
+
+  abort(what: Call | Try, reason: unknown) {
+    what.aborted ??= { ...this.now(), reason }
+  }
+
+  now() {
+    this.lastActivity = this.world.now
+    return this.world.moment()
+  }
+}
