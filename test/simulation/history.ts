@@ -85,7 +85,7 @@ export const drawHistory = (seed: number): History => {
     return () => isOn && dice.chance(share)
   }
   const [aborts, nests, streams, hangs] = [feature(0.3), feature(0.3), feature(0.3), feature(0.15)]
-  const [reports, usesControl, reconfigures] = [feature(0.3), feature(0.2), feature(0.1)]
+  const [reports, usesControl, reconfigures, looks] = [feature(0.3), feature(0.2), feature(0.1), feature(0.6)]
   const [ignores, wraps, disposes] = [feature(0.3, !inEffect), feature(0.2, !inEffect), feature(0.06, !inEffect)]
   const abortsInListener = feature(0.3, listens && !inEffect)
   const stalls = feature(0.3, !inEffect && dice.chance(0.3))
@@ -153,6 +153,14 @@ export const drawHistory = (seed: number): History => {
   const steps = dice.several(14, () =>
     given<Step>({ at: time(5 * Math.floor(dice.next() * span)), onReplica: onReplica(), ...drawAction() })
   )
+  // A look at the state, a little after some of the calls.
+  for (const { at, call } of [...steps]) {
+    for (const name of ["bulkhead.state", "rateLimit.state"] as const) {
+      if (!call || !(name.split(".")[0]! in spec) || !looks()) continue
+      const control = given<Step["control"] & {}>({ name, key: call.options!.key })
+      steps.push({ at: time(at! + dice.pick([2, 12, 37, 72, 142])), control })
+    }
+  }
   return given<History>({
     spec,
     steps: steps.sort((a, b) => a.at! - b.at!),

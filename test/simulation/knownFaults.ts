@@ -1,9 +1,9 @@
 /** The checks that the library is known to fail. The test does not report them; `npm run simulate` does. */
 export const knownFaults: ReadonlyArray<string> = [
   "every call settles",
+  "tries start within the rate limit",
+  "only the dependency's failures open a circuit",
   "no try is sent after an abort",
-  "an aborted call rejects at once",
-  "an error is the user's own or one of ours",
   "one caller's abort fails no other",
   "a joiner keeps its own totalTimeout",
   "errors that a breaker ignores let it close",

@@ -44,10 +44,13 @@ export interface Action {
   released?: Moment
 }
 
+export type Form = "promises" | "effect"
+
 export const RETRY_AFTER_MS = 33
 
 export class Log {
   readonly history: History
+  readonly form: Form
   readonly world: World
   /** The first spec, and each that a step asks for. */
   readonly specs: ReadonlyArray<Spec>
@@ -64,9 +67,10 @@ export class Log {
   /** What was found after the history. Nothing is if a call never settled. */
   after?: { timersAtLastEnd: Array<number>; timers: Array<number>; held: Array<string>; unwell: Array<string> }
 
-  constructor(history: History, world: World) {
+  constructor(history: History, form: Form, world: World) {
     const { spec = {}, steps = [] } = history
     this.history = history
+    this.form = form
     this.world = world
     this.specs = [spec, ...steps.flatMap(({ reconfigure }) => (reconfigure ? { ...spec, ...reconfigure } : []))]
   }

@@ -21,7 +21,7 @@ const nothing = () => {}
 export const KEYS = ["a", "b"]
 const judge = { when: [isFailure, isDown], whenResult: [isBad] }
 const budget = [true, { minimum: 1, ratio: 0.1, window: 500 }, { minimum: 0, ratio: 0.5, perKey: true }]
-const priority = ["low", "normal", "high", "critical"]
+export const PRIORITIES = ["low", "normal", "high", "critical"]
 const fromCall = "Each call draws its own"
 const keyed = { maxKeys: [1, 100, 100], key: fromCall }
 const stored = { shared: [true], onStoreError: "The memory store never fails" }
@@ -147,7 +147,7 @@ export const callOptions: Table = {
   cacheKey: always("x", "x", "y", undefined),
   refresh: [true, false, false],
   lockKey: KEYS,
-  priority,
+  priority: PRIORITIES,
   permits: [1, 2],
   cost: [0, 2, 3],
   timeout: [false, 20],

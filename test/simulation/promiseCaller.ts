@@ -1,6 +1,6 @@
 /** Makes a planned call through the Promise client. */
 import type { SpecClient, StreamContext, TryContext } from "../../src/index.ts"
-import type { Call, Log, Try } from "./log.ts"
+import type { Call, Ending, Log, Try } from "./log.ts"
 
 /** Starts a call, and gives the function that aborts it. */
 export type Caller = (call: Call) => (reason: unknown) => void
@@ -34,7 +34,9 @@ export const promiseCaller = (log: Log, client: SpecClient): Caller => {
     return (async () => {
       try {
         if (ms !== undefined) await wait(ms, ignoresSignal ? undefined : context.signal)
-        if (nested) await make(log.startCall(`${attempt.id}.`, nested, call.replica, attempt), context.signal)
+        const inner =
+          nested && (await make(log.startCall(`${attempt.id}.`, nested, call.replica, attempt), context.signal))
+        if (inner?.failed) throw inner.value
       } catch (error) {
         throw log.end(attempt, true, error).value
       }
@@ -64,7 +66,7 @@ export const promiseCaller = (log: Log, client: SpecClient): Caller => {
     }
   }
 
-  const make = (call: Call, signal: AbortSignal | undefined) => {
+  const make = async (call: Call, signal: AbortSignal | undefined): Promise<Ending> => {
     const options = { ...log.optionsOf(call), signal }
     const { stream, wrapped } = call.plan
     const wrap = () =>
@@ -72,16 +74,17 @@ export const promiseCaller = (log: Log, client: SpecClient): Caller => {
         (own: AbortSignal) => work(call, { signal: own }),
         () => options
       )
-    const result = stream
-      ? read(call, options)
-      : wrapped
-        ? wrap()(signal!)
-        : client.execute((context) => work(call, context), options)
-    result.then(
-      (value) => log.end(call, false, value),
-      (error) => log.end(call, true, error)
-    )
-    return result
+    // Awaited here, so that the stack of a TimeoutError has a function to name.
+    try {
+      const result = stream
+        ? read(call, options)
+        : wrapped
+          ? wrap()(signal!)
+          : client.execute((context) => work(call, context), options)
+      return log.end(call, false, await result)
+    } catch (error) {
+      return log.end(call, true, error)
+    }
   }
 
   return (call) => {

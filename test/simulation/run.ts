@@ -5,7 +5,7 @@ import { heldIn, stillUnwell } from "./aftermath.ts"
 import { controls } from "./controls.ts"
 import { effectCaller } from "./effectCaller.ts"
 import type { History, Spec, Step } from "./history.ts"
-import { type Action, type Call, Log } from "./log.ts"
+import { type Action, type Call, type Form, Log } from "./log.ts"
 import { promiseCaller } from "./promiseCaller.ts"
 import { World } from "./world.ts"
 
@@ -34,10 +34,10 @@ const watched = (log: Log, spec: Spec) =>
         )
   )
 
-export const run = async (history: History, seed: number, form: "promises" | "effect") => {
+export const run = async (history: History, seed: number, form: Form) => {
   const { listens, spec = {}, steps = [], telemetry = false } = history
   const world = new World(seed, history.yieldEvery)
-  const log = new Log(history, world)
+  const log = new Log(history, form, world)
   const logger = Logger.make(({ logLevel, message }) => {
     if (logLevel === "Error") log.loggedErrors.push(message)
   })
@@ -46,7 +46,7 @@ export const run = async (history: History, seed: number, form: "promises" | "ef
 
   const makeReplica = (replica: number) => {
     const listen = (event: ResilienceEvent) => {
-      log.events.push({ ...log.now(), replica, event, call: event.data as Call | undefined })
+      log.events.push({ ...world.moment(), replica, event, call: event.data as Call | undefined })
       for (const hear of atEvent) hear()
     }
     const options = { layer: Layer.succeedContext(context), onEvent: listens && listen, telemetry }
@@ -68,7 +68,10 @@ export const run = async (history: History, seed: number, form: "promises" | "ef
     const stop = replicas[call.replica]!.caller(call)
     const abort = () => {
       const reason = { kind: "abort", of: call.id }
-      const hasEnded = call.end ?? log.events.some((each) => each.call === call && each.event._tag === "CallEnded")
+      // A stream goes on after that event, until its reader has had the last item.
+      const hasEnded =
+        call.end ??
+        (!call.plan.stream && log.events.some((each) => each.call === call && each.event._tag === "CallEnded"))
       if (!hasEnded) log.abort(call, reason)
       stop(call.aborted?.reason ?? reason)
     }

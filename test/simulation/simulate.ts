@@ -1,17 +1,25 @@
 /** Runs a history against every check. */
 import { inspect } from "node:util"
 import { agreement } from "./checks/agreement.ts"
+import { breaker } from "./checks/breaker.ts"
+import { cache } from "./checks/cache.ts"
 import { endings } from "./checks/endings.ts"
+import { gauges } from "./checks/gauges.ts"
 import { limits } from "./checks/limits.ts"
+import { refusals } from "./checks/refusals.ts"
 import { differences } from "./checks/sameInEffect.ts"
 import { drawHistory, type History } from "./history.ts"
+import type { Form } from "./log.ts"
 import { run } from "./run.ts"
 import { shrink } from "./shrink.ts"
+import { timelineOf } from "./timeline.ts"
 
-const checks = { ...endings, ...limits, ...agreement }
+const checks = { ...endings, ...limits, ...refusals, ...gauges, ...breaker, ...cache, ...agreement }
 const SAME_IN_EFFECT = "the Promise client and Effect agree"
+const NOTHING_ESCAPES = "no error escapes to the process"
+const IN_EFFECT = "in Effect, "
 
-export const checkNames = [...Object.keys(checks), SAME_IN_EFFECT]
+export const checkNames = [...Object.keys(checks), SAME_IN_EFFECT, NOTHING_ESCAPES]
 
 /** For each check that fails, its first complaint. */
 export const failuresOf = async (history: History, seed: number) => {
@@ -19,13 +27,22 @@ export const failuresOf = async (history: History, seed: number) => {
   const note = (name: string, [complaint]: Iterable<string>, prefix = "") => {
     if (complaint !== undefined && !failures.has(name)) failures.set(name, prefix + complaint)
   }
-  const promises = await run(history, seed, "promises")
-  for (const [name, check] of Object.entries(checks)) note(name, check(promises))
-  if (history.inEffect) {
-    const effect = await run(history, seed, "effect")
-    for (const [name, check] of Object.entries(checks)) note(name, check(effect), "in Effect, ")
-    note(SAME_IN_EFFECT, differences(promises, effect))
+  const checked = async (form: Form) => {
+    const log = await run(history, seed, form)
+    for (const [name, check] of Object.entries(checks)) note(name, check(log), form === "effect" ? IN_EFFECT : "")
+    return log
   }
+  const escaped = (error: unknown) => note(NOTHING_ESCAPES, [inspect(error)])
+  process.on("unhandledRejection", escaped).on("uncaughtException", escaped)
+  try {
+    const promises = await checked("promises")
+    if (history.inEffect) note(SAME_IN_EFFECT, differences(promises, await checked("effect")))
+  } catch (error) {
+    escaped(error)
+  }
+  // Lets the process report an unhandled rejection, and collect what is held weakly.
+  await new Promise(setImmediate)
+  process.off("unhandledRejection", escaped).off("uncaughtException", escaped)
   return failures
 }
 
@@ -34,18 +51,23 @@ export const search = async (from: number, count: number) => {
   const seeds: Record<string, Array<number>> = {}
   for (let seed = from; seed < from + count; seed++) {
     for (const name of (await failuresOf(drawHistory(seed), seed)).keys()) (seeds[name] ??= []).push(seed)
-    // Lets the process report an unhandled rejection, and collect what is held weakly.
-    await new Promise(setImmediate)
   }
   return seeds
 }
 
-/** The complaint, the smallest history found that still fails the check, and the command that replays it. */
+/** The complaint, the smallest history found that still fails the check, what happens in it, and the command that replays it. */
 export const explain = async (seed: number, check: string) => {
   const history = await shrink(drawHistory(seed), async (candidate) => (await failuresOf(candidate, seed)).has(check))
+  const complaint = (await failuresOf(history, seed)).get(check)
+  const forms: Array<Form> =
+    check === SAME_IN_EFFECT ? ["promises", "effect"] : [complaint?.startsWith(IN_EFFECT) ? "effect" : "promises"]
+  const timelines: Array<string> = []
+  for (const form of check === NOTHING_ESCAPES ? [] : forms)
+    timelines.push(`With ${form}:`, ...timelineOf(await run(history, seed, form)))
   return [
-    (await failuresOf(history, seed)).get(check),
+    complaint,
     inspect(history, { depth: Infinity, breakLength: 120, compact: 10 }),
+    ...timelines,
     `Replay: npm run simulate -- 1 --from ${seed}`
   ].join("\n")
 }

@@ -1,5 +1,6 @@
 /** What the checks have in common. */
 import { inspect } from "node:util"
+import type { ResilienceEvent } from "../../../src/index.ts"
 import type { Call, Log, Try } from "../log.ts"
 import type { Moment } from "../world.ts"
 
@@ -38,3 +39,30 @@ export const tryBehind = (log: Log, outcome: any) => log.tries.find(({ id }) => 
 
 export const show = (value: any) =>
   value instanceof Error ? `${value.name}(${value.message})` : inspect(value, { breakLength: Infinity, depth: 1 })
+
+/** The calls in one group count toward the same limit. */
+export const groupOf = (isShared: boolean, replica: number, key: unknown) => JSON.stringify([isShared || replica, key])
+
+/** The calls whose tries may answer this call. */
+export const sourcesOf = (log: Log, call: Call) =>
+  mayShare(log, call) ? log.calls.filter(({ options }) => options.cacheKey === call.options.cacheKey) : [call]
+
+export const usesControl = (log: Log, prefix: string) =>
+  log.actions.some(({ step }) => step.control?.name.startsWith(prefix))
+
+export const isDisposed = (log: Log) => log.actions.some(({ step }) => step.dispose)
+
+/** The events with this tag, each with its moment, its replica and its call. */
+export const eventsOf = <Tag extends ResilienceEvent["_tag"]>(log: Log, tag: Tag) =>
+  log.events.filter(({ event }) => event._tag === tag) as Array<
+    Log["events"][number] & { event: Extract<ResilienceEvent, { _tag: Tag }> }
+  >
+
+/** The other calls that may have been inside the stack at the time `at`. A shared run outlasts the call that began it. */
+export const othersAt = (log: Log, call: Call, at: number) =>
+  log.calls.filter(
+    (other) =>
+      other !== call &&
+      other.start.at <= at &&
+      sourcesOf(log, other).some(({ end, start }) => start.at <= at && !isEarly(end ?? NEVER, at - log.stalledMs))
+  )

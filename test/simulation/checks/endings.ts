@@ -12,6 +12,7 @@ import {
   mayShare,
   overAt,
   show,
+  sourcesOf,
   toldTries,
   tryBehind
 } from "./check.ts"
@@ -34,12 +35,10 @@ const mayDeadlock = (log: Log) => {
   )
 }
 
-/** The calls whose tries may answer this call. */
-const sourcesOf = (log: Log, call: Call) =>
-  mayShare(log, call) ? log.calls.filter(({ options }) => options.cacheKey === call.options.cacheKey) : [call]
-
 const isKnownError = (log: Log, call: Call, error: any): boolean => {
-  if (error instanceof RetryError) return error.errors.every((each) => isKnownError(log, call, each))
+  const isThrown = sourcesOf(log, call).some(({ tries }) => tries.some(({ end }) => end?.failed && end.value === error))
+  // A try throws what its nested call threw, which is checked there.
+  if (error instanceof RetryError) return isThrown || error.errors.every((each) => isKnownError(log, call, each))
   if (error === INTERRUPTED)
     return (call.aborted ?? call.parent?.aborted) !== undefined || call.parent?.end?.value === error
   if (error instanceof DisposedError) return log.actions.some(({ step }) => step.dispose)
@@ -47,9 +46,7 @@ const isKnownError = (log: Log, call: Call, error: any): boolean => {
   // Whose abort it was is for another check.
   if (error?.kind === "abort" || error?.kind === "chaos") return true
   if (call.parent?.aborted && error === call.parent.aborted.reason) return true
-  return sourcesOf(log, call).some(({ tries }) =>
-    tries.some(({ end }) => end?.failed && end.value === error && error?.from)
-  )
+  return isThrown && error?.from !== undefined
 }
 
 const limitOf = (log: Log, call: Call, stage: "timeout" | "totalTimeout"): number =>
@@ -138,6 +135,15 @@ export const endings: Record<string, Check> = {
     for (const call of log.calls.filter((each) => mayShare(log, each))) {
       const due = call.start.at + (call.options.totalTimeout || Infinity)
       if (isLate(log, call.end, due)) yield `call ${call.id} ran past ${due}`
+    }
+  },
+
+  *"a TimeoutError has a stack"(log) {
+    if (log.form === "effect") return
+    // A nested call that is given an aborted signal rejects with its reason, untouched.
+    for (const { end, id, plan } of log.calls.filter(({ parent }) => !parent?.aborted)) {
+      if (end?.value instanceof TimeoutError && !plan.stream && !/\n\s+at /.test(end.value.stack ?? ""))
+        yield `call ${id} got ${show(end.value)}`
     }
   },
 

@@ -2,10 +2,7 @@
 import type { Spec } from "../history.ts"
 import { type Call, type Log, RETRY_AFTER_MS, type Try } from "../log.ts"
 import type { Moment } from "../world.ts"
-import { type Check, isBefore, isEarly, overAt, toldTries } from "./check.ts"
-
-/** The calls in one group count toward the same limit. */
-const groupOf = (isShared: boolean, replica: number, key: unknown) => JSON.stringify([isShared || replica, key])
+import { type Check, groupOf, isDisposed, isBefore, isEarly, overAt, toldTries } from "./check.ts"
 
 const isAlwaysOn = (log: Log, stage: string) => log.specs.every((spec) => spec[stage])
 const isAlwaysShared = (log: Log, stage: string) => log.specs.every((spec) => spec[stage]?.shared)
@@ -37,11 +34,10 @@ function* bulkheadOverflows(log: Log) {
     from,
     to
   })
-  const isDisposed = log.actions.some(({ step }) => step.dispose)
   const holders = [
     ...toldTries(log).map((each) => holder(each.call.replica, each.call.options, each.start, overAt(each))),
     ...log.actions
-      .filter(({ released, step }) => step.control?.name === "bulkhead.acquire" && released && !isDisposed)
+      .filter(({ released, step }) => step.control?.name === "bulkhead.acquire" && released && !isDisposed(log))
       .map(({ end, released, replica, step }) => holder(replica, step.control!, end!, released))
   ]
   for (const { from, group } of holders) {

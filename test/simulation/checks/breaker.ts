@@ -1,0 +1,124 @@
+/** A circuit opens, probes and closes when it should. These checks read its state from the events. */
+import type { Call, Log } from "../log.ts"
+import type { Moment } from "../world.ts"
+import {
+  type Check,
+  eventsOf,
+  hasBackgroundLoads,
+  isBefore,
+  isDisposed,
+  isEarly,
+  isLate,
+  othersAt,
+  overAt,
+  toldTries,
+  usesControl
+} from "./check.ts"
+
+const enforcing = (log: Log) =>
+  log.steady("circuitBreaker")?.mode === "observe" ? undefined : log.steady("circuitBreaker")
+
+const changesOf = (log: Log, { options, replica }: Call) =>
+  log.events.filter(
+    (each) => each.event._tag.startsWith("Circuit") && each.replica === replica && each.event.key === options.key
+  )
+
+const changeBefore = (log: Log, call: Call, moment: Moment) =>
+  changesOf(log, call).findLast((each) => isBefore(each, moment))
+
+/** When the call's circuit opened and until when, if it is open or isolated at `moment`. */
+const openingBefore = (log: Log, call: Call, moment: Moment) => {
+  const change = enforcing(log) && changeBefore(log, call, moment)
+  if (change?.event._tag === "CircuitIsolated") return { at: change.at, until: Infinity }
+  return change?.event._tag === "CircuitOpened"
+    ? { at: change.at, until: change.at + change.event.openForMs }
+    : undefined
+}
+
+export const breaker: Record<string, Check> = {
+  *"only the dependency's failures open a circuit"(log) {
+    const causes = [
+      ...log.tries.flatMap(({ end }) => (end?.value?.from && end.value.kind !== "ok" ? end : [])),
+      ...eventsOf(log, "TimedOut"),
+      ...eventsOf(log, "ChaosInjected"),
+      // A try may throw what its nested call threw, such as the error of a disposed client.
+      ...log.calls.flatMap(({ end, parent }) => (parent && end?.failed ? end : []))
+    ]
+    for (const { event, ...moment } of eventsOf(log, "CircuitOpened")) {
+      if (!/^(consecutiveFailures|failureRate|failureCount|timeoutCount)$/.test(event.reason)) continue
+      if (!causes.some((cause) => cause.at <= moment.at)) yield `a circuit opened at ${moment.at} for ${event.reason}`
+    }
+  },
+
+  *"failures in a row open a circuit"(log) {
+    const { consecutiveFailures, maxKeys, shared } = enforcing(log) ?? {}
+    if (!consecutiveFailures || shared || maxKeys === 1 || !log.history.listens || log.history.yieldEvery) return
+    if (log.ever("chaos") || usesControl(log, "circuitBreaker.reset") || isDisposed(log)) return
+    const circuitOf = ({ call }: { call: Call }) => `${call.replica} ${call.options.key}`
+    for (const tries of Map.groupBy(log.tries, circuitOf).values()) {
+      // Only the first trip is followed. The breaker hears of a stream's or a wrapped function's end at another time.
+      if (tries.some(({ call }) => call.plan.stream ?? call.plan.wrapped)) continue
+      const [change] = changesOf(log, tries[0]!.call)
+      let inARow = 0
+      for (const { aborted, end, id, work } of tries.toSorted((a, b) => overAt(a).order - overAt(b).order)) {
+        inARow = !aborted && !work.nested && end?.value?.kind === "down" ? inARow + 1 : 0
+        if (inARow >= consecutiveFailures && isLate(log, change, end!.at))
+          yield `the circuit stayed closed after try ${id}`
+      }
+    }
+  },
+
+  *"no try is sent through an open circuit"(log) {
+    if (log.ever("chaos", "latency")) return
+    // A probe's nested calls are let through.
+    for (const { call, id, start } of log.tries.filter((each) => !each.call.parent)) {
+      const open = openingBefore(log, call, start)
+      // A fiber that yields can be admitted just before the circuit opens, and start just after.
+      if (!open || (log.history.yieldEvery && !isLate(log, start, open.at))) continue
+      if (isEarly(start, open.until))
+        yield `try ${id} started at ${start.at}, with its circuit open from ${open.at} to ${open.until}`
+    }
+  },
+
+  *"no retry sleeps before a circuit that will be open"(log) {
+    for (const { call, event, ...moment } of eventsOf(log, "RetryScheduled")) {
+      if (!call || call.parent || event.delayMs === 0) continue
+      const until = openingBefore(log, call, moment)?.until ?? 0
+      // An isolation can end at any time.
+      if (until < Infinity && moment.at + event.delayMs < until - 1)
+        yield `call ${call.id} slept ${event.delayMs} ms at ${moment.at}, with its circuit open until ${until}`
+    }
+  },
+
+  *"a half-open circuit lets only its probes through"(log) {
+    const { probes = 1, shared } = enforcing(log) ?? { shared: true }
+    if (shared || log.ever("chaos", "latency")) return
+    const tries = toldTries(log).filter(({ call }) => !call.parent)
+    for (const { call, id, start } of tries) {
+      const change = changeBefore(log, call, start)
+      if (change?.event._tag !== "CircuitHalfOpened") continue
+      const running = tries.filter(
+        (each) =>
+          isBefore(change, each.call.start) &&
+          isBefore(each.start, start) &&
+          changeBefore(log, each.call, start) === change &&
+          isBefore(start, overAt(each)) &&
+          isBefore(start, each.firstItem)
+      )
+      if (running.length >= probes) yield `try ${id} started beside ${running.length} of ${probes} probes`
+    }
+  },
+
+  *"a half-open circuit refuses calls only while a probe is under way"(log) {
+    const { healthCheck, shared } = enforcing(log) ?? { shared: true }
+    if (shared || healthCheck || log.ever("hedge") || hasBackgroundLoads(log)) return
+    for (const { at, call, event } of eventsOf(log, "Rejected")) {
+      // A call that has waited in a queue is withdrawn if the circuit has opened meanwhile.
+      if (event.reason !== "half-open" || call?.start.at !== at) continue
+      // A stream's probe is over at its first item.
+      const mayProbe = ({ plan, tries }: Call) =>
+        plan.stream?.resume ?? !tries.some(({ firstItem }) => firstItem && firstItem.at < at)
+      if (!othersAt(log, call, at).some(mayProbe)) yield `call ${call.id} was refused at ${at}`
+    }
+  }
+}
