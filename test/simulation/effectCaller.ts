@@ -6,7 +6,13 @@ import type { Caller } from "./promiseCaller.ts"
 
 export const INTERRUPTED = { kind: "interrupted" }
 
-export const effectCaller = (log: Log, policy: any, context: Context.Context<never>): Caller => {
+interface Replica {
+  readonly policy?: any
+  readonly context?: Context.Context<never>
+}
+
+export const effectCaller = (log: Log, replicas: ReadonlyArray<Replica>): Caller => {
+  const policyOf = (call: Call) => replicas[call.replica]!.policy
   const wait = (ms: number | undefined) => (ms === undefined ? Effect.void : log.world.sleep(ms))
 
   const record = (what: Call | Try) => (exit: Exit.Exit<unknown, unknown>) =>
@@ -31,9 +37,8 @@ export const effectCaller = (log: Log, policy: any, context: Context.Context<nev
 
   const work = (attempt: Try) =>
     Effect.gen(function* () {
-      const { ms, nested } = attempt.work
-      yield* wait(ms)
-      if (nested) yield* make(log.startCall(`${attempt.id}.`, nested, attempt.call.replica, attempt))
+      yield* wait(attempt.work.ms)
+      if (attempt.work.nested) yield* make(log.startNested(attempt))
       return yield* finish(attempt)
     }).pipe(Effect.onExit(record(attempt)))
 
@@ -53,19 +58,19 @@ export const effectCaller = (log: Log, policy: any, context: Context.Context<nev
   const read = (call: Call) => {
     const { idleTimeout, leaveAfter, readMs, resume } = call.plan.stream!
     const options = { ...log.optionsOf(call), idleTimeout, resume: resume && ((last: unknown) => source(call, last)) }
-    return Stream.runForEachWhile(Resilience.stream(source(call), policy, options), (item) =>
+    return Stream.runForEachWhile(Resilience.stream(source(call), policyOf(call), options), (item) =>
       call.items.push(item) === leaveAfter ? Effect.succeed(false) : Effect.as(wait(readMs), true)
     )
   }
 
   const make = (call: Call): Effect.Effect<unknown, unknown> =>
     Effect.onExit(
-      call.plan.stream ? read(call) : policy(Effect.flatMap(begin(call), work), log.optionsOf(call)),
+      call.plan.stream ? read(call) : policyOf(call)(Effect.flatMap(begin(call), work), log.optionsOf(call)),
       record(call)
     )
 
   return (call) => {
-    const fiber = Effect.runForkWith(context)(make(call))
+    const fiber = Effect.runForkWith(replicas[call.replica]!.context!)(make(call))
     return () => fiber.interruptUnsafe()
   }
 }

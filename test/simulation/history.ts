@@ -3,6 +3,7 @@ import { InvalidOptionsError, Resilience } from "../../src/index.ts"
 import { controls } from "./controls.ts"
 import { Dice } from "./dice.ts"
 import { callOptions, drawFrom, KEYS, stageOptions, streamCallOptions } from "./options.ts"
+import { type Feature, themes } from "./themes.ts"
 
 export type Spec = Readonly<Record<string, any>>
 
@@ -14,6 +15,8 @@ export interface Work {
   readonly ms?: number
   /** Made with the try's signal. If this call fails, the try throws the same error. */
   readonly nested?: Plan
+  /** The nested call goes to the other client. */
+  readonly crosses?: true
   /** The results are "ok" (the default) and "bad". The rest are thrown, and "busy" asks to retry after a wait. */
   readonly gives?: "bad" | "down" | "notFound" | "busy"
   readonly ignoresSignal?: true
@@ -31,6 +34,8 @@ export interface Plan {
   readonly abortAtEvent?: number
   /** Goes through `wrap`, with the caller's signal as an argument. */
   readonly wrapped?: true
+  /** In place of the signal, the argument is an object with these fields, and `wrap` makes the cache key from it. */
+  readonly sortBy?: string
   readonly stream?: { resume?: true; idleTimeout?: number; leaveAfter?: number; readMs?: number }
 }
 
@@ -51,6 +56,8 @@ export interface History {
   readonly steps?: ReadonlyArray<Step>
   readonly listens?: true
   readonly telemetry?: true
+  /** There is a second client. Without it, what is meant for that one goes to the first. */
+  readonly hasReplica?: true
   readonly yieldEvery?: number
   /** The history also runs in Effect, so it has nothing that only the Promise client can do. */
   readonly inEffect?: true
@@ -76,54 +83,75 @@ const given = <T>(fields: { [K in keyof T]: T[K] | false | undefined }) =>
 
 export const drawHistory = (seed: number): History => {
   const dice = new Dice(seed)
+  const theme = dice.chance(0.5) ? dice.pick(themes) : undefined
   const inEffect = dice.chance(0.3)
-  const listens = dice.chance(0.7)
+  const listens = dice.chance(theme ? 0.9 : 0.7)
 
-  // Each history leaves out about half of the features, so that the others meet more often.
-  const feature = (share: number, isPossible = true) => {
-    const isOn = isPossible && dice.chance(0.5)
-    return () => isOn && dice.chance(share)
+  // Each history leaves out many of the features, so that the others meet more often.
+  const isOn = (name: Feature, share = 0.5) => theme?.does.includes(name) || dice.chance(theme ? share / 3 : share)
+  const feature = (name: Feature, share: number, isPossible = isOn(name)) => {
+    const boost = theme?.does.includes(name) ? 2 : 1
+    return () => isPossible && dice.chance(share * boost)
   }
-  const [aborts, nests, streams, hangs] = [feature(0.3), feature(0.3), feature(0.3), feature(0.15)]
-  const [reports, usesControl, reconfigures, looks] = [feature(0.3), feature(0.2), feature(0.1), feature(0.6)]
-  const [ignores, wraps, disposes] = [feature(0.3, !inEffect), feature(0.2, !inEffect), feature(0.06, !inEffect)]
-  const abortsInListener = feature(0.3, listens && !inEffect)
-  const stalls = feature(0.3, !inEffect && dice.chance(0.3))
-  const onReplica = feature(0.4, dice.chance(0.4))
+  const ofPromises = (name: Feature, share: number) => feature(name, share, !inEffect && isOn(name))
+  const hasReplica = isOn("onReplica", 0.2)
+  const aborts = feature("aborts", 0.3)
+  const abortsInListener = ofPromises("abortsInListener", listens ? 0.3 : 0)
+  const disposes = ofPromises("disposes", 0.06)
+  const endures = feature("endures", 0.3, isOn("endures", 0))
+  const hangs = feature("hangs", 0.15)
+  const ignores = ofPromises("ignores", 0.3)
+  const looks = feature("looks", 0.5)
+  const nests = feature("nests", 0.3)
+  const onReplica = feature("onReplica", 0.3, hasReplica)
+  const reconfigures = feature("reconfigures", 0.1)
+  const reports = feature("reports", 0.3)
+  const stalls = feature("stalls", 0.25, !inEffect && isOn("stalls", 0.15))
+  const streams = feature("streams", 0.3)
+  const usesControl = feature("usesControl", 0.2)
+  const wraps = ofPromises("wraps", 0.3)
   const fails = dice.pick([0.1, 0.4, 0.8])
-  const [stageShare, optionShare, callShare] = [
-    dice.pick([0.15, 0.3, 0.6]),
-    dice.pick([0.1, 0.3]),
-    dice.pick([0.05, 0.3])
-  ]
+  const stageShare = dice.pick(theme ? [0, 0.15] : [0.15, 0.3, 0.6])
+  const optionShare = dice.pick([0.1, 0.3])
+  const callShare = dice.pick([0.05, 0.3])
   const span = dice.pick([1, 10, 60])
 
   // Round times make things happen together. Two runs can be compared only until they do.
   const time = (ms: number) => (inEffect ? Math.round((ms + dice.next()) * 1000) / 1000 : ms)
   const soon = () => time(dice.pick([0, 1, 5, 10, 10, 20, 30, 50, 120]))
 
-  const drawStage = (spec: Spec, name: string): Spec => {
-    for (;;) {
-      const options = drawFrom(dice, stageOptions[name]!, optionShare)
+  const drawStage = (spec: Spec, name: string, needs: ReadonlyArray<string> = []): Spec => {
+    const table = stageOptions[name]!
+    const needed = Object.fromEntries(Object.entries(table).filter(([option]) => needs.includes(`${name}.${option}`)))
+    for (let draws = 0; draws < 50; draws++) {
+      const options = { ...drawFrom(dice, table, optionShare), ...drawFrom(dice, needed, 1) }
       const stage = { [name]: Object.keys(options).length === 0 || options }
       if (isValid(stage)) return isValid({ ...spec, ...stage }) ? stage : {}
     }
+    return {}
   }
   const stages = Object.keys(stageOptions)
   const spec: Spec = {}
-  for (const name of stages)
-    if (dice.chance(stageShare / (name === "chaos" ? 3 : 1))) Object.assign(spec, drawStage(spec, name))
+  for (const name of stages) {
+    const isNeeded = theme?.has.some((each) => each.split(".")[0] === name)
+    if (isNeeded || dice.chance(stageShare / (name === "chaos" ? 3 : 1)))
+      Object.assign(spec, drawStage(spec, name, theme?.has))
+  }
 
-  const drawWork = (depth: number, isStream: boolean) =>
-    given<Work>({
+  const drawWork = (depth: number, isStream: boolean): Work => {
+    if (isStream && endures()) return { ms: time(10_000), items: 7, gives: "down" }
+    const nested = depth < 2 && !isStream && nests() && drawCall(depth + 1)
+    return given<Work>({
       stall: stalls() && dice.pick([5, 40]),
       reportCost: reports() && dice.pick([0, 1, 4]),
       ms: hangs() ? time(HANG_MS) : dice.chance(0.85) && soon(),
-      nested: depth < 2 && !isStream && nests() && drawCall(depth + 1),
-      gives: dice.chance(fails) && dice.pick(["bad", "down", "down", "notFound", "busy"] as const),
+      nested,
+      crosses: nested && onReplica(),
+      gives: dice.chance(fails) && dice.pick(["bad", "bad", "down", "down", "notFound", "busy"] as const),
       ignoresSignal: ignores(),
       items: isStream && dice.pick([0, 1, 3])
     })
+  }
 
   const drawCall = (depth: number): Plan => {
     const isTop = depth === 0
@@ -136,6 +164,7 @@ export const drawHistory = (seed: number): History => {
       abortAfter: isTop && aborts() && soon(),
       abortAtEvent: isTop && abortsInListener() && dice.pick([1, 1, 2, 3, 5]),
       wrapped,
+      sortBy: wrapped && dice.chance(0.3) && dice.pick(["name,age", "age,name"]),
       stream: stream && drawFrom(dice, streamOptions, 0.4)
     })
   }
@@ -165,6 +194,7 @@ export const drawHistory = (seed: number): History => {
     spec,
     steps: steps.sort((a, b) => a.at! - b.at!),
     listens,
+    hasReplica,
     telemetry: dice.chance(0.1),
     yieldEvery: !inEffect && dice.chance(0.2) && dice.pick([5, 8, 13]),
     inEffect,

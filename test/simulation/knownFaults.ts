@@ -1,6 +1,11 @@
 /** The checks that the library is known to fail. The test does not report them; `npm run simulate` does. */
 export const knownFaults: ReadonlyArray<string> = [
   "every call settles",
+  "a backoff with jitter spreads those who were asked to wait",
+  "a retry repeats only what its predicates choose",
+  "a result comes from the call's own work or key",
+  "an aborted call rejects at once",
+  "dispose drains, and then ends every call",
   "tries start within the rate limit",
   "only the dependency's failures open a circuit",
   "no try is sent after an abort",

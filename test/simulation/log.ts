@@ -101,10 +101,24 @@ export class Log {
 
   startCall(id: string, plan: Plan, replica: number, parent?: Try) {
     // `wrap` cannot make a cache key from a signal.
-    const options = { ...(plan.wrapped && { cacheKey: "x" }), ...plan.options }
+    const options = {
+      ...(plan.wrapped && { cacheKey: "x" }),
+      ...plan.options,
+      ...(plan.sortBy && { cacheKey: plan.sortBy })
+    }
     const call: Call = { id, plan, options, replica, parent, start: this.now(), tries: [], items: [] }
     this.calls.push(call)
     return call
+  }
+
+  startNested(parent: Try) {
+    const { call, id, work } = parent
+    return this.startCall(
+      `${id}.`,
+      work.nested!,
+      this.history.hasReplica && work.crosses ? 1 - call.replica : call.replica,
+      parent
+    )
   }
 
   startTry(call: Call, fencingToken: number | undefined) {
@@ -127,7 +141,8 @@ export class Log {
 
   /** A stream's items are numbered from 1, and a resumed try goes on after `last`. */
   item(attempt: Try, last: { number: number } | undefined) {
-    attempt.firstItem ??= this.now()
+    const now = this.now()
+    attempt.firstItem ??= now
     return { kind: "item", from: attempt.id, number: (last?.number ?? 0) + 1 }
   }
 

@@ -1,5 +1,6 @@
 /** The values that are drawn for each option of each stage, and of a call. Durations are milliseconds. */
 import type { Dice } from "./dice.ts"
+import type { World } from "./world.ts"
 
 /** The values of an option that is sometimes given, those of a required one, or the reason for never drawing it. */
 export type Entry = ReadonlyArray<unknown> | { readonly always: ReadonlyArray<unknown> } | string
@@ -12,6 +13,9 @@ const isDown = (error: any) => error?.kind === "down"
 const isNotFound = (error: any) => error?.kind === "notFound"
 const isBad = (result: any) => result?.kind === "bad"
 const isGood = (result: any) => result?.kind === "ok"
+const isFailureSoon = async (error: any) => isFailure(error)
+const isBadSoon = async (result: any) => isBad(result)
+const isBadLater = (result: any, world: World) => new Promise((done) => world.after(3, () => done(isBad(result))))
 const askedWait = (outcome: any) => outcome?.retryAfterMs
 const fallback = () => ({ kind: "fallback" })
 const chaosError = () => Object.assign(new Error("chaos"), { kind: "chaos" })
@@ -58,7 +62,8 @@ export const stageOptions: Readonly<Record<string, Table>> = {
   lock: { ...keyed, shared: [true], ttl: [300], maxWait: [0, 35, 200], queue: [0, 1, 3] },
   totalTimeout: { duration: always(45, 110, 400), cooperative: [true] },
   retry: {
-    ...judge,
+    when: [...judge.when, isFailureSoon],
+    whenResult: [isBad, isBadSoon, isBadLater],
     retries: [0, 1, 2, 5],
     backoff: [{ type: "immediate" }, { type: "constant", delay: 15 }, { type: "delays", delays: [5, 70] }],
     unless: [isNotFound],

@@ -5,7 +5,7 @@ import type { Call, Ending, Log, Try } from "./log.ts"
 /** Starts a call, and gives the function that aborts it. */
 export type Caller = (call: Call) => (reason: unknown) => void
 
-export const promiseCaller = (log: Log, client: SpecClient): Caller => {
+export const promiseCaller = (log: Log, clients: ReadonlyArray<SpecClient>): Caller => {
   const wait = (ms: number, signal?: AbortSignal) =>
     new Promise<void>((resolve, reject) => {
       signal?.throwIfAborted()
@@ -34,8 +34,7 @@ export const promiseCaller = (log: Log, client: SpecClient): Caller => {
     return (async () => {
       try {
         if (ms !== undefined) await wait(ms, ignoresSignal ? undefined : context.signal)
-        const inner =
-          nested && (await make(log.startCall(`${attempt.id}.`, nested, call.replica, attempt), context.signal))
+        const inner = nested && (await make(log.startNested(attempt), context.signal))
         if (inner?.failed) throw inner.value
       } catch (error) {
         throw log.end(attempt, true, error).value
@@ -60,27 +59,43 @@ export const promiseCaller = (log: Log, client: SpecClient): Caller => {
 
   const read = async (call: Call, options: object) => {
     const { leaveAfter, readMs, ...own } = call.plan.stream!
-    for await (const item of client.stream<any>((context) => source(call, context), { ...options, ...own })) {
+    for await (const item of clients[call.replica]!.stream<any>((context) => source(call, context), {
+      ...options,
+      ...own
+    })) {
       if (call.items.push(item) === leaveAfter) break
       if (readMs !== undefined) await wait(readMs)
     }
   }
 
+  // Each client has one such function, since the function is part of the key.
+  const callsBySort = new Map<object, { call: Call; options: object }>()
+  const sorters = clients.map((client) =>
+    client.wrap(
+      (sort: object) => work(callsBySort.get(sort)!.call, { signal: new AbortController().signal }),
+      (sort) => ({ ...callsBySort.get(sort)!.options, cacheKey: undefined })
+    )
+  )
+
+  const throughWrap = (call: Call, options: { signal: AbortSignal | undefined }) => {
+    const { plan, replica } = call
+    const withSignal = (signal: AbortSignal) => work(call, { signal })
+    if (!plan.sortBy) return clients[replica]!.wrap(withSignal, () => options)(options.signal!)
+    const sort = Object.fromEntries(plan.sortBy.split(",").map((field) => [field, 1]))
+    callsBySort.set(sort, { call, options })
+    return sorters[replica]!(sort)
+  }
+
   const make = async (call: Call, signal: AbortSignal | undefined): Promise<Ending> => {
     const options = { ...log.optionsOf(call), signal }
     const { stream, wrapped } = call.plan
-    const wrap = () =>
-      client.wrap(
-        (own: AbortSignal) => work(call, { signal: own }),
-        () => options
-      )
     // Awaited here, so that the stack of a TimeoutError has a function to name.
     try {
       const result = stream
         ? read(call, options)
         : wrapped
-          ? wrap()(signal!)
-          : client.execute((context) => work(call, context), options)
+          ? throughWrap(call, options)
+          : clients[call.replica]!.execute((context) => work(call, context), options)
       return log.end(call, false, await result)
     } catch (error) {
       return log.end(call, true, error)

@@ -22,7 +22,7 @@ const withLayer = (context: Context.Context<never>, layer: Layer.Layer<never>) =
 const mapValues = (record: Spec, change: (value: any, name: string) => unknown) =>
   Object.fromEntries(Object.entries(record).map(([name, value]) => [name, change(value, name)]))
 
-/** The spec, with each use of its functions logged. */
+/** The spec, with each use of its functions logged. They are given the world, so that they can take time. */
 const watched = (log: Log, spec: Spec) =>
   mapValues(spec, (options, stage) =>
     typeof options !== "object"
@@ -30,7 +30,7 @@ const watched = (log: Log, spec: Spec) =>
       : mapValues(options, (value, name) =>
           typeof value !== "function"
             ? value
-            : (about: unknown) => (log.asked.push({ option: `${stage}.${name}`, about }), value(about))
+            : (about: unknown) => (log.asked.push({ option: `${stage}.${name}`, about }), value(about, log.world))
         )
   )
 
@@ -50,22 +50,21 @@ export const run = async (history: History, seed: number, form: Form) => {
       for (const hear of atEvent) hear()
     }
     const options = { layer: Layer.succeedContext(context), onEvent: listens && listen, telemetry }
-    if (form === "promises") {
-      const client: any = Resilience.toPromise(watched(log, spec), options)
-      return { client, caller: promiseCaller(log, client) }
-    }
+    if (form === "promises") return { client: Resilience.toPromise(watched(log, spec), options) as any }
     // The client shares the policy's state, and serves only for the controls.
     const policy = Resilience.standard(watched(log, spec))
     const sinks = Layer.merge(listens ? EventsLayer(listen) : Layer.empty, telemetry ? TelemetryLayer() : Layer.empty)
-    return {
-      client: Resilience.toPromise(policy, options),
-      caller: effectCaller(log, policy, withLayer(context, sinks))
-    }
+    return { client: Resilience.toPromise(policy, options), policy, context: withLayer(context, sinks) }
   }
-  const replicas = (steps.some(({ onReplica }) => onReplica) ? [0, 1] : [0]).map(makeReplica)
+  const replicas = (history.hasReplica ? [0, 1] : [0]).map(makeReplica)
+  const startPromise = promiseCaller(
+    log,
+    replicas.map(({ client }) => client)
+  )
+  const startEffect = effectCaller(log, replicas)
 
   const startCall = (call: Call) => {
-    const stop = replicas[call.replica]!.caller(call)
+    const stop = form === "promises" ? startPromise(call) : startEffect(call)
     const abort = () => {
       const reason = { kind: "abort", of: call.id }
       // A stream goes on after that event, until its reader has had the last item.
@@ -93,7 +92,7 @@ export const run = async (history: History, seed: number, form: Form) => {
 
   let stepsLeft = steps.length
   const take = (step: Step, index: number) => {
-    const replica = step.onReplica ? 1 : 0
+    const replica = history.hasReplica && step.onReplica ? 1 : 0
     stepsLeft--
     if (step.call) return startCall(log.startCall(String(index), step.call, replica))
     const action = { step, replica, start: log.now() }

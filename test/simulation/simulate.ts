@@ -7,6 +7,7 @@ import { endings } from "./checks/endings.ts"
 import { gauges } from "./checks/gauges.ts"
 import { limits } from "./checks/limits.ts"
 import { refusals } from "./checks/refusals.ts"
+import { retry } from "./checks/retry.ts"
 import { differences } from "./checks/sameInEffect.ts"
 import { drawHistory, type History } from "./history.ts"
 import type { Form } from "./log.ts"
@@ -14,7 +15,7 @@ import { run } from "./run.ts"
 import { shrink } from "./shrink.ts"
 import { timelineOf } from "./timeline.ts"
 
-const checks = { ...endings, ...limits, ...refusals, ...gauges, ...breaker, ...cache, ...agreement }
+const checks = { ...endings, ...limits, ...refusals, ...retry, ...gauges, ...breaker, ...cache, ...agreement }
 const SAME_IN_EFFECT = "the Promise client and Effect agree"
 const NOTHING_ESCAPES = "no error escapes to the process"
 const IN_EFFECT = "in Effect, "

@@ -4,6 +4,7 @@ import { INTERRUPTED } from "../effectCaller.ts"
 import type { Call, Log } from "../log.ts"
 import {
   type Check,
+  groupOf,
   hasBackgroundLoads,
   isBefore,
   isCooperative,
@@ -19,19 +20,21 @@ import {
 
 const outerCalls = (call: Call): Array<Call> => (call.parent ? [call.parent.call, ...outerCalls(call.parent.call)] : [])
 
-/** The manual lists these deadlocks as the user's: two keys taken in both orders, and nesting in two processes. */
+/** The manual lists these deadlocks as the user's: two things taken in both orders, and nesting in two processes. */
 const mayDeadlock = (log: Log) => {
   const waiting = log.calls.filter(({ end, parent }) => parent && !end)
   const takesBothOrders = (keyOf: (call: Call) => unknown) => {
-    const pairs = waiting.flatMap((call) => outerCalls(call).map((outer) => [keyOf(outer), keyOf(call)]))
+    const nameOf = (call: Call) => groupOf(false, call.replica, keyOf(call))
+    const pairs = waiting.flatMap((call) => outerCalls(call).map((outer) => [nameOf(outer), nameOf(call)]))
     const leadsTo = (from: unknown, to: unknown, hops: number): boolean =>
       pairs.some(([a, b]) => a === from && a !== b && (b === to || (hops > 1 && leadsTo(b, to, hops - 1))))
-    return pairs.some(([key]) => leadsTo(key, key, 3))
+    return pairs.some(([key]) => leadsTo(key, key, 5))
   }
+  const spansProcesses = log.history.hasReplica && (log.ever("bulkhead", "shared") || log.ever("lock", "shared"))
   return (
     (log.ever("lock") && takesBothOrders(({ options }) => options.lockKey ?? options.key)) ||
     (log.ever("bulkhead") && takesBothOrders(({ options }) => options.key)) ||
-    (waiting.length > 0 && log.ever("bulkhead", "shared") && log.calls.some(({ replica }) => replica === 1))
+    (waiting.length > 0 && spansProcesses)
   )
 }
 

@@ -1,8 +1,8 @@
 /** No limit is passed, as the dependency sees it. */
 import type { Spec } from "../history.ts"
-import { type Call, type Log, RETRY_AFTER_MS, type Try } from "../log.ts"
+import { type Call, type Log, type Try } from "../log.ts"
 import type { Moment } from "../world.ts"
-import { type Check, groupOf, isDisposed, isBefore, isEarly, overAt, toldTries } from "./check.ts"
+import { type Check, groupOf, isDisposed, isBefore, overAt, toldTries } from "./check.ts"
 
 const isAlwaysOn = (log: Log, stage: string) => log.specs.every((spec) => spec[stage])
 const isAlwaysShared = (log: Log, stage: string) => log.specs.every((spec) => spec[stage]?.shared)
@@ -95,26 +95,5 @@ export const limits: Record<string, Check> = {
   "a bulkhead keeps its holders when `shared` changes": (log) =>
     changesSharing(log, "bulkhead") ? bulkheadOverflows(log) : [],
   "tries start within the rate limit": (log) => (log.stalledMs > 0 ? [] : rateOverruns(log)),
-  "tries start within the rate limit after a stall": (log) => (log.stalledMs > 0 ? rateOverruns(log) : []),
-
-  *"a call makes no more tries than allowed"(log) {
-    const triesIn = ({ hedge, retry }: Spec) =>
-      (retry ? 1 + (retry.retries ?? retry.backoff?.delays?.length ?? 3) : 1) * (hedge ? 1 + (hedge.hedges ?? 1) : 1)
-    const most = Math.max(...log.specs.map(triesIn))
-    for (const { id, plan, tries } of log.calls) {
-      // A resumed stream counts afresh after a good run.
-      if (tries.length > most && !plan.stream?.resume) yield `call ${id} made ${tries.length} tries of ${most}`
-    }
-  },
-
-  *"a retry waits as long as it was asked to"(log) {
-    if (log.ever("hedge")) return
-    for (const attempt of toldTries(log)) {
-      const { aborted, call, end } = attempt
-      const next = call.tries[call.tries.indexOf(attempt) + 1]
-      if (!next || end?.value?.kind !== "busy" || isBefore(aborted, end)) continue
-      if (isEarly(next.start, end.at + RETRY_AFTER_MS))
-        yield `try ${next.id} came ${next.start.at - end.at} ms after "busy"`
-    }
-  }
+  "tries start within the rate limit after a stall": (log) => (log.stalledMs > 0 ? rateOverruns(log) : [])
 }

@@ -1,0 +1,75 @@
+/** Which outcomes are tried again, how often and how soon. */
+import type { Spec } from "../history.ts"
+import { type Log, RETRY_AFTER_MS, type Try } from "../log.ts"
+import { type Check, eventsOf, isBefore, isEarly, show, toldTries } from "./check.ts"
+
+const retriesIn = ({ retry }: Spec): number => (retry ? (retry.retries ?? retry.backoff?.delays?.length ?? 3) : 0)
+
+/** Each try that gave an outcome of its own in time, with the try after it. With hedges, that need not be a retry. */
+const outcomesOf = (log: Log) =>
+  (log.ever("hedge") ? [] : toldTries(log)).flatMap((attempt) => {
+    const { aborted, call, end, id } = attempt
+    const next = call.tries[call.tries.indexOf(attempt) + 1]
+    return end?.value?.from === id && isBefore(end, aborted) ? { call, end, id, next } : []
+  })
+
+/** Whether the try was a stream that gave items for a minute. */
+const ranWell = ({ end, firstItem }: Try) => firstItem && end && end.at - firstItem.at >= 60_000
+
+export const retry: Record<string, Check> = {
+  *"a call makes no more tries than allowed"(log) {
+    const triesIn = (spec: Spec) => (1 + retriesIn(spec)) * (spec.hedge ? 1 + (spec.hedge.hedges ?? 1) : 1)
+    const most = Math.max(...log.specs.map(triesIn))
+    for (const { id, tries } of log.calls) {
+      // A resumed stream counts afresh after a good run.
+      if (tries.length > most && !tries.some(ranWell)) yield `call ${id} made ${tries.length} tries of ${most}`
+    }
+  },
+
+  *"a retry repeats only what its predicates choose"(log) {
+    const options = log.steady("retry")
+    if (!options || log.stalledMs > 0 || log.ever("chaos")) return
+    for (const { end, id, next } of outcomesOf(log)) {
+      const isLeftOut = { ok: true, bad: !options.whenResult, notFound: options.when ?? options.unless }
+      if (next && isLeftOut[end.value.kind as "ok"]) yield `try ${id} was repeated after ${show(end.value)}`
+    }
+  },
+
+  *"a retry gives up only for a reason"(log) {
+    const options = log.steady("retry")
+    if (!options || !log.history.listens) return
+    const gaveUp = eventsOf(log, "RetryGaveUp")
+    for (const { call, end, id, next } of outcomesOf(log)) {
+      const isChosen = end.value.kind === "down" || (end.value.kind === "bad" && options.whenResult)
+      if (next || !isChosen || call.plan.stream || call.end?.value !== end.value) continue
+      if (!gaveUp.some((each) => each.call === call)) yield `try ${id} was not repeated after ${show(end.value)}`
+    }
+  },
+
+  *"a retry waits as long as it was asked to"(log) {
+    for (const { end, next } of outcomesOf(log)) {
+      if (next && end.value.kind === "busy" && isEarly(next.start, end.at + RETRY_AFTER_MS))
+        yield `try ${next.id} came ${next.start.at - end.at} ms after "busy"`
+    }
+  },
+
+  *"a backoff with jitter spreads those who were asked to wait"(log) {
+    const options = log.steady("retry")
+    // The default backoff is the one with jitter. A deadline may leave no room for it.
+    const hasDeadline = log.ever("totalTimeout") || log.calls.some((call) => call.parent ?? call.options.totalTimeout)
+    if (!options || options.backoff || hasDeadline) return
+    for (const { call, event } of eventsOf(log, "RetryScheduled")) {
+      if ((event.error as any)?.kind === "busy" && event.delayMs === RETRY_AFTER_MS)
+        yield `call ${call?.id} waits exactly as long as asked`
+    }
+  },
+
+  *"a resumed stream counts its tries afresh after a good run"(log) {
+    if (!log.steady("retry") || retriesIn(log.specs[0]!) === 0 || log.ever("hedge")) return
+    for (const { call, event } of eventsOf(log, "RetryGaveUp")) {
+      const last = call?.tries.at(-1)
+      if (last && event.reason === "exhausted" && event.error === last.end?.value && ranWell(last))
+        yield `call ${call!.id} ran out of tries after a good run`
+    }
+  }
+}
