@@ -52,6 +52,10 @@ const isKnownError = (log: Log, call: Call, error: any): boolean => {
   return isThrown && error?.from !== undefined
 }
 
+/** Whether a try threw it, having had it from a nested call. */
+const isPassedOn = (log: Log, error: unknown) =>
+  log.tries.some(({ aborted, end }) => end?.value === error && isBefore(end, aborted))
+
 const limitOf = (log: Log, call: Call, stage: "timeout" | "totalTimeout"): number =>
   (call.options[stage] ?? log.steady(stage)?.duration) || Infinity
 
@@ -157,13 +161,13 @@ export const endings: Record<string, Check> = {
       const [first] = disposals
       const due = first!.start.at + (first!.step.dispose!.drain ?? 0)
       if (isLate(log, first!.end, due)) yield `dispose was not done by ${due}`
-      for (const { end, id, parent, plan, start, tries } of log.calls.filter(
+      for (const { end, id, plan, start, tries } of log.calls.filter(
         (each) => each.replica === replica && !each.parent
       )) {
         if (isBefore(first!.start, start)) {
           if (tries.length > 0 || !end?.failed) yield `call ${id} was let in after dispose`
         } else if (!plan.stream && isLate(log, end, due)) yield `call ${id} outlived dispose`
-        else if (!parent && disposals.length === 1 && end?.value instanceof DisposedError && isEarly(end, due))
+        else if (disposals.length === 1 && end?.value instanceof DisposedError && isEarly(end, due) && !isPassedOn(log, end.value))
           yield `call ${id} was not given the time to drain`
       }
     }
