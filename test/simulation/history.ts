@@ -2,7 +2,7 @@
 import { InvalidOptionsError, Resilience } from "../../src/index.ts"
 import { controls } from "./controls.ts"
 import { Dice } from "./dice.ts"
-import { callOptions, drawFrom, KEYS, stageOptions, streamCallOptions } from "./options.ts"
+import { callOptions, drawFrom, KEYS, specOptions, stageOptions, streamCallOptions } from "./options.ts"
 import { type Feature, themes } from "./themes.ts"
 
 export type Spec = Readonly<Record<string, any>>
@@ -58,6 +58,8 @@ export interface History {
   readonly telemetry?: true
   /** There is a second client. Without it, what is meant for that one goes to the first. */
   readonly hasReplica?: true
+  /** The function of this option throws, or else gives a promise that its stage cannot wait for. */
+  readonly mistake?: { readonly option: string; readonly throws?: true }
   readonly yieldEvery?: number
   /** The history also runs in Effect, so it has nothing that only the Promise client can do. */
   readonly inEffect?: true
@@ -138,8 +140,22 @@ export const drawHistory = (seed: number): History => {
       Object.assign(spec, drawStage(spec, name, theme?.has))
   }
 
+  if (dice.chance(0.4)) Object.assign(spec, drawFrom(dice, specOptions, 1))
+
+  const drawMistake = () => {
+    const options = Object.entries(spec).flatMap(([name, stage]) =>
+      typeof stage === "function"
+        ? name
+        : Object.keys(stage).flatMap((option) => (typeof stage[option] === "function" ? `${name}.${option}` : []))
+    )
+    if (options.length === 0) return undefined
+    const option = dice.pick(options)
+    const cannotWait = /\.(when|unless|keepResult|keepError)/.test(option) && !option.startsWith("retry.when")
+    return given<History["mistake"] & {}>({ option, throws: !cannotWait || dice.chance(0.5) })
+  }
+
   const drawWork = (depth: number, isStream: boolean): Work => {
-    if (isStream && endures()) return { ms: time(10_000), items: 7, gives: "down" }
+    if (isStream && endures()) return { ms: time(HANG_MS), items: 3, gives: "down" }
     const nested = depth < 2 && !isStream && nests() && drawCall(depth + 1)
     return given<Work>({
       stall: stalls() && dice.pick([5, 40]),
@@ -175,7 +191,7 @@ export const drawHistory = (seed: number): History => {
       return { control: { name: dice.pick(usable), ...drawFrom(dice, { key: KEYS }, callShare) } }
     if (disposes()) return { dispose: drawFrom(dice, { drain: [0, 25, 500] }, 0.6) }
     if (!reconfigures()) return { call: drawCall(0) }
-    const name = dice.pick([...Object.keys(spec), dice.pick(stages)])
+    const name = dice.pick([...stages.filter((each) => each in spec), dice.pick(stages)])
     return { reconfigure: dice.chance(0.2) ? { [name]: false } : drawStage(spec, name) }
   }
 
@@ -195,6 +211,7 @@ export const drawHistory = (seed: number): History => {
     steps: steps.sort((a, b) => a.at! - b.at!),
     listens,
     hasReplica,
+    mistake: dice.chance(0.1) && drawMistake(),
     telemetry: dice.chance(0.1),
     yieldEvery: !inEffect && dice.chance(0.2) && dice.pick([5, 8, 13]),
     inEffect,

@@ -58,12 +58,14 @@ export class Log {
   readonly tries: Array<Try> = []
   readonly actions: Array<Action> = []
   readonly events: Array<Moment & { replica: number; event: ResilienceEvent; call: Call | undefined }> = []
-  /** Each use of a function in the spec, such as "retry.when". */
-  readonly asked: Array<{ option: string; about: any }> = []
+  /** Each use of a function in the spec, by the function's name. */
+  readonly asked: Array<Moment & { name: string; about: any; isMistaken: boolean }> = []
   readonly loggedErrors: Array<unknown> = []
   /** How long the event loop was blocked in all. Any timer may be this late. */
   stalledMs = 0
   lastActivity = 0
+  /** Once this is set, events and the uses of functions are not logged. */
+  isOver = false
   /** What was found after the history. Nothing is if a call never settled. */
   after?: { timersAtLastEnd: Array<number>; timers: Array<number>; held: Array<string>; unwell: Array<string> }
 

@@ -2,15 +2,14 @@
 import { expect, it } from "vitest"
 import { callFields, specFields } from "../../src/Resilience/spec/options.ts"
 import { drawHistory } from "./history.ts"
-import { callOptions, stageOptions, type Table } from "./options.ts"
+import { callOptions, specOptions, stageOptions, type Table } from "./options.ts"
 
 const namesIn = (shape: any): Array<string> => shape.members?.flatMap(namesIn) ?? Object.keys(shape.fields ?? {})
 
 const tables = Object.entries(stageOptions)
 
 it("lists every stage and option of a spec, and no other", () => {
-  const { name: _, ...fields } = specFields
-  const ofLibrary = Object.entries(fields).flatMap(([stage, { shape }]) => [
+  const ofLibrary = Object.entries(specFields).flatMap(([stage, { shape }]) => [
     stage,
     ...namesIn(shape).map((option) => `${stage}.${option}`)
   ])
@@ -18,7 +17,7 @@ it("lists every stage and option of a spec, and no other", () => {
     stage,
     ...Object.keys(table).map((option) => `${stage}.${option}`)
   ])
-  expect(listed.sort()).toEqual([...new Set(ofLibrary)].sort())
+  expect([...listed, ...Object.keys(specOptions)].sort()).toEqual([...new Set(ofLibrary)].sort())
 })
 
 it("lists every option of a call, and no other", () => {

@@ -20,6 +20,7 @@ const askedWait = (outcome: any) => outcome?.retryAfterMs
 const fallback = () => ({ kind: "fallback" })
 const chaosError = () => Object.assign(new Error("chaos"), { kind: "chaos" })
 const healthy = () => true
+const discard = () => {}
 const nothing = () => {}
 
 export const KEYS = ["a", "b"]
@@ -146,6 +147,9 @@ export const stageOptions: Readonly<Record<string, Table>> = {
     result: [{ kind: "chaos" }]
   }
 }
+
+/** What a spec has beside its stages. */
+export const specOptions: Table = { name: "Each history has one policy", onDiscard: [discard] }
 
 export const callOptions: Table = {
   key: KEYS,

@@ -4,9 +4,10 @@ import { EventsLayer, MemoryStoreLayer, Resilience, type ResilienceEvent, Teleme
 import { heldIn, stillUnwell } from "./aftermath.ts"
 import { controls } from "./controls.ts"
 import { effectCaller } from "./effectCaller.ts"
-import type { History, Spec, Step } from "./history.ts"
+import type { History, Step } from "./history.ts"
 import { type Action, type Call, type Form, Log } from "./log.ts"
 import { promiseCaller } from "./promiseCaller.ts"
+import { watched } from "./watched.ts"
 import { World } from "./world.ts"
 
 /** Longer than any wait that a drawn spec allows. After this long with no activity, the run is over. */
@@ -17,21 +18,6 @@ const withLayer = (context: Context.Context<never>, layer: Layer.Layer<never>) =
   Context.merge(
     context,
     Effect.runSync(Effect.provideContext(Layer.buildWithScope(layer, Scope.makeUnsafe()), context))
-  )
-
-const mapValues = (record: Spec, change: (value: any, name: string) => unknown) =>
-  Object.fromEntries(Object.entries(record).map(([name, value]) => [name, change(value, name)]))
-
-/** The spec, with each use of its functions logged. They are given the world, so that they can take time. */
-const watched = (log: Log, spec: Spec) =>
-  mapValues(spec, (options, stage) =>
-    typeof options !== "object"
-      ? options
-      : mapValues(options, (value, name) =>
-          typeof value !== "function"
-            ? value
-            : (about: unknown) => (log.asked.push({ option: `${stage}.${name}`, about }), value(about, log.world))
-        )
   )
 
 export const run = async (history: History, seed: number, form: Form) => {
@@ -46,6 +32,7 @@ export const run = async (history: History, seed: number, form: Form) => {
 
   const makeReplica = (replica: number) => {
     const listen = (event: ResilienceEvent) => {
+      if (log.isOver) return
       log.events.push({ ...world.moment(), replica, event, call: event.data as Call | undefined })
       for (const hear of atEvent) hear()
     }
@@ -117,9 +104,7 @@ export const run = async (history: History, seed: number, form: Form) => {
 
   const isDisposed = (replica: number) => log.actions.some((each) => each.step.dispose && each.replica === replica)
   const clients = replicas.flatMap(({ client }, replica) => (isDisposed(replica) ? [] : client))
-  const [{ length: events }, { length: asked }] = [log.events, log.asked]
+  log.isOver = true
   log.after = { timersAtLastEnd, timers, held: await heldIn(world, clients), unwell: await stillUnwell(log, clients) }
-  log.events.length = events
-  log.asked.length = asked
   return log
 }

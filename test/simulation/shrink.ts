@@ -7,8 +7,8 @@ function* smaller(value: any): Generator<any> {
   const isList = Array.isArray(value)
   for (const name of Object.keys(value)) {
     const { [name]: _, ...rest } = value
-    // A control needs its name.
-    if (name !== "name") yield isList ? Object.values(rest) : rest
+    // A control needs its name, and a mistake all its parts.
+    if (!["name", "option", "throws"].includes(name)) yield isList ? Object.values(rest) : rest
   }
   for (const name of Object.keys(value)) {
     for (const part of smaller(value[name])) yield Object.assign(isList ? [] : {}, value, { [name]: part })

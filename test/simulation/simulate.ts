@@ -3,9 +3,11 @@ import { inspect } from "node:util"
 import { agreement } from "./checks/agreement.ts"
 import { breaker } from "./checks/breaker.ts"
 import { cache } from "./checks/cache.ts"
+import { callbacks, mistakes } from "./checks/callbacks.ts"
 import { endings } from "./checks/endings.ts"
 import { gauges } from "./checks/gauges.ts"
 import { limits } from "./checks/limits.ts"
+import { liveness } from "./checks/liveness.ts"
 import { refusals } from "./checks/refusals.ts"
 import { retry } from "./checks/retry.ts"
 import { differences } from "./checks/sameInEffect.ts"
@@ -15,7 +17,20 @@ import { run } from "./run.ts"
 import { shrink } from "./shrink.ts"
 import { timelineOf } from "./timeline.ts"
 
-const checks = { ...endings, ...limits, ...refusals, ...retry, ...gauges, ...breaker, ...cache, ...agreement }
+/** These hold also when one of the spec's functions is broken. */
+const sturdy = { ...liveness, ...mistakes }
+const checks = {
+  ...sturdy,
+  ...endings,
+  ...limits,
+  ...refusals,
+  ...retry,
+  ...gauges,
+  ...breaker,
+  ...cache,
+  ...callbacks,
+  ...agreement
+}
 const SAME_IN_EFFECT = "the Promise client and Effect agree"
 const NOTHING_ESCAPES = "no error escapes to the process"
 const IN_EFFECT = "in Effect, "
@@ -30,14 +45,17 @@ export const failuresOf = async (history: History, seed: number) => {
   }
   const checked = async (form: Form) => {
     const log = await run(history, seed, form)
-    for (const [name, check] of Object.entries(checks)) note(name, check(log), form === "effect" ? IN_EFFECT : "")
+    for (const [name, check] of Object.entries(history.mistake ? sturdy : checks))
+      note(name, check(log), form === "effect" ? IN_EFFECT : "")
     return log
   }
   const escaped = (error: unknown) => note(NOTHING_ESCAPES, [inspect(error)])
   process.on("unhandledRejection", escaped).on("uncaughtException", escaped)
   try {
     const promises = await checked("promises")
-    if (history.inEffect) note(SAME_IN_EFFECT, differences(promises, await checked("effect")))
+    const effect = history.inEffect && (await checked("effect"))
+    // What a function throws is a defect in Effect, and a failure with promises.
+    if (effect && !history.mistake) note(SAME_IN_EFFECT, differences(promises, effect))
   } catch (error) {
     escaped(error)
   }

@@ -18,6 +18,7 @@ export const timelineOf = (log: Log) => {
     add(start, `${name} starts`)
     add(end, `${name} ends with ${show(end?.value)}`)
   }
+  for (const { about, name, ...moment } of log.asked) add(moment, `  ${name}(${about?.from ?? ""})`)
   for (const { call, event, ...moment } of log.events) {
     const { _tag, data: _, reason = "", result = "" } = event as any
     add(moment, `  ${[_tag, reason, result, call && `of call ${call.id}`].filter(Boolean).join(" ")}`)

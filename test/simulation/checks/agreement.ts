@@ -1,6 +1,6 @@
 /** The stages of a spec agree with each other. Most of these checks need the events. */
 import { TimeoutError, When } from "../../../src/index.ts"
-import { type Check, isBefore, isEarly, mayShare, show, tryBehind } from "./check.ts"
+import { type Check, isBefore, isEarly, show } from "./check.ts"
 
 export const agreement: Record<string, Check> = {
   *"a rejection after a failed try has its error as cause"(log) {
@@ -14,20 +14,6 @@ export const agreement: Record<string, Check> = {
       const isLaterFailure = cause instanceof TimeoutError || cause?.kind === "chaos"
       if (!errors.includes(cause) && !isLaterFailure)
         yield `call ${id} got ${show(end.value)} with the cause ${show(cause)}`
-    }
-  },
-
-  *"a predicate is asked once for each outcome"(log) {
-    const seen = new Set<string>()
-    // A nested call's error is also the outcome of the try around it, and each caller of a run has its own fallback.
-    const ofNested = new Set(log.calls.flatMap(({ end, parent }) => (parent ? [end?.value] : [])))
-    for (const { about, option } of log.asked) {
-      const source = tryBehind(log, about)
-      if (!source || source.call.parent || ofNested.has(about) || !/\.(when|unless|keep)/.test(option)) continue
-      if (option.startsWith("fallback") && mayShare(log, source.call)) continue
-      const question = `${option} was asked twice about try ${source.id}`
-      if (seen.has(question)) yield question
-      seen.add(question)
     }
   },
 

@@ -66,3 +66,6 @@ export const othersAt = (log: Log, call: Call, at: number) =>
       other.start.at <= at &&
       sourcesOf(log, other).some(({ end, start }) => start.at <= at && !isEarly(end ?? NEVER, at - log.stalledMs))
   )
+
+export const outerCalls = (call: Call): Array<Call> =>
+  call.parent ? [call.parent.call, ...outerCalls(call.parent.call)] : []

@@ -4,39 +4,19 @@ import { INTERRUPTED } from "../effectCaller.ts"
 import type { Call, Log } from "../log.ts"
 import {
   type Check,
-  groupOf,
   hasBackgroundLoads,
   isBefore,
   isCooperative,
   isEarly,
   isLate,
   mayShare,
+  outerCalls,
   overAt,
   show,
   sourcesOf,
   toldTries,
   tryBehind
 } from "./check.ts"
-
-const outerCalls = (call: Call): Array<Call> => (call.parent ? [call.parent.call, ...outerCalls(call.parent.call)] : [])
-
-/** The manual lists these deadlocks as the user's: two things taken in both orders, and nesting in two processes. */
-const mayDeadlock = (log: Log) => {
-  const waiting = log.calls.filter(({ end, parent }) => parent && !end)
-  const takesBothOrders = (keyOf: (call: Call) => unknown) => {
-    const nameOf = (call: Call) => groupOf(false, call.replica, keyOf(call))
-    const pairs = waiting.flatMap((call) => outerCalls(call).map((outer) => [nameOf(outer), nameOf(call)]))
-    const leadsTo = (from: unknown, to: unknown, hops: number): boolean =>
-      pairs.some(([a, b]) => a === from && a !== b && (b === to || (hops > 1 && leadsTo(b, to, hops - 1))))
-    return pairs.some(([key]) => leadsTo(key, key, 5))
-  }
-  const spansProcesses = log.history.hasReplica && (log.ever("bulkhead", "shared") || log.ever("lock", "shared"))
-  return (
-    (log.ever("lock") && takesBothOrders(({ options }) => options.lockKey ?? options.key)) ||
-    (log.ever("bulkhead") && takesBothOrders(({ options }) => options.key)) ||
-    (waiting.length > 0 && spansProcesses)
-  )
-}
 
 const isKnownError = (log: Log, call: Call, error: any): boolean => {
   const isThrown = sourcesOf(log, call).some(({ tries }) => tries.some(({ end }) => end?.failed && end.value === error))
@@ -60,12 +40,6 @@ const limitOf = (log: Log, call: Call, stage: "timeout" | "totalTimeout"): numbe
   (call.options[stage] ?? log.steady(stage)?.duration) || Infinity
 
 export const endings: Record<string, Check> = {
-  *"every call settles"(log) {
-    if (mayDeadlock(log)) return
-    for (const { end, id } of log.calls) if (!end) yield `call ${id} never settled`
-    for (const { end, step } of log.actions) if (!end) yield `${show(step)} never settled`
-  },
-
   *"a result comes from the call's own work or key"(log) {
     for (const call of log.calls) {
       const results = call.plan.stream ? call.items : call.end?.failed === false ? [call.end.value] : []
@@ -167,7 +141,12 @@ export const endings: Record<string, Check> = {
         if (isBefore(first!.start, start)) {
           if (tries.length > 0 || !end?.failed) yield `call ${id} was let in after dispose`
         } else if (!plan.stream && isLate(log, end, due)) yield `call ${id} outlived dispose`
-        else if (disposals.length === 1 && end?.value instanceof DisposedError && isEarly(end, due) && !isPassedOn(log, end.value))
+        else if (
+          disposals.length === 1 &&
+          end?.value instanceof DisposedError &&
+          isEarly(end, due) &&
+          !isPassedOn(log, end.value)
+        )
           yield `call ${id} was not given the time to drain`
       }
     }
@@ -179,25 +158,5 @@ export const endings: Record<string, Check> = {
       const isMixed = !plan.stream?.resume && items.some(({ from }) => from !== items[0].from)
       if (isMixed || own.some(({ number }, index) => number !== index + 1)) yield `call ${id} read ${show(items)}`
     }
-  },
-
-  *"nothing is left held"({ after }) {
-    yield* after?.held ?? []
-  },
-
-  *"no timer stays"(log) {
-    // A shared stage gives back its leases a little later, and a background load has timers of its own.
-    const mayLinger =
-      hasBackgroundLoads(log) || Object.keys(Object.assign({}, ...log.specs)).some((stage) => log.ever(stage, "shared"))
-    for (const at of (mayLinger ? log.after?.timers : log.after?.timersAtLastEnd) ?? [])
-      yield `a timer is set for ${at}`
-  },
-
-  *"a healthy dependency is served again"({ after, history }) {
-    if (!history.recoversWith) yield* after?.unwell ?? []
-  },
-
-  *"errors that a breaker ignores let it close"({ after, history }) {
-    if (history.recoversWith) yield* after?.unwell ?? []
   }
 }

@@ -13,8 +13,8 @@ const outcomesOf = (log: Log) =>
     return end?.value?.from === id && isBefore(end, aborted) ? { call, end, id, next } : []
   })
 
-/** Whether the try was a stream that gave items for a minute. */
-const ranWell = ({ end, firstItem }: Try) => firstItem && end && end.at - firstItem.at >= 60_000
+/** Whether the try was a stream that gave items for 5 s. */
+const ranWell = ({ end, firstItem }: Try) => firstItem && end && end.at - firstItem.at >= 5000
 
 export const retry: Record<string, Check> = {
   *"a call makes no more tries than allowed"(log) {
