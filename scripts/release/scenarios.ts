@@ -1,4 +1,4 @@
-/** What two builds on one Redis must share. Each scenario runs with either build as `a`. */
+/** What two builds on one store must share. Each scenario runs with either build as `a`. */
 import assert from "node:assert/strict"
 import { setTimeout as sleep } from "node:timers/promises"
 import type { Spec, SpecClient } from "effect-resilience"
@@ -9,6 +9,8 @@ export type Scenario = (pair: Pair) => Promise<void>
 
 const shared = { shared: true, onStoreError: "fail" } as const
 const breaker = { consecutiveFailures: 2, openFor: "1h" }
+/** Long enough for the SQL store to hash it. */
+const longKey = "k".repeat(220)
 
 const until = async (what: string, holds: () => Promise<boolean>): Promise<void> => {
   for (const end = Date.now() + 20_000; !(await holds()); await sleep(10))
@@ -41,7 +43,7 @@ const quota =
       [await admitted(a, first), await admitted(b, 30), await admitted(a, 30)],
       [first, limit - first, 0]
     )
-    const [byA, byB] = await Promise.all([admitted(a, 30, "race"), admitted(b, 30, "race")])
+    const [byA, byB] = await Promise.all([admitted(a, 30, longKey), admitted(b, 30, longKey)])
     assert.equal(byA + byB, limit)
   }
 
@@ -74,6 +76,7 @@ const bulkhead: Scenario = async (pair) => {
   assert.deepEqual([await call(a), await call(b)], ["full", "full"])
   await releases[0]!()
   await until("the permit reaches the other build", async () => (await call(b)) === "ok")
+  for (const release of releases.slice(1)) await release()
 }
 
 const cache: Scenario = async (pair) => {
