@@ -12,12 +12,19 @@ export interface Build {
   readonly entries: ReadonlyMap<string, { readonly types: string; readonly default: string }>
 }
 
+export interface Release extends Build {
+  readonly commit: string
+}
+
 export const root = resolve(import.meta.dirname, "../..")
 export const scratch = realpathSync(mkdtempSync(join(tmpdir(), "resilience-release-")))
 process.on("exit", () => rmSync(scratch, { recursive: true, force: true }))
 symlinkSync(join(root, "node_modules"), join(scratch, "node_modules"))
 
-const buildIn = (dir: string): Build => {
+/** The source file from which a file in `dist` was built. */
+export const sourceOf = (built: string): string => join(built).replace(/^dist(.*)\.js$/, "src$1.ts")
+
+export const buildIn = (dir: string): Build => {
   const { exports } = JSON.parse(readFileSync(join(dir, "package.json"), "utf8")) as {
     exports: Record<string, { types: string | { default: string }; default: string }>
   }
@@ -30,7 +37,7 @@ const buildIn = (dir: string): Build => {
   return { dir, entries: new Map(entries) }
 }
 
-export const buildRelease = (commit: string): Build => {
+export const buildRelease = (commit: string): Release => {
   if (spawnSync("git", ["cat-file", "-e", `${commit}^{commit}`], { cwd: root }).status !== 0)
     throw new Error(`The git history lacks the released commit ${commit}. In a shallow clone: git fetch --unshallow`)
   const dir = join(scratch, commit)
@@ -38,7 +45,7 @@ export const buildRelease = (commit: string): Build => {
   execFileSync("git", ["archive", "--output", `${dir}.tar`, commit], { cwd: root })
   execFileSync("tar", ["-xf", `${dir}.tar`, "-C", dir])
   execFileSync(join(root, "node_modules/.bin/tsc"), ["-p", "tsconfig.build.json"], { cwd: dir, stdio: "inherit" })
-  return buildIn(dir)
+  return { ...buildIn(dir), commit }
 }
 
 /** Puts the checkout's build where an install in `project` would. */

@@ -16,9 +16,9 @@ export const excusesFor = (released: string): Array<Excuse> =>
     .split("\n")
     .filter((line) => line.trim() !== "" && !line.startsWith("#"))
     .flatMap((line) => {
-      const [commit, file = "", name = "", reason = "", ...edit] = line.split(" | ").map((column) => column.trim())
-      const isReleased = releases.some((release) => release.commit === commit)
-      const kind = /^(inside|wrong|flaky): \S/.exec(reason)?.[1]
+      const [commit = "", file = "", name = "", reason = "", ...edit] = line.split(" | ").map((column) => column.trim())
+      const isReleased = releases.includes(commit)
+      const kind = /^(wrong|flaky): \S/.exec(reason)?.[1]
       const flaky = kind === "flaky"
       if (!isReleased || kind === undefined || (edit.length !== 2 && (edit.length !== 0 || flaky)))
         throw new Error(`excused.txt has a malformed line: ${line}`)

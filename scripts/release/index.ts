@@ -1,7 +1,7 @@
 /**
  * Checks that programs written against each release work with today's build.
  *
- *     npm run check:release [-- types | values | upgrade | tests [part of a file's name]]
+ *     npm run check:release [-- types | values | upgrade | tests [part of a file's path]]
  */
 import { buildRelease, installToday, scratch } from "./builds.ts"
 import { releases } from "./releases.ts"
@@ -16,15 +16,15 @@ const chosen = Object.entries(parts).filter(([name]) => only === undefined || na
 if (chosen.length === 0) throw new Error(`Unknown part "${only}": expected one of ${Object.keys(parts).join(", ")}`)
 
 const today = installToday(`${scratch}/today`)
+const history = releases.map(buildRelease)
 let failed = false
-for (const release of releases) {
-  const released = buildRelease(release.commit)
+for (const released of history) {
   for (const [name, check] of chosen) {
-    const { problems, summary } = await check({ release, released, today, filter }).catch((error: Error) => ({
+    const { problems, summary } = await check({ released, history, today, filter }).catch((error: Error) => ({
       summary: "could not finish",
       problems: [error.stack ?? String(error)]
     }))
-    console.log(`${problems.length === 0 ? "ok" : "FAILED"} ${release.commit} ${name}: ${summary}`)
+    console.log(`${problems.length === 0 ? "ok" : "FAILED"} ${released.commit} ${name}: ${summary}`)
     for (const problem of problems) console.log(problem.replace(/^/gm, "  "))
     failed ||= problems.length > 0
   }

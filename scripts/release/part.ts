@@ -1,10 +1,10 @@
 /** What each part of the check is given, and what it gives back. */
-import type { Build } from "./builds.ts"
-import type { Release } from "./releases.ts"
+import type { Build, Release } from "./builds.ts"
 
 export interface Comparison {
-  readonly release: Release
-  readonly released: Build
+  readonly released: Release
+  /** Every release, oldest first. */
+  readonly history: ReadonlyArray<Release>
   readonly today: Build
   readonly filter: string | undefined
 }

@@ -1,11 +1,6 @@
-export interface Release {
-  readonly commit: string
-  /** How many tests it has. A run that finds another number has lost some. */
-  readonly tests: number
-}
-
-/** Every released commit. */
-export const releases: ReadonlyArray<Release> = [
-  // The first release.
-  { commit: "4cbbeb0", tests: 716 }
+/** Every released commit, oldest first. */
+export const releases: ReadonlyArray<string> = [
+  "4cbbeb0",
+  // The first with the SQL store.
+  "d85cd3e"
 ]

@@ -1,13 +1,14 @@
 /** Uses of a build's API that show what exists only once something is called. */
-import { Effect } from "effect"
+import { Effect, Stream } from "effect"
 import type * as Root from "effect-resilience"
 import type * as Fetch from "effect-resilience/fetch"
 import type * as Http from "effect-resilience/http"
 import type * as Redis from "effect-resilience/redis"
 import type * as Server from "effect-resilience/server"
+import type * as Sql from "effect-resilience/sql"
 import type * as Testing from "effect-resilience/testing"
 
-export type Api = typeof Root & typeof Fetch & typeof Http & typeof Redis & typeof Server & typeof Testing
+export type Api = typeof Root & typeof Fetch & typeof Http & typeof Redis & typeof Server & typeof Sql & typeof Testing
 
 const rateLimit = { limit: 1, per: "1s" }
 const bulkhead = { concurrency: 1 }
@@ -72,6 +73,15 @@ export const readersOf = (api: Api): Record<string, Reader> => {
     "client.waitFor": (options) => client().waitFor(() => true, options),
     "client.bulkhead.acquire": (options) => client().bulkhead.acquire(options),
     "client.circuitBreaker.open": (options) => client().circuitBreaker.open(options),
-    "client.rateLimiter.check": (options) => client().rateLimiter.check(options)
+    "client.rateLimiter.check": (options) => client().rateLimiter.check(options),
+    // The first release has none of these.
+    ...("SqlStoreLayer" in api && {
+      ...each("", api, "SqlStoreLayer", "sqlSchema", "withRequestOptions"),
+      "Resilience.stream": (options) => Stream.runDrain(Resilience.stream(Stream.empty, Resilience.noop, options)),
+      "client.stream": (options) =>
+        client()
+          .stream(async function* () {}, options)
+          .next()
+    })
   }
 }

@@ -1,9 +1,10 @@
-/** Runs a release's tests against today's build. Those in `excused.txt` must fail, and all others must pass. */
-import { existsSync, globSync, readFileSync, writeFileSync } from "node:fs"
+/** Runs a release's tests against today's build. Each must pass, unless it uses internals or `excused.txt` lists it. */
+import { readFileSync, writeFileSync } from "node:fs"
 import { join } from "node:path"
 import { type Excuse, excusesFor } from "./excuses.ts"
 import type { Comparison, Verdict } from "./part.ts"
 import { makeProject } from "./project.ts"
+import { selectTests } from "./selection.ts"
 import { runVitest, type TestResult } from "./vitest.ts"
 
 const editedName = (file: string): string => file.replace(/\.test\.ts$/, ".edited.test.ts")
@@ -25,13 +26,12 @@ const writeEdited = (project: string, file: string, excuses: ReadonlyArray<Excus
 const report = (what: string, { errors, file, name }: TestResult): string =>
   `${what}: ${file.slice("test/".length)} | ${name}\n${errors.replace(/^/gm, "  ")}`.trimEnd()
 
-export const checkTests = async ({ filter = "", release, released }: Comparison): Promise<Verdict> => {
-  const project = await makeProject(released)
-  const files = globSync("test/**/*.test.ts", { cwd: project }).filter((file) => file.includes(filter))
-  if (files.length === 0) throw new Error(`No released test file has "${filter}" in its name`)
-  const excuses = excusesFor(release.commit).filter(
-    ({ file }) => files.includes(file) || !existsSync(join(project, file))
-  )
+export const checkTests = async (comparison: Comparison): Promise<Verdict> => {
+  const { excuses, files, internal, repeated } = selectTests(comparison, excusesFor(comparison.released.commit))
+  const leftOut = `left out: ${repeated} files that run elsewhere, ${internal} that test only internals`
+  if (files.length === 0) return { summary: `nothing to run; ${leftOut}`, problems: [] }
+
+  const project = await makeProject(comparison.released)
   const run = await runVitest(project, [...files, ...files.flatMap((file) => writeEdited(project, file, excuses))])
   const tests = run.tests.filter(({ file }) => files.includes(file))
 
@@ -50,12 +50,14 @@ export const checkTests = async ({ filter = "", release, released }: Comparison)
     for (const test of edited)
       if (test.state !== "passed") problems.push(report(`Edited, and still ${test.state}`, test))
   }
-  for (const test of tests)
-    if (test.state !== "passed" && !excused.has(test)) problems.push(report(`Not excused, and ${test.state}`, test))
-  // It has more with a newer conformance suite.
-  if (filter === "" ? tests.length < release.tests : tests.length === 0)
-    problems.push(`${tests.length} tests ran, and the release has ${release.tests}`)
+  const groups = Object.groupBy(tests, (test) => (excused.has(test) ? "excused" : test.state))
+  const { failed = [], inside = [], passed = [], pending = [], skipped = [] } = groups
+  for (const test of [...failed, ...pending, ...skipped]) problems.push(report(`Not excused, and ${test.state}`, test))
+  for (const file of files)
+    if (!run.unloadable.includes(file) && !tests.some((test) => test.file === file))
+      problems.push(`No test ran in ${file}`)
 
-  const passed = tests.filter((test) => test.state === "passed" && !excused.has(test)).length
-  return { summary: `${tests.length} ran, ${passed} passed, ${excused.size} excused`, problems }
+  const counts = `${passed.length} passed, ${inside.length} used internals, ${excused.size} excused`
+  const unloadable = run.unloadable.map((file) => `; ${file} needs internals to load`).join("")
+  return { summary: `${tests.length} ran in ${files.length} files, ${counts}; ${leftOut}${unloadable}`, problems }
 }
