@@ -1,109 +1,109 @@
 /**
- * Makes small changes to the decision code with Stryker, and fails if the tests of any area miss more than a tenth.
+ * Makes small changes to the source with Stryker, and fails if the tests of any area miss too many.
  *
- * Usage: npm run mutate -- [area or part of a file's path]... [--concurrency n]
+ * Usage: npm run mutate -- [area, "decisions", "engines" or part of a file's path]...
+ *                          [--sample n|all] [--seed text] [--concurrency n]
  */
-import { existsSync, globSync } from "node:fs"
+import { readFileSync } from "node:fs"
+import { relative } from "node:path"
 import { parseArgs } from "node:util"
 import { Stryker } from "@stryker-mutator/core"
+import { type Area, areas } from "./mutate/areas.ts"
+import { share } from "./mutate/settings.ts"
+import { startPostgres } from "./postgres-server.ts"
 
-/** `src/<path>.ts` is tested by `test/<path>.test.ts`, and by any `test/<path>.<subject>.test.ts`. */
-const areas: Record<string, ReadonlyArray<string>> = {
-  breaker: ["Layer/CircuitBreaker/state", "Layer/CircuitBreaker/trip", "Layer/CircuitBreaker/record"],
-  limiter: ["Layer/RateLimiter/rules", "Layer/RateLimiter/account", "Store/quotas/meters", "Store/quotas/algorithms"],
-  bulkhead: ["Layer/Bulkhead/rules"],
-  adaptive: [
-    "Layer/Bulkhead/adaptive/rules",
-    "Layer/Bulkhead/adaptive/estimates",
-    "Layer/Bulkhead/adaptive/probe",
-    "Layer/Bulkhead/adaptive/limit"
-  ],
-  throttle: ["Layer/Throttle/rules"],
-  cache: ["Layer/Cache/rules"],
-  retry: ["Resilience/stages/retry/rules"],
-  hedge: ["Resilience/stages/hedge/rules"],
-  budget: ["Resilience/stages/budget/accounts"],
-  internal: ["internal/call/outcome", "internal/collections/window"],
-  http: [
-    "Http/rateLimitField",
-    "Http/client/rules",
-    "Http/client/transportErrors",
-    "Http/client/waits",
-    "Http/client/endpoints",
-    "Http/client/preset",
-    "Http/server/quotaFields",
-    "Http/server/responses",
-    "Http/server/address"
-  ]
-}
+/** The percentage of mutants that must die. */
+const THRESHOLD = { decisions: 90, engines: 85 }
+const DEFAULT_SAMPLE = { decisions: "all", engines: "100" }
 
-const THRESHOLD = 90
+const { positionals, values } = parseArgs({
+  allowPositionals: true,
+  options: { concurrency: { type: "string" }, sample: { type: "string" }, seed: { type: "string", default: "1" } }
+})
+if (!/^(?:all|[1-9]\d*)$/.test(values.sample ?? "all")) throw new Error('--sample must be "all" or a number above 0')
 
-const sourceOf = (path: string): string => `src/${path}.ts`
-/** Files that are tested through another. */
-const testedAs: Readonly<Record<string, string>> = { "Store/quotas/algorithms": "Store/quotas/meters" }
-const testOf = (path: string): string => `test/${testedAs[path] ?? path}.test.ts`
-const testsOf = (path: string): Array<string> => [testOf(path), ...globSync(`test/${path}.*.test.ts`)]
+const names = [...Object.keys(THRESHOLD), ...areas.map(({ name }) => name)]
 
-const { positionals, values } = parseArgs({ allowPositionals: true, options: { concurrency: { type: "string" } } })
-
-const selects = (word: string, area: string, path: string): boolean =>
-  Object.hasOwn(areas, word) ? word === area : sourceOf(path).includes(word)
+const selects = (word: string, { kind, name }: Area, file: string): boolean =>
+  names.includes(word) ? word === name || word === kind : file.includes(word)
 
 for (const word of positionals) {
-  if (!Object.entries(areas).some(([area, paths]) => paths.some((path) => selects(word, area, path))))
-    throw new Error(`"${word}" is no area (${Object.keys(areas).join(", ")}) and no part of a listed file's path`)
-}
-for (const file of Object.values(areas).flatMap((paths) => [...paths.map(sourceOf), ...paths.map(testOf)])) {
-  if (!existsSync(file)) throw new Error(`${file} is listed in scripts/mutate.ts, and does not exist`)
+  if (!areas.some((area) => area.sources.some((file) => selects(word, area, file))))
+    throw new Error(`"${word}" is no area (${names.join(", ")}) and no part of a listed file's path`)
 }
 
-const scores: Record<string, { mutants: number; killed: number; percent: number; seconds: number }> = {}
+type Result = Awaited<ReturnType<Stryker["runMutationTest"]>>[number]
 
-const score = (name: string, mutants: number, killed: number, seconds: number): void => {
-  scores[name] = { mutants, killed, percent: Math.floor((killed / mutants) * 1000) / 10, seconds }
-}
-
-for (const [area, listed] of Object.entries(areas)) {
-  const paths = listed.filter(
-    (path) => positionals.length === 0 || positionals.some((word) => selects(word, area, path))
-  )
-  if (paths.length === 0) continue
-  console.log(`\n== ${area}`)
-  const start = performance.now()
-  const results = await new Stryker({
-    mutate: paths.map(sourceOf),
+const run = async (area: Area, sources: ReadonlyArray<string>): Promise<Array<Result>> => {
+  const sample = values.sample ?? DEFAULT_SAMPLE[area.kind]
+  const postgres = area.postgres === true ? await startPostgres() : undefined
+  // Two mutants at once would share the database.
+  const concurrency = postgres === undefined ? values.concurrency : "1"
+  share({
+    tests: area.testsOf(sources),
+    sample: sample === "all" ? null : Number(sample),
+    seed: values.seed,
+    // Waiting for a busy database is idle time too.
+    idleMs: postgres === undefined ? 3000 : 12_000,
+    postgresPort: postgres?.config.port
+  })
+  return new Stryker({
+    mutate: [...sources],
     testRunner: "vitest",
-    vitest: { configFile: "vitest.mutate.config.ts" },
-    // What to leave out of the copy that Stryker works on.
-    ignorePatterns: [
-      "/dist",
-      "/reports",
-      // Stryker would rewrite these through an API that TypeScript 7 does not have.
-      "/tsconfig*.json",
-      // Its `testFiles` option would switch mutants on only after their module has loaded, so some would wrongly survive.
-      "/test/**/*.test.ts",
-      ...paths.flatMap(testsOf).map((file) => `!/${file}`)
-    ],
+    vitest: { configFile: "vitest.mutate.config.ts", related: false },
+    appendPlugins: ["./scripts/mutate/sample.ts"],
+    // What to leave out of the copy that Stryker works on. It would rewrite a tsconfig through an API that TypeScript 7 lacks.
+    ignorePatterns: ["/dist", "/reports", "/tsconfig*.json"],
     disableTypeChecks: false,
     cleanTempDir: "always",
-    reporters: ["clear-text", "html"],
-    clearTextReporter: { reportTests: false, logTests: false },
-    htmlReporter: { fileName: `reports/mutation/${area}.html` },
-    ...(values.concurrency !== undefined && { concurrency: Number(values.concurrency) })
-  }).runMutationTest()
-  const count = (...statuses: Array<string>): number => results.filter(({ status }) => statuses.includes(status)).length
-  // As in Stryker's own score, a mutant that keeps a test file from loading counts neither way.
-  const killed = count("Killed", "Timeout")
-  score(area, killed + count("Survived", "NoCoverage"), killed, Math.round((performance.now() - start) / 1000))
+    // A timeout counts as a kill, so load must not cause one. `mutate/runner.ts` ends a test that hangs much sooner.
+    timeoutMS: 120_000,
+    dryRunTimeoutMinutes: 20,
+    reporters: ["sample", "html", "json"],
+    jsonReporter: { fileName: `reports/mutation/${area.name}.json` },
+    htmlReporter: { fileName: `reports/mutation/${area.name}.html` },
+    ...(concurrency !== undefined && { concurrency: Number(concurrency) })
+  })
+    .runMutationTest()
+    .finally(() => postgres?.stop())
 }
 
-const failed = Object.keys(scores).filter((area) => !(scores[area]!.percent >= THRESHOLD))
-const sum = (column: "mutants" | "killed" | "seconds"): number =>
-  Object.values(scores).reduce((total, row) => total + row[column], 0)
-score("all", sum("mutants"), sum("killed"), sum("seconds"))
+const oneLine = (code: string): string => code.replace(/\s+/g, " ").slice(0, 120)
+
+const describe = ({ fileName, location: { end, start }, replacement, status }: Result): string => {
+  const lines = readFileSync(fileName, "utf8")
+    .split("\n")
+    .slice(start.line - 1, end.line)
+  const original = [...lines.slice(0, -1), lines.at(-1)!.slice(0, end.column - 1)].join("\n").slice(start.column - 1)
+  return `${status} ${relative(".", fileName)}:${start.line}:${start.column}\n  - ${oneLine(original)}\n  + ${oneLine(replacement)}`
+}
+
+const scores: Record<string, Record<"mutants" | "run" | "killed" | "unscored" | "percent" | "seconds", number>> = {}
+const failed: Array<string> = []
+
+for (const area of areas) {
+  const sources = area.sources.filter(
+    (file) => positionals.length === 0 || positionals.some((word) => selects(word, area, file))
+  )
+  if (sources.length === 0) continue
+  console.log(`\n== ${area.name}`)
+  const start = performance.now()
+  const results = await run(area, sources)
+  // As in Stryker's own score, a mutant that fails outside any test, such as while a file loads, counts neither way.
+  const killed = results.filter(({ status }) => status === "Killed" || status === "Timeout").length
+  const missed = results.filter(({ status }) => status === "Survived" || status === "NoCoverage")
+  for (const result of missed.sort((a, b) => Number(a.id) - Number(b.id))) console.log(describe(result))
+  const percent = Math.floor((killed / (killed + missed.length)) * 1000) / 10
+  const seconds = Math.round((performance.now() - start) / 1000)
+  const unscored = results.filter(({ status }) => status === "RuntimeError").length
+  scores[area.name] = { mutants: results.length, run: killed + missed.length, killed, unscored, percent, seconds }
+  console.log(`${area.name}: ${killed} of ${killed + missed.length} killed`)
+  if (!(percent >= THRESHOLD[area.kind])) failed.push(`${area.name} (needs ${THRESHOLD[area.kind]}%)`)
+}
+
+console.log(`\nSeed: ${values.seed}`)
 console.table(scores)
 if (failed.length > 0) {
-  console.error(`Below ${THRESHOLD}% killed: ${failed.join(", ")}`)
+  console.error(`Too few mutants were killed in ${failed.join(", ")}`)
   process.exitCode = 1
 }
