@@ -24,6 +24,8 @@ export default defineConfig({
     sequence: { sequencer: AsListed },
     // Each mutant gets a new thread, in which all its test files share one copy of the library.
     isolate: false,
+    // A test on the real clock can fail under load, which would count as a kill.
+    retry: 1,
     testTimeout: 120_000,
     hookTimeout: 30_000
   }

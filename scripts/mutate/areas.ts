@@ -74,7 +74,12 @@ const engines: Record<string, Engine> = {
   "flight-engine": layer("SingleFlight", "Layer/Cache/*", "Layer/Cache"),
   "retry-engine": stage("retry", "Resilience/stages/hedge"),
   "hedge-engine": stage("hedge"),
-  "timeout-engine": stage("timeout", "Resilience/stages/{retry,hedge}", "Resilience/client/*"),
+  "timeout-engine": stage(
+    "timeout",
+    "Resilience/stages/{retry,hedge}",
+    "Resilience/client/*",
+    "Layer/Bulkhead/adaptive/behaviour"
+  ),
   client: { sources: ["Resilience/client/**/*.ts"], tests: ["Resilience/client/*", ...ACROSS] },
   // The fleet's tests are left out, since a mutant is not switched on in the processes that they start.
   sql: { sources: ["Store/Sql/**/*.ts"], tests: ["Store/Sql/!(fleet|store)", "Store/Sql/store"], postgres: true },
