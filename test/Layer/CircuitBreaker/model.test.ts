@@ -58,12 +58,11 @@ it.effect("it agrees with a plain model on random histories", () =>
           const [call] = running.splice(random.int(0, running.length - 1), 1)
           const result = random.pick(["good", "good", "bad", "bad", "ignored"])
           call.end(result === "good" ? ok : Effect.fail(result))
-          if (call.era === model.era && result === "ignored") model.admitted--
-          else if (call.era === model.era && model.state === "HalfOpen") {
-            model[result as "good" | "bad"]++
+          if (call.era === model.era && model.state === "HalfOpen") {
+            model[result === "bad" ? "bad" : "good"]++
             if (model.good >= rules.successThreshold) enter("Closed", time)
             else if (probes - model.bad < rules.successThreshold) enter("Open", time)
-          } else if (call.era === model.era) {
+          } else if (call.era === model.era && result !== "ignored") {
             model.log.push({ at: time, failed: result === "bad" })
             const window = byTime ? model.log.filter(({ at }) => at > time - 2000) : model.log.slice(-6)
             const failures = window.filter(({ failed }) => failed).length

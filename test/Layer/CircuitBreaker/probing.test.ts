@@ -22,11 +22,10 @@ describe("probing", () => {
   const halfOpen = (call) => Effect.andThen(times(1, call(failing)), advance(5000))
 
   scenario(
-    "a probe that is ignored, interrupted or breaks its predicate frees its slot",
+    "a probe that is interrupted or breaks its predicate frees its slot",
     once,
     function* ({ call, tag }) {
       yield* halfOpen(call)
-      expect(yield* outcome(call(failing, { when: () => false }))).toBe("boom")
       yield* Fiber.interrupt(yield* start(call(Effect.never)))
       expect(
         yield* outcome(

@@ -237,7 +237,7 @@ describe("failures", () => {
     expect([await Promise.all(all), signal.aborted]).toEqual([[["a", "!TimeoutError"], ["!TimeoutError"]], true])
   })
 
-  it("one at any point counts for the breaker, and a probe lasts as long as its stream", async () => {
+  it("one at any point counts for the breaker, and a probe ends at its first item", async () => {
     const { client, pass, play } = await setUp({
       circuitBreaker: { consecutiveFailures: 1, openFor: 100, probeTimeout: 100 }
     })
@@ -246,8 +246,8 @@ describe("failures", () => {
     await pass(100)
     const probe = client.stream(() => play("a", "b"))
     await probe.next()
+    expect((await client.circuitBreaker.state())._tag).toBe("Closed")
     await pass(300)
-    expect((await caught(client.execute(never))).reason).toBe("half-open")
     await probe.return()
     expect((await client.circuitBreaker.state())._tag).toBe("Closed")
   })

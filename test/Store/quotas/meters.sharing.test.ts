@@ -97,8 +97,8 @@ describe("a sliding window's log", () => {
 
   it("gives back only from the entry of the take, and drops that once it is empty", () => {
     const meter = spent(limits, [100, 1], [200, 2], [300, 4])
-    Meters.refund(meter, limits, 300, 5, 200)
-    Meters.refund(meter, limits, 300, 1, 250)
+    Meters.adjust(meter, limits, 300, -5, 200)
+    Meters.adjust(meter, limits, 300, -1, 250)
     expect(Meters.save(meter)).toEqual([[5, 100, 1, 300, 4]])
   })
 
