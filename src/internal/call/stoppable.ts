@@ -42,11 +42,13 @@ const inThisFiber = <A, E, E2>(
       frame.stopped = why
       resume(Effect.ensuring(Effect.fail(why.reason), cancel))
     })
-    return cancel
+    // An interruption while the work is being stopped must not cancel it a second time.
+    return Effect.suspend(() => (frame.stopped === undefined ? cancel : Effect.void))
   })
   return Effect.onExitPrimitive(wait, () => {
     watcher?.cancel()
-    return void frame.end()
+    frame.end()
+    return undefined
   })
 }
 
