@@ -44,7 +44,7 @@ const textOf = (value: unknown, path: string, depth: number, known: Map<unknown,
       Array.from(items, (item, index) => keyOf(item, `${path}[${index}]`, depth + 1, known)).join(",")
     if (Array.isArray(value) && Object.keys(value).length === value.length) return `[${list(value)}]`
     if (isRecord(value) && Reflect.ownKeys(value).length === Object.keys(value).length) {
-      const keys = Object.keys(value).sort()
+      const keys = Object.keys(value)
       return `{${keys.map((key) => `${JSON.stringify(key)}:${keyOf(value[key], `${path}.${key}`, depth + 1, known)}`).join(",")}}`
     }
     const type = inThisRealm((Object.getPrototypeOf(value) as object | null)?.constructor)

@@ -49,6 +49,7 @@ describe("wrap", () => {
       [{}],
       [{ a: undefined }],
       [{ a: 1, b: 2 }],
+      [{ b: 2, a: 1 }],
       [new Date(0)],
       [new Date(0).toJSON()],
       [new Map([[1, 2]])],
@@ -59,7 +60,7 @@ describe("wrap", () => {
       [/a/],
       [/a/i]
     ]
-    for (const args of [...make(), ...make(), [{ b: 2, a: 1 }]]) await f(...args)
+    for (const args of [...make(), ...make()]) await f(...args)
     expect(runs).toBe(make().length)
     await Promise.all([g(), f.call({}), f.call({})])
     expect(runs).toBe(make().length + 3)
