@@ -9,6 +9,7 @@ import { bounded, costsOf, unknownUnit } from "./rules.ts"
 
 /** What one try is charged. It can change after the try has started, by a refund or by a report of the true cost. */
 export class Charge {
+  readonly limiter: object
   limits: Limits
   estimate: Cost
   /** The charge of the limiter around this one. */
@@ -16,8 +17,11 @@ export class Charge {
   private actual: Cost | undefined = undefined
   private account: Account | undefined = undefined
   private isRefunded = false
+  /** How many limiters lay between this one and the code whose report it has taken. */
+  private reportDepth = Infinity
 
-  constructor(limits: Limits, estimate: Cost) {
+  constructor(limiter: object, limits: Limits, estimate: Cost) {
+    this.limiter = limiter
     this.limits = limits
     this.estimate = estimate
   }
@@ -47,8 +51,11 @@ export class Charge {
     this.isRefunded = true
   }
 
-  report(cost: CallCost): void {
-    if (!this.isRefunded) this.set(costsOf(this.limits, cost, this.actual ?? this.estimate))
+  /** A report from a call inside this one does not replace this call's own. */
+  report(cost: CallCost, depth: number): void {
+    if (this.isRefunded || depth > this.reportDepth) return
+    this.reportDepth = depth
+    this.set(costsOf(this.limits, cost, this.actual ?? this.estimate))
   }
 
   private set(cost: Cost): void {
@@ -75,7 +82,11 @@ const DEEPEST = 8
 
 const chargesAround = (innermost: Charge | undefined): Array<Charge> => {
   const charges: Array<Charge> = []
-  for (let charge = innermost; charge !== undefined; charge = charge.outer) charges.push(charge)
+  for (let charge = innermost; charge !== undefined; charge = charge.outer) {
+    // A limiter that comes twice has charged two calls, and the rest of the chain is the outer call's.
+    if (charges.some(({ limiter }) => limiter === charge.limiter)) break
+    charges.push(charge)
+  }
   return charges
 }
 
@@ -96,7 +107,7 @@ export const reportCostIn = (env: Env, given: unknown): void => {
       cost,
       "reportCost"
     )
-  for (const charge of typeof cost === "number" ? charges.slice(0, 1) : charges) charge.report(cost)
+  charges.slice(0, typeof cost === "number" ? 1 : undefined).forEach((charge, depth) => charge.report(cost, depth))
 }
 
 export const checkUnits = (limits: Limits, cost: CallCost, path: string): void => {

@@ -67,7 +67,7 @@ export class RateLimiterEngine extends Engine<Settings, QuotaRequest, RateLimitE
     const { cost = 1, key = "" } = call
     const { limits, shared } = this.settings
     if (call.cost !== undefined) checkUnits(limits, cost, "cost")
-    const charge = new Charge(limits, costsOf(limits, cost))
+    const charge = new Charge(this, limits, costsOf(limits, cost))
     if (isTooHigh(limits, charge.estimate)) return this.refuse(fiber, RateLimitError, key, "cost-too-high")
     const plain = !shared && call.count !== "failures" && call.onReply === undefined
     if (plain && this.local.takeNow(key, fiber, charge)) return charged(fiber, self, charge)

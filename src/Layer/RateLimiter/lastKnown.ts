@@ -3,7 +3,7 @@ import { LONGEST_KEY } from "../../internal/text/text.ts"
 import type { QuotaLimit, QuotaReply } from "../../Store/index.ts"
 import * as Meters from "../../Store/quotas/meters.ts"
 
-interface Reading {
+interface KnownQuota {
   reply: QuotaReply
   limits: ReadonlyArray<QuotaLimit>
   at: number
@@ -14,7 +14,7 @@ const LEAST_KEEP_MS = 1000
 
 /** The store's last word on each key, for this process to go on from if the store fails. */
 export class LastKnown {
-  private readonly table = new KeyTable<Reading>(
+  private readonly table = new KeyTable<KnownQuota>(
     ({ at, reply }, now, needsRoom) =>
       (needsRoom || now - at >= LEAST_KEEP_MS) &&
       now - at >= Math.max(reply.pausedForMs, ...reply.limits.map((each) => each.resetAfterMs))
