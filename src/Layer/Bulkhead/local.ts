@@ -91,13 +91,14 @@ export class LocalPermits implements Totals {
       partition.count(weight)
       takenFrom = partition
       this.engine.changed(fiber)
-      return holding(fiber, self, this, partition.key, partition, weight)
+      return holding(fiber, self, this, partition.key, weight)
     }
     return guarded(Effect.suspend(enter), () => {
       if (takenFrom === undefined) return undefined
       takenFrom.count(-weight)
       takenFrom.serve(fiber)
-      return void this.engine.changed(fiber)
+      this.engine.changed(fiber)
+      return undefined
     })
   }
 
@@ -125,26 +126,8 @@ export class LocalPermits implements Totals {
     )
   }
 
-  /** Counts a permit that the store has granted, whatever the limit. False if there is no room for the key. */
-  count(permit: Permit, key: string): boolean {
-    const partition = this.partitionOf(key, permit.fiber)
-    if (partition === undefined) return false
-    partition.grant(permit)
-    this.engine.changed(permit.fiber)
-    return true
-  }
-
-  isDeadlocked(key: string, weight: number): boolean {
-    return this.table.entries.get(key)?.isDeadlocked(weight) === true
-  }
-
-  /** Runs `self` as the holder of the permit. */
-  holding<A, E, R>(self: Effect.Effect<A, E, R>, { fiber, partition, weight }: Permit): Effect.Effect<A, E, R> {
-    return holding(fiber, self, this, partition!.key, partition, weight)
-  }
-
   /** Gives back the permit or the queue place. */
-  leave(permit: Permit): undefined {
+  private leave(permit: Permit): undefined {
     if (permit.partition === undefined) return
     permit.partition.leave(permit)
     this.engine.changed(permit.fiber)
@@ -170,12 +153,8 @@ export class LocalPermits implements Totals {
   }
 
   private run<A, E, R>(self: Effect.Effect<A, E, R>, call: BulkheadCall, permit: Permit): Effect.Effect<A, E, R> {
-    const { pacer } = permit.partition!
-    if (pacer === undefined) return this.holding(self, permit)
-    return pacer.measure(
-      Effect.suspend(() => this.holding(self, permit)),
-      call,
-      permit
-    )
+    const { key, pacer } = permit.partition!
+    const held = Effect.suspend(() => holding(permit.fiber, self, this, key, permit.weight))
+    return pacer === undefined ? held : pacer.measure(held, call, permit)
   }
 }

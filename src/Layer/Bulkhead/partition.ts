@@ -1,20 +1,16 @@
 import * as Effect from "effect/Effect"
 import { BulkheadFullError } from "../../Errors.ts"
+import { watchForDeadlock } from "../../internal/call/deadlocks.ts"
 import type { Env } from "../../internal/platform/env.ts"
-import { type Pool, whenNested } from "../../internal/call/holds.ts"
-import { priorities } from "../../internal/options/priority.ts"
 import { nowOf } from "../../internal/time/time.ts"
-import { type Cancellable, setTimer, type Timer } from "../../internal/time/timers.ts"
-import { Waiter } from "../../internal/call/waiter.ts"
+import { setTimer, type Timer } from "../../internal/time/timers.ts"
+import { hurry, NESTED_LANE, Waiter } from "../../internal/call/waiter.ts"
 import { WaitQueue } from "../../internal/collections/waitQueue.ts"
 import type { Engine } from "../engine.ts"
 import type { AdaptiveLimit, Sent } from "./adaptive/limit.ts"
 import type { Pacer } from "./adaptive/pacer.ts"
 import type { Settings } from "./options.ts"
-import { isTooLate, mostPermitsFor, type Occupancy, onArrival } from "./rules.ts"
-
-/** Above every priority. */
-const NESTED_LANE = priorities.length
+import { isDeadlocked, isTooLate, mostPermitsFor, type Occupancy, onArrival } from "./rules.ts"
 
 /** One call's claim on a permit. */
 export class Permit extends Waiter<BulkheadFullError> {
@@ -22,12 +18,9 @@ export class Permit extends Waiter<BulkheadFullError> {
   partition: Partition | undefined = undefined
   held = false
   rank = 0
-  /** How many permits it takes. */
-  weight = 1
   /** Infinity if it never queued. */
   queuedAt = Infinity
   maxWaitTimer: Timer | undefined = undefined
-  nesting: Cancellable | undefined = undefined
   /** Set from when an adaptive limit lets it start until that limit has heard of its end. */
   sample: { readonly limit: AdaptiveLimit; readonly sent: Sent } | undefined = undefined
 }
@@ -41,11 +34,10 @@ export interface Totals {
 }
 
 /** The permits and the queue of one key. */
-export class Partition implements Pool {
+export class Partition {
   readonly key: string
   readonly queue = new WaitQueue<Permit>()
   running = 0
-  blocked = 0
   pacer: Pacer | undefined = undefined
   private readonly engine: LocalBulkhead
   private readonly totals: Totals
@@ -63,11 +55,6 @@ export class Partition implements Pool {
   get occupancy(): Occupancy {
     const { limit, queue, running } = this
     return { limit, running, queued: queue.size, lowestRank: queue.size === 0 ? undefined : queue.last()!.lane }
-  }
-
-  /** Whether every permit's holder waits for a call inside it, which waits for `weight` more than are free. */
-  isDeadlocked(weight: number): boolean {
-    return this.blocked > 0 && this.blocked >= this.running && this.running + weight > this.limit
   }
 
   /** Grants, queues or refuses. Undefined if the permit was free. */
@@ -110,7 +97,7 @@ export class Partition implements Pool {
     this.totals.running += weight
   }
 
-  grant(permit: Permit): void {
+  private grant(permit: Permit): void {
     permit.partition = this
     permit.held = true
     this.count(permit.weight)
@@ -134,7 +121,7 @@ export class Partition implements Pool {
       while (queue.size > 0 && this.running + queue.first()!.weight <= this.limit) this.admit(queue.first()!)
     else pacer.serve(env)
     // Lowering the limit can leave only holders that wait for a call inside them.
-    while (queue.size > 0 && this.isDeadlocked(queue.first()!.weight)) this.refuseNested(queue.first()!)
+    queue.oldestIn(NESTED_LANE)?.nesting?.recheck()
     pacer?.setAlarm(env)
   }
 
@@ -170,7 +157,13 @@ export class Partition implements Pool {
     permit.maxWaitTimer = setTimer(fiber, now, now + this.engine.settings.maxWait, () =>
       this.shed(permit, "max-wait", nowOf(fiber))
     )
-    permit.nesting = whenNested(fiber, this.totals, this.key, () => this.promote(permit))
+    permit.nesting = watchForDeadlock(fiber, {
+      owner: this.totals,
+      key: this.key,
+      isHopeless: (stuck) => isDeadlocked(this, stuck, permit.weight),
+      hurry: () => hurry(this.queue, permit) && this.serve(fiber),
+      giveUp: () => this.refuseNested(permit)
+    })
     this.pacer?.setAlarm(fiber)
   }
 
@@ -187,14 +180,6 @@ export class Partition implements Pool {
   private expel(permit: Permit, reason: BulkheadFullError["reason"]): void {
     this.dequeue(permit)
     permit.wake(Effect.suspend(() => this.engine.refuse(permit.fiber, BulkheadFullError, this.key, reason)))
-  }
-
-  /** A call whose caller holds a permit goes first, since that permit is idle until it has run. */
-  private promote(permit: Permit): void {
-    if (this.isDeadlocked(permit.weight)) return this.refuseNested(permit)
-    this.queue.remove(permit)
-    this.queue.push(permit, NESTED_LANE)
-    this.serve(permit.fiber)
   }
 
   private refuseNested(permit: Permit): void {

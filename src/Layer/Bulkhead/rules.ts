@@ -69,3 +69,10 @@ export const mayHandOn = (
   const tenure = Math.max(LEAST_TENURE_MS, TENURE_ROUND_TRIPS * Math.max(lagMs, rivalLagMs))
   return running < limit && age < tenure * (running + 1 > limit / (rivals + 1) ? 1 : FAIR_TENURES)
 }
+
+/** Whether a call can never get `weight` permits, if the holders of `stuck` permits never end. */
+export const isDeadlocked = (
+  { limit, running }: Pick<Occupancy, "limit" | "running">,
+  stuck: number,
+  weight: number
+): boolean => stuck >= running && running + weight > limit

@@ -1,7 +1,6 @@
 import * as Effect from "effect/Effect"
 import { BulkheadFullError, type StoreError } from "../../Errors.ts"
 import { guarded } from "../../internal/call/guarded.ts"
-import { whenNested } from "../../internal/call/holds.ts"
 import { afterQueue } from "../../internal/call/waits.ts"
 import { rankOf } from "../../internal/options/priority.ts"
 import type { AnyFiber } from "../../internal/platform/env.ts"
@@ -12,8 +11,7 @@ import type { StoreWaiters } from "../../Store/waiting/waiters.ts"
 import type { Engine } from "../engine.ts"
 import type { LocalPermits } from "./local.ts"
 import type { BulkheadCall, Settings } from "./options.ts"
-import { Permit } from "./partition.ts"
-import { mayHandOn } from "./rules.ts"
+import { isDeadlocked, mayHandOn } from "./rules.ts"
 
 export type PermitWaiters = StoreWaiters<BulkheadFullError, LeaseRequest<BulkheadFullError>>
 type Failure = BulkheadFullError | StoreError
@@ -29,24 +27,22 @@ export const protectShared = <A, E, R>(
   call: BulkheadCall,
   fiber: AnyFiber
 ): Effect.Effect<A, E | Failure, R> => {
-  const { key = "", onStoreError } = call
+  const { key = "", onStoreError, permits = 1 } = call
   const { local, storeWaiters } = engine
   const { maxWait, queue = 0, ttl } = engine.settings
-  const permit = new Permit(fiber)
-  permit.weight = call.permits ?? 1
   let renewal: Cancellable | undefined
   const request = new LeaseRequest<BulkheadFullError>(fiber, {
     access: engine.access,
     id: { stage: "bulkhead", name: engine.name, key },
     ttl,
     limit: () => local.occupancyOf(key).limit,
-    permits: permit.weight,
+    permits,
     isShared: true,
     onFreed: () => storeWaiters.wakeFirst(key),
     lane: rankOf(call.priority),
     queue,
     maxWait,
-    watchNesting: (refuse) => whenNested(fiber, local, key, () => local.isDeadlocked(key, permit.weight) && refuse()),
+    held: { owner: local, key, isHopeless: (stuck) => isDeadlocked(local.occupancyOf(key), stuck, permits) },
     refuse: (reason) =>
       reason === "nested"
         ? engine.refuseNested(fiber, BulkheadFullError, key, "full")
@@ -62,10 +58,9 @@ export const protectShared = <A, E, R>(
     Effect.suspend(() =>
       Effect.matchEffect(storeWaiters.acquire(fiber, request), {
         onSuccess: (): Effect.Effect<A, E | Failure, R> => {
-          // The lease also counts locally, so that falling back to local state does not double the limit.
-          if (!local.count(permit, key)) return engine.refuse(fiber, BulkheadFullError, key, "too-many-keys")
           renewal = request.lease!.keep(fiber, () => {})
-          return afterQueue(fiber, () => local.holding(self, permit))
+          // It takes a local permit too. Calls without a lease may hold those, after a store outage or a change of `shared`.
+          return afterQueue(fiber, () => local.protect(self, call, fiber))
         },
         onFailure: (error): Effect.Effect<A, E | Failure, R> => {
           if (error._tag !== "StoreError" || onStoreError === "fail") return Effect.fail(error)
@@ -75,10 +70,10 @@ export const protectShared = <A, E, R>(
     ),
     (exit) => {
       renewal?.cancel()
-      local.leave(permit)
       const now = nowOf(fiber)
       const lease = request.close()
       const line = storeWaiters.lineOf(key)
+      line?.recheck()
       if (lease === undefined) return undefined
       // Handing it on saves two round trips, in which the permit would stand idle.
       if (

@@ -32,7 +32,7 @@ export const lockDefinition: Definition<LockEngine, LockMethods> = {
     state: method(engines, "state", {}, (engine, key, env) =>
       Effect.map(countLeases(env, engine.accessOf(env), { stage: "lock", name: engine.name, key }), (held) => ({
         held: held > 0,
-        queued: engine.storeWaiters.waiting(key)
+        queued: engine.waiting(key)
       }))
     )
   })

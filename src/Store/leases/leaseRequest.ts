@@ -16,7 +16,7 @@ import { Lease, type LeaseKey, releaseAll } from "./lease.ts"
 
 export interface LeaseTerms<E> extends Pick<
   StoreRequest<E, never>,
-  "lane" | "queue" | "maxWait" | "watchNesting" | "refuse" | "waited"
+  "lane" | "queue" | "maxWait" | "held" | "refuse" | "waited"
 > {
   readonly access: StoreAccess
   readonly id: LeaseKey
@@ -42,7 +42,8 @@ export class LeaseRequest<E> implements StoreRequest<E, LeaseRequest<E>> {
   readonly maxWait: number
   readonly refuse: LeaseTerms<E>["refuse"]
   readonly waited: LeaseTerms<E>["waited"]
-  readonly watchNesting: NonNullable<LeaseTerms<E>["watchNesting"]>
+  readonly held: LeaseTerms<E>["held"]
+  readonly permits: number
   /** Set once it is granted. */
   lease: Lease | undefined
   private isClosed = false
@@ -59,7 +60,8 @@ export class LeaseRequest<E> implements StoreRequest<E, LeaseRequest<E>> {
     this.maxWait = terms.maxWait
     this.refuse = terms.refuse
     this.waited = terms.waited
-    this.watchNesting = terms.watchNesting ?? (() => undefined)
+    this.held = terms.held
+    this.permits = terms.permits
   }
 
   /** The request outlives an interruption, and is released only after its answer, so that the two cannot cross. */
@@ -97,7 +99,7 @@ export class LeaseRequest<E> implements StoreRequest<E, LeaseRequest<E>> {
     const hasTurns = isShared && access.storeOf(env).acquireTurn !== undefined
     // With one more than can be granted, a process that has further waiters goes to the back of the line, and not out of it.
     const most = hasTurns ? Math.min(limit() + 1, Math.max(line.batch, 64)) : Math.min(limit(), line.batch)
-    const sizes = line.queue.toArray(most).map(({ request }) => request.terms.permits)
+    const sizes = line.queue.toArray(most).map(({ request }) => request.permits)
     const asked = this.request(env, sizes, (store, calls) =>
       Effect.map(
         acquireTurnIn(store, id, limit(), ttl, { place: isShared ? line.place : undefined, calls, lagMs: line.lagMs }),

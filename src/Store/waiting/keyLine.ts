@@ -4,8 +4,11 @@ import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
 import type { AnyFiber } from "../../internal/platform/env.ts"
 import { newHolder } from "../../internal/time/random.ts"
-import { Waiter } from "../../internal/call/waiter.ts"
+import { type Wanted, watchForDeadlock } from "../../internal/call/deadlocks.ts"
+import { hurry, NESTED_LANE, Waiter } from "../../internal/call/waiter.ts"
 import { WaitQueue } from "../../internal/collections/waitQueue.ts"
+import type { Timer } from "../../internal/time/timers.ts"
+import type { Patience } from "./rules.ts"
 
 export type Refusal = "max-wait" | "deadline" | "queue-full" | "shed" | "nested" | "too-large"
 
@@ -14,9 +17,14 @@ type WaitEnd =
   | { readonly _tag: "Refused"; readonly reason: Refusal; readonly wait: number | undefined }
   | { readonly _tag: "Failed"; readonly cause: Cause.Cause<StoreError> }
 
-export class Ticket<R> extends Waiter<never> {
+export class Ticket<R> extends Waiter<never> implements Patience {
   readonly request: R
+  readonly startedAt: number
   readonly giveUpAt: number
+  readonly exact: boolean
+  /** Set once it has joined. */
+  line: KeyLine<R> | undefined = undefined
+  timer: Timer | undefined = undefined
   /** Set as it leaves the line. */
   outcome: WaitEnd | undefined = undefined
   /** While the store decides on this very call, it does not give up. */
@@ -24,10 +32,16 @@ export class Ticket<R> extends Waiter<never> {
   /** Set once it has asked at the last moment of its wait. */
   hasAsked = false
 
-  constructor(fiber: AnyFiber, request: R, giveUpAt: number) {
+  constructor(fiber: AnyFiber, request: R, startedAt: number, giveUpAt: number, exact: boolean) {
     super(fiber)
     this.request = request
+    this.startedAt = startedAt
     this.giveUpAt = giveUpAt
+    this.exact = exact
+  }
+
+  get deadline(): number {
+    return this.frame.deadline
   }
 }
 
@@ -115,6 +129,19 @@ export class KeyLine<R> {
     if (this.asker === undefined) this.queue.first()?.wake(Effect.void)
   }
 
+  watchForDeadlock(ticket: Ticket<R>, held: Omit<Wanted, "giveUp">): void {
+    ticket.nesting = watchForDeadlock(ticket.fiber, {
+      ...held,
+      hurry: () => hurry(this.queue, ticket) && this.askSoon(),
+      giveUp: () => this.refuse(ticket, "nested")
+    })
+  }
+
+  /** Looks for a deadlock again, after the limit or the number of holders has fallen. */
+  recheck(): void {
+    this.queue.oldestIn(NESTED_LANE)?.nesting?.recheck()
+  }
+
   /** Lets a call start `at` that time. False if it has left. */
   serve(ticket: Ticket<R>, at: number): boolean {
     return this.end(ticket, { _tag: "Served", at })
@@ -133,6 +160,7 @@ export class KeyLine<R> {
   remove(ticket: Ticket<R>): boolean {
     const wasFirst = this.queue.first() === ticket
     if (!this.queue.remove(ticket)) return false
+    ticket.nesting?.cancel()
     this.onRemove()
     if (wasFirst && this.asker === undefined) this.queue.first()?.wake(Effect.void)
     return true

@@ -1,14 +1,16 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { StoreError } from "../../Errors.ts"
+import type { Wanted } from "../../internal/call/deadlocks.ts"
 import { detached } from "../../internal/call/detached.ts"
 import type { AnyFiber, Env } from "../../internal/platform/env.ts"
 import { spawn } from "../../internal/platform/fibers.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { EPSILON, nowOf } from "../../internal/time/time.ts"
-import { type Cancellable, setTimer, type Timer } from "../../internal/time/timers.ts"
+import { setTimer } from "../../internal/time/timers.ts"
 import { ON_WORKERS } from "../../internal/platform/workers.ts"
 import { type StoreAnswer, KeyLine, type Refusal, Ticket } from "./keyLine.ts"
+import { hopeless, isDue, isOutOfTime } from "./rules.ts"
 
 export interface StoreRequest<E, Self> {
   readonly key: string
@@ -27,8 +29,9 @@ export interface StoreRequest<E, Self> {
   readonly exact: boolean
   /** What it takes. A wait that the store gave for one call holds for the next only if this is the same. */
   readonly size: string
-  /** Called as it joins the queue. It calls `refuse` if the wait could never end. */
-  readonly watchNesting?: (refuse: () => void) => Cancellable | undefined
+  /** Set if the calls that are served hold something until they end, so that a wait can be a deadlock. */
+  readonly held?: Pick<Wanted, "owner" | "key" | "isHopeless"> | undefined
+  readonly permits?: number
   readonly refuse: (reason: Refusal, wait: number | undefined) => Effect.Effect<never, E>
   readonly waited: (millis: number) => void
 }
@@ -58,7 +61,10 @@ export class StoreWaiters<E, R extends StoreRequest<E, R>> {
     return this.lines.get(key)?.queue.size ?? 0
   }
 
-  /** Makes the key's line ask the store now. With `now`, it skips that once in a while. */
+  /**
+   * Makes the key's line ask the store now. After a release, give `now`: once in `EAGER_MS` the line then waits for its
+   * next poll, so that another process gets a turn.
+   */
   wakeFirst(key: string, now?: number): void {
     const line = this.lines.get(key)
     if (line === undefined) return
@@ -67,7 +73,10 @@ export class StoreWaiters<E, R extends StoreRequest<E, R>> {
   }
 
   wakeAll(): void {
-    for (const line of this.lines.values()) line.askSoon()
+    for (const line of this.lines.values()) {
+      line.askSoon()
+      line.recheck()
+    }
   }
 
   acquire(fiber: AnyFiber, request: R): Effect.Effect<void, E | StoreError> {
@@ -90,84 +99,73 @@ export class StoreWaiters<E, R extends StoreRequest<E, R>> {
     start: number,
     firstWait: number | undefined
   ): Effect.Effect<number, E | StoreError> {
-    const { exact, key, lane } = request
+    const { exact, key } = request
     // The trip to the store is not time spent waiting for a quota. If it were, the nearest process would always win.
     const trip = !exact || request.maxWait === 0 ? 0 : (this.lines.get(key)?.lagMs ?? nowOf(fiber) - start)
-    const ticket = new Ticket(fiber, request, start + request.maxWait + trip)
-    let line: KeyLine<R> | undefined
-    let timer: Timer | undefined
-    let nesting: Cancellable | undefined
+    const ticket = new Ticket(fiber, request, start, start + request.maxWait + trip, exact)
+    ticket.weight = request.permits ?? 1
+    return guarded(
+      Effect.suspend(() => this.join(ticket, firstWait)),
+      () => this.leave(ticket)
+    )
+  }
 
-    const hopeless = (now: number, turnAt: number): Effect.Effect<never, E> | undefined => {
-      const earliest = exact ? Math.max(now, turnAt) : now
-      const wait = exact ? earliest - now : undefined
-      if (now >= ticket.giveUpAt - EPSILON || earliest > ticket.giveUpAt + EPSILON)
-        return request.refuse("max-wait", wait)
-      return earliest >= ticket.frame.deadline ? request.refuse("deadline", wait) : undefined
+  private join(ticket: Ticket<R>, firstWait: number | undefined): Effect.Effect<number, E | StoreError> {
+    const { fiber, request } = ticket
+    const now = nowOf(fiber)
+    const lagMs = firstWait === undefined ? 0 : now - ticket.startedAt
+    const line = this.lines.get(request.key) ?? new KeyLine<R>(lagMs, () => this.size--)
+    const turnAt = firstWait === undefined ? line.turnAt : now + firstWait
+    const refusal = hopeless(ticket, now, turnAt)
+    if (refusal !== undefined) return request.refuse(refusal.reason, refusal.wait)
+    if (line.queue.size >= request.queue) {
+      const last = line.queue.last()
+      if (last === undefined || last.lane >= request.lane)
+        return request.refuse("queue-full", request.exact ? Math.max(0, turnAt - now) : undefined)
+      line.refuse(last, "shed")
     }
+    this.lines.set(request.key, (ticket.line = line))
+    line.queue.push(ticket, request.lane)
+    this.size++
+    if (request.held !== undefined) line.watchForDeadlock(ticket, request.held)
+    this.onChange?.(fiber)
+    return this.step(line, ticket)
+  }
 
-    const sleep = (own: KeyLine<R>, now: number, until: number): Effect.Effect<number, E | StoreError> => {
-      timer = setTimer(fiber, now, until, () => ticket.wake(Effect.void))
-      return Effect.flatMap(ticket.wait(), () => step(own))
+  /** Runs each time that the call is woken. */
+  private step(line: KeyLine<R>, ticket: Ticket<R>): Effect.Effect<number, E | StoreError> {
+    const { fiber, outcome, request } = ticket
+    const now = nowOf(fiber)
+    const sleep = (until: number): Effect.Effect<number, E | StoreError> => {
+      ticket.timer = setTimer(fiber, now, until, () => ticket.wake(Effect.void))
+      return Effect.flatMap(ticket.wait(), () => this.step(line, ticket))
     }
+    ticket.timer?.cancel()
+    if (outcome?._tag === "Failed") return Effect.failCause(outcome.cause)
+    if (outcome?._tag === "Refused") return request.refuse(outcome.reason, outcome.wait)
+    if (outcome !== undefined && outcome.at > now + EPSILON) return sleep(outcome.at)
+    if (outcome !== undefined) return Effect.sync(() => (request.waited(now - ticket.startedAt), now - outcome.at))
+    if (ticket.isAsked) return sleep(Infinity)
+    const isAsker = line.queue.first() === ticket && line.asker === undefined
+    if (isAsker && line.askedFor !== request.size) line.askAt = line.turnAt = -Infinity
+    const asksNow = isAsker && isDue(ticket, now, line.askAt)
+    const refusal = asksNow && !ticket.hasAsked ? undefined : hopeless(ticket, now, line.turnAt)
+    if (refusal !== undefined) return request.refuse(refusal.reason, refusal.wait)
+    if (!asksNow) return sleep(Math.min(isAsker ? line.askAt : Infinity, ticket.giveUpAt))
+    ticket.hasAsked = isOutOfTime(ticket.giveUpAt, now)
+    this.askTurn(line, ticket, now)
+    return sleep(ticket.isAsked || ticket.hasAsked ? Infinity : ticket.giveUpAt)
+  }
 
-    const step = (own: KeyLine<R>): Effect.Effect<number, E | StoreError> => {
-      timer?.cancel()
-      const [now, { outcome }] = [nowOf(fiber), ticket]
-      if (outcome?._tag === "Failed") return Effect.failCause(outcome.cause)
-      if (outcome?._tag === "Refused") return request.refuse(outcome.reason, outcome.wait)
-      if (outcome !== undefined)
-        return outcome.at > now + EPSILON
-          ? sleep(own, now, outcome.at)
-          : Effect.sync(() => (request.waited(now - start), now - outcome.at))
-      if (ticket.isAsked) return sleep(own, now, Infinity)
-      const asks = own.queue.first() === ticket && own.asker === undefined
-      if (asks && own.askedFor !== request.size) own.askAt = own.turnAt = -Infinity
-      // A call whose turn comes just as its time is up still gets it.
-      const isDue =
-        asks && now >= own.askAt - EPSILON && now <= ticket.giveUpAt + EPSILON && now < ticket.frame.deadline
-      const refusal = isDue && !ticket.hasAsked ? undefined : hopeless(now, own.turnAt)
-      if (refusal !== undefined) return refusal
-      if (!isDue) return sleep(own, now, Math.min(asks ? own.askAt : Infinity, ticket.giveUpAt))
-      ticket.hasAsked = now >= ticket.giveUpAt - EPSILON
-      this.askTurn(own, ticket, now)
-      return sleep(own, now, ticket.isAsked || ticket.hasAsked ? Infinity : ticket.giveUpAt)
-    }
-
-    const join = (): Effect.Effect<number, E | StoreError> => {
-      const now = nowOf(fiber)
-      const own = this.lines.get(key) ?? new KeyLine<R>(firstWait === undefined ? 0 : now - start, () => this.size--)
-      const turnAt = firstWait === undefined ? own.turnAt : now + firstWait
-      const refusal = hopeless(now, turnAt)
-      if (refusal !== undefined) return refusal
-      if (own.queue.size >= request.queue) {
-        const last = own.queue.last()
-        if (last === undefined || last.lane >= lane)
-          return request.refuse("queue-full", exact ? Math.max(0, turnAt - now) : undefined)
-        own.refuse(last, "shed")
-      }
-      this.lines.set(key, (line = own))
-      own.queue.push(ticket, lane)
-      this.size++
-      nesting = request.watchNesting?.(() => {
-        nesting?.cancel()
-        own.refuse(ticket, "nested")
-      })
-      this.onChange?.(fiber)
-      return step(own)
-    }
-
-    return guarded(Effect.suspend(join), () => {
-      timer?.cancel()
-      nesting?.cancel()
-      if (line === undefined) return undefined
-      line.remove(ticket)
-      // Its request has ended, and the answer may never come.
-      if (ON_WORKERS && line.asker === ticket) line.answered(undefined, nowOf(fiber))
-      this.closeIfEmpty(line, request, fiber)
-      this.onChange?.(fiber)
-      return undefined
-    })
+  private leave(ticket: Ticket<R>): undefined {
+    const { fiber, line, request } = ticket
+    ticket.timer?.cancel()
+    if (line === undefined) return
+    line.remove(ticket)
+    // Its request has ended, and the answer may never come.
+    if (ON_WORKERS && line.asker === ticket) line.answered(undefined, nowOf(fiber))
+    this.closeIfEmpty(line, request, fiber)
+    this.onChange?.(fiber)
   }
 
   private askTurn(line: KeyLine<R>, asker: Ticket<R>, sentAt: number): void {

@@ -1,18 +1,37 @@
 import * as Effect from "effect/Effect"
-import { QueueNode } from "../collections/waitQueue.ts"
+import { QueueNode, WaitQueue } from "../collections/waitQueue.ts"
+import { priorities } from "../options/priority.ts"
 import type { AnyFiber } from "../platform/env.ts"
 import { mailbox, ON_WORKERS } from "../platform/workers.ts"
 import { timersAreFake } from "../time/liveTime.ts"
 import { nowOf } from "../time/time.ts"
 import { type Cancellable, setTimer, type Timer } from "../time/timers.ts"
+import { NestedWait } from "./deadlocks.ts"
 import { type Frame, outerFrame } from "./frame.ts"
 import { ownWait } from "./waits.ts"
+
+/** The lane of calls that a holder waits for. It is above every priority. */
+export const NESTED_LANE = priorities.length
+
+/** Moves a queued call to `NESTED_LANE`. Lighter calls go first there: a heavy one may need the permits that their callers hold. */
+export const hurry = <W extends QueueNode & { readonly weight: number }>(queue: WaitQueue<W>, waiter: W): boolean => {
+  if (waiter.lane === NESTED_LANE || !queue.remove(waiter)) return false
+  const heavier: Array<W> = []
+  for (let last; (last = queue.newestIn(NESTED_LANE)) && last.weight > waiter.weight; queue.remove(last))
+    heavier.unshift(last)
+  for (const each of [waiter, ...heavier]) queue.push(each, NESTED_LANE)
+  return true
+}
 
 /** A call that can wait in a `WaitQueue`. Make it in the call's own fiber. Any other call may then wake it. */
 export class Waiter<E> extends QueueNode {
   readonly fiber: AnyFiber
   /** It has the deadline that the wait must keep to. */
   readonly frame: Frame
+  /** How many permits it takes. */
+  weight = 1
+  /** Set while it waits inside a hold. */
+  nesting: NestedWait | undefined = undefined
   private readonly mailbox = mailbox()
   private answer: Effect.Effect<void, E> | undefined = undefined
   private resume: ((answer: Effect.Effect<void, E>) => void) | undefined = undefined

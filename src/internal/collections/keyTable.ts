@@ -14,7 +14,7 @@ export type Droppable<T> = (entry: T, now: number, needsRoom: boolean, key: stri
 const held = (key: string): string => (key.length > LONGEST_KEY + 1 ? shortKey(key) : key)
 
 /** A shared stage is given long keys whole, for its store. Its tables hold them short all the same. */
-class ShortKeyMap<T> extends Map<string, T> {
+export class ShortKeyMap<T> extends Map<string, T> {
   override get(key: string): T | undefined {
     return super.get(held(key))
   }
