@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect"
-import { Ledger } from "../internal/call/ledger.ts"
+import type { Ledger } from "../internal/call/ledger.ts"
 import type { AnyEffect } from "../internal/platform/env.ts"
 
 /** A function that protects any Effect, adding the errors `E` and the services `R`. */

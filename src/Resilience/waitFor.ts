@@ -12,10 +12,10 @@ import * as O from "../internal/options/options.ts"
 import type { AnyEffect } from "../internal/platform/env.ts"
 import { nowOf, wallOf } from "../internal/time/time.ts"
 import { DEFAULT_NAME } from "../Layer/target.ts"
+import { timed, timeoutErrorFor } from "../Layer/timed.ts"
 import { type BackoffData, scheduleOrCurve, toSchedule } from "../Schedule/curves.ts"
 import { hubOf } from "../Telemetry/hub.ts"
 import { combinator, type PolicyFor } from "./policy.ts"
-import { timed, timeoutErrorFor } from "./stages/timeout.ts"
 
 /** The options of `waitFor`. */
 export interface WaitForOptions<A = unknown> {

@@ -104,7 +104,7 @@ describe("a rate limiter", () => {
   it.each([false, true])("spends nothing on a call that is aborted as its wait ends; shared: %s", async (shared) => {
     const [time, caller, work] = [await virtualTime(), new AbortController(), vi.fn()]
     const rateLimit = { limit: 1, per: 100, algorithm: "sliding-window", maxWait: "1s", shared } as const
-    const onEvent = ({ _tag }) => void (_tag === "Waited" && caller.abort())
+    const onEvent = ({ _tag }) => _tag === "Waited" && caller.abort()
     const client = Resilience.toPromise(
       { rateLimit },
       { layer: Layer.provideMerge(MemoryStoreLayer, time.layer), onEvent }

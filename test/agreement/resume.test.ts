@@ -6,7 +6,7 @@ import { boom, never, virtualTime, watch } from "../support/index.ts"
 const read = async (rest, options = {}, readMs = 0) => {
   const time = await virtualTime()
   const delays: Array<number> = []
-  const onEvent = (event) => void (event._tag === "RetryScheduled" && delays.push(event.delayMs))
+  const onEvent = (event) => event._tag === "RetryScheduled" && delays.push(event.delayMs)
   const retry = { backoff: { type: "exponential", base: 100 } } as const
   const feed = Resilience.toPromise({ retry }, { layer: time.layer, onEvent }).stream(
     async function* ({ last = 0 }: any) {

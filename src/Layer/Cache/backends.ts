@@ -18,7 +18,7 @@ export interface Lookup {
 }
 
 /** What a write follows from. A change by hand follows from nothing, and its version is Infinity. */
-export type Basis = Omit<Lookup, "entry">
+export type Basis = Omit<Lookup, "entry"> & { readonly hasEntry: boolean }
 
 /** A place for entries: memory, the user's store, or the shared one. */
 export interface CacheBackend {
@@ -26,7 +26,7 @@ export interface CacheBackend {
   staleFor(env: Env, entry: CacheEntry): number
   read(env: Env, key: string): Effect.Effect<Lookup, StoreError>
   write(env: Env, key: string, entry: CacheEntry, lifetime: Lifetime, basis: Basis): Effect.Effect<unknown, StoreError>
-  remove(env: Env, key: string): Effect.Effect<unknown, StoreError>
+  remove(env: Env, key: string, basis: Basis): Effect.Effect<unknown, StoreError>
 }
 
 /** Other processes read these entries, and share no clock with this one but the wall clock. */

@@ -1,31 +1,34 @@
 import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
 import type { StoreError } from "../../Errors.ts"
-import type { AnyFiber, Env } from "../../internal/platform/env.ts"
 import { frameOf } from "../../internal/call/frame.ts"
-import { errorOf, failureOf } from "../../internal/call/outcome.ts"
+import type { Ledger } from "../../internal/call/ledger.ts"
+import { reporter } from "../../internal/call/report.ts"
+import { KeyTable } from "../../internal/collections/keyTable.ts"
+import * as O from "../../internal/options/options.ts"
+import type { AnyFiber, Env } from "../../internal/platform/env.ts"
 import { randomOf } from "../../internal/time/random.ts"
 import { nowOf, wallOf } from "../../internal/time/time.ts"
 import type { StoreService } from "../../Store/index.ts"
-import { hubOf } from "../../Telemetry/hub.ts"
 import { Engine } from "../engine.ts"
-import { type Flight, Flights } from "../SingleFlight/flights.ts"
-import type { Target } from "../target.ts"
+import { Flights } from "../SingleFlight/flights.ts"
 import { type Basis, type CacheBackend, type Lookup, MemoryBackend } from "./backends.ts"
 import { customBackend } from "./customBackend.ts"
-import type { CacheCall, Settings } from "./options.ts"
-import { coversFailure, isKept, lifetimeOf, onRead, refreshTimeOf } from "./rules.ts"
-import { sharedBackend, TOMBSTONE_MS } from "./sharedBackend.ts"
-
-/** In a spec, a call without a key goes past the cache. */
-type CacheRequest = Omit<CacheCall, "key"> & Target
+import type { Settings } from "./options.ts"
+import { lifetimeOf, LONGEST_PAUSE_MS, pauseAfter } from "./rules.ts"
+import { sharedBackend } from "./sharedBackend.ts"
+import { type Loaded, type VisitedCache, type CacheRequest, Visit } from "./visit.ts"
 
 const nothing: Lookup = { entry: undefined, version: 0 }
 
-export class CacheEngine extends Engine<Settings, CacheRequest, StoreError> {
+export class CacheEngine extends Engine<Settings, CacheRequest, StoreError> implements VisitedCache {
   readonly flights: Flights
   readonly memory: MemoryBackend
   backend: CacheBackend
+  /** The keys whose latest refreshes have failed. */
+  private readonly failing = new KeyTable<{ failures: number; until: number }>(
+    ({ until }, now, needsRoom) => now > until + (needsRoom ? 0 : LONGEST_PAUSE_MS)
+  )
+  private readonly reportTtl = reporter(`The ttlOf of cache "${this.name}" failed, so the result was not kept`)
 
   constructor(name: string, settings: Settings, store: StoreService | undefined) {
     super("cache", name, settings, store)
@@ -52,6 +55,7 @@ export class CacheEngine extends Engine<Settings, CacheRequest, StoreError> {
   clear(): void {
     this.flights.supersedeAll()
     this.memory.clear()
+    this.failing.entries.clear()
   }
 
   /** Sets or removes an entry by hand. Runs that began before the change is stored may not write their results. */
@@ -61,36 +65,50 @@ export class CacheEngine extends Engine<Settings, CacheRequest, StoreError> {
     return Effect.map(apply(), () => this.flights.supersede(key))
   }
 
-  put(
-    env: Env,
-    backend: CacheBackend,
-    key: string,
-    ok: boolean,
-    value: unknown,
-    basis: Basis
-  ): Effect.Effect<unknown, StoreError> {
-    const lifetime = lifetimeOf(ok, this.settings, () => randomOf(env))
-    return lifetime.keepMs === 0
-      ? Effect.void
-      : backend.write(env, key, { v: 1, ok, value, freshUntil: wallOf(env) + lifetime.freshMs }, lifetime, basis)
+  /** Replaces the key's entry. An answer that is not to be kept only removes it. */
+  put(env: Env, backend: CacheBackend, key: string, answer: Loaded, basis: Basis): Effect.Effect<unknown, StoreError> {
+    const { ok, value } = answer
+    this.failing.entries.delete(key)
+    const ttl = this.ttlFor(env, answer)
+    const lifetime = ttl === undefined ? undefined : lifetimeOf(ok, ttl, this.settings, () => randomOf(env))
+    if (!lifetime?.keepMs) return basis.hasEntry ? backend.remove(env, key, basis) : Effect.void
+    answer.ledger?.keep(value)
+    return backend.write(env, key, { v: 1, ok, value, freshUntil: wallOf(env) + lifetime.freshMs }, lifetime, basis)
+  }
+
+  mayRefresh(env: Env, key: string): boolean {
+    return (
+      this.flights.size < this.settings.maxKeys && nowOf(env) >= (this.failing.entries.get(key)?.until ?? -Infinity)
+    )
+  }
+
+  refreshFailed(env: Env, key: string): void {
+    const now = nowOf(env)
+    const pause =
+      this.failing.entries.get(key) ??
+      this.failing.add(key, now, this.settings.maxKeys, () => ({ failures: 0, until: now }))
+    if (pause !== undefined) pause.until = now + pauseAfter(++pause.failures)
   }
 
   protect<A, E, R>(
     self: Effect.Effect<A, E, R>,
     call: CacheRequest,
-    fiber: AnyFiber
+    fiber: AnyFiber,
+    ledger?: Ledger
   ): Effect.Effect<A, E | StoreError, R> {
     const { key, onStoreError } = call
     if (key === undefined || frameOf(fiber).stream !== undefined) return self
+    const serve = (backend: CacheBackend | undefined, found: Lookup): Effect.Effect<A, E, R> =>
+      new Visit(this, self, { call, key, fiber, ledger, backend, found }).serve()
     const from = (backend: CacheBackend): Effect.Effect<A, E | StoreError, R> =>
       Effect.matchEffect(backend.read(fiber, key), {
-        onSuccess: (found) => this.serve(self, call, key, fiber, backend, found),
+        onSuccess: (found) => serve(backend, found),
         onFailure: (error) =>
           onStoreError === "fail"
             ? Effect.fail(error)
             : onStoreError === "local"
               ? from(this.memory)
-              : this.serve(self, call, key, fiber, undefined, nothing)
+              : serve(undefined, nothing)
       })
     return from(this.backend)
   }
@@ -100,82 +118,18 @@ export class CacheEngine extends Engine<Settings, CacheRequest, StoreError> {
     return settings.shared ? sharedBackend(this.name, this.access, settings) : this.memory
   }
 
-  private serve<A, E, R>(
-    self: Effect.Effect<A, E, R>,
-    call: CacheRequest,
-    key: string,
-    fiber: AnyFiber,
-    backend: CacheBackend | undefined,
-    found: Lookup
-  ): Effect.Effect<A, E, R> {
-    const { name, settings } = this
-    const entry = call.refresh === true ? undefined : found.entry
-    const staleFor = (): number => (entry === undefined ? Infinity : backend!.staleFor(fiber, entry))
-    const note = (result: "hit" | "miss" | "stale" | "stale-if-error"): void =>
-      hubOf(fiber)?.emit(fiber, { _tag: "CacheRead", name, result })
-    const run = (flight: Flight): Effect.Effect<A, E, R> => {
-      flight.version = found.version
-      if (backend === undefined) return self
-      const basis = { version: found.version, guardUntil: found.guardUntil, startedAt: nowOf(fiber) }
-      return Effect.onExitPrimitive(self, (exit) => this.keep(exit, call, key, flight, backend, basis), true)
+  /** Undefined if the answer is not to be kept, not even as a stale one. */
+  private ttlFor(env: Env, { isUnwanted, ok, ttlOf, value }: Loaded): number | undefined {
+    if (isUnwanted === true) return undefined
+    if (!ok) return this.settings.errorTtl
+    try {
+      const given = ttlOf?.(value)
+      // The rejection of an async `ttlOf` must not end the process.
+      if (given instanceof Promise) given.catch(() => {})
+      return given === undefined ? this.settings.ttl : O.wait.read(given, "the result of ttlOf") || undefined
+    } catch (error) {
+      this.reportTtl(env, error)
+      return undefined
     }
-    // Another process has changed the entry since this one's run began, or since an outage left a copy here.
-    if (found.version > 0) {
-      this.flights.supersedeBefore(key, found.version)
-      this.memory.delete(key)
-    }
-
-    const ok = entry?.ok === true
-    const stale = staleFor()
-    const read = onRead(ok, stale, settings)
-    const result = read === "stale" && this.flights.wasLost(key) ? "miss" : read
-    const mayStandIn = (): boolean =>
-      coversFailure(ok, staleFor(), settings) || (read === "stale" && onRead(ok, staleFor(), settings) === "stale")
-    note(result)
-    if (result === "stale" && this.flights.size < settings.maxKeys)
-      this.flights.launch(fiber, key, refreshTimeOf(stale, settings), (flight) => this.reportFailure(run(flight)))
-    if (result !== "miss") return ok ? Effect.succeed(entry.value as A) : Effect.fail(entry!.value as E)
-
-    if (call.refresh === true) this.flights.supersede(key)
-    const fetched = this.flights.join(fiber, key, run)
-    if (!mayStandIn()) return fetched
-    return Effect.catchCause(fetched, (cause) => {
-      const failure = failureOf(cause)
-      // An error that is worth keeping is an answer, not an outage.
-      if (failure === undefined || !mayStandIn() || isKept(false, failure.error, call)) return Effect.failCause(cause)
-      note("stale-if-error")
-      return Effect.succeed(entry!.value as A)
-    })
-  }
-
-  private reportFailure<A, E, R>(refresh: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> {
-    return Effect.withFiber((env) =>
-      Effect.onExitPrimitive(refresh, (exit) => {
-        if (Exit.isFailure(exit))
-          hubOf(env)?.emit(env, { _tag: "CacheRefreshFailed", name: this.name, error: errorOf(exit) })
-        return undefined
-      })
-    )
-  }
-
-  /** A write that fails is reported as an event, and never costs the caller its result. */
-  private keep(
-    exit: Exit.Exit<unknown, unknown>,
-    call: CacheRequest,
-    key: string,
-    flight: Flight,
-    backend: CacheBackend,
-    basis: Basis & { readonly startedAt: number }
-  ): Effect.Effect<void> | undefined {
-    const ok = Exit.isSuccess(exit)
-    const failure = ok ? undefined : failureOf(exit.cause)
-    const value = ok ? exit.value : failure?.error
-    if ((!ok && failure === undefined) || !isKept(ok, value, call)) return undefined
-    return Effect.withFiber((env) => {
-      // A store has forgotten the changes that were made so long ago.
-      if (flight.superseded || (this.settings.shared && nowOf(env) - basis.startedAt >= TOMBSTONE_MS))
-        return Effect.void
-      return Effect.ignore(this.put(env, backend, key, ok, value, basis))
-    })
   }
 }

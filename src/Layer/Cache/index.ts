@@ -7,8 +7,11 @@ import type { OnStoreError, StoreErrorFor, StoreFor } from "../../Store/index.ts
 import { type Definition, method } from "../definition.ts"
 import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import { requireKey, type Target } from "../target.ts"
+import type { Basis } from "./backends.ts"
 import { CacheEngine } from "./engine.ts"
 import { type CacheCall, type CacheOptions, callFields, checkCall, fields, settle } from "./options.ts"
+
+const byHand: Basis = { version: Infinity, hasEntry: true }
 
 type Keyed = Target & { readonly key: string }
 
@@ -44,11 +47,13 @@ export const cacheDefinition: Definition<CacheEngine, CacheMethods> = {
     state: method(engines, "state", {}, (engine) => Effect.succeed(engine.report())),
     invalidate: (target) =>
       method(engines, "invalidate", {}, (engine, key, env) =>
-        engine.change(key, () => engine.backend.remove(env, key))
+        engine.change(key, () => engine.backend.remove(env, key, byHand))
       )(requireKey(target, "invalidate")),
     set: (value, target) =>
       method(engines, "set", {}, (engine, key, env) =>
-        engine.change(key, () => engine.put(env, engine.backend, key, true, value, { version: Infinity }))
+        engine.change(key, () =>
+          engine.put(env, engine.backend, key, { ok: true, value, ttlOf: engine.settings.ttlOf }, byHand)
+        )
       )(requireKey(target, "set")),
     reset: method(engines, "reset", {}, (engine) =>
       engine.backend === engine.memory

@@ -35,6 +35,8 @@ export type Codec = Schema.Codec<unknown, unknown>
 export interface CacheOptions {
   /** How long a result is fresh. Required. */
   readonly ttl?: DurationInput | undefined
+  /** This result's ttl. `undefined` means `ttl`, and 0 means that the result is not kept. */
+  ttlOf?(this: void, result: unknown): DurationInput | undefined
   /** Shortens each ttl by up to this share, so that entries made together do not expire together. Default: 0. */
   readonly ttlJitter?: O.RateInput | undefined
   /** How long a kept error is fresh. Default: `ttl`. */
@@ -49,6 +51,10 @@ export interface CacheOptions {
   readonly staleWhileRevalidate?: DurationInput | undefined
   /** For this long after the ttl, a call that fails gets the stale result. */
   readonly staleIfError?: DurationInput | undefined
+  /** With a result within `staleIfError`, a call waits this long for the load and then gets that result. The load goes on. */
+  readonly softTimeout?: DurationInput | undefined
+  /** How long a load goes on after its last caller has left, so that its result is still kept. Default: 0. */
+  readonly keepLoading?: DurationInput | undefined
   /** Part of every key. Changing it leaves all entries behind. */
   readonly version?: string | undefined
   readonly store?: CacheStore | undefined
@@ -70,8 +76,10 @@ export interface CacheCall<A = unknown, E = unknown, Choice extends OnStoreError
   readonly key: string
   /** Chooses errors to keep, such as "not found". By default none is kept. */
   readonly keepError?: ((error: E) => boolean) | undefined
-  /** Chooses results to keep. By default all are. */
+  /** Chooses results to keep. By default all are, except those that another stage of the spec calls failures. */
   readonly keepResult?: ((result: A) => boolean) | undefined
+  /** Replaces the layer's `ttlOf`. */
+  readonly ttlOf?: ((result: A) => DurationInput | undefined) | undefined
   /** Another name for `keepError`. */
   readonly when?: ((error: E) => boolean) | undefined
   /** Another name for `keepResult`. */
@@ -84,8 +92,11 @@ export interface CacheCall<A = unknown, E = unknown, Choice extends OnStoreError
 
 const codec = O.code<Codec>("a Schema", Schema.isSchema)
 
+const ttlOf = O.callback<(result: unknown) => DurationInput | undefined>()
+
 export const fields = {
   ttl: O.wait,
+  ttlOf,
   ttlJitter: O.rate,
   errorTtl: O.wait,
   capacity: O.integer(1, 8_000_000),
@@ -93,6 +104,8 @@ export const fields = {
   sizeOf: O.callback<(result: unknown) => number>(),
   staleWhileRevalidate: O.wait,
   staleIfError: O.wait,
+  softTimeout: O.wait,
+  keepLoading: O.delay,
   version: O.text,
   store: O.code<CacheStore>("an object with get, set and delete", (value) =>
     ["get", "set", "delete"].every((name) => typeof (value as Record<string, unknown> | null)?.[name] === "function")
@@ -107,6 +120,7 @@ export const callFields = {
   ...judgeFields,
   keepError: O.predicate,
   keepResult: O.predicate,
+  ttlOf,
   refresh: O.boolean,
   onStoreError
 }
@@ -121,7 +135,7 @@ export const checkCall = (call: O.Given<typeof callFields>, path: string): void 
 }
 
 type Given = O.Given<typeof fields>
-type Optional = "maxSize" | "sizeOf" | "store" | "schema" | "errorSchema"
+type Optional = "ttlOf" | "softTimeout" | "keepLoading" | "maxSize" | "sizeOf" | "store" | "schema" | "errorSchema"
 export type Settings = Required<Omit<Given, Optional>> & Pick<Given, Optional>
 
 export const settle = (given: Given, path: string): Settings => {
@@ -130,6 +144,12 @@ export const settle = (given: Given, path: string): Settings => {
     throw invalid(O.at(path, "shared"), true, "either shared or a store, not both")
   if (given.sizeOf !== undefined)
     O.required(given.maxSize, O.at(path, "maxSize"), "the total that sizeOf counts toward")
+  if ((given.softTimeout ?? Infinity) < Infinity && !given.staleIfError)
+    throw invalid(
+      O.at(path, "softTimeout"),
+      given.softTimeout,
+      "only with staleIfError, which keeps the result to serve"
+    )
   return {
     ...given,
     ttl,

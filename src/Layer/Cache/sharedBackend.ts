@@ -74,6 +74,7 @@ export const sharedBackend = (name: string, access: StoreAccess, settings: Setti
         Effect.flatMap(text, (value) => store.writeEntry(idOf(key), value, Math.max(keepMs, guardMs), version))
       )
     },
-    remove: (env, key) => access.use(env, (store) => store.writeEntry(idOf(key), undefined, TOMBSTONE_MS, Infinity))
+    remove: (env, key, { version }) =>
+      access.use(env, (store) => store.writeEntry(idOf(key), undefined, TOMBSTONE_MS, version))
   }
 }

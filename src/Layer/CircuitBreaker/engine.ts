@@ -21,7 +21,7 @@ import { SharedCircuits, type SharingOwner } from "./shared.ts"
 import { OutcomeWindow } from "./trip.ts"
 import { reportOf } from "./view.ts"
 
-type Failure = CircuitOpenError | StoreError
+type BreakerFailure = CircuitOpenError | StoreError
 
 const HEALTH_CHECK_TIMEOUT_MS = 10_000
 
@@ -29,7 +29,7 @@ const refusalIn = { Open: "open", HalfOpen: "half-open", Isolated: "isolated" } 
 
 /** Admits calls to the circuits of one policy, and counts their outcomes. */
 export class CircuitBreakerEngine
-  extends Engine<Settings, CircuitBreakerCall, Failure>
+  extends Engine<Settings, CircuitBreakerCall, BreakerFailure>
   implements SharingOwner, Prober
 {
   readonly notClosed = new Set<Circuit>()
@@ -101,7 +101,7 @@ export class CircuitBreakerEngine
     self: Effect.Effect<A, E, R>,
     call: CircuitBreakerCall,
     fiber: AnyFiber
-  ): Effect.Effect<A, E | Failure, R> {
+  ): Effect.Effect<A, E | BreakerFailure, R> {
     const { key = "" } = call
     if (this.settings.shared) {
       const reading = this.shared!.ready(fiber)
@@ -186,7 +186,7 @@ export class CircuitBreakerEngine
     fiber: AnyFiber,
     circuit: Circuit,
     mayCheck: boolean
-  ): Effect.Effect<A, E | Failure, R> {
+  ): Effect.Effect<A, E | BreakerFailure, R> {
     const seen = circuit.state
     if (seen._tag === "Closed" && !seen.recovering) return this.count(self, call, fiber, circuit)
     const { settings } = this
@@ -201,7 +201,7 @@ export class CircuitBreakerEngine
     if (decision !== "probe")
       return this.deny(self, fiber, circuit.key, decision, state._tag === "Open" ? state.until - now : undefined)
 
-    const busy = (): Effect.Effect<A, E | Failure, R> => this.deny(self, fiber, circuit.key, "half-open")
+    const busy = (): Effect.Effect<A, E | BreakerFailure, R> => this.deny(self, fiber, circuit.key, "half-open")
     if (settings.healthCheck === undefined)
       return runProbe(this, circuit, fiber, { self, judge: call, timeout: settings.probeTimeout, busy })
     const check = mayCheck ? this.startCheck(circuit, fiber) : undefined

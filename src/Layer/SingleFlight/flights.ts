@@ -3,57 +3,55 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Scope from "effect/Scope"
-import { Frame, frameOf, stopOf, withFrame } from "../../internal/call/frame.ts"
+import { watchForDeadlock } from "../../internal/call/deadlocks.ts"
+import { frameOf, stopOf, withFrame } from "../../internal/call/frame.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { cleanUp, ifRequestEnds } from "../../internal/call/heartbeat.ts"
 import { holding, holdsAround, withHold } from "../../internal/call/holds.ts"
+import { errorOf, isTimeout, ownTimeouts } from "../../internal/call/outcome.ts"
 import { isOneShot } from "../../internal/call/thenable.ts"
 import type { AnyExit, AnyFiber, Env } from "../../internal/platform/env.ts"
 import { spawn } from "../../internal/platform/fibers.ts"
 import { mailbox, ON_WORKERS } from "../../internal/platform/workers.ts"
 import { nowOf } from "../../internal/time/time.ts"
-import { setTimer, type Timer } from "../../internal/time/timers.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
+import { timed } from "../timed.ts"
+import { Flight, type Passenger, type FlightTerms } from "./flight.ts"
 import { RunScope } from "./runScope.ts"
 
-type Load = (flight: Flight) => Effect.Effect<unknown, unknown, unknown>
+type Load<A = unknown, E = unknown, R = unknown> = (flight: Flight) => Effect.Effect<A, E, R>
 
 const MAX_LOST = 10_000
+/** No run is given time in the background once it is this old, so that one that hangs cannot block its key for good. */
+const MAX_BACKGROUND_MS = 300_000
+/** How often one chain of calls may run a key's load separately, to get out of a deadlock. */
+const MAX_DETOURS = 4
 
-interface Passenger {
-  readonly fiber: AnyFiber
-  /** Without an exit, the run is gone, and the caller starts again. */
-  readonly answer: (exit: AnyExit | undefined) => void
+/** Whether the run has ended by its starter's own signal or `totalTimeout`, which say nothing to the other callers. */
+const endedByStarter = ({ frame, terms }: Flight, exit: AnyExit): boolean => {
+  if (Exit.isSuccess(exit)) return false
+  const error = errorOf(exit)
+  if (error === undefined) return frame.caller.starter?.aborted === true
+  return isTimeout(error) && ownTimeouts.has(error) && ownTimeouts.get(error)?.duration === terms.totalTimeout
 }
 
-/** One run, and the callers who wait for it. */
-export class Flight {
-  /** Set when its result is out of date before it has arrived. */
-  superseded = false
-  /** The version of the stored entry that it began from. */
-  version = 0
-  /** The runs that it is part of, such as a cache's. Its result is as old as theirs. */
-  within: ReadonlyArray<Flight> = []
-  readonly callers = new Set<Passenger>()
-  /** It has no parent, so that no caller's deadline applies to the run. */
-  readonly frame = new Frame(undefined)
-  fiber: AnyFiber | undefined
-  /** While this is pending, a background run goes on without callers. */
-  grace: Timer | undefined
-  private readonly post = mailbox()
+/** The caller's signal. Inside a shared run, that of the caller who started it. */
+const signalOf = (env: Env): AbortSignal | undefined => frameOf(env).caller.signal ?? frameOf(env).caller.starter
 
-  interrupt(): void {
-    this.post(() => this.fiber?.interruptUnsafe())
-  }
-}
+const isWanted = (env: Env): boolean => signalOf(env)?.aborted !== true && frameOf(env).deadline > nowOf(env)
+
+/** Runs a load for one call alone. Its result is not kept. */
+const alone = <A, E, R>(env: Env, run: Load<A, E, R>): Effect.Effect<A, E, R> =>
+  run(Object.assign(new Flight(env), { superseded: true }))
 
 /** Runs that concurrent calls with one key share. */
 export class Flights {
   private readonly name: string
   private readonly current = new Map<string, Flight>()
-  private readonly background = new Set<Flight>()
+  private readonly background = new Map<Flight, string>()
   /** On Workers, the keys whose background run ended with its request. */
   private readonly lost = new Set<string>()
+  private closed = false
 
   constructor(name: string) {
     this.name = name
@@ -64,57 +62,32 @@ export class Flights {
   }
 
   /** Waits for the key's run, and starts it if there is none. The last caller to leave stops it. */
-  join<A, E, R>(fiber: AnyFiber, key: string, run: (flight: Flight) => Effect.Effect<A, E, R>): Effect.Effect<A, E, R> {
-    // A call inside the run would wait for itself, so it runs on its own. Its result is not kept.
+  join<A, E, R>(fiber: AnyFiber, key: string, run: Load<A, E, R>, terms: FlightTerms): Effect.Effect<A, E, R> {
     // A stream has one reader.
-    if (frameOf(fiber).stream !== undefined) return run(new Flight())
+    if (frameOf(fiber).stream !== undefined) return run(new Flight(fiber))
     if (this.current.get(key)?.within.some(({ superseded }) => superseded) === true) this.supersede(key)
     const shared = this.current.get(key)
-    if (shared !== undefined && holdsAround(fiber).some(({ owner }) => owner === shared))
-      return run(Object.assign(new Flight(), { superseded: true }))
-    let joined: readonly [Flight, Passenger] | undefined
-    return guarded(
-      Effect.callback<A, E, R>((resume) => {
-        const running = this.current.get(key)
-        const flight = running ?? new Flight()
-        const post = mailbox()
-        const again = (): Effect.Effect<A, E, R> => this.join(fiber, key, run)
-        const caller: Passenger = {
-          fiber,
-          answer: (exit) => post(() => resume((exit as Exit.Exit<A, E> | undefined) ?? Effect.suspend(again)))
-        }
-        joined = [flight, caller]
-        flight.callers.add(caller)
-        if (running !== undefined) return hubOf(fiber)?.emit(fiber, { _tag: "FlightJoined", name: this.name })
-        flight.frame.spawner = fiber
-        flight.frame.caller = { data: frameOf(fiber).caller.data }
-        flight.within = holdsAround(fiber).flatMap(({ owner }) => (owner instanceof Flight ? owner : []))
-        this.start(fiber.context, key, flight, run)
-      }),
-      () => {
-        if (joined === undefined) return undefined
-        const [flight, caller] = joined
-        if (!flight.callers.delete(caller) || flight.callers.size > 0 || flight.grace !== undefined) return undefined
-        // Pass on why the last caller left, so that a breaker inside the run can count a timeout.
-        const stop = stopOf(fiber)
-        flight.frame.stopped = stop && { ...stop, cooperative: false }
-        this.forget(key, flight)
-        if (!ON_WORKERS) return flight.fiber && Fiber.interrupt(flight.fiber)
-        // The run's request may have ended, and the run would then never be seen to stop.
-        flight.interrupt()
-        return undefined
-      }
-    )
+    // A call inside the run would wait for itself.
+    if (shared !== undefined && holdsAround(fiber).some(({ owner }) => owner === shared)) return alone(fiber, run)
+    const wait = Effect.withFiber((waiter) => this.wait(waiter, key, run, terms))
+    // The starter's `totalTimeout` is inside the run. A spec's types have the `TimeoutError` already.
+    if (shared === undefined || !terms.totalTimeout) return wait
+    const limit = { duration: terms.totalTimeout, cooperative: false }
+    return timed(wait, fiber, limit, this.name, undefined, "totalTimeout") as Effect.Effect<A, E, R>
   }
 
-  /** Starts the key's run with no caller, unless there is one. It is stopped if it still has none after `graceMs`. */
-  launch(env: Env, key: string, graceMs: number, run: Load): void {
-    if (this.current.has(key)) return
-    const flight = new Flight()
-    const now = nowOf(env)
-    flight.grace = setTimer(env, now, now + graceMs, () => this.endGrace(flight))
-    this.background.add(flight)
-    this.start(withHold(env.context, undefined), key, flight, run)
+  /** Starts the key's run with no caller, unless there is one. It is stopped if it still has none at `until`. */
+  launch(env: Env, key: string, until: number, run: Load, terms: FlightTerms): void {
+    if (this.closed || this.current.has(key)) return
+    const flight = new Flight(env, terms)
+    this.keepGoing(env, key, flight, until)
+    this.start(withHold(env.context, undefined), env, key, flight, run)
+  }
+
+  /** Lets the key's run go on without callers until that time. */
+  prolong(env: Env, key: string, until: number): void {
+    const flight = this.current.get(key)
+    if (flight !== undefined) this.keepGoing(env, key, flight, Math.min(until, flight.startedAt + MAX_BACKGROUND_MS))
   }
 
   /** Whether the key's last background run was lost with its request, as the next one would be. It says so once. */
@@ -129,7 +102,7 @@ export class Flights {
     if (flight === undefined) return
     flight.superseded = true
     this.current.delete(key)
-    if (flight.grace !== undefined) this.endGrace(flight)
+    if (flight.grace !== undefined) this.endGrace(key, flight)
   }
 
   supersedeBefore(key: string, version: number): void {
@@ -141,11 +114,69 @@ export class Flights {
   }
 
   close(): void {
-    for (const flight of this.background) this.endGrace(flight)
+    this.closed = true
+    for (const [flight, key] of this.background) this.endGrace(key, flight)
   }
 
-  private start(context: Context.Context<never>, key: string, flight: Flight, run: Load): void {
+  private wait<A, E, R>(fiber: AnyFiber, key: string, run: Load<A, E, R>, terms: FlightTerms): Effect.Effect<A, E, R> {
+    let leave: (() => Effect.Effect<unknown> | undefined) | undefined
+    // It gives what the call does next, so that the call has left the run by then.
+    const next = Effect.callback<Effect.Effect<A, E, R>>((resume) => {
+      const running = this.current.get(key)
+      const flight = running ?? new Flight(fiber, terms)
+      const post = mailbox()
+      const goOn = (then: Effect.Effect<A, E, R>): void => post(() => resume(Effect.succeed(then)))
+      const caller: Passenger = {
+        fiber,
+        answer: (exit) =>
+          exit === undefined || (running !== undefined && endedByStarter(flight, exit) && isWanted(fiber))
+            ? goOn(Effect.suspend(() => this.join(fiber, key, run, terms)))
+            : goOn(exit as Exit.Exit<A, E>)
+      }
+      const giveUp = (): void => goOn(Effect.suspend(() => this.detour(fiber, key, run)))
+      const nesting = running && watchForDeadlock(fiber, { owner: running, key, isOptional: true, giveUp })
+      leave = () => (nesting?.cancel(), this.leave(key, flight, caller, terms))
+      flight.callers.add(caller)
+      if (running !== undefined) {
+        if (running.terms.ledger !== undefined) terms.ledger?.join(running.terms.ledger)
+        return hubOf(fiber)?.emit(fiber, { _tag: "FlightJoined", name: this.name })
+      }
+      flight.frame.spawner = fiber
+      flight.within = holdsAround(fiber).flatMap(({ owner }) => (owner instanceof Flight ? owner : []))
+      this.start(fiber.context, fiber, key, flight, run)
+    })
+    return Effect.flatten(guarded(next, () => leave?.()))
+  }
+
+  private leave(
+    key: string,
+    flight: Flight,
+    caller: Passenger,
+    { keepLoading = 0 }: FlightTerms
+  ): Effect.Effect<unknown> | undefined {
+    const { fiber } = caller
+    if (!flight.callers.delete(caller) || flight.callers.size > 0) return undefined
+    flight.leftFor = stopOf(fiber)
+    this.keepGoing(fiber, key, flight, nowOf(fiber) + keepLoading)
+    if (flight.grace !== undefined) return undefined
+    this.endGrace(key, flight)
+    // On Workers the run's request may have ended, and the run would then never be seen to stop.
+    return ON_WORKERS ? undefined : flight.fiber && Fiber.await(flight.fiber)
+  }
+
+  /** For a call whose wait for the key's run is a deadlock. Loads that ask for each other would come back here without end. */
+  private detour<A, E, R>(fiber: AnyFiber, key: string, run: Load<A, E, R>): Effect.Effect<A, E, R> {
+    const before = holdsAround(fiber).filter((hold) => hold.owner === this && hold.key === key)
+    if (before.length < MAX_DETOURS) return holding(fiber, alone(fiber, run), this, key)
+    return Effect.die(
+      new Error(`The loads of policy "${this.name}" ask for each other's keys, and waiting would deadlock`)
+    )
+  }
+
+  private start(context: Context.Context<never>, env: Env, key: string, flight: Flight, run: Load): void {
     this.current.set(key, flight)
+    flight.frame.caller = { data: frameOf(env).caller.data, starter: signalOf(env) }
+    flight.terms.ledger?.enter()
     const own = Context.getOrUndefined(context, Scope.Scope) && new RunScope()
     const services = withFrame(own === undefined ? context : Context.add(context, Scope.Scope, own.scope), flight.frame)
     const work = Effect.withFiber((fiber) =>
@@ -161,6 +192,7 @@ export class Flights {
       own === undefined ? work : Effect.onExitPrimitive(work, (exit) => this.handOver(key, flight, own, exit))
     )
     const end = (exit?: AnyExit): void => {
+      if (flight.frame.ended) return
       heartbeat?.cancel()
       flight.frame.end()
       this.forget(key, flight)
@@ -169,6 +201,7 @@ export class Flights {
       // Only one caller could read it, so the others start again.
       const isSpent = exit !== undefined && Exit.isSuccess(exit) && isOneShot(exit.value)
       callers.forEach(({ answer }, index) => answer(isSpent && index > 0 ? undefined : exit))
+      flight.terms.ledger?.leave()
     }
     const heartbeat = ifRequestEnds(() => {
       if (this.background.has(flight) && this.lost.size < MAX_LOST) this.lost.add(key)
@@ -185,14 +218,21 @@ export class Flights {
     return Effect.flatMap(Effect.all(loans, { discard: true }), () => own.leave(exit) ?? Effect.void)
   }
 
-  private endGrace(flight: Flight): void {
-    flight.grace?.cancel()
-    flight.grace = undefined
-    if (flight.callers.size === 0) flight.interrupt()
+  private keepGoing(env: Env, key: string, flight: Flight, until: number): void {
+    if (this.closed || flight.superseded || until <= nowOf(env)) return
+    this.background.set(flight, key)
+    flight.prolong(env, until, () => this.endGrace(key, flight))
+  }
+
+  private endGrace(key: string, flight: Flight): void {
+    flight.endGrace()
+    if (flight.callers.size > 0) return
+    this.forget(key, flight)
+    flight.stop()
   }
 
   private forget(key: string, flight: Flight): void {
-    flight.grace?.cancel()
+    flight.endGrace()
     this.background.delete(flight)
     if (this.current.get(key) === flight) this.current.delete(key)
   }

@@ -101,6 +101,13 @@ const giveUp = (attempt: Attempt, frame: Frame, pending: Promise<unknown>): Effe
     else pending.then(done, done)
   })
 
+/** Whether a function has failed because it was using `signal`. Libraries throw the reason, wrap it, or make their own error. */
+const isAbortOf = (signal: AbortSignal | undefined, error: unknown): boolean => {
+  if (signal?.aborted !== true) return false
+  const { cause, constructor, name } = Object(error) as Error
+  return [error, cause].includes(signal.reason) || /Abort|Cancel/.test(`${String(name)} ${constructor?.name}`)
+}
+
 /** A function as an Effect. Whatever the function throws or rejects with is a typed failure. */
 export const attemptOf = <A>(fn: (context: TryContext) => A): Effect.Effect<Awaited<A>, unknown> =>
   callback((resume, env) => {
@@ -110,7 +117,8 @@ export const attemptOf = <A>(fn: (context: TryContext) => A): Effect.Effect<Awai
       onResult?.(result)
       resume(Exit.succeed(result as Awaited<A>))
     }
-    const fail = (error: unknown): void => resume(Exit.fail(error))
+    const fail = (error: unknown): void =>
+      resume(isAbortOf(frameOf(env).caller.starter, error) ? Exit.interrupt() : Exit.fail(error))
     try {
       const result = callInside(env, fn, attempt)
       if (!isThenable(result)) return succeed(result)

@@ -48,7 +48,17 @@ export const shapesOf = (
           const receiver = Object(this) === this ? identityOf(this as object) : keyOf(this, "this")
           options = { ...options, cacheKey: `${identityOf(fn)} ${receiver} ${keyOf(args, "arguments")}` }
         }
-        return execute(() => fn.apply(this, args), options)
+        const own = isCaching() ? options?.signal : undefined
+        if (own === undefined) return execute(() => fn.apply(this, args), options)
+        // The run may be shared, so it gets the try's signal in place of this caller's.
+        return execute(
+          ({ signal }) =>
+            fn.apply(
+              this,
+              args.map((arg) => (arg === own ? signal : arg))
+            ),
+          options
+        )
       } catch (error) {
         return Promise.reject(error)
       }

@@ -1,7 +1,7 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { frameOf, withData } from "../../internal/call/frame.ts"
-import { Ledger } from "../../internal/call/ledger.ts"
+import type { Ledger } from "../../internal/call/ledger.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
 import type { AnyEffect, AnyFiber, Env } from "../../internal/platform/env.ts"

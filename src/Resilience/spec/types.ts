@@ -52,7 +52,8 @@ type StageInSpec<Options, A> = Omit<
 > &
   Predicates<A>
 
-type CacheStage<A> = StageInSpec<CacheOptions & Partial<CacheCall>, A> & {
+type CacheStage<A> = Omit<StageInSpec<CacheOptions & Partial<CacheCall>, A>, "ttlOf"> & {
+  readonly ttlOf?: Callback<A, DurationInput | undefined> | undefined
   readonly keepResult?: Callback<A, boolean> | undefined
   readonly keepError?: Callback<unknown, boolean> | undefined
 }
@@ -85,7 +86,7 @@ export interface Spec<A = unknown> {
   /** Lets concurrent calls with one `cacheKey` share a run. A cache does that already. */
   readonly singleFlight?: boolean | undefined
   readonly lock?: (LockOptions & { readonly key?: string | undefined }) | boolean | undefined
-  /** For all tries and the waits between them. */
+  /** For all tries and the waits between them. It does not bound the wait for a lock, which `lock.maxWait` does. */
   readonly totalTimeout?: DurationInput | TimeoutOptions | false | undefined
   readonly retry?: RetryStage<A> | boolean | undefined
   readonly hedge?: HedgeStage<A> | false | undefined

@@ -13,7 +13,12 @@ export const cacheStage = /* @__PURE__ */ statefulStage({
   service: Cache,
   controls: "cache",
   callOptions: { cacheKey: O.text, refresh: O.boolean },
-  forCall: (own, { cacheKey = own.key, refresh = own.refresh }) => ({ ...own, key: cacheKey, refresh })
+  forCall: (own, { cacheKey = own.key, refresh = own.refresh, totalTimeout }) => ({
+    ...own,
+    key: cacheKey,
+    refresh,
+    totalTimeout
+  })
 })
 
 /**

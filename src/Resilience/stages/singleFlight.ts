@@ -12,7 +12,7 @@ export const singleFlightStage = /* @__PURE__ */ statefulStage({
   service: SingleFlight,
   options: O.boolean,
   callOptions: { cacheKey: O.text },
-  forCall: (own, { cacheKey = own.key }) => ({ ...own, key: cacheKey })
+  forCall: (own, { cacheKey = own.key, totalTimeout }) => ({ ...own, key: cacheKey, totalTimeout })
 })
 
 /** Lets concurrent calls with one `key` share a run, which has none of their deadlines. Needs `SingleFlightLayer`. */

@@ -1,19 +1,11 @@
-import * as Cause from "effect/Cause"
+import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import { Frame, outerFrame, type Timeout } from "../../internal/call/frame.ts"
-import { ownTimeouts } from "../../internal/call/outcome.ts"
-import { stoppable } from "../../internal/call/stoppable.ts"
 import type { DurationInput } from "../../internal/options/duration.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
-import type { AnyEffect, AnyFiber } from "../../internal/platform/env.ts"
-import { setCause } from "../../internal/text/errorJson.ts"
-import { stackless } from "../../internal/text/stackless.ts"
-import { setDeadline } from "../../internal/time/stalls.ts"
-import { nowOf } from "../../internal/time/time.ts"
-import type { Cancellable } from "../../internal/time/timers.ts"
+import type { AnyEffect } from "../../internal/platform/env.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
-import { hubOf, redactAs, redacted } from "../../Telemetry/hub.ts"
+import { type Limit, timed, type Which } from "../../Layer/timed.ts"
 import { type Call, combinator, type Policy } from "../policy.ts"
 import { type BuildContext, type BuiltStage, stage } from "./stage.ts"
 
@@ -31,11 +23,6 @@ const isLongForm = (value: unknown): boolean =>
 
 type GivenTimeout = number | O.Given<typeof fields>
 
-export interface Limit {
-  readonly duration: number
-  readonly cooperative: boolean
-}
-
 export const limitOf = (given: GivenTimeout, path: string): Limit =>
   typeof given === "number"
     ? { duration: given, cooperative: false }
@@ -44,60 +31,6 @@ export const limitOf = (given: GivenTimeout, path: string): Limit =>
         cooperative: given.cooperative ?? false
       }
 
-/** A `TimeoutError` whose cause is the error of the last try that failed, if there was one. */
-export const timeoutErrorFor = (frame: Frame, now: number, message: string): Cause.TimeoutError => {
-  const make = (cause: unknown): Cause.TimeoutError => {
-    const error = stackless(() => new Cause.TimeoutError(message))
-    if (cause !== undefined) setCause(error, cause)
-    return error
-  }
-  const cause = frame.timeout?.repeatedError ?? frame.try.earlierError
-  const error = make(cause)
-  if (redacted(cause) !== cause) redactAs(error, make(redacted(cause)))
-  ownTimeouts.set(error, { duration: frame.timeout?.duration ?? 0, waited: frame.waitedBy(now) })
-  return error
-}
-
-export const timed = <A, E, R>(
-  self: Effect.Effect<A, E, R>,
-  fiber: AnyFiber,
-  { cooperative, duration }: Limit,
-  name: string,
-  key: string | undefined,
-  which: Which = "timeout"
-): Effect.Effect<A, E | Cause.TimeoutError, R> => {
-  if (duration === Infinity) return self
-  const now = nowOf(fiber)
-  const outer = outerFrame(fiber)
-  const frame = new Frame(outer)
-  const timeout: Timeout = { duration, cooperative, expiresAt: now + duration, repeatedError: undefined }
-  frame.timeout = timeout
-  let timer: Cancellable | undefined
-  if (which === "timeout") {
-    frame.stream?.atFirstItem(frame, () => {
-      timeout.expiresAt = Infinity
-      timer?.cancel()
-    })
-  }
-  const bounded = stoppable<A, E, R, Cause.TimeoutError>(self, fiber, frame, (stop) => {
-    const expire = (stalled: boolean): void => {
-      const reason = timeoutErrorFor(frame, timeout.expiresAt, `Policy "${name}" timed out after ${duration} ms`)
-      if (stalled) ownTimeouts.set(reason, { duration, waited: Infinity })
-      hubOf(fiber)?.emit(fiber, { _tag: "TimedOut", name, key, timeoutMs: duration })
-      stop({ reason, timeoutMs: duration, cooperative })
-    }
-    return (timer = setDeadline(fiber, now, timeout.expiresAt, expire))
-  })
-  const watcher = outer.timeoutWatcher()
-  if (watcher === undefined) return bounded
-  watcher.timeoutStarted(duration)
-  frame.stream?.atFirstItem(frame, () => watcher.timeoutEnded(nowOf(fiber) - now))
-  return Effect.onExitPrimitive(bounded, () => {
-    watcher.timeoutEnded(nowOf(fiber) - now)
-    return undefined
-  })
-}
-
 const isOff = (value: unknown): boolean => O.toBoolean(value) === false
 const off = O.scalar({ _tag: "Boolean" }, "false", () => false as const)
 const inSpec: O.Kind<GivenTimeout | false> = O.either(isOff, off, O.either(isLongForm, O.struct(fields), O.limit))
@@ -105,8 +38,6 @@ const inCall = O.either(isOff, off, O.limit)
 
 const merge = (before: GivenTimeout, change: GivenTimeout): GivenTimeout =>
   typeof change === "number" ? change : { ...(typeof before === "number" ? { duration: before } : before), ...change }
-
-type Which = "timeout" | "totalTimeout"
 
 const build = (
   which: Which,

@@ -11,7 +11,7 @@ import { stoppable } from "../../internal/call/stoppable.ts"
 import { ownWait } from "../../internal/call/waits.ts"
 import type { AnyEffect, AnyFiber } from "../../internal/platform/env.ts"
 import { nowOf } from "../../internal/time/time.ts"
-import { timed } from "../stages/timeout.ts"
+import { timed } from "../../Layer/timed.ts"
 
 /** An item, or undefined at the end. */
 export type Next<T> = { readonly value: T } | undefined

@@ -12,6 +12,8 @@ import type { Cancellable } from "../time/timers.ts"
 export interface Caller {
   /** The signal of the Promise client's caller. */
   readonly signal?: AbortSignal | undefined
+  /** In a shared run, the signal of the caller who started it. It does not stop the run, but the function may know it. */
+  readonly starter?: AbortSignal | undefined
   /** The call's `data` option. */
   readonly data?: unknown
 }

@@ -83,14 +83,14 @@ export const checked = (
 ): ((outcome: unknown) => boolean) | undefined =>
   predicate && ((outcome) => answerOf(predicate, outcome, answers).now(path))
 
-interface Predicates {
+interface AnyJudge {
   readonly when?: AnyPredicate | undefined
   readonly whenResult?: AnyPredicate | undefined
 }
 
 /** A stage's options, with `when` and `whenResult` checked. */
 export const judging = <Options>(stage: string, options: Options, answers: Answers | undefined): Options => {
-  const { when, whenResult } = options as Predicates
+  const { when, whenResult } = options as AnyJudge
   if (when === undefined && whenResult === undefined) return options
   return {
     ...options,

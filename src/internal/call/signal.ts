@@ -33,7 +33,7 @@ export const onAbort = (signal: AbortSignal, callback: () => void): (() => void)
   }
 }
 
-/** When a call was first given `signal`. A signal does not tell how long its timeout is, so it is counted from then. */
+/** When a call was first given `signal`. `AbortSignal.timeout` does not show its length, so we measure from this time to the abort. */
 export const firstSeen = (signal: AbortSignal, clock: Clock.Clock): number => {
   const watch = watchOf(signal)
   if (watch.seen?.clock !== clock) watch.seen = { clock, at: monotonic(clock) }

@@ -14,7 +14,7 @@ export const ownWait = <A, E, R>(fiber: AnyFiber, wait: Effect.Effect<A, E, R>):
     frame.beginWait(nowOf(fiber))
     return wait
   })
-  return Effect.onExitPrimitive(waiting, () => void frame?.endWait(nowOf(fiber)))
+  return Effect.onExitPrimitive(waiting, () => (frame?.endWait(nowOf(fiber)), undefined))
 }
 
 /** Even a pause of zero lets timers and I/O run. */

@@ -48,6 +48,7 @@ export const provideUntilExit = <A, E, R, S>(
   })
   return Effect.onExitPrimitive(provided, (exit) => {
     restore?.()
-    return void onExit(exit)
+    onExit(exit)
+    return undefined
   })
 }

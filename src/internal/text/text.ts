@@ -15,7 +15,7 @@ export const abridge = (text: string, length: number): string =>
 export const LONGEST_KEY = 256
 const KEPT = 192
 
-/** The form in which a key table holds a key. That of a long key is itself too long to be any other key's. */
+/** Shortens a long key to its start and its digest. The result is one character over `LONGEST_KEY`, so no short key equals it. */
 export const shortKey = (key: string): string =>
   key.length <= LONGEST_KEY ? key : clip(key, KEPT).padEnd(KEPT + 1, "…") + digest(key)
 

@@ -1,5 +1,13 @@
 import { describe, expect, it, vi } from "vitest"
-import { coversFailure, isKept, lifetimeOf, onRead, refreshTimeOf } from "../../../src/Layer/Cache/rules.ts"
+import {
+  coversFailure,
+  fateOf,
+  lastMomentBefore,
+  lifetimeOf,
+  onRead,
+  pauseAfter,
+  refreshTimeOf
+} from "../../../src/Layer/Cache/rules.ts"
 
 const windows = { staleWhileRevalidate: 100, staleIfError: 500 }
 const none = { staleWhileRevalidate: 0, staleIfError: 0 }
@@ -26,7 +34,7 @@ describe("coversFailure", () => {
 })
 
 describe("lifetimeOf", () => {
-  const settings = { ttl: 1000, errorTtl: 200, ttlJitter: 0, ...none }
+  const settings = { ttlJitter: 0, ...none }
   it.each([
     ["a result lives for the ttl", true, {}, 1000, 1000],
     ["it is kept through staleIfError, if that is longer", true, windows, 1000, 1500],
@@ -35,29 +43,41 @@ describe("lifetimeOf", () => {
     ["jitter shortens the ttl, and not the stale window", true, { ...windows, ttlJitter: 0.5 }, 875, 1375],
     ["jitter shortens errorTtl too", false, { ttlJitter: 0.5 }, 175, 175]
   ])("%s", (_, ok, changes, freshMs, keepMs) =>
-    expect(lifetimeOf(ok, { ...settings, ...changes }, () => 0.25)).toEqual({ freshMs, keepMs })
+    expect(lifetimeOf(ok, ok ? 1000 : 200, { ...settings, ...changes }, () => 0.25)).toEqual({ freshMs, keepMs })
   )
 
   it("without jitter it draws no random number", () => {
     const random = vi.fn(() => 0.25)
-    lifetimeOf(true, settings, random)
+    lifetimeOf(true, 1000, settings, random)
     expect(random).not.toHaveBeenCalled()
   })
 })
 
-describe("isKept", () => {
+describe("fateOf", () => {
   const rejection = { [Symbol.for("effect-resilience/Rejection")]: true }
   const is = (chosen) => (outcome) => outcome === chosen
   it.each([
-    ["a result is kept", true, "a", {}, true],
-    ["when has no say in results", true, "a", { when: is("b") }, true],
-    ["a result that whenResult chooses is kept", true, "a", { whenResult: is("a") }, true],
-    ["one that it leaves out is not", true, "a", { whenResult: is("b") }, false],
-    ["an error is not kept", false, "a", {}, false],
-    ["an error that when chooses is kept", false, "a", { when: is("a") }, true],
-    ["one that it leaves out is not kept", false, "a", { when: is("b") }, false],
-    ["our own rejection is never kept", false, rejection, { when: is(rejection) }, false]
-  ])("%s", (_, ok, value, judge, kept) => expect(isKept(ok, value, judge)).toBe(kept))
+    ["a result is kept", true, "a", {}, "kept"],
+    ["keepError has no say in results", true, "a", { keepError: is("b") }, "kept"],
+    ["a result that keepResult chooses is kept", true, "a", { keepResult: is("a") }, "kept"],
+    ["one that it leaves out removes the entry", true, "a", { keepResult: is("b") }, "removed"],
+    ["so does an iterator", true, ["a"].values(), { keepResult: () => true }, "removed"],
+    ["a result that another stage calls a failure leaves the entry", true, "a", { isFailure: is("a") }, "failed"],
+    ["also if keepResult leaves it out", true, "a", { isFailure: is("a"), keepResult: is("b") }, "failed"],
+    ["but not if keepResult chooses it", true, "a", { isFailure: is("a"), keepResult: is("a") }, "kept"],
+    ["an error is not kept", false, "a", {}, "failed"],
+    ["an error that keepError chooses is kept", false, "a", { keepError: is("a") }, "kept"],
+    ["one that it leaves out is not kept", false, "a", { keepError: is("b") }, "failed"],
+    ["our own rejection is never kept", false, rejection, { keepError: is(rejection) }, "failed"]
+  ])("%s", (_, ok, value, judges, fate) => expect(fateOf(ok, value, { isFailure: () => false, ...judges })).toBe(fate))
+})
+
+it("the pause starts at the second failed refresh, and doubles up to 5 s", () => {
+  expect([1, 2, 3, 6, 7, 5000].map(pauseAfter)).toEqual([0, 250, 500, 4000, 5000, 5000])
+})
+
+it("a stale result is served a tenth of the time before a deadline, and at most 25 ms", () => {
+  expect([1100, 3000, Infinity].map((deadline) => lastMomentBefore(deadline, 1000))).toEqual([1090, 2975, Infinity])
 })
 
 describe("refreshTimeOf", () => {
@@ -66,6 +86,6 @@ describe("refreshTimeOf", () => {
     ["but at least 10 s", 59_000, 60_000, 10_000],
     ["and at most 5 minutes", 0, Infinity, 300_000]
   ])("%s", (_, staleFor, staleWhileRevalidate, millis) =>
-    expect(refreshTimeOf(staleFor, { ...none, staleWhileRevalidate })).toBe(millis)
+    expect(refreshTimeOf(staleFor, staleWhileRevalidate)).toBe(millis)
   )
 })

@@ -21,24 +21,20 @@ import { once, scenario } from "./support.ts"
 describe("probing", () => {
   const halfOpen = (call) => Effect.andThen(times(1, call(failing)), advance(5000))
 
-  scenario(
-    "a probe that is interrupted or breaks its predicate frees its slot",
-    once,
-    function* ({ call, tag }) {
-      yield* halfOpen(call)
-      yield* Fiber.interrupt(yield* start(call(Effect.never)))
-      expect(
-        yield* outcome(
-          call(ok, {
-            whenResult: () => {
-              throw boom
-            }
-          })
-        )
-      ).toBe("defect:boom")
-      expect([yield* tag, yield* call(ok), yield* tag]).toEqual(["HalfOpen", "ok", "Closed"])
-    }
-  )
+  scenario("a probe that is interrupted or breaks its predicate frees its slot", once, function* ({ call, tag }) {
+    yield* halfOpen(call)
+    yield* Fiber.interrupt(yield* start(call(Effect.never)))
+    expect(
+      yield* outcome(
+        call(ok, {
+          whenResult: () => {
+            throw boom
+          }
+        })
+      )
+    ).toBe("defect:boom")
+    expect([yield* tag, yield* call(ok), yield* tag]).toEqual(["HalfOpen", "ok", "Closed"])
+  })
 
   scenario(
     "a failed probe reopens at once, whatever minimumCalls is",

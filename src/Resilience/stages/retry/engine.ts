@@ -164,6 +164,6 @@ export class Retrier {
       return this.attempt(progress, hubOf(fiber))
     })
     // The first retry's Effect holds all the later ones.
-    return hasRetried ? rest : Effect.onExitPrimitive(rest, () => void frame.noteRepeated(undefined))
+    return hasRetried ? rest : Effect.onExitPrimitive(rest, () => (frame.noteRepeated(undefined), undefined))
   }
 }
