@@ -199,7 +199,7 @@ export const drawHistory = (seed: number): History => {
     given<Step>({ at: time(5 * Math.floor(dice.next() * span)), onReplica: onReplica(), ...drawAction() })
   )
   // A look at the state, a little after some of the calls.
-  for (const { at, call } of [...steps]) {
+  for (const { at, call } of steps.slice()) {
     for (const name of ["bulkhead.state", "rateLimit.state"] as const) {
       if (!call || !(name.split(".")[0]! in spec) || !looks()) continue
       const control = given<Step["control"] & {}>({ name, key: call.options!.key })

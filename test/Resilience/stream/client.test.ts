@@ -1,7 +1,7 @@
 import { Readable } from "node:stream"
 import { describe, expect, it } from "vitest"
 import { Resilience } from "../../../src/index.ts"
-import { boom, caught, eventually, never, tags, turn, virtualTime, watch } from "../../support/index.ts"
+import { boom, caught, eventually, tags, turn, virtualTime, watch } from "../../support/index.ts"
 
 const immediate = { backoff: { type: "immediate" } } as const
 
