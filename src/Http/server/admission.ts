@@ -21,7 +21,7 @@ import { addressKey, clientKey } from "./address.ts"
 import { LoopGate } from "./loopGate.ts"
 import type { ServerSettings } from "./options.ts"
 import { agreed, type FieldReader, type HeaderFields, itemsOf, quotaFields, type QuotaItem } from "./quotaFields.ts"
-import { type RefusalResponse, refusalOf, withContent } from "./responses.ts"
+import { type Refusal, refusalOf, withContent } from "./responses.ts"
 
 export interface Incoming {
   readonly request: unknown
@@ -92,7 +92,7 @@ export class Admission {
   admit(
     incoming: Incoming,
     handler: (stamp: Stamp) => AnyEffect
-  ): Effect.Effect<Result.Result<unknown, RefusalResponse>, unknown, unknown> {
+  ): Effect.Effect<Result.Result<unknown, Refusal>, unknown, unknown> {
     const { request } = incoming
     let items: ReadonlyArray<QuotaItem> = []
     let admitted = false
@@ -116,7 +116,7 @@ export class Admission {
         onFailure: (error) =>
           admitted || !isRejection(error)
             ? Effect.fail(error)
-            : Effect.map(this.refusal(error as RefusalResponse["error"], items, incoming), Result.fail)
+            : Effect.map(this.refusal(error as Refusal["error"], items, incoming), Result.fail)
       }
     )
   }
@@ -215,10 +215,10 @@ export class Admission {
   }
 
   private refusal(
-    error: RefusalResponse["error"],
+    error: Refusal["error"],
     items: ReadonlyArray<QuotaItem>,
     incoming: Incoming
-  ): Effect.Effect<RefusalResponse> {
+  ): Effect.Effect<Refusal> {
     return Effect.withFiber((fiber) => {
       const { existing = () => undefined, request } = incoming
       const { refuse } = this.given
@@ -226,7 +226,7 @@ export class Admission {
       const plain = refusalOf(error, fields, fields.RateLimit ?? existing("ratelimit"), emptyFor(request, items))
       if (refuse === undefined) return Effect.succeed(plain)
       return Effect.suspend(() => toEffect(typeof refuse === "function" ? refuse(plain, request) : refuse)).pipe(
-        Effect.flatMap((content) => toEffect(withContent(plain, content)) as Effect.Effect<RefusalResponse>),
+        Effect.flatMap((content) => toEffect(withContent(plain, content)) as Effect.Effect<Refusal>),
         Effect.catchCause((cause) => Effect.sync(() => (this.report(fiber, Cause.squash(cause)), plain)))
       )
     })

@@ -10,13 +10,13 @@ import type { Exact } from "../../Layer/service.ts"
 import type { Behind } from "../../Resilience/spec/types.ts"
 import { Admission, type Stamp } from "./admission.ts"
 import { limitFields, type LimitSpec } from "./options.ts"
-import type { RefusalResponse } from "./responses.ts"
+import type { Refusal } from "./responses.ts"
 
 type ServerRequest = HttpServerRequest.HttpServerRequest
 type ServerResponse = HttpServerResponse.HttpServerResponse
 type App = Effect.Effect<ServerResponse, unknown, unknown>
 
-const refused = ({ body, headers, status }: RefusalResponse): ServerResponse =>
+const refused = ({ body, headers, status }: Refusal): ServerResponse =>
   HttpServerResponse.text(body, { status, headers, contentType: headers["Content-Type"] })
 
 const limitSpec = O.struct(limitFields)

@@ -6,7 +6,7 @@ import { Admission, type Stamp } from "./admission.ts"
 import { type LimitControls, withControls } from "./controls.ts"
 import { fieldOf, HandlerWatch, type NodeResponse, onFirstByte } from "./nodeResponse.ts"
 import { limitFields, type LimitSpec } from "./options.ts"
-import { type RefusalResponse, refusalOf } from "./responses.ts"
+import { type Refusal, refusalOf } from "./responses.ts"
 
 /** The parts of Node's `IncomingMessage`, or of a framework's request, that the middleware reads. */
 export interface NodeRequest {
@@ -22,7 +22,7 @@ export interface NodeRequest {
 export interface LimitMiddleware<Req, Res> extends LimitControls {
   (request: Req, response: Res, next: (error?: unknown) => void): void
   /** Waits until the request is let in, or gives the refusal for you to send. `response` is Node's own. */
-  readonly admit: (request: Req, response: Res) => Promise<RefusalResponse | undefined>
+  readonly admit: (request: Req, response: Res) => Promise<Refusal | undefined>
 }
 
 const middlewareSpec = O.struct(limitFields)
@@ -40,7 +40,7 @@ const closeSignalOf = (socket: NodeRequest["socket"]): AbortSignal => {
   return signal
 }
 
-const setHeaders = (response: NodeResponse, headers: RefusalResponse["headers"]): void =>
+const setHeaders = (response: NodeResponse, headers: Refusal["headers"]): void =>
   Object.entries(headers).forEach(([name, value]) => response.setHeader(name, value))
 
 /** Calls `proceed`, and lasts as long as the request should hold its permit. */
@@ -68,7 +68,7 @@ const decide = async (
   request: NodeRequest,
   response: NodeResponse,
   proceed: () => void
-): Promise<RefusalResponse | undefined> => {
+): Promise<Refusal | undefined> => {
   const { headers, socket } = request
   if (socket.destroyed) return undefined
   // Mounted twice, it would wait for a permit that the same request holds.
@@ -130,7 +130,7 @@ export const limitMiddleware = <Req extends NodeRequest = NodeRequest, Res exten
           })
         }
       }
-      const send = (refusal: RefusalResponse | undefined): void => {
+      const send = (refusal: Refusal | undefined): void => {
         if (refusal === undefined || response.headersSent) return
         response.statusCode = refusal.status
         setHeaders(response, refusal.headers)
@@ -138,11 +138,10 @@ export const limitMiddleware = <Req extends NodeRequest = NodeRequest, Res exten
       }
       decide(admission, runner, request, response, proceed).then(send, next)
     }
-    const admit = (request: Req, response: Res): Promise<RefusalResponse | undefined> =>
+    const admit = (request: Req, response: Res): Promise<Refusal | undefined> =>
       new Promise((resolve, reject) => {
         // A request that was never let in must not reach its handler, even if nobody waits for an answer.
-        const settle = (refusal: RefusalResponse | undefined): void =>
-          resolve(refusal ?? refusalOf(undefined, {}, undefined))
+        const settle = (refusal: Refusal | undefined): void => resolve(refusal ?? refusalOf(undefined, {}, undefined))
         decide(admission, runner, request, response, () => resolve(undefined)).then(settle, reject)
       })
     return Object.assign(middleware, { admit })

@@ -5,7 +5,7 @@ import type { CallCost } from "../../Layer/RateLimiter/options.ts"
 import { specFields } from "../../Resilience/spec/options.ts"
 import type { Spec } from "../../Resilience/spec/types.ts"
 import type { FieldStyle } from "./quotaFields.ts"
-import type { RefusalResponse } from "./responses.ts"
+import type { Refusal } from "./responses.ts"
 
 type OfRequest<Request, T> = ((request: Request) => T | PromiseLike<T>) | undefined
 
@@ -21,7 +21,7 @@ export interface LimitSpec<Request, Response> extends Pick<Spec<Response>, "name
   readonly refuse?:
     | string
     | Readonly<Record<string, unknown>>
-    | ((refusal: RefusalResponse, request: Request) => unknown)
+    | ((refusal: Refusal, request: Request) => unknown)
     | undefined
   /** Which rate limit fields to send. `"legacy"` is `X-RateLimit-*`. Default, and `true`: `"draft-10"`. */
   readonly headers?: FieldStyle | boolean | undefined

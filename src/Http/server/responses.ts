@@ -5,7 +5,7 @@ import { isRecord } from "../../internal/options/options.ts"
 import { agreed, type HeaderFields, seconds } from "./quotaFields.ts"
 
 /** The answer to a request that is not let in. */
-export interface RefusalResponse {
+export interface Refusal {
   /** 429 or 503, unless `refuse` gave a `Response` with another. */
   readonly status: number
   readonly headers: Readonly<Record<string, string>>
@@ -18,11 +18,11 @@ const TEXT = "text/plain; charset=utf-8"
 
 /** `fields` are the rate limit fields to send. `stated` is the whole `RateLimit` field, with other limiters' items. `leastWait` is in seconds. */
 export const refusalOf = (
-  error: RefusalResponse["error"],
+  error: Refusal["error"],
   fields: HeaderFields,
   stated: string | undefined,
   leastWait: number = 0
-): RefusalResponse => {
+): Refusal => {
   const overQuota = error?._tag === "RateLimitError" && error.reason !== "too-many-keys"
   const retryAfter = Math.max(1, leastWait, seconds(error?._tag === "StoreError" ? 0 : (error?.retryAfterMs ?? 0)))
   return {
@@ -33,7 +33,7 @@ export const refusalOf = (
   }
 }
 
-const withResponse = async (refusal: RefusalResponse, response: Response): Promise<RefusalResponse> => {
+const withResponse = async (refusal: Refusal, response: Response): Promise<Refusal> => {
   const headers: HeaderFields = { ...refusal.headers }
   // Ours keep their spelling, so that no field is there twice.
   const spelling = (name: string): string => Object.keys(headers).find((own) => own.toLowerCase() === name) ?? name
@@ -44,7 +44,7 @@ const withResponse = async (refusal: RefusalResponse, response: Response): Promi
 }
 
 /** Puts in what the user's `refuse` gave. Undefined leaves the refusal as it is. */
-export const withContent = (refusal: RefusalResponse, content: unknown): RefusalResponse | Promise<RefusalResponse> => {
+export const withContent = (refusal: Refusal, content: unknown): Refusal | Promise<Refusal> => {
   if (content === undefined) return refusal
   if (typeof content === "string") return { ...refusal, body: content }
   if (isRecord(content) || Array.isArray(content))

@@ -7,7 +7,7 @@ import { spawn } from "../../internal/platform/fibers.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import type { QuotaCall, QuotaReply, QuotaTurnReply, Turn } from "../../Store/index.ts"
 import { costIn, type Limits } from "../../Store/quotas/meters.ts"
-import type { StoreAnswer, KeyLine, Refusal, Ticket } from "../../Store/waiting/keyLine.ts"
+import type { StoreAnswer, KeyLine, WaitRefusal, Ticket } from "../../Store/waiting/keyLine.ts"
 import { aheadFor } from "../../Store/waiting/line.ts"
 import { adjustIn, takeTurnIn } from "../../Store/waiting/turns.ts"
 import type { StoreRequest, StoreWaiters } from "../../Store/waiting/waiters.ts"
@@ -150,7 +150,7 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
     this.claim.charge.undo()
   }
 
-  refuse(reason: Refusal, wait: number | undefined): Effect.Effect<never, RateLimitError> {
+  refuse(reason: WaitRefusal, wait: number | undefined): Effect.Effect<never, RateLimitError> {
     const other = reason === "too-large" ? "cost-too-high" : this.paused ? "paused" : "limit"
     const own = reason === "deadline" || reason === "queue-full" ? reason : reason === "shed" ? "queue-full" : other
     return this.owner.refuse(this.claim.fiber, RateLimitError, this.key, own, wait)

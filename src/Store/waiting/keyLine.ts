@@ -10,11 +10,11 @@ import { WaitQueue } from "../../internal/collections/waitQueue.ts"
 import type { Timer } from "../../internal/time/timers.ts"
 import type { Patience } from "./rules.ts"
 
-export type Refusal = "max-wait" | "deadline" | "queue-full" | "shed" | "nested" | "too-large"
+export type WaitRefusal = "max-wait" | "deadline" | "queue-full" | "shed" | "nested" | "too-large"
 
 type WaitEnd =
   | { readonly _tag: "Served"; readonly at: number }
-  | { readonly _tag: "Refused"; readonly reason: Refusal; readonly wait: number | undefined }
+  | { readonly _tag: "Refused"; readonly reason: WaitRefusal; readonly wait: number | undefined }
   | { readonly _tag: "Failed"; readonly cause: Cause.Cause<StoreError> }
 
 export class Ticket<R> extends Waiter<never> implements Patience {
@@ -147,7 +147,7 @@ export class KeyLine<R> {
     return this.end(ticket, { _tag: "Served", at })
   }
 
-  refuse(ticket: Ticket<R>, reason: Refusal, wait?: number): void {
+  refuse(ticket: Ticket<R>, reason: WaitRefusal, wait?: number): void {
     this.end(ticket, { _tag: "Refused", reason, wait })
   }
 

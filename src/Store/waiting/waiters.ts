@@ -9,7 +9,7 @@ import { guarded } from "../../internal/call/guarded.ts"
 import { EPSILON, nowOf } from "../../internal/time/time.ts"
 import { setTimer } from "../../internal/time/timers.ts"
 import { ON_WORKERS } from "../../internal/platform/workers.ts"
-import { type StoreAnswer, KeyLine, type Refusal, Ticket } from "./keyLine.ts"
+import { type StoreAnswer, KeyLine, type WaitRefusal, Ticket } from "./keyLine.ts"
 import { hopeless, isDue, isOutOfTime } from "./rules.ts"
 
 export interface StoreRequest<E, Self> {
@@ -32,7 +32,7 @@ export interface StoreRequest<E, Self> {
   /** Set if the calls that are served hold something until they end, so that a wait can be a deadlock. */
   readonly held?: Pick<Wanted, "owner" | "key" | "isHopeless"> | undefined
   readonly permits?: number
-  readonly refuse: (reason: Refusal, wait: number | undefined) => Effect.Effect<never, E>
+  readonly refuse: (reason: WaitRefusal, wait: number | undefined) => Effect.Effect<never, E>
   readonly waited: (millis: number) => void
 }
 
