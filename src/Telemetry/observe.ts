@@ -5,7 +5,7 @@ import { stopOf } from "../internal/call/frame.ts"
 import type { Ledger } from "../internal/call/ledger.ts"
 import { errorOf, isRejection, isTimeout, STREAM_ENDED } from "../internal/call/outcome.ts"
 import type { AnyPredicate } from "../internal/call/predicates.ts"
-import type { AnyExit, AnyFiber } from "../internal/platform/env.ts"
+import { type AnyExit, type AnyFiber, retain } from "../internal/platform/env.ts"
 import { nowOf } from "../internal/time/time.ts"
 import type { Outcome } from "./Event.ts"
 import { type Hub, redacted, type HealthSource } from "./hub.ts"
@@ -21,14 +21,8 @@ interface ObservedCall {
   readonly ledger?: Ledger | undefined
 }
 
-const outcomeOf = (
-  exit: AnyExit,
-  error: unknown,
-  fiber: AnyFiber,
-  { whenResult }: Observed,
-  ledger?: Ledger
-): Outcome => {
-  if (Exit.isSuccess(exit)) return whenResult && ledger?.find(whenResult, exit.value)?.isBad ? "failure" : "success"
+const outcomeOf = (exit: AnyExit, error: unknown, fiber: AnyFiber): Outcome => {
+  if (Exit.isSuccess(exit)) return "success"
   if (Cause.hasInterruptsOnly(exit.cause)) return (stopOf(fiber)?.timeoutMs ?? 0) > 0 ? "timeout" : "interrupted"
   return isRejection(error) ? "rejected" : isTimeout(error) ? "timeout" : "failure"
 }
@@ -43,21 +37,23 @@ const reported = <A, E, R>(
 ): Effect.Effect<A, E, R> => {
   const start = nowOf(fiber)
   const { name, whenResult } = policy
-  // The answer is remembered for the stage that owns the predicate, which also raises its defect.
-  const judged =
-    attempt === undefined || whenResult === undefined
-      ? self
-      : Effect.tap(self, (result) =>
-          result === STREAM_ENDED ? Effect.void : Effect.exit(ledger!.ask(whenResult, result).awaited(fiber))
-        )
-  return Effect.onExitPrimitive(judged, (exit) => {
+  return Effect.onExitPrimitive(self, (exit) => {
     const own = errorOf(exit)
-    const outcome = outcomeOf(exit, own, fiber, policy, ledger)
     const error = own === undefined ? own : redacted(own)
     const durationMs = nowOf(fiber) - start
-    if (attempt === undefined)
-      hub.deliver(fiber, { _tag: "CallEnded", name, key, outcome, durationMs, error }, policy.source)
-    else hub.deliver(fiber, { _tag: "AttemptEnded", name, key, attempt, outcome, durationMs, error })
+    const env = retain(fiber)
+    const deliver = (outcome: Outcome): void =>
+      attempt === undefined
+        ? hub.deliver(env, { _tag: "CallEnded", name, key, outcome, durationMs, error }, policy.source)
+        : hub.deliver(env, { _tag: "AttemptEnded", name, key, attempt, outcome, durationMs, error })
+    if (whenResult === undefined || Exit.isFailure(exit) || exit.value === STREAM_ENDED)
+      deliver(outcomeOf(exit, own, fiber))
+    else if (attempt === undefined) deliver(ledger?.find(whenResult, exit.value)?.isBad ? "failure" : "success")
+    else {
+      // The stage that owns the predicate awaits the answer, and raises its defect.
+      const answer = ledger!.ask(whenResult, exit.value)
+      answer.whenKnown(() => deliver(answer.isBad ? "failure" : "success"))
+    }
     return undefined
   })
 }

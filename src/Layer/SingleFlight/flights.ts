@@ -11,7 +11,7 @@ import { holding, holdsAround, withHold } from "../../internal/call/holds.ts"
 import { errorOf, isTimeout, ownTimeouts } from "../../internal/call/outcome.ts"
 import { isOneShot } from "../../internal/call/thenable.ts"
 import type { AnyExit, AnyFiber, Env } from "../../internal/platform/env.ts"
-import { spawn } from "../../internal/platform/fibers.ts"
+import { spawn, spawnChild } from "../../internal/platform/fibers.ts"
 import { mailbox, ON_WORKERS } from "../../internal/platform/workers.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
@@ -187,10 +187,10 @@ export class Flights {
         key
       )
     )
-    flight.fiber = spawn(
-      services,
+    const whole =
       own === undefined ? work : Effect.onExitPrimitive(work, (exit) => this.handOver(key, flight, own, exit))
-    )
+    const { spawner } = flight.frame
+    flight.fiber = spawner === undefined ? spawn(services, whole) : spawnChild(spawner, services, whole)
     const end = (exit?: AnyExit): void => {
       if (flight.frame.ended) return
       heartbeat?.cancel()

@@ -95,7 +95,9 @@ const giveUp = (attempt: Attempt, frame: Frame, pending: Promise<unknown>): Effe
     }
     // This comes before the abort, since a listener of the try's signal may stop the call from further out.
     const watcher =
-      stopper?.stopped?.cooperative === true && isCooperative(frame) ? stopper.watchForHardStop(done) : undefined
+      stopper?.stopped?.cooperative === true && isCooperative(frame) && !stopper.isStoppedHard
+        ? stopper.watchForHardStop(done)
+        : undefined
     Attempt.abort(attempt, stopper?.stopped?.reason)
     if (watcher === undefined) done()
     else pending.then(done, done)

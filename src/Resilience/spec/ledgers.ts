@@ -10,6 +10,8 @@ import type { Env } from "../../internal/platform/env.ts"
 import { spawn } from "../../internal/platform/fibers.ts"
 import type { Plan } from "./plan.ts"
 
+const PREDICATES = ["when", "whenResult", "unless", "keepError", "keepResult"]
+
 /** Makes each call's ledger. Undefined for a plan that needs none, since it has no predicate and no `onDiscard`. */
 export const ledgersFor = ({ spec, steps }: Plan, name: string): ((env: Env) => Ledger) | undefined => {
   const { onDiscard } = spec
@@ -17,7 +19,9 @@ export const ledgersFor = ({ spec, steps }: Plan, name: string): ((env: Env) => 
   const judges = steps.flatMap(
     ({ options, stage, whenResult }) => (stage.wraps === "admission" ? (options as Judge).whenResult : whenResult) ?? []
   )
-  const isJudged = steps.some(({ options }) => (options as Judge).when ?? (options as Judge).whenResult)
+  const isJudged = steps.some(({ options }) =>
+    PREDICATES.some((option) => (options as Record<string, unknown>)[option] !== undefined)
+  )
   if (onDiscard === undefined) return isJudged ? () => new Ledger(judges) : undefined
   const report = reporter(`The onDiscard of policy "${name}" failed`)
   return (caller) => {

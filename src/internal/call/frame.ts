@@ -6,6 +6,7 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import { type AnyFiber, type Env, provideUntilExit } from "../platform/env.ts"
+import { interrupt } from "../platform/fibers.ts"
 import type { Cancellable } from "../time/timers.ts"
 
 /** What the caller gave. */
@@ -85,6 +86,7 @@ export class Frame {
   /** Set once the policy is done with the call. Fibers and finalizers that still have the frame then ignore it. */
   ended = false
   private waits: { open: number; since: number; total: number } | undefined = undefined
+  private hasHardStop = false
   private onHardStop: Set<() => void> | undefined = undefined
 
   constructor(parent: Frame | undefined) {
@@ -102,8 +104,14 @@ export class Frame {
   /** Interrupts `inside`, the fiber that runs the code in this frame. */
   stop(inside: AnyFiber | undefined, stop: Stop): void {
     this.stopped ??= stop
-    inside?.interruptUnsafe()
-    if (stop.cooperative !== true) this.onHardStop?.forEach((callback) => callback())
+    this.hasHardStop ||= stop.cooperative !== true
+    interrupt(inside)
+    if (this.hasHardStop) this.onHardStop?.forEach((callback) => callback())
+  }
+
+  /** Whether this frame, or one further out, has had a stop that is not cooperative. */
+  get isStoppedHard(): boolean {
+    return (this.hasHardStop && !this.ended) || this.parent?.isStoppedHard === true
   }
 
   /** Calls `callback` if this frame, or one further out, gets a stop that is not cooperative. */

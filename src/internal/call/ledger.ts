@@ -59,7 +59,7 @@ export class Ledger implements Answers {
       const outcome = outcomeOf(exit)
       // Two hedged tries may give one value, and that is two outcomes.
       if (this.unseen.some((other) => Object.is(outcomeOf(other), outcome)))
-        this.answers = this.answers.filter((answer) => !Object.is(answer.outcome, outcome))
+        this.forget((answer) => Object.is(answer.outcome, outcome))
       if (outcome !== STREAM_ENDED) this.unseen.push(exit)
       isGivenUp = Exit.hasInterrupts(exit) || (Exit.isFailure(exit) && isTimeout(outcome))
       for (const result of arrived.splice(0)) if (isGivenUp) onResult(result)
@@ -68,7 +68,7 @@ export class Ledger implements Answers {
 
   /** Discards the results so far, and forgets what was said of them. */
   clear(): void {
-    this.answers = []
+    this.forget(() => true)
     for (const exit of this.unseen.splice(0)) if (Exit.isSuccess(exit)) this.discard?.(exit.value)
   }
 
@@ -102,5 +102,11 @@ export class Ledger implements Answers {
   end(exit: AnyExit): undefined {
     if (Exit.isSuccess(exit)) this.keep(exit.value)
     this.leave()
+  }
+
+  private forget(isOld: (answer: Answer) => boolean): void {
+    const old = this.answers.filter(isOld)
+    this.answers = this.answers.filter((answer) => !isOld(answer))
+    for (const answer of old) answer.close()
   }
 }

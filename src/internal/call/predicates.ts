@@ -29,6 +29,7 @@ export class Answer {
   private readonly pending: unknown
   /** Undefined while a promise or an Effect has not been awaited. */
   private verdict: Exit.Exit<boolean> | undefined
+  private listener: (() => void) | undefined
 
   constructor(predicate: AnyPredicate, outcome: unknown) {
     this.predicate = predicate
@@ -49,6 +50,18 @@ export class Answer {
     return this.verdict !== undefined && (Exit.isFailure(this.verdict) || this.verdict.value)
   }
 
+  /** Calls `listener` once the verdict is in, or nobody will wait for it. */
+  whenKnown(listener: () => void): void {
+    if (this.verdict === undefined) this.listener = listener
+    else listener()
+  }
+
+  close(): void {
+    const { listener } = this
+    this.listener = undefined
+    listener?.()
+  }
+
   /** For a stage that cannot wait. It throws what the predicate threw. `path` names the option. */
   now(path: string): boolean {
     if (this.pending !== undefined) throw invalid(path, this.predicate, AT_ONCE)
@@ -61,6 +74,7 @@ export class Answer {
     if (this.verdict !== undefined) return this.verdict
     const settled = Effect.onExitPrimitive(Effect.orDie(Effect.map(toEffect(this.pending), Boolean)), (exit) => {
       if (!Exit.hasInterrupts(exit)) this.verdict = exit
+      this.close()
       return undefined
     })
     return ownWait(fiber, settled)

@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import { type AnyFiber, type Env, envOf } from "../platform/env.ts"
-import { spawn } from "../platform/fibers.ts"
+import { spawnChild } from "../platform/fibers.ts"
 import type { Cancellable } from "../time/timers.ts"
 import { Frame, type Stop, withFrame } from "./frame.ts"
 
@@ -71,7 +71,7 @@ export const stoppable = <A, E, R, E2>(
   if (self[RegisterId] !== undefined) return inThisFiber(self[RegisterId], fiber, frame, stopper)
   return Effect.callback((resume) => {
     frame.spawner = fiber
-    const child = spawn(withFrame(fiber.context, frame), self)
+    const child = spawnChild(fiber, withFrame(fiber.context, frame), self)
     const watcher = child.pollUnsafe() === undefined ? stopper((why) => frame.stop(child, why)) : undefined
     child.addObserver((exit) => {
       watcher?.cancel()

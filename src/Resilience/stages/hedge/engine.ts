@@ -10,7 +10,7 @@ import { judging } from "../../../internal/call/predicates.ts"
 import { retryAfterOf } from "../../../internal/options/duration.ts"
 import * as O from "../../../internal/options/options.ts"
 import type { AnyEffect, AnyFiber } from "../../../internal/platform/env.ts"
-import { spawn } from "../../../internal/platform/fibers.ts"
+import { spawnChild } from "../../../internal/platform/fibers.ts"
 import { setDeadline } from "../../../internal/time/stalls.ts"
 import { EPSILON, nowOf } from "../../../internal/time/time.ts"
 import type { Cancellable } from "../../../internal/time/timers.ts"
@@ -110,7 +110,7 @@ export class Hedger {
       // A listener may have stopped the call. A try that started now would be taken for its clean-up.
       if (isHedge && stoppedBy(outer) !== undefined) return
       frame.stream?.atFirstItem(frame, () => commit(attempt, isHedge))
-      const child = spawn(withFrame(fiber.context, frame), self)
+      const child = spawnChild(fiber, withFrame(fiber.context, frame), self)
       running.set(child, attempt)
       child.addObserver((exit) => {
         frame.end()
