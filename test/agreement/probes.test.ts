@@ -35,3 +35,28 @@ describe("a probe", () => {
     await feed.return()
   })
 })
+
+it("probeTimeout leaves out the probe's wait for quota", async () => {
+  const { advance, layer } = await virtualTime()
+  const circuitBreaker = { consecutiveFailures: 1, openFor: 10, probeTimeout: 22 }
+  const client = Resilience.toPromise({ circuitBreaker, rateLimit: { limit: 1, per: 130, maxWait: 1000 } }, { layer })
+  await caught(client.execute(() => Promise.reject(new Error("down"))))
+  await advance(15)
+  const probe = client.execute(() => "ok")
+  await advance(115)
+  expect([await probe, (await client.circuitBreaker.state())._tag]).toEqual(["ok", "Closed"])
+})
+
+it("a probe's stream that fails after its first item counts as a failure", async () => {
+  const { advance, layer } = await virtualTime()
+  const client = Resilience.toPromise({ circuitBreaker: { consecutiveFailures: 1, openFor: 10 } }, { layer })
+  await caught(client.execute(() => Promise.reject(boom)))
+  await advance(10)
+  const items = client.stream(async function* () {
+    yield 1
+    throw boom
+  })
+  await items.next()
+  await caught(items.next())
+  expect((await client.circuitBreaker.state())._tag).toBe("Open")
+})

@@ -4,12 +4,12 @@ import { CircuitOpenError } from "../../Errors.ts"
 import { ambientHolds, makeAmbient } from "../../internal/call/ambient.ts"
 import { ranIn } from "../../internal/call/measured.ts"
 import { type AnyFiber, type Env, retain } from "../../internal/platform/env.ts"
-import { frameOf } from "../../internal/call/frame.ts"
+import { Frame, frameOf } from "../../internal/call/frame.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { holding, holdsAround } from "../../internal/call/holds.ts"
 import { errorOf, failureIn, isTimeout, type Judge, outcomeIn, verdictOf } from "../../internal/call/outcome.ts"
 import { setDeadline } from "../../internal/time/stalls.ts"
-import { nowOf } from "../../internal/time/time.ts"
+import { EPSILON, nowOf } from "../../internal/time/time.ts"
 import type { Cancellable } from "../../internal/time/timers.ts"
 import { admitted, type Admitter } from "./admission.ts"
 import type { Circuit, CircuitOwner } from "./circuit.ts"
@@ -56,6 +56,7 @@ export const runProbe = <A, E, R, E2>(
   const { epoch } = circuit
   const env = retain(fiber)
   let taken = false
+  let closedEpoch: number | undefined
   let slot: ProbeSlot | undefined
   let timer: Cancellable | undefined
   let endAmbient: (() => void) | undefined
@@ -76,6 +77,7 @@ export const runProbe = <A, E, R, E2>(
       circuit.state = score
       if (next === "close") {
         circuit.close(env, nowOf(env), true)
+        closedEpoch = circuit.epoch
         breaker.shared?.withdraw(env, circuit)
       } else if (next !== undefined) {
         const delay = circuit.trip(env, nowOf(env), next, cause)
@@ -87,19 +89,31 @@ export const runProbe = <A, E, R, E2>(
 
   const attempt = (): Effect.Effect<A, E | CircuitOpenError, R> => {
     const now = nowOf(fiber)
-    timer = setDeadline(fiber, now, now + timeout, (stalled) => {
-      end(stalled ? undefined : "probeTimeout", circuit.lastFailure)
-      onTimeout?.()
-    })
+    const expireIn = (millis: number, frame: Frame): void => {
+      const from = nowOf(env)
+      timer = setDeadline(env, from, from + millis, (stalled) => {
+        // Time in our own queues is not the dependency's.
+        const left = frame.isWaiting ? timeout : timeout - ranIn(frame, now, nowOf(env))
+        if (left > EPSILON) return expireIn(left, frame)
+        end(stalled ? undefined : "probeTimeout", circuit.lastFailure)
+        onTimeout?.()
+      })
+    }
     endAmbient = makeAmbient(circuit)
     const held = Effect.suspend(() => {
       const frame = frameOf(fiber)
+      expireIn(timeout, frame)
       frame.stream?.atFirstItem(frame, () =>
         end(probeOutcomeOf("success", ranIn(frame, now, nowOf(fiber)), breaker.settings))
       )
       return holding(fiber, self, circuit, circuit.key)
     })
-    return admitted(breaker, circuit, fiber, held, (exit, ran, _now, latency) => {
+    return admitted(breaker, circuit, fiber, held, (exit, ran, endedAt, latency) => {
+      // A stream whose first item has closed the circuit is now a call like any other.
+      if (circuit.epoch === closedEpoch && circuit.state._tag === "Closed") {
+        const verdict = verdictOf(exit, judge, fiber, ran)
+        return verdict === "ignored" ? undefined : circuit.record(env, endedAt, verdict, latency, exit)
+      }
       // The probe called this circuit in a way that cannot be seen. One more slot lets that inner call through next time.
       if (isOwnRefusal(errorOf(exit), breaker.name, circuit.key)) {
         circuit.extraProbes = Math.min(MAX_EXTRA_PROBES, circuit.extraProbes + 1)
