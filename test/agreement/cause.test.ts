@@ -3,7 +3,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber, Random, Schedule } from "effect"
 import { CircuitBreakerLayer, Resilience } from "../../src/index.ts"
 import { resilientFetch } from "../../src/Http/client/fetch.ts"
-import { advance, boom, caught, failing, now, peek, start, startMany } from "../support/index.ts"
+import { advance, boom, caught, failing, now, peek, start, startMany, virtualTime } from "../support/index.ts"
 
 const delays = (...each) => ({ type: "delays", delays: each }) as const
 const brittle = { consecutiveFailures: 1, openFor: "1 min" } as const
@@ -101,4 +101,13 @@ describe("a backoff", () => {
       expect(times.filter((at) => at >= 10_000 && at <= 10_200)).toHaveLength(100)
     )
   )
+})
+
+it("a timeout while retry's predicate is awaited has the try's error as its cause", async () => {
+  const { advance, layer } = await virtualTime()
+  const failure = new Error("certificate has expired")
+  const client = Resilience.toPromise({ totalTimeout: 50, retry: { when: () => new Promise(() => {}) } }, { layer })
+  const error = client.execute(() => Promise.reject(failure)).catch((each) => each)
+  await advance(50)
+  expect((await error).cause).toBe(failure)
 })

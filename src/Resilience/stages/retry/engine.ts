@@ -111,9 +111,14 @@ export class Retrier {
       isChosen && !checked(unless, "retry.unless", call.ledger)?.(error) && call.mayRepeat?.(error) !== false
         ? this.again(progress, error, error, done)
         : done
-    return when === undefined
-      ? decide(!isFinalRejection(error))
-      : Effect.flatMap(answerOf(when, error, call.ledger).awaited(fiber), decide)
+    if (when === undefined) return decide(!isFinalRejection(error))
+    // A timeout that fires while the answer is awaited has this error as its cause.
+    frame.noteRepeated(error)
+    const answer = answerOf(when, error, call.ledger).awaited(fiber)
+    return Effect.flatMap(
+      Effect.onExitPrimitive(answer, () => (frame.noteRepeated(undefined), undefined)),
+      decide
+    )
   }
 
   /** Tries again, or gives up with `done`. `error` is undefined if the outcome is a result. */
