@@ -98,14 +98,14 @@ it("two loads that ask for each other's key both end, and leave their keys usabl
   expect(await client.cache.state()).toEqual({ size: 2, running: 0 })
 })
 
-it("loads that would ask for each other without end fail", async () => {
-  const { client, outcomes, time } = await setUp({ cache: { ttl: 1000 } })
+it.each([[["a"]], [["a", "b"]]])("loads that would ask for each other without end fail, from %j", async (keys) => {
+  const { client, outcomes, time } = await setUp({ cache: { ttl: 1000 }, retry: true })
   const load = (cacheKey, signal?) =>
     client.execute((own) => time.sleep(5).then(() => load(cacheKey === "a" ? "b" : "a", own.signal)), {
       cacheKey,
       signal
     })
-  expect(await outcomes(load("a"), load("b"))).toEqual(["deadlock", "deadlock"])
+  expect(await outcomes(...keys.map((key) => load(key)))).toEqual(keys.map(() => "deadlock"))
 })
 
 describe("in Effect, a nested reportCost", () => {

@@ -87,6 +87,16 @@ describe.each([{ cache: { ttl: 1000 } }, { singleFlight: true }, { cache: { ttl:
       expect(load).toHaveBeenCalledTimes(2)
     })
 
+    it("binds a joiner by the spec's totalTimeout if the first caller has a longer one, and the other way round", async () => {
+      const { advance, call } = await setUp({ totalTimeout: 40 })
+      const [long, usual] = [call({ totalTimeout: 500 }), call()]
+      const [usualFirst, longSecond] = [call({ cacheKey: "j" }), call({ cacheKey: "j", totalTimeout: 500 })]
+      await advance(40)
+      expect([usual.error.name, usualFirst.error.name]).toEqual(["TimeoutError", "TimeoutError"])
+      await advance(100)
+      expect([long.value, longSecond.value]).toEqual(["user", "user"])
+    })
+
     it.each(["an abort", "dispose"])("ends at %s behind a cooperative timeout", async (how) => {
       const { advance, client } = await setUp({ timeout: { duration: 20, cooperative: true } })
       const caller = new AbortController()

@@ -76,18 +76,19 @@ export class Visit<A, E, R> {
       flights.supersedeBefore(key, found.version)
       cache.memory.delete(key)
     }
+    const { totalTimeout, usualTimeout } = call
+    const terms: FlightTerms = { ledger, totalTimeout, usualTimeout, keepLoading: settings.keepLoading }
     const ok = entry?.ok === true
     const read = onRead(ok, this.staleFor, settings)
     const result = read === "stale" && flights.wasLost(key) ? "miss" : read
     this.note(result)
     if (result === "stale" && cache.mayRefresh(fiber, key)) {
       const until = nowOf(fiber) + refreshTimeOf(this.staleFor, settings.staleWhileRevalidate)
-      flights.launch(fiber, key, until, (flight) => this.load(flight), { ledger, totalTimeout: call.totalTimeout })
+      flights.launch(fiber, key, until, (flight) => this.load(flight), terms)
     }
     if (result !== "miss") return ok ? Effect.succeed(entry.value as A) : Effect.fail(entry!.value as E)
 
     if (call.refresh === true) flights.supersede(key)
-    const terms: FlightTerms = { ledger, totalTimeout: call.totalTimeout, keepLoading: settings.keepLoading }
     const loaded = Effect.withFiber((waiter) => flights.join(waiter, key, (flight) => this.load(flight), terms))
     return this.mayStandIn ? this.orStale(loaded) : loaded
   }

@@ -43,6 +43,11 @@ export class LockEngine extends Engine<Settings, LockRequest, LockError> {
     return this.local.waiters.waiting(key) + this.shared.waiters.waiting(key)
   }
 
+  /** Whether calls have the key that began before `shared` changed. */
+  isHeldFromBefore(key: string): boolean {
+    return (this.settings.shared ? this.local : this.shared).users.has(key)
+  }
+
   report(): object {
     const { local, shared } = this
     return { keys: local.users.size + shared.users.size, queued: local.waiters.size + shared.waiters.size }

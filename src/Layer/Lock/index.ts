@@ -31,7 +31,7 @@ export const lockDefinition: Definition<LockEngine, LockMethods> = {
   methods: (engines) => ({
     state: method(engines, "state", {}, (engine, key, env) =>
       Effect.map(countLeases(env, engine.accessOf(env), { stage: "lock", name: engine.name, key }), (held) => ({
-        held: held > 0,
+        held: held > 0 || engine.isHeldFromBefore(key),
         queued: engine.waiting(key)
       }))
     )

@@ -7,7 +7,7 @@ import type { FlightTerms } from "./flight.ts"
 import { Flights } from "./flights.ts"
 
 /** In a spec, a call without a key shares no run. */
-export type FlightRequest = Target & Pick<FlightTerms, "totalTimeout">
+export type FlightRequest = Target & Pick<FlightTerms, "totalTimeout" | "usualTimeout">
 
 export class SingleFlightEngine extends Engine<object, FlightRequest, never> {
   readonly flights = new Flights(this.name)
@@ -18,10 +18,10 @@ export class SingleFlightEngine extends Engine<object, FlightRequest, never> {
 
   protect<A, E, R>(
     self: Effect.Effect<A, E, R>,
-    { key, totalTimeout }: FlightRequest,
+    { key, ...terms }: FlightRequest,
     fiber: AnyFiber,
     ledger?: Ledger
   ): Effect.Effect<A, E, R> {
-    return key === undefined ? self : this.flights.join(fiber, key, () => self, { ledger, totalTimeout })
+    return key === undefined ? self : this.flights.join(fiber, key, () => self, { ...terms, ledger })
   }
 }

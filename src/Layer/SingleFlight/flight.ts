@@ -3,7 +3,7 @@ import type { Ledger } from "../../internal/call/ledger.ts"
 import type { AnyExit, AnyFiber, Env } from "../../internal/platform/env.ts"
 import { mailbox } from "../../internal/platform/workers.ts"
 import { nowOf } from "../../internal/time/time.ts"
-import { setTimer, type Timer } from "../../internal/time/timers.ts"
+import { backgroundTimer } from "../../internal/time/timers.ts"
 
 /** A caller that waits for a run. */
 export interface Passenger {
@@ -15,8 +15,9 @@ export interface Passenger {
 /** What one caller brings to a shared run. */
 export interface FlightTerms {
   readonly ledger?: Ledger | undefined
-  /** The `totalTimeout` that was given at the call. */
+  /** The `totalTimeout` that was given at the call, and the spec's. */
   readonly totalTimeout?: number | false | undefined
+  readonly usualTimeout?: number | undefined
   /** How long the run goes on if this caller is the last to leave. */
   readonly keepLoading?: number | undefined
 }
@@ -39,7 +40,7 @@ export class Flight {
   /** Why the latest caller left. A breaker inside the run can count a timeout. */
   leftFor: Stop | undefined
   /** While this is set, the run goes on without callers. */
-  grace: { readonly until: number; readonly timer: Timer | undefined } | undefined
+  grace: { readonly until: number; readonly cancel: () => void } | undefined
   /** Set once it has been allowed to go on without callers. */
   isBackground = false
   private readonly post = mailbox()
@@ -54,11 +55,11 @@ export class Flight {
     if (until <= (this.grace?.until ?? -Infinity)) return
     this.endGrace()
     this.isBackground = true
-    this.grace = { until, timer: setTimer(env, nowOf(env), until, onEnd) }
+    this.grace = { until, cancel: backgroundTimer(env, until - nowOf(env), onEnd) }
   }
 
   endGrace(): void {
-    this.grace?.timer?.cancel()
+    this.grace?.cancel()
     this.grace = undefined
   }
 

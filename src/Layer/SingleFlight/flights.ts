@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Scope from "effect/Scope"
-import { watchForDeadlock } from "../../internal/call/deadlocks.ts"
+import { DeadlockError, watchForDeadlock } from "../../internal/call/deadlocks.ts"
 import { frameOf, stopOf, withFrame } from "../../internal/call/frame.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { cleanUp, ifRequestEnds } from "../../internal/call/heartbeat.ts"
@@ -25,24 +25,30 @@ const MAX_LOST = 10_000
 /** No run is given time in the background once it is this old, so that one that hangs cannot block its key for good. */
 const MAX_BACKGROUND_MS = 300_000
 /** How often one chain of calls may run a key's load separately, to get out of a deadlock. */
-const MAX_DETOURS = 4
+const MAX_DETOURS = 16
 
-/** Whether the run has ended by its starter's own signal or `totalTimeout`, which say nothing to the other callers. */
-const endedByStarter = ({ frame, terms }: Flight, exit: AnyExit): boolean => {
+/** Undefined if the caller and the run's starter both go by the spec, so that the run's timeout is the caller's too. */
+const ownTimeoutOf = (terms: FlightTerms, starter: FlightTerms): number | undefined =>
+  (terms.totalTimeout ?? starter.totalTimeout) === undefined ? undefined : timeoutOf(terms)
+
+const timeoutOf = ({ usualTimeout, totalTimeout = usualTimeout }: FlightTerms): number => totalTimeout || Infinity
+
+/** Whether the run has ended by its starter's own signal or `totalTimeout`, which say nothing to a caller with these terms. */
+const endedByStarter = ({ frame, terms: starter }: Flight, exit: AnyExit, terms: FlightTerms): boolean => {
   if (Exit.isSuccess(exit)) return false
   const error = errorOf(exit)
   if (error === undefined) return frame.caller.starter?.aborted === true
-  return isTimeout(error) && ownTimeouts.has(error) && ownTimeouts.get(error)?.duration === terms.totalTimeout
+  return (
+    isTimeout(error) &&
+    ownTimeouts.get(error)?.duration === timeoutOf(starter) &&
+    ownTimeoutOf(terms, starter) !== undefined
+  )
 }
 
 /** The caller's signal. Inside a shared run, that of the caller who started it. */
 const signalOf = (env: Env): AbortSignal | undefined => frameOf(env).caller.signal ?? frameOf(env).caller.starter
 
 const isWanted = (env: Env): boolean => signalOf(env)?.aborted !== true && frameOf(env).deadline > nowOf(env)
-
-/** Runs a load for one call alone. Its result is not kept. */
-const alone = <A, E, R>(env: Env, run: Load<A, E, R>): Effect.Effect<A, E, R> =>
-  run(Object.assign(new Flight(env), { superseded: true }))
 
 /** Runs that concurrent calls with one key share. */
 export class Flights {
@@ -68,11 +74,11 @@ export class Flights {
     if (this.current.get(key)?.within.some(({ superseded }) => superseded) === true) this.supersede(key)
     const shared = this.current.get(key)
     // A call inside the run would wait for itself.
-    if (shared !== undefined && holdsAround(fiber).some(({ owner }) => owner === shared)) return alone(fiber, run)
+    if (shared !== undefined && holdsAround(fiber).some(({ owner }) => owner === shared))
+      return this.detour(fiber, key, run)
     const wait = Effect.withFiber((waiter) => this.wait(waiter, key, run, terms))
     // The starter's `totalTimeout` is inside the run. A spec's types have the `TimeoutError` already.
-    if (shared === undefined || !terms.totalTimeout) return wait
-    const limit = { duration: terms.totalTimeout, cooperative: false }
+    const limit = { duration: (shared && ownTimeoutOf(terms, shared.terms)) ?? Infinity, cooperative: false }
     return timed(wait, fiber, limit, this.name, undefined, "totalTimeout") as Effect.Effect<A, E, R>
   }
 
@@ -129,7 +135,7 @@ export class Flights {
       const caller: Passenger = {
         fiber,
         answer: (exit) =>
-          exit === undefined || (running !== undefined && endedByStarter(flight, exit) && isWanted(fiber))
+          exit === undefined || (running !== undefined && endedByStarter(flight, exit, terms) && isWanted(fiber))
             ? goOn(Effect.suspend(() => this.join(fiber, key, run, terms)))
             : goOn(exit as Exit.Exit<A, E>)
       }
@@ -164,13 +170,14 @@ export class Flights {
     return ON_WORKERS ? undefined : flight.fiber && Fiber.await(flight.fiber)
   }
 
-  /** For a call whose wait for the key's run is a deadlock. Loads that ask for each other would come back here without end. */
+  /** Runs the load separately, and does not keep its result. Loads that ask for each other would come back here without end. */
   private detour<A, E, R>(fiber: AnyFiber, key: string, run: Load<A, E, R>): Effect.Effect<A, E, R> {
     const before = holdsAround(fiber).filter((hold) => hold.owner === this && hold.key === key)
-    if (before.length < MAX_DETOURS) return holding(fiber, alone(fiber, run), this, key)
-    return Effect.die(
-      new Error(`The loads of policy "${this.name}" ask for each other's keys, and waiting would deadlock`)
-    )
+    if (before.length >= MAX_DETOURS)
+      return Effect.die(
+        new DeadlockError(`The loads of policy "${this.name}" ask for each other's keys, and waiting would deadlock`)
+      )
+    return holding(fiber, run(Object.assign(new Flight(fiber), { superseded: true })), this, key)
   }
 
   private start(context: Context.Context<never>, env: Env, key: string, flight: Flight, run: Load): void {

@@ -5,6 +5,7 @@ import type { CacheCall } from "../../Layer/Cache/options.ts"
 import type { OnStoreError, StoreErrorFor } from "../../Store/index.ts"
 import type { PolicyFor } from "../policy.ts"
 import { serviceCombinator, statefulStage } from "./stateful.ts"
+import { totalTimeoutIn } from "./timeout.ts"
 
 export const cacheStage = /* @__PURE__ */ statefulStage({
   name: "cache",
@@ -13,6 +14,7 @@ export const cacheStage = /* @__PURE__ */ statefulStage({
   service: Cache,
   controls: "cache",
   callOptions: { cacheKey: O.text, refresh: O.boolean },
+  fromSpec: (spec) => ({ usualTimeout: totalTimeoutIn(spec) }),
   forCall: (own, { cacheKey = own.key, refresh = own.refresh, totalTimeout }) => ({
     ...own,
     key: cacheKey,

@@ -4,6 +4,7 @@ import { SingleFlight, singleFlightDefinition } from "../../Layer/SingleFlight/i
 import type { SingleFlightCall } from "../../Layer/SingleFlight/options.ts"
 import type { Policy } from "../policy.ts"
 import { serviceCombinator, statefulStage } from "./stateful.ts"
+import { totalTimeoutIn } from "./timeout.ts"
 
 export const singleFlightStage = /* @__PURE__ */ statefulStage({
   name: "singleFlight",
@@ -12,6 +13,7 @@ export const singleFlightStage = /* @__PURE__ */ statefulStage({
   service: SingleFlight,
   options: O.boolean,
   callOptions: { cacheKey: O.text },
+  fromSpec: (spec) => ({ usualTimeout: totalTimeoutIn(spec) }),
   forCall: (own, { cacheKey = own.key, totalTimeout }) => ({ ...own, key: cacheKey, totalTimeout })
 })
 

@@ -9,7 +9,7 @@ import type { AnyEngine } from "../../Layer/engine.ts"
 import { enginesOf } from "../../Layer/service.ts"
 import type { Target } from "../../Layer/target.ts"
 import { combinator, noCall } from "../policy.ts"
-import { type CallWith, optionsIn, type Stage, type StatefulParts, type Wraps } from "./stage.ts"
+import { type BuildContext, type CallWith, optionsIn, type Stage, type StatefulParts, type Wraps } from "./stage.ts"
 
 type StageOptions = Readonly<Record<string, unknown>>
 type EngineCall<E extends AnyEngine> = Parameters<E["protect"]>[1]
@@ -22,6 +22,8 @@ interface Parts<Name extends string, E extends AnyEngine, F extends O.Fields> ex
   /** Whether its `whenResult` also says which results telemetry reports as failures. */
   readonly judgesResults?: boolean
   readonly callOptions: F
+  /** What the stage must know of the spec's other stages. */
+  fromSpec?(this: void, spec: BuildContext["spec"]): Partial<EngineCall<E>>
   /** The stage's own options, with those that one call gives. */
   forCall(this: void, own: EngineCall<E>, call: CallWith<F>): EngineCall<E>
 }
@@ -55,12 +57,13 @@ export const statefulStage = <const Name extends string, E extends AnyEngine, F 
     merge: (before, change) => O.overlay(optionsIn(before), optionsIn(change), definition.displaces),
     build: (given, context) => {
       const settings = definition.settle(pick(optionsIn(given), definition.fields), context.path)
-      const own: Target & Judge = pick(optionsIn(given), ownFields)
-      definition.checkCall?.(own, context.path)
+      const written: Target & Judge = pick(optionsIn(given), ownFields)
+      definition.checkCall?.(written, context.path)
+      const own = { ...written, ...parts.fromSpec?.(context.spec) }
       let engine: AnyEngine | undefined
       return {
         settings,
-        options: { ...own, ...settings },
+        options: { ...written, ...settings },
         whenResult: parts.judgesResults === true ? own.whenResult : undefined,
         refusesFor: (call, env) => context.engine().refusesFor(forCall(own, call), env),
         run: (self, call, fiber) => protect((engine ??= context.engine()), self, own, call, fiber)

@@ -66,6 +66,9 @@ export const withOwnTimeouts = (
   )
 }
 
+export const totalTimeoutIn = ({ totalTimeout }: BuildContext["spec"]): number =>
+  totalTimeout ? limitOf(totalTimeout as GivenTimeout, "totalTimeout").duration : Infinity
+
 export const totalTimeoutStage = /* @__PURE__ */ stage({
   name: "totalTimeout",
   wraps: "call",
@@ -84,8 +87,7 @@ export const timeoutStage = /* @__PURE__ */ stage({
   build: (given, context) => {
     const built = build("timeout", given, context)
     const { duration } = built.options
-    const totalTimeout = context.spec.totalTimeout as GivenTimeout | false | undefined
-    const total = totalTimeout ? limitOf(totalTimeout, "totalTimeout").duration : Infinity
+    const total = totalTimeoutIn(context.spec)
     if (duration > total && duration < Infinity)
       throw invalid(context.path, duration, `at most totalTimeout (${total} ms)`)
     return built

@@ -6,6 +6,9 @@ import type { AnyFiber } from "../platform/env.ts"
 import { isAwaitedBy } from "./awaited.ts"
 import { type Hold, holdsAround, innermostHold } from "./holds.ts"
 
+/** A mistake in the program, which no retry can mend. */
+export class DeadlockError extends Error {}
+
 /** The lock, the permits or the shared run that a call waits for. */
 export interface Wanted extends Pick<Hold, "owner" | "key"> {
   /** Whether the wait can never end if holds with this weight in all never do. Default: if there is any such hold. */

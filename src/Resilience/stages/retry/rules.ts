@@ -1,5 +1,6 @@
 /** Retry's decisions. */
 import * as Schedule from "effect/Schedule"
+import { DeadlockError } from "../../../internal/call/deadlocks.ts"
 import type { Try } from "../../../internal/call/frame.ts"
 import { DEFAULT_MAX_RETRY_AFTER } from "../../../internal/options/duration.ts"
 import { isRejection, isTimeout, ownTimeouts } from "../../../internal/call/outcome.ts"
@@ -17,7 +18,7 @@ export const retriesOf = ({ backoff, retries }: RetrySettings): number => {
 
 /** Retrying these only adds to the load that caused them, or can never succeed. */
 export const isFinalRejection = (error: unknown): boolean => {
-  if (!isRejection(error)) return false
+  if (!isRejection(error)) return error instanceof DeadlockError
   const { _tag, reason } = error as { readonly _tag: string; readonly reason: string }
   return (
     _tag === "CircuitOpenError" ||
