@@ -2,7 +2,7 @@
  * Makes small changes to the source with Stryker, and fails if the tests of any area miss too many.
  *
  * Usage: npm run mutate -- [area, "decisions", "engines" or part of a file's path]...
- *                          [--sample n|all] [--seed text] [--concurrency n]
+ *                          [--sample n|n%|all] [--seed text] [--concurrency n]
  */
 import { readFileSync } from "node:fs"
 import { relative } from "node:path"
@@ -20,7 +20,8 @@ const { positionals, values } = parseArgs({
   allowPositionals: true,
   options: { concurrency: { type: "string" }, sample: { type: "string" }, seed: { type: "string", default: "1" } }
 })
-if (!/^(?:all|[1-9]\d*)$/.test(values.sample ?? "all")) throw new Error('--sample must be "all" or a number above 0')
+if (!/^(?:all|[1-9]\d*%?)$/.test(values.sample ?? "all"))
+  throw new Error('--sample must be "all", a number above 0 or a percentage')
 
 const names = [...Object.keys(THRESHOLD), ...areas.map(({ name }) => name)]
 
@@ -41,7 +42,7 @@ const run = async (area: Area, sources: ReadonlyArray<string>): Promise<Array<Re
   const concurrency = postgres === undefined ? values.concurrency : "1"
   share({
     tests: area.testsOf(sources),
-    sample: sample === "all" ? null : Number(sample),
+    sample,
     seed: values.seed,
     // Waiting for a busy database is idle time too.
     idleMs: postgres === undefined ? 3000 : 12_000,
@@ -80,6 +81,11 @@ const describe = ({ fileName, location: { end, start }, replacement, status }: R
 
 const scores: Record<string, Record<"mutants" | "run" | "killed" | "unscored" | "percent" | "seconds", number>> = {}
 const failed: Array<string> = []
+const totals = { decisions: { killed: 0, run: 0 }, engines: { killed: 0, run: 0 } }
+// A percentage of a small area is too few mutants to judge it by, so the areas of a kind are then judged together.
+const pooled = values.sample?.endsWith("%") === true
+
+const percentOf = (killed: number, of: number): number => Math.floor((killed / of) * 1000) / 10
 
 for (const area of areas) {
   const sources = area.sources.filter(
@@ -93,16 +99,25 @@ for (const area of areas) {
   const killed = results.filter(({ status }) => status === "Killed" || status === "Timeout").length
   const missed = results.filter(({ status }) => status === "Survived" || status === "NoCoverage")
   for (const result of missed.sort((a, b) => Number(a.id) - Number(b.id))) console.log(describe(result))
-  const percent = Math.floor((killed / (killed + missed.length)) * 1000) / 10
+  const percent = percentOf(killed, killed + missed.length)
   const seconds = Math.round((performance.now() - start) / 1000)
   const unscored = results.filter(({ status }) => status === "RuntimeError").length
   scores[area.name] = { mutants: results.length, run: killed + missed.length, killed, unscored, percent, seconds }
   console.log(`${area.name}: ${killed} of ${killed + missed.length} killed`)
-  if (!(percent >= THRESHOLD[area.kind])) failed.push(`${area.name} (needs ${THRESHOLD[area.kind]}%)`)
+  totals[area.kind].killed += killed
+  totals[area.kind].run += killed + missed.length
+  if (!pooled && !(percent >= THRESHOLD[area.kind])) failed.push(`${area.name} (needs ${THRESHOLD[area.kind]}%)`)
 }
 
 console.log(`\nSeed: ${values.seed}`)
 console.table(scores)
+for (const kind of ["decisions", "engines"] as const) {
+  const total = totals[kind]
+  if (!pooled || total.run === 0) continue
+  const percent = percentOf(total.killed, total.run)
+  console.log(`${kind}: ${total.killed} of ${total.run} killed, ${percent}%`)
+  if (percent < THRESHOLD[kind]) failed.push(`${kind} (needs ${THRESHOLD[kind]}%)`)
+}
 if (failed.length > 0) {
   console.error(`Too few mutants were killed in ${failed.join(", ")}`)
   process.exitCode = 1

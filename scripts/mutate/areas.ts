@@ -44,6 +44,7 @@ interface Engine {
 
 /** The quick tests of all stages. A mutant runs only those that reach it. */
 const ACROSS = [
+  "agreement/*",
   "Resilience/{controls,userCode}",
   "nesting",
   "Store/access",

@@ -31,11 +31,16 @@ const draw = (mutants: ReadonlyArray<Mutant>, size: number, seed: string): Set<s
   )
 }
 
+const sizeOf = (sample: string, mutants: number): number => {
+  if (sample === "all") return mutants
+  return sample.endsWith("%") ? Math.ceil((mutants * Number.parseInt(sample)) / 100) : Number(sample)
+}
+
 const reporter = {
   onMutationTestingPlanReady: ({ mutantPlans }: { readonly mutantPlans: ReadonlyArray<{ mutant: Mutant }> }): void => {
     const { sample, seed } = shared()
     const mutants = mutantPlans.map(({ mutant }) => mutant)
-    const drawn = draw(mutants, sample ?? Infinity, seed)
+    const drawn = draw(mutants, sizeOf(sample, mutants.length), seed)
     for (const plan of mutantPlans.filter(({ mutant }) => !drawn.has(mutant.id)))
       Object.assign(plan, { plan: "EarlyResult", mutant: { ...plan.mutant, status: "Ignored" } })
   }

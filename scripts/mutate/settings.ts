@@ -2,8 +2,8 @@
 export interface Settings {
   /** Test files, in the order in which they run. */
   readonly tests: ReadonlyArray<string>
-  /** How many of the area's mutants to run. Null means all. */
-  readonly sample: number | null
+  /** How many of the area's mutants to run: a number, a percentage such as "3%", or "all". */
+  readonly sample: string
   readonly seed: string
   /** A test has hung once its thread has had nothing to do for this long. */
   readonly idleMs: number
