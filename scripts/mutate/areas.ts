@@ -52,7 +52,8 @@ const ACROSS = [
   "Telemetry/truth",
   "Resilience/spec/spec",
   "lifetimes",
-  "Store/sharing"
+  "Store/sharing",
+  "interruption"
 ]
 
 const layer = (name: string, ...more: Array<string>): Engine => ({
@@ -67,10 +68,10 @@ const stage = (name: string, ...more: Array<string>): Engine => ({
 
 const engines: Record<string, Engine> = {
   "breaker-engine": layer("CircuitBreaker"),
-  "limiter-engine": layer("RateLimiter"),
-  "bulkhead-engine": layer("Bulkhead"),
+  "limiter-engine": layer("RateLimiter", "Store/waiters"),
+  "bulkhead-engine": layer("Bulkhead", "Store/waiters"),
   "throttle-engine": layer("Throttle", "Layer/Bulkhead/adaptive/behaviour", "Layer/Bulkhead"),
-  "lock-engine": layer("Lock"),
+  "lock-engine": layer("Lock", "Store/waiters"),
   "cache-engine": layer("Cache"),
   "flight-engine": layer("SingleFlight", "Layer/Cache/*", "Layer/Cache"),
   "retry-engine": stage("retry", "Resilience/stages/hedge"),
