@@ -1,6 +1,7 @@
 /** Calls of several permits, and what state, health and events say of them. */
 import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
+import { vi } from "vitest"
 import { Bulkhead, BulkheadLayer } from "../../../src/index.ts"
 import { advance, after, now, ok, outcome, peek, pendingSleeps, settle, start, startMany } from "../../support/index.ts"
 import { healthOf, only, scenariosOf } from "../../support/stage.ts"
@@ -170,4 +171,60 @@ describe("adaptive", () => {
       expect([peek(waiter), (yield* healthOf("bulkhead")).limit, yield* pendingSleeps]).toEqual([100, 1, 0])
     }
   )
+})
+
+scenario(
+  "a call that takes a free permit is announced as it starts and as it ends",
+  { concurrency: 2 },
+  function* (bulkhead, { events }) {
+    yield* bulkhead.protect(ok)
+    expect(only(events, "BulkheadChanged").map(({ running }) => running)).toEqual([1, 0])
+  }
+)
+
+describe.each([false, true])("shared: %s", (shared) => {
+  scenario(
+    "a waiter that leaves after its wait has ended is counted out once",
+    { concurrency: 1, queue: 2, maxWait: 50, shared },
+    function* (bulkhead) {
+      yield* settled(bulkhead.protect(Effect.never))
+      yield* settled(bulkhead.protect(ok))
+      yield* advance(50)
+      expect(yield* healthOf("bulkhead")).toMatchObject({ running: 1, queued: 0 })
+    }
+  )
+
+  scenario(
+    "a higher priority pushes the last waiter out of a full queue",
+    { concurrency: 1, queue: 1, shared },
+    function* (bulkhead) {
+      yield* settled(bulkhead.protect(after(100)))
+      const waiters = [yield* settled(bulkhead.protect(ok)), yield* settled(bulkhead.protect(ok, { priority: "high" }))]
+      expect(yield* outcome(bulkhead.protect(ok, { priority: "high" }))).toBe(FULL)
+      yield* advance(100)
+      expect(waiters.map(peek)).toEqual(["BulkheadFullError:shed", "ok"])
+    }
+  )
+})
+
+describe("a shared permit", () => {
+  const shared = { concurrency: 1, queue: 5, shared: true }
+
+  scenario("goes to this process's next waiter without a release", shared, function* (bulkhead, { link }) {
+    const release = vi.spyOn(link.store, "release")
+    const calls = yield* startMany(3, () => bulkhead.protect(after(10, now)))
+    yield* advance(25)
+    expect(release).not.toHaveBeenCalled()
+    yield* advance(5)
+    expect([calls.map(peek), release.mock.calls.length]).toEqual([[10, 20, 30], 1])
+  })
+
+  scenario("is released once this process has had it for long", shared, function* (bulkhead, { link }) {
+    const release = vi.spyOn(link.store, "release")
+    const calls = yield* startMany(2, () => bulkhead.protect(after(2000, now)))
+    yield* advance(2000)
+    expect(release).toHaveBeenCalledOnce()
+    yield* advance(2000)
+    expect(calls.map(peek)).toEqual([2000, 4000])
+  })
 })

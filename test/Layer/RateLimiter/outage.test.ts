@@ -1,6 +1,7 @@
 /** A shared limiter whose store fails. */
 import { expect } from "@effect/vitest"
-import { RateLimiter, RateLimiterLayer } from "../../../src/index.ts"
+import { vi } from "vitest"
+import { RateLimiter, RateLimiterLayer, Resilience } from "../../../src/index.ts"
 import { advance, ok, outcome, settle, times } from "../../support/index.ts"
 import { only, scenariosOf } from "../../support/stage.ts"
 
@@ -66,4 +67,36 @@ scenario("the store hears of a longer period before it forgets the key", { ...sh
   yield* settle
   yield* advance("10 minutes")
   expect(yield* outcome(limiter.protect(ok))).toBe(OVER)
+})
+
+scenario("the store hears of no other change of the limits", shared, function* (limiter, { link }) {
+  yield* limiter.protect(ok)
+  const quota = vi.spyOn(link.store, "quota")
+  for (const change of [{ maxWait: 10 }, { per: "1 min" }, { limit: 30 }]) yield* limiter.reconfigure(change)
+  yield* settle
+  expect(quota).not.toHaveBeenCalled()
+})
+
+scenario("what is spent in an outage is not forgotten at its next call", shared, function* (limiter, { link }) {
+  yield* limiter.protect(ok)
+  link.isDown = true
+  expect(yield* times(3, limiter.protect(ok))).toEqual(["ok", "ok", OVER])
+  yield* limiter.protect(ok, { key: "unseen" })
+  expect(yield* times(3, limiter.protect(ok, { key: "unseen" }))).toEqual(["ok", "ok", OVER])
+})
+
+scenario("it goes on from a cost that was reported", shared, function* (limiter, { link }) {
+  yield* limiter.protect(Resilience.reportCost(3))
+  yield* settle
+  link.isDown = true
+  expect(yield* outcome(limiter.protect(ok))).toBe(OVER)
+})
+
+scenario("a spent key is remembered through a crowd of others", shared, function* (limiter, { link }) {
+  yield* advance("1 hour")
+  yield* times(3, limiter.protect(ok, { key: "spent" }))
+  yield* advance(5000)
+  for (let index = 0; index < 100; index++) yield* limiter.protect(ok, { key: String(index) })
+  link.isDown = true
+  expect(yield* outcome(limiter.protect(ok, { key: "spent" }))).toBe(OVER)
 })

@@ -62,3 +62,28 @@ scenario("a wrong unit's error names the right ones", { limits: limits.slice(1) 
 scenario("outside any limiter, a report does nothing", { limits }, function* () {
   expect(yield* outcome(Effect.andThen(reportCost({ token: 1 }), ok))).toBe("ok")
 })
+
+scenario(
+  "of two limiters, both hear of a unit that they have, and the nearer of a number",
+  { limits },
+  function* (inner) {
+    const outer = yield* RateLimiter.make({ limits: limits.slice(0, 2) } as any)
+    const both = (work) => outer.protect(inner.protect(work))
+    yield* both(reportCost({ input: 300, output: 20 }))
+    expect([yield* left(inner), yield* left(outer)]).toEqual([
+      [9, 700, 80],
+      [9, 700]
+    ])
+    yield* both(reportCost(4))
+    expect([yield* left(inner), yield* left(outer)]).toEqual([
+      [5, 700, 80],
+      [8, 700]
+    ])
+  }
+)
+
+scenario("a unit that only the outer limiter has is no mistake", { limits }, function* (outer) {
+  const inner = yield* RateLimiter.make({ limit: 5, per: "1h" })
+  yield* outer.protect(inner.protect(reportCost({ output: 30 })))
+  expect([yield* left(inner), yield* left(outer)]).toEqual([[4], [9, 1000, 70]])
+})

@@ -143,3 +143,102 @@ scenario(
     expect(peek(waiter)).toBe(100)
   }
 )
+
+describe.each([false, true])("shared: %s", (shared) => {
+  scenario(
+    "state tells what is left of a pause, and a shorter one does not end it",
+    { ...slow, shared },
+    function* (limiter) {
+      yield* advance(7000)
+      yield* limiter.pause(4000)
+      yield* advance(1000)
+      yield* limiter.pause(10)
+      expect(yield* limiter.state()).toMatchObject({ pausedForMs: 3000 })
+      expect(yield* limiter.check()).toEqual({ allowed: false, retryAfterMs: 3000 })
+      yield* advance(3500)
+      expect(yield* limiter.state()).toMatchObject({ pausedForMs: 0, remaining: 1 })
+    }
+  )
+
+  scenario(
+    "a short pause turns away only the waiters that it makes too late",
+    { ...slow, shared },
+    function* (limiter) {
+      yield* limiter.protect(ok)
+      const waiters = yield* startMany(3, () => limiter.protect(now))
+      yield* settle
+      yield* limiter.pause(3500)
+      yield* advance(6000)
+      expect(waiters.map(peek)).toEqual([3500, 4500, expect.stringMatching(/^RateLimitError:(paused|limit)$/)])
+      expect(yield* pendingSleeps).toBe(0)
+    }
+  )
+
+  scenario(
+    "a waiter that new limits can never serve is refused, and the next moves up",
+    { ...slow, limit: 3, shared },
+    function* (limiter) {
+      yield* limiter.protect(ok, { cost: 3 })
+      const waiters = [yield* start(limiter.protect(ok, { cost: 3 })), yield* start(limiter.protect(ok))]
+      yield* settle
+      yield* limiter.reconfigure({ limit: 2 })
+      yield* advance(1000)
+      expect(waiters.map(peek)).toEqual(["RateLimitError:cost-too-high", "ok"])
+    }
+  )
+
+  scenario(
+    "a higher priority pushes the last waiter out of a full queue",
+    { ...slow, queue: 2, shared },
+    function* (limiter) {
+      yield* limiter.protect(ok)
+      const waiters = yield* startMany(2, () => limiter.protect(now))
+      yield* settle
+      const urgent = yield* start(limiter.protect(now, { priority: "high" }))
+      yield* advance(3000)
+      expect([urgent, ...waiters].map(peek)).toEqual([1000, 2000, "RateLimitError:queue-full"])
+    }
+  )
+
+  scenario(
+    "a call whose turn is past its deadline or its maxWait is told which",
+    { ...slow, maxWait: 1500, shared },
+    function* (limiter) {
+      yield* limiter.protect(ok)
+      const hurried = yield* start(refusal(Resilience.timeout(limiter.protect(ok), 500)))
+      yield* settle
+      expect(peek(hurried)).toEqual(["deadline", 1000])
+      const waiters = yield* startMany(2, () => limiter.protect(ok))
+      yield* advance(1500)
+      expect(waiters.map(peek)).toEqual(["ok", "RateLimitError:limit"])
+    }
+  )
+
+  scenario(
+    "when the first waiter leaves, a cheaper one starts as soon as it fits",
+    { ...slow, limit: 4, shared },
+    function* (limiter) {
+      yield* limiter.protect(ok, { cost: 4 })
+      const costly = yield* start(limiter.protect(ok, { cost: 4 }))
+      const cheap = yield* start(limiter.protect(now))
+      yield* advance(100)
+      yield* Fiber.interrupt(costly)
+      yield* advance(900)
+      expect([peek(cheap), yield* pendingSleeps]).toEqual([250, 0])
+    }
+  )
+})
+
+describe("reconfigure drops the options that the new ones replace", () => {
+  const rule = { limit: 5, per: 1000 }
+  for (const [from, to, limits] of [
+    [{ ...rule, burst: 9, algorithm: "token-bucket", unit: "tokens" }, { limits: [{ limit: 2, per: 50 }] }, [[2, 2]]],
+    [{ limits: [rule, rule] }, { limit: 2, per: 50 }, [[2, 2]]],
+    [{ ...rule, burst: 9 }, { algorithm: "fixed-window" }, [[5, 5]]]
+  ]) {
+    scenario(JSON.stringify(to), from, function* (limiter) {
+      yield* limiter.reconfigure(to)
+      expect((yield* limiter.state()).limits.map(({ limit, remaining }) => [limit, remaining])).toEqual(limits)
+    })
+  }
+})

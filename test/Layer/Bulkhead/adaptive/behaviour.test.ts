@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber } from "effect"
+import { Effect, Fiber, Stream } from "effect"
 import { BulkheadLayer, Resilience } from "../../../../src/index.ts"
 import {
   advance,
@@ -188,6 +188,90 @@ describe("a waiter's patience, where answers take 100 ms", () => {
       }).pipe(Effect.provide(BulkheadLayer(single)))
     )
   }
+})
+
+describe("a caller that leaves the queue, where answers take 100 ms", () => {
+  for (const [name, waitMs, expected] of [
+    ["after waiting longer than that counts as shed, so the newest goes first", 101, [1, 0]],
+    ["any sooner does not", 100, [0, 1]]
+  ] as const) {
+    scenario(name, function* () {
+      const policy = yield* warmed()
+      const { call, order } = recorder()
+      const holder = yield* start(policy(after(150)))
+      const leaver = yield* start(policy(ok))
+      yield* advance(waitMs)
+      yield* Fiber.interrupt(leaver)
+      yield* startMany(2, (index) => policy(call(index)))
+      yield* advance(200)
+      expect([peek(holder), order]).toEqual(["ok", expected])
+    })
+  }
+
+  scenario("nor does one that leaves before the first answer", function* () {
+    const policy = adaptive(single)
+    const { call, order } = recorder()
+    yield* start(policy(after(150)))
+    const leaver = yield* start(policy(ok))
+    yield* advance(120)
+    yield* Fiber.interrupt(leaver)
+    yield* startMany(2, (index) => policy(call(index)))
+    yield* advance(200)
+    expect(order).toEqual([0, 1])
+  })
+})
+
+describe("a call whose deadline leaves less than the 100 ms that answers take", () => {
+  const hurried = (policy, millis) => start(Resilience.timeout(policy(ok), millis))
+
+  scenario("does not join the queue", function* () {
+    const policy = yield* warmed()
+    yield* start(policy(Effect.never))
+    expect(peek(yield* hurried(policy, 100))).toBe("BulkheadFullError:deadline")
+  })
+
+  scenario("leaves the permit to the next waiter", function* () {
+    const policy = yield* warmed({ queue: 5 })
+    yield* start(policy(after(100)))
+    const waiters = [yield* hurried(policy, 150), yield* start(policy(now))]
+    yield* advance(120)
+    expect(waiters.map(peek)).toEqual(["BulkheadFullError:deadline", 200])
+  })
+})
+
+scenario("a stream tells the limit how long its first item took, and not how long it lasted", function* () {
+  const policy = adaptive({ ...single, queue: 5 })
+  yield* start(
+    Stream.runDrain(
+      Resilience.stream(
+        Stream.mapEffect(Stream.make(100, 900), (millis) => after(millis)),
+        policy
+      )
+    )
+  )
+  yield* advance(1000)
+  yield* start(policy(Effect.never))
+  const waiters = yield* startMany(2, (index) => Resilience.timeout(policy(ok), 100 + index))
+  expect(waiters.map(peek)).toEqual(["BulkheadFullError:deadline", "pending"])
+})
+
+scenario("a call that arrives when a refusal's permit has come free starts at once", function* () {
+  const policy = yield* warmed({ maxWait: 0 })
+  yield* outcome(policy(Effect.fail({ retryAfterMs: 1000 })))
+  yield* advance(99)
+  expect(yield* outcome(policy(ok))).toBe("BulkheadFullError:full")
+  yield* advance(1)
+  expect(yield* outcome(policy(ok))).toBe("ok")
+})
+
+scenario("a later call's timeout changes the patience only once that call has ended", function* () {
+  const policy = yield* warmed()
+  yield* start(policy(Resilience.timeout(Effect.uninterruptible(after(2000)), 300)))
+  const waiter = yield* start(policy(ok))
+  yield* advance(999)
+  const before = peek(waiter)
+  yield* advance(1001)
+  expect([before, peek(waiter)]).toEqual(["pending", SHED])
 })
 
 describe("reconfiguring", () => {

@@ -2,7 +2,7 @@
 import { expect, it } from "@effect/vitest"
 import { Effect, Stream } from "effect"
 import { Resilience } from "../../../../src/index.ts"
-import { advance, after, boom, failing, ok, peek, pendingSleeps, start } from "../../../support/index.ts"
+import { advance, after, boom, failing, ok, peek, pendingSleeps, start, turn } from "../../../support/index.ts"
 import { scenario } from "../../../support/scenario.ts"
 import { only } from "../../../support/stage.ts"
 
@@ -69,7 +69,7 @@ scenario("a stream that fails after its first item is not hedged", function* (ev
   expect([attemptsIn(events, "HedgeStarted"), attemptsIn(events, "HedgeWon")]).toEqual([[], []])
 })
 
-it.each(["p1", "P95", " p99.9 "])("%j is a quantile", (delay) => {
+it.each(["p1", "P95", " p99.9 ", "p99.999"])("%j is a quantile", (delay) => {
   expect(Resilience.standard({ hedge: { delay } as any }).describe().stages).toMatchObject([
     { stage: "hedge", options: { delay: delay.trim().toLowerCase(), hedges: 1 } }
   ])
@@ -80,3 +80,34 @@ it.each(["p0", "p100", "p95x", "pp95", "p99.", "p9.x"])("%j is refused as a quan
 )
 
 it("a hedge needs a delay", () => expect(() => Resilience.hedge({} as any)).toThrow(/hedge\.delay.*quantile/))
+
+scenario("after the last hedge, or with no time for another, no timer is set", function* () {
+  yield* run(Resilience.hedge(Effect.never, { delay: 100 }), 100)
+  expect(yield* pendingSleeps).toBe(0)
+  yield* start(Resilience.timeout(Resilience.hedge(Effect.never, { delay: 100 }), 100))
+  expect(yield* pendingSleeps).toBe(1)
+})
+
+scenario("a failure after the last hedge spends nothing from the budget", function* (events) {
+  const policy = Resilience.standard({ hedge: { delay: 100, budget: { ratio: 0, minimum: 2 } } })
+  for (let call = 0; call < 3; call++) yield* run(policy(failing), 0)
+  expect(attemptsIn(events, "HedgeStarted")).toEqual([2, 2])
+})
+
+scenario("a try that waits in two queues in turn is hedged once it has run for the delay", function* (events) {
+  const gates = [200, 400].map(
+    (millis) => [Resilience.standard({ bulkhead: { concurrency: 1, queue: 1 } }), millis] as const
+  )
+  for (const [gate, millis] of gates) yield* start(gate(after(millis)))
+  const [first, second] = gates.map(([gate]) => gate)
+  yield* start(
+    Resilience.hedge(byAttempt(first!(after(30, second!(Effect.never) as any)), Effect.never), { delay: 100 })
+  )
+  const hedgesAfter = function* (millis) {
+    yield* advance(millis)
+    yield* Effect.promise(turn)
+    return attemptsIn(events, "HedgeStarted")
+  }
+  for (const millis of [200, 200, 69]) expect(yield* hedgesAfter(millis)).toEqual([])
+  expect(yield* hedgesAfter(1)).toEqual([2])
+})
