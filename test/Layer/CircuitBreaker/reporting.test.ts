@@ -2,7 +2,7 @@
 import { expect } from "@effect/vitest"
 import { Effect, Exit, Scope } from "effect"
 import { CircuitBreaker, CircuitBreakerLayer, Resilience } from "../../../src/index.ts"
-import { advance, after, boom, failing, ok, outcome, start, tags, times } from "../../support/index.ts"
+import { advance, after, boom, failing, ok, outcome, peek, start, tags, times } from "../../support/index.ts"
 import { healthOf, only, scenariosOf } from "../../support/stage.ts"
 
 const scenario = scenariosOf(CircuitBreaker, CircuitBreakerLayer)
@@ -130,4 +130,25 @@ scenario("a queued call that the circuit withdraws is told when to return", once
   yield* breaker.open()
   yield* advance(100)
   expect(waiter.pollUnsafe()).toMatchObject({ value: { reason: "open", retryAfterMs: 4900 } })
+})
+
+scenario("background work that outlives its call is not withdrawn from a queue", once, function* (breaker) {
+  const queue: any = Resilience.standard({ bulkhead: { concurrency: 1, queue: 2 } })
+  yield* start(queue(after(100)))
+  const outliving = yield* breaker.protect(Effect.forkDetach(queue(ok), { startImmediately: true }))
+  let beside
+  const forking = Effect.map(Effect.forkDetach(queue(ok), { startImmediately: true }), (fiber) => (beside = fiber))
+  yield* start(breaker.protect(Effect.andThen(forking, Effect.never)))
+  yield* breaker.open()
+  yield* advance(100)
+  expect([peek(outliving), peek(beside)]).toEqual(["ok", "ok"])
+})
+
+scenario("a probe's error whose causes go round in a circle counts as a failure", once, function* (breaker) {
+  const circular = new Error("circular")
+  circular.cause = circular
+  yield* breaker.open()
+  yield* advance(5000)
+  expect(yield* outcome(breaker.protect(Effect.fail(circular)))).toBe("circular")
+  expect(yield* breaker.state()).toMatchObject({ _tag: "Open", retryAfterMs: 5000 })
 })

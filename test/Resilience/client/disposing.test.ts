@@ -115,3 +115,20 @@ it.each<any>([
   await turn()
   expect(signal.aborted).toBe(isStopped)
 })
+
+it("dispose stops the waiters before the holder, so that none of them starts", async () => {
+  const { client } = await setUp({ bulkhead: { concurrency: 1, queue: 2 } })
+  const waiting = vi.fn()
+  const calls = [never, waiting, waiting].map((work) => caught(client.execute(work)))
+  await client.dispose()
+  expect(await Promise.all(calls)).toMatchObject([disposed, disposed, disposed])
+  expect(waiting).not.toHaveBeenCalled()
+})
+
+it("calls share one build of the layer", async () => {
+  const built = vi.fn()
+  const client = Resilience.toPromise({}, { layer: Layer.effectDiscard(Effect.promise(() => turn().then(built))) })
+  expect(await Promise.all([1, 2].map((value) => client.execute(() => value)))).toEqual([1, 2])
+  await client.execute(() => 3)
+  expect(built).toHaveBeenCalledOnce()
+})

@@ -114,3 +114,10 @@ for (const [which, result] of [
     expect(peek(call)).toEqual(result)
   })
 }
+
+it("the long form does not wait for the function unless it is cooperative", async () => {
+  const { advance, layer } = await virtualTime()
+  const call = caught(Resilience.toPromise({ timeout: { duration: 100 } }, { layer }).execute(never))
+  await advance(100)
+  expect((await call).name).toBe("TimeoutError")
+})

@@ -2,7 +2,7 @@
 import { expect, it } from "@effect/vitest"
 import { Effect } from "effect"
 import { Resilience } from "../../../../src/index.ts"
-import { advance, boom, caught, failing, outcome, peek, start } from "../../../support/index.ts"
+import { advance, boom, caught, failing, now, outcome, peek, start } from "../../../support/index.ts"
 import { scenario } from "../../../support/scenario.ts"
 import { only } from "../../../support/stage.ts"
 
@@ -90,3 +90,16 @@ it("describe gives the defaults that are in force", () => {
 
 it("a bad option is named with its stage", () =>
   expect(() => Resilience.retry({ retries: -1 })).toThrow("retry.retries"))
+
+scenario("an empty budget is the reason for giving up", function* (events) {
+  yield* run(Resilience.retry(failing, { backoff, budget: { ratio: 0, minimum: 1 } }))
+  expect(only(events, "RetryGaveUp")).toMatchObject([{ attempts: 2, reason: "budget", error: boom }])
+})
+
+scenario("a backoff that outlasts an open circuit is slept, however late it is", function* () {
+  const circuitBreaker = { consecutiveFailures: 1, openFor: 5 }
+  const policy = Resilience.standard({ retry: { retries: 1, backoff }, circuitBreaker })
+  yield* advance("1 hour")
+  const call = yield* run(policy(Effect.flatMap(Resilience.attempt, (attempt) => (attempt === 1 ? failing : now))))
+  expect(peek(call)).toBe(3_600_010)
+})
