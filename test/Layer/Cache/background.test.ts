@@ -71,3 +71,22 @@ scenario("only a refresh that fails is reported", {}, function* (cache, { events
   yield* refresh(cache, failing)
   expect(only(events, "CacheRefreshFailed")).toMatchObject([{ name: "default", error: boom }])
 })
+
+scenario(
+  "at maxKeys, a key's pause after failed refreshes makes room once it is over",
+  { maxKeys: 1 },
+  function* (cache) {
+    /** How many refreshes four hits in a row start, if each fails. */
+    const refreshesOf = function* (name) {
+      let loads = 0
+      const load = Effect.suspend(() => (loads++, failing))
+      for (let hit = 0; hit < 4; hit++) yield* Effect.andThen(cache.protect(load, { key: name }), settle)
+      return loads
+    }
+    for (const name of ["a", "b"]) yield* cache.set("old", { key: name })
+    yield* advance(1000)
+    expect([yield* refreshesOf("a"), yield* refreshesOf("b"), yield* refreshesOf("a")]).toEqual([2, 4, 0])
+    yield* advance(251)
+    expect(yield* refreshesOf("b")).toBe(2)
+  }
+)

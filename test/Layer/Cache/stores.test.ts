@@ -1,5 +1,5 @@
 /** What a cache writes to a store, what it accepts from one, and what it does when one fails. */
-import { expect } from "@effect/vitest"
+import { expect, it } from "@effect/vitest"
 import { Effect, Schema } from "effect"
 import { Cache, CacheLayer } from "../../../src/index.ts"
 import { advance, after, failing, never, now, ok, outcome, peek, start } from "../../support/index.ts"
@@ -148,4 +148,25 @@ scenario("a copy from an outage is dropped once the shared entry has changed", s
   yield* read(cache, local)
   link.isDown = true
   expect(yield* read(cache, local)).toBe("boom")
+})
+
+it.each([null, {}, { get() {}, set() {} }, { get() {}, delete() {} }, { set() {}, delete() {} }])(
+  "a store that lacks a method is refused: %#",
+  (store: any) => expect(() => CacheLayer({ ttl: 1, store })).toThrow(/store.*get, set and delete/)
+)
+
+scenario("an invalidation undoes a slow write, though other keys are being written", {}, function* (cache) {
+  const entries = new Map()
+  yield* cache.reconfigure(
+    storeWith({
+      get: (full) => entries.get(full),
+      set: (full, value) => after(100, Effect.sync(() => entries.set(full, value)) as any),
+      delete: (full) => entries.delete(full)
+    })
+  )
+  for (const each of ["a", "b", "c"]) yield* start(cache.protect(ok, { key: each }))
+  yield* advance(10)
+  yield* cache.invalidate(key)
+  yield* advance(100)
+  expect([yield* read(cache), yield* read(cache, { key: "b" }), entries.size]).toEqual(["boom", "ok", 2])
 })

@@ -5,6 +5,7 @@ import { Context, Effect, Layer } from "effect"
 import { onTestFinished, vi } from "vitest"
 import { Store } from "../../../src/index.ts"
 import { SqlStoreLayer } from "../../../src/Store/Sql/index.ts"
+import { eventually } from "../../support/index.ts"
 
 const [MINUTE, HOUR] = [60_000, 3_600_000]
 const id = { name: "p", key: "k" }
@@ -120,5 +121,18 @@ it.effect("row ids are as documented, and a long key becomes a digest", () =>
         .map((row) => (row.id as string).replace(/#.{8,64}$/, "#"))
         .sort()
     ).toEqual(["cache:p:k", "circuit:p:k", "lock:p:#", "lock:p:#", `lock:p:${"a".repeat(200)}`, "quota:p:k"])
+  })
+)
+
+it.effect("a watcher hears only of its own policy's circuits", () =>
+  Effect.gen(function* () {
+    const { store } = yield* open
+    const heard = { p: new Set<string>(), q: new Set<string>() }
+    for (const [name, keys] of Object.entries(heard)) {
+      onTestFinished(store.watchCircuits(name, (update: any) => update.circuits?.forEach(({ key }) => keys.add(key))))
+    }
+    for (const name of ["p", "q"]) yield* store.writeCircuit({ name, key: `of ${name}` }, "", HOUR, 0)
+    yield* Effect.promise(() => eventually(() => expect([heard.p.size, heard.q.size]).not.toContain(0)))
+    expect([[...heard.p], [...heard.q]]).toEqual([["of p"], ["of q"]])
   })
 )
