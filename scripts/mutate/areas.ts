@@ -76,12 +76,14 @@ const engines: Record<string, Engine> = {
   "flight-engine": layer("SingleFlight", "Layer/Cache/*", "Layer/Cache"),
   "retry-engine": stage("retry", "Resilience/stages/hedge"),
   "hedge-engine": stage("hedge"),
-  "timeout-engine": stage(
-    "timeout",
-    "Resilience/stages/{retry,hedge}",
-    "Resilience/client/*",
-    "Layer/Bulkhead/adaptive/behaviour"
-  ),
+  "timeout-engine": {
+    ...stage("timeout", "Resilience/stages/{retry,hedge}", "Resilience/client/*", "Layer/Bulkhead/adaptive/behaviour"),
+    sources: ["Resilience/stages/timeout.ts", "Layer/timed.ts"]
+  },
+  nesting: {
+    sources: ["internal/call/{holds,deadlocks}.ts"],
+    tests: ["nesting", "agreement/deadlocks", "Layer/{Lock,SingleFlight}/*", "Layer/CircuitBreaker/probing", ...ACROSS]
+  },
   client: { sources: ["Resilience/client/**/*.ts"], tests: ["Resilience/client/*", ...ACROSS] },
   // The fleet's tests are left out, since a mutant is not switched on in the processes that they start.
   sql: { sources: ["Store/Sql/**/*.ts"], tests: ["Store/Sql/!(fleet|store)", "Store/Sql/store"], postgres: true },
