@@ -20,7 +20,9 @@ export const effectCaller = (log: Log, replicas: ReadonlyArray<Replica>): Caller
       if (Exit.isSuccess(exit)) return void log.end(what, false, exit.value)
       const isInterrupted = Cause.hasInterruptsOnly(exit.cause)
       if (isInterrupted && "work" in what) log.abort(what, INTERRUPTED)
-      log.end(what, true, isInterrupted ? INTERRUPTED : Cause.squash(exit.cause))
+      // `squash` would hide a defect behind the error that came before it.
+      const defect = exit.cause.reasons.find(Cause.isDieReason)?.defect
+      log.end(what, true, isInterrupted ? INTERRUPTED : (defect ?? Cause.squash(exit.cause)))
     })
 
   const begin = Effect.fnUntraced(function* (call: Call) {

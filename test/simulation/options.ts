@@ -15,7 +15,12 @@ const isBad = (result: any) => result?.kind === "bad"
 const isGood = (result: any) => result?.kind === "ok"
 const isFailureSoon = async (error: any) => isFailure(error)
 const isBadSoon = async (result: any) => isBad(result)
-const isBadLater = (result: any, world: World) => new Promise((done) => world.after(3, () => done(isBad(result))))
+export const SLOW_PREDICATE_MS = 3
+export const isBadLater = (result: any, world: World) =>
+  new Promise((done) => world.after(SLOW_PREDICATE_MS, () => done(isBad(result))))
+const isAnyResult = () => true
+const noTtlIfBad = (result: any) => (isBad(result) ? 0 : undefined)
+const ttlByKind = (result: any) => (isBad(result) ? 150 : 35)
 const askedWait = (outcome: any) => outcome?.retryAfterMs
 const fallback = () => ({ kind: "fallback" })
 const chaosError = () => Object.assign(new Error("chaos"), { kind: "chaos" })
@@ -41,6 +46,7 @@ export const stageOptions: Readonly<Record<string, Table>> = {
     ...keyed,
     ...stored,
     ttl: always(0, 20, 60, 400),
+    ttlOf: [noTtlIfBad, noTtlIfBad, ttlByKind],
     ttlJitter: [0.5],
     errorTtl: [10],
     capacity: [1],
@@ -48,9 +54,11 @@ export const stageOptions: Readonly<Record<string, Table>> = {
     sizeOf: [() => 1],
     staleWhileRevalidate: [50, 1000],
     staleIfError: [50, 1000],
+    softTimeout: [1, 12, 70],
+    keepLoading: [0, 25, 500],
     version: ["2"],
     keepError: [isNotFound],
-    keepResult: [isGood],
+    keepResult: [isGood, isGood, isAnyResult],
     when: "Another name for keepError",
     whenResult: "Another name for keepResult",
     refresh: fromCall,

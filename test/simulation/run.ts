@@ -33,7 +33,9 @@ export const run = async (history: History, seed: number, form: Form) => {
   const makeReplica = (replica: number) => {
     const listen = (event: ResilienceEvent) => {
       if (log.isOver) return
-      log.events.push({ ...world.moment(), replica, event, call: event.data as Call | undefined })
+      const call = event.data as Call | undefined
+      // In Effect, a call that is nested across clients has the listener of the outer one.
+      log.events.push({ ...world.moment(), replica: form === "effect" && call ? call.replica : replica, event, call })
       for (const hear of atEvent) hear()
     }
     const options = { layer: Layer.succeedContext(context), onEvent: listens && listen, telemetry }

@@ -1,6 +1,5 @@
 import { beforeAll, describe, expect, it } from "vitest"
 import { drawHistory } from "./history.ts"
-import { knownFaults } from "./knownFaults.ts"
 import { run } from "./run.ts"
 import { shrink } from "./shrink.ts"
 import { checkNames, explain, search } from "./simulate.ts"
@@ -11,7 +10,7 @@ describe(`in ${SEEDS} histories`, () => {
   let failures: Awaited<ReturnType<typeof search>>
   beforeAll(async () => void (failures = await search(0, SEEDS)), 300_000)
 
-  it.each(checkNames.filter((name) => !knownFaults.includes(name)))("%s", async (check) => {
+  it.each(checkNames)("%s", async (check) => {
     const [seed] = failures[check] ?? []
     if (seed !== undefined) expect.fail(await explain(seed, check))
   })

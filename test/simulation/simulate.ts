@@ -8,6 +8,7 @@ import { endings } from "./checks/endings.ts"
 import { gauges } from "./checks/gauges.ts"
 import { limits } from "./checks/limits.ts"
 import { liveness } from "./checks/liveness.ts"
+import { loads } from "./checks/loads.ts"
 import { refusals } from "./checks/refusals.ts"
 import { retry } from "./checks/retry.ts"
 import { differences } from "./checks/sameInEffect.ts"
@@ -28,6 +29,7 @@ const checks = {
   ...gauges,
   ...breaker,
   ...cache,
+  ...loads,
   ...callbacks,
   ...agreement
 }

@@ -47,6 +47,12 @@ export const callbacks: Record<string, Check> = {
 }
 
 export const mistakes: Record<string, Check> = {
+  *"a ttlOf that throws is logged, and fails no call"(log) {
+    if (log.history.mistake?.option !== "cache.ttlOf") return
+    for (const { end, id } of log.calls) if (end?.value?.kind === "mistake") yield `call ${id} failed with its error`
+    if (log.asked.some(({ isMistaken }) => isMistaken) && log.loggedErrors.length === 0) yield "nothing was logged"
+  },
+
   *"a promise from a predicate that cannot wait is a clear error"(log) {
     const { option, throws } = log.history.mistake ?? { throws: true }
     // A hedge can lose, and a stream's stages may judge it after its reader has left.

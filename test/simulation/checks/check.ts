@@ -30,8 +30,18 @@ export const toldTries = (log: Log) => log.tries.filter(({ call }) => !call.plan
 export const mayShare = (log: Log, { options, plan }: Call) =>
   !plan.stream && options.cacheKey !== undefined && (log.ever("cache") || log.ever("singleFlight"))
 
+/** A nested call gets a stale result at most this long before its deadline. */
+export const LAST_MOMENT_MS = 25
+
+/** Whether a call may get a stale result just before its deadline, while its load goes on until then. */
+export const mayLeaveEarly = (log: Log) => log.ever("cache", "staleIfError") && log.calls.some(({ parent }) => parent)
+
 export const hasBackgroundLoads = (log: Log) =>
-  ["staleWhileRevalidate", "softTimeout", "keepLoading"].some((option) => log.ever("cache", option))
+  ["staleWhileRevalidate", "softTimeout", "keepLoading"].some((option) => log.ever("cache", option)) ||
+  mayLeaveEarly(log)
+
+export const limitOf = (log: Log, call: Call, stage: "timeout" | "totalTimeout"): number =>
+  (call.options[stage] ?? log.steady(stage)?.duration) || Infinity
 
 export const isCooperative = (log: Log) => log.ever("timeout", "cooperative") || log.ever("totalTimeout", "cooperative")
 
@@ -66,6 +76,3 @@ export const othersAt = (log: Log, call: Call, at: number) =>
       other.start.at <= at &&
       sourcesOf(log, other).some(({ end, start }) => start.at <= at && !isEarly(end ?? NEVER, at - log.stalledMs))
   )
-
-export const outerCalls = (call: Call): Array<Call> =>
-  call.parent ? [call.parent.call, ...outerCalls(call.parent.call)] : []

@@ -4,13 +4,14 @@ import { INTERRUPTED } from "../effectCaller.ts"
 import type { Call, Log } from "../log.ts"
 import {
   type Check,
-  hasBackgroundLoads,
   isBefore,
   isCooperative,
   isEarly,
   isLate,
+  LAST_MOMENT_MS,
+  limitOf,
+  mayLeaveEarly,
   mayShare,
-  outerCalls,
   overAt,
   show,
   sourcesOf,
@@ -35,9 +36,6 @@ const isKnownError = (log: Log, call: Call, error: any): boolean => {
 /** Whether a try threw it, having had it from a nested call. */
 const isPassedOn = (log: Log, error: unknown) =>
   log.tries.some(({ aborted, end }) => end?.value === error && isBefore(end, aborted))
-
-const limitOf = (log: Log, call: Call, stage: "timeout" | "totalTimeout"): number =>
-  (call.options[stage] ?? log.steady(stage)?.duration) || Infinity
 
 export const endings: Record<string, Check> = {
   *"a result comes from the call's own work or key"(log) {
@@ -75,11 +73,14 @@ export const endings: Record<string, Check> = {
   },
 
   *"a try is aborted once nobody waits for it"(log) {
+    const goesOn = log.ever("cache", "staleWhileRevalidate") || log.ever("cache", "softTimeout")
+    const keepLoading = Math.max(...log.specs.map(({ cache }) => cache?.keepLoading ?? 0))
+    const loadGrace = goesOn ? Infinity : keepLoading + (mayLeaveEarly(log) ? LAST_MOMENT_MS : 0)
     for (const attempt of toldTries(log)) {
       const { call, id } = attempt
-      if (mayShare(log, call) && hasBackgroundLoads(log)) continue
       const lastLeft = Math.max(...sourcesOf(log, call).map(({ aborted, end }) => (aborted ?? end)?.at ?? Infinity))
-      if (isLate(log, overAt(attempt), lastLeft)) yield `try ${id} went on after its callers had left at ${lastLeft}`
+      if (isLate(log, overAt(attempt), lastLeft + (mayShare(log, call) ? loadGrace : 0)))
+        yield `try ${id} went on after its callers had left at ${lastLeft}`
     }
   },
 
@@ -93,7 +94,8 @@ export const endings: Record<string, Check> = {
   *"one caller's abort fails no other"(log) {
     for (const call of log.calls) {
       const { kind, of } = call.end?.value ?? {}
-      if (kind === "abort" && ![call, ...outerCalls(call)].some(({ id }) => id === of))
+      // The try around a nested call may be a shared run's, which is aborted with the reason of its last caller.
+      if (kind === "abort" && of !== call.id && call.parent?.aborted?.reason !== call.end!.value)
         yield `call ${call.id} failed with the abort of call ${of}`
     }
   },

@@ -6,7 +6,6 @@ import { type Check, groupOf, isDisposed, isBefore, overAt, toldTries } from "./
 
 const isAlwaysOn = (log: Log, stage: string) => log.specs.every((spec) => spec[stage])
 const isAlwaysShared = (log: Log, stage: string) => log.specs.every((spec) => spec[stage]?.shared)
-const changesSharing = (log: Log, stage: string) => log.ever(stage, "shared") && !isAlwaysShared(log, stage)
 
 function* lockOverlaps(log: Log) {
   if (!isAlwaysOn(log, "lock")) return
@@ -63,6 +62,8 @@ function* rateOverruns(log: Log) {
   const isReset = log.actions.some(({ step }) => step.control?.name === "rateLimit.reset")
   // Chaos delays a try after the limiter has let it start.
   if (!limiter || isReset || log.ever("chaos", "latency")) return
+  // A call that has booked its quota in the store may start this late without asking again.
+  const lateMs = limiter.shared ? Math.min(100, log.stalledMs) : 0
   const inTokens = typeof log.cost(1) === "object"
   for (const rule of limiter.limits ?? [limiter]) {
     const takesCost = inTokens === (rule.unit !== undefined)
@@ -80,7 +81,7 @@ function* rateOverruns(log: Log) {
         let spent = -refundable.reduce((sum, each) => sum + reserved(each) - kept(each), 0)
         for (const last of tries.slice(index).filter((each) => kept(each) > 0)) {
           spent += kept(last)
-          if (spent > mostWithin(rule, last.start.at - first.start.at, reserved(last)) + 0.001)
+          if (spent > mostWithin(rule, last.start.at - first.start.at + lateMs, reserved(last)) + 0.001)
             yield `tries ${first.id} to ${last.id} spent ${spent} from ${first.start.at} to ${last.start.at}`
         }
       }
@@ -89,11 +90,7 @@ function* rateOverruns(log: Log) {
 }
 
 export const limits: Record<string, Check> = {
-  "a lock has one holder": (log) => (changesSharing(log, "lock") ? [] : lockOverlaps(log)),
-  "a bulkhead keeps to its permits": (log) => (changesSharing(log, "bulkhead") ? [] : bulkheadOverflows(log)),
-  "a lock keeps its holder when `shared` changes": (log) => (changesSharing(log, "lock") ? lockOverlaps(log) : []),
-  "a bulkhead keeps its holders when `shared` changes": (log) =>
-    changesSharing(log, "bulkhead") ? bulkheadOverflows(log) : [],
-  "tries start within the rate limit": (log) => (log.stalledMs > 0 ? [] : rateOverruns(log)),
-  "tries start within the rate limit after a stall": (log) => (log.stalledMs > 0 ? rateOverruns(log) : [])
+  "a lock has one holder": lockOverlaps,
+  "a bulkhead keeps to its permits": bulkheadOverflows,
+  "tries start within the rate limit": rateOverruns
 }

@@ -1,23 +1,12 @@
 /** Nothing hangs or stays behind, and the policy still works afterwards. */
-import type { Call, Log } from "../log.ts"
-import { type Check, groupOf, hasBackgroundLoads, outerCalls, show } from "./check.ts"
+import type { Log } from "../log.ts"
+import { type Check, hasBackgroundLoads, show } from "./check.ts"
 
-/** The manual lists these deadlocks as the user's: two things taken in both orders, and nesting in two processes. */
+/** The manual lists this deadlock as the user's: holders of shared locks or permits in several processes, each waiting for a nested call. */
 const mayDeadlock = (log: Log) => {
   const waiting = log.calls.filter(({ end, parent }) => parent && !end)
-  const takesBothOrders = (keyOf: (call: Call) => unknown) => {
-    const nameOf = (call: Call) => groupOf(false, call.replica, keyOf(call))
-    const pairs = waiting.flatMap((call) => outerCalls(call).map((outer) => [nameOf(outer), nameOf(call)]))
-    const leadsTo = (from: unknown, to: unknown, hops: number): boolean =>
-      pairs.some(([a, b]) => a === from && a !== b && (b === to || (hops > 1 && leadsTo(b, to, hops - 1))))
-    return pairs.some(([key]) => leadsTo(key, key, 5))
-  }
-  const spansProcesses = log.history.hasReplica && (log.ever("bulkhead", "shared") || log.ever("lock", "shared"))
-  return (
-    (log.ever("lock") && takesBothOrders(({ options }) => options.lockKey ?? options.key)) ||
-    (log.ever("bulkhead") && takesBothOrders(({ options }) => options.key)) ||
-    (waiting.length > 0 && spansProcesses)
-  )
+  const replicas = new Set(waiting.flatMap(({ parent, replica }) => [replica, parent!.call.replica]))
+  return replicas.size > 1 && (log.ever("bulkhead", "shared") || log.ever("lock", "shared"))
 }
 
 export const liveness: Record<string, Check> = {
