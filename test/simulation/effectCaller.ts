@@ -21,7 +21,7 @@ export const effectCaller = (log: Log, replicas: ReadonlyArray<Replica>): Caller
       const isInterrupted = Cause.hasInterruptsOnly(exit.cause)
       if (isInterrupted && "work" in what) log.abort(what, INTERRUPTED)
       // `squash` would hide a defect behind the error that came before it.
-      const defect = exit.cause.reasons.find(Cause.isDieReason)?.defect
+      const defect = exit.cause.reasons.findLast(Cause.isDieReason)?.defect
       log.end(what, true, isInterrupted ? INTERRUPTED : (defect ?? Cause.squash(exit.cause)))
     })
 

@@ -60,6 +60,8 @@ export class Log {
   readonly events: Array<Moment & { replica: number; event: ResilienceEvent; call: Call | undefined }> = []
   /** Each use of a function in the spec, by the function's name. */
   readonly asked: Array<Moment & { name: string; about: any; isMistaken: boolean }> = []
+  /** What watched.ts gives for each function, so that one which several stages or specs have stays one function. */
+  readonly wrappers = new Map<unknown, unknown>()
   readonly loggedErrors: Array<unknown> = []
   /** How long the event loop was blocked in all. Any timer may be this late. */
   stalledMs = 0

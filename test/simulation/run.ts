@@ -22,7 +22,7 @@ const withLayer = (context: Context.Context<never>, layer: Layer.Layer<never>) =
 
 export const run = async (history: History, seed: number, form: Form) => {
   const { listens, spec = {}, steps = [], telemetry = false } = history
-  const world = new World(seed, history.yieldEvery)
+  const world = new World(seed, history)
   const log = new Log(history, form, world)
   const logger = Logger.make(({ logLevel, message }) => {
     if (logLevel === "Error") log.loggedErrors.push(message)

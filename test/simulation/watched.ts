@@ -7,8 +7,7 @@ const mapValues = (record: Spec, change: (value: any, name: string) => unknown) 
 
 export const watched = (log: Log, spec: Spec) => {
   const { mistake } = log.history
-  // A function that several stages have stays one function.
-  const wrappers = new Map<unknown, unknown>()
+  const { wrappers } = log
 
   const watch = (original: any, option: string) => {
     if (typeof original !== "function") return original

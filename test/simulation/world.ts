@@ -1,6 +1,7 @@
 /** Virtual time: a clock, a scheduler and a random source that jump from one timer to the next. */
 import { Clock, Context, Duration, Effect, Random, Scheduler } from "effect"
 import { Dice } from "./dice.ts"
+import type { History } from "./history.ts"
 
 /** `order` tells apart the things that happen at one time. */
 export interface Moment {
@@ -28,14 +29,18 @@ export class World {
   private readonly timers = new Set<Timer>()
   private readonly tasks: Array<() => void> = []
 
-  /** A fiber yields after `yieldEvery` operations. */
-  constructor(seed: number, yieldEvery = Infinity) {
+  /**
+   * A fiber yields after `yieldEvery` operations. With `inEffect`, chance depends only on the time, so that two runs
+   * stay alike even if one polls a store once more than the other.
+   */
+  constructor(seed: number, { inEffect, yieldEvery = Infinity }: Pick<History, "inEffect" | "yieldEvery">) {
     const dice = new Dice(~seed)
+    const draw = () => (inEffect ? new Dice(~seed ^ Math.round(this.now * 1000)) : dice).next()
     const dispatcher = { scheduleTask: (task: () => void) => void this.tasks.push(task), flush: () => this.runTasks() }
     this.context = Context.make(Clock.Clock, this.clock()).pipe(
       Context.add(Random.Random, {
-        nextDoubleUnsafe: () => dice.next(),
-        nextIntUnsafe: () => Math.floor(dice.next() * 2 ** 32)
+        nextDoubleUnsafe: draw,
+        nextIntUnsafe: () => Math.floor(draw() * 2 ** 32)
       }),
       Context.add(Scheduler.Scheduler, {
         executionMode: "async",

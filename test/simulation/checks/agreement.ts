@@ -11,7 +11,10 @@ export const agreement: Record<string, Check> = {
       if (!end || !When.rejected(end.value) || errors.includes(end.value) || !errors.some((error) => error.from))
         continue
       const { cause } = end.value as any
-      const isLaterFailure = cause instanceof TimeoutError || cause?.kind === "chaos"
+      const isLaterFailure =
+        cause instanceof TimeoutError ||
+        cause?.kind === "chaos" ||
+        tries.some((each) => cause?.kind === "bad" && each.end?.value === cause)
       if (!errors.includes(cause) && !isLaterFailure)
         yield `call ${id} got ${show(end.value)} with the cause ${show(cause)}`
     }

@@ -1,4 +1,5 @@
 /** A circuit opens, probes and closes when it should. These checks read its state from the events. */
+import { When } from "../../../src/index.ts"
 import type { Call, Log } from "../log.ts"
 import type { Moment } from "../world.ts"
 import {
@@ -83,6 +84,8 @@ export const breaker: Record<string, Check> = {
   *"no retry sleeps before a circuit that will be open"(log) {
     for (const { call, event, ...moment } of eventsOf(log, "RetryScheduled")) {
       if (!call || call.parent || event.delayMs === 0) continue
+      // A `when` that chooses our own rejections asks to wait after them.
+      if (When.rejected(event.error) && log.ever("retry", "when")) continue
       const until = openingBefore(log, call, moment)?.until ?? 0
       // An isolation can end at any time.
       if (until < Infinity && moment.at + event.delayMs < until - 1)

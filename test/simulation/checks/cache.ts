@@ -74,7 +74,7 @@ export const cache: Record<string, Check> = {
       const isFailed = end?.value instanceof Error || ["fallback", "bad"].includes(end?.value?.kind)
       if (!isFailed || aborted || parent?.aborted) continue
       const entry = entryFor(log, call, end)
-      if (entry && end!.value !== entry.value && isEarly(end!, entry.coversUntil))
+      if (entry && end!.value.from !== entry.value.from && isEarly(end!, entry.coversUntil))
         yield `call ${id} got ${show(end!.value)} at ${end!.at}, with an entry from ${entry.madeAt}`
     }
   },

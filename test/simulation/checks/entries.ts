@@ -6,7 +6,7 @@ import type { Moment } from "../world.ts"
 import { eventsOf, isBefore, isDisposed, mayShare, sourcesOf, usesControl } from "./check.ts"
 
 /** The stages whose `whenResult` calls a result a failure. */
-const JUDGES = ["fallback", "retry", "hedge", "throttle", "circuitBreaker", "bulkhead", "rateLimit"]
+const JUDGES = ["retry", "hedge", "throttle", "circuitBreaker", "bulkhead", "rateLimit"]
 
 export const isAlwaysJudged = (log: Log) => JUDGES.some((stage) => log.steady(stage)?.whenResult)
 
@@ -44,7 +44,9 @@ export const fateOf = (log: Log, { aborted, call, end }: Try, at: number) => {
   if (failed) return cache.keepError?.(value) ? "unknown" : "stays"
   if (value.kind === "bad" && JUDGES.some((stage) => log.ever(stage, "whenResult")))
     return isAlwaysJudged(log) && !cache.keepResult?.(value) ? "stays" : "unknown"
-  const isPrompt = !aborted && !call.plan.wrapped && !log.ever("hedge") && !hasSlowPredicate(log) && end!.at < at
+  // A listener may abort the run's last caller between the try's end and the cache.
+  const isStopped = aborted ?? sourcesOf(log, call).some((each) => each.aborted?.at === end!.at)
+  const isPrompt = !isStopped && !call.plan.wrapped && !log.ever("hedge") && !hasSlowPredicate(log) && end!.at < at
   const isDelivered = log.calls.some((each) => each.end?.value === value && each.end!.at < at)
   if (!isPrompt && !isDelivered) return "unknown"
   return isLeftOut(cache, value) ? "removed" : "replaced"

@@ -69,8 +69,9 @@ function* rateOverruns(log: Log) {
     const takesCost = inTokens === (rule.unit !== undefined)
     const reserved = ({ call }: Try) => (takesCost ? call.options.cost : undefined) ?? (rule.unit ? 0 : 1)
     const kept = (each: Try) => {
-      if (limiter.count === "failures" && (each.end?.value?.kind !== "down" || each.aborted || each.work.nested))
-        return 0
+      // A wrapped function is not told that it was given up.
+      const isGivenUp = each.aborted ?? (each.call.plan.wrapped && each.call.end?.value !== each.end?.value)
+      if (limiter.count === "failures" && (each.end?.value?.kind !== "down" || isGivenUp || each.work.nested)) return 0
       return Math.min(reserved(each), (takesCost ? each.work.reportCost : undefined) ?? Infinity)
     }
     const quotaOf = ({ call }: Try) => groupOf(limiter.shared, call.replica, call.options.key)
