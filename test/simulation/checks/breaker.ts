@@ -1,6 +1,6 @@
 /** A circuit opens, probes and closes when it should. These checks read its state from the events. */
 import { When } from "../../../src/index.ts"
-import type { Call, Log } from "../log.ts"
+import type { Call, Log, Try } from "../log.ts"
 import type { Moment } from "../world.ts"
 import {
   type Check,
@@ -10,6 +10,7 @@ import {
   isDisposed,
   isEarly,
   isLate,
+  NEVER,
   othersAt,
   overAt,
   toldTries,
@@ -48,6 +49,16 @@ export const breaker: Record<string, Check> = {
     for (const { event, ...moment } of eventsOf(log, "CircuitOpened")) {
       if (!/^(consecutiveFailures|failureRate|failureCount|timeoutCount)$/.test(event.reason)) continue
       if (!causes.some((cause) => cause.at <= moment.at)) yield `a circuit opened at ${moment.at} for ${event.reason}`
+    }
+  },
+
+  *"probeTimeout counts only the time that a probe ran"(log) {
+    const probeTimeout = log.steady("circuitBreaker")?.probeTimeout
+    if (log.ever("chaos", "latency")) return
+    for (const { at, event } of probeTimeout ? eventsOf(log, "CircuitOpened") : []) {
+      const isOverdue = ({ end, start }: Try) =>
+        !isEarly(end ?? NEVER, at - log.stalledMs) && !isLate(log, start, at - probeTimeout)
+      if (event.reason === "probeTimeout" && !log.tries.some(isOverdue)) yield `a circuit opened at ${at}`
     }
   },
 

@@ -74,7 +74,14 @@ export const cache: Record<string, Check> = {
       const isFailed = end?.value instanceof Error || ["fallback", "bad"].includes(end?.value?.kind)
       if (!isFailed || aborted || parent?.aborted) continue
       const entry = entryFor(log, call, end)
-      if (entry && end!.value.from !== entry.value.from && isEarly(end!, entry.coversUntil))
+      // A fallback may replace the entry too.
+      if (
+        !entry ||
+        end!.value.from === entry.value.from ||
+        (entry.value.kind === "bad" && log.ever("fallback", "whenResult"))
+      )
+        continue
+      if (isEarly(end!, entry.coversUntil))
         yield `call ${id} got ${show(end!.value)} at ${end!.at}, with an entry from ${entry.madeAt}`
     }
   },

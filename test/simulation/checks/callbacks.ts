@@ -57,10 +57,13 @@ export const mistakes: Record<string, Check> = {
     const { option, throws } = log.history.mistake ?? { throws: true }
     // A hedge can lose, and a stream's stages may judge it after its reader has left.
     if (throws || log.ever("hedge")) return
+    // A breaker that only observes does not judge a call that it would have refused.
+    if (option!.startsWith("circuitBreaker") && log.specs.some((spec) => spec.circuitBreaker?.mode === "observe"))
+      return
     for (const { about, isMistaken, ...moment } of log.asked) {
       const call = isMistaken ? tryBehind(log, about)?.call : undefined
       if (!call?.end || call.aborted || call.parent || call.plan.stream || !isBefore(moment, call.end)) continue
-      if (log.calls.length > 1 && mayShare(log, call)) continue
+      if (call.end.value?.kind === "abort" || (log.calls.length > 1 && mayShare(log, call))) continue
       const { value } = call.end
       if (!(value instanceof InvalidOptionsError && value.message.includes(option!.split(".")[1]!)))
         yield `call ${call.id} gave ${show(value)}`

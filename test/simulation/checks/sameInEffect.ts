@@ -1,8 +1,8 @@
 /** The Promise client and Effect do the same with one history, for as long as its order is defined. */
-import { RetryError } from "../../../src/index.ts"
+import { CircuitOpenError, RetryError } from "../../../src/index.ts"
 import { INTERRUPTED } from "../effectCaller.ts"
 import type { Call, Log } from "../log.ts"
-import { overAt } from "./check.ts"
+import { mayShare, overAt } from "./check.ts"
 
 const stepOf = ({ id }: Call) => id.split("/")[0]
 
@@ -18,7 +18,10 @@ const factsOf = (log: Log) => [
     const { aborted, end, id, items, parent } = call
     // An interruption has no reason to compare, and reaches a stream's reader sooner than an abort does.
     if (aborted) return { at: aborted.at, call, text: `call ${id} is given up` }
-    const isGivenUp = end?.value === INTERRUPTED || (parent?.aborted && end?.value === parent.aborted.reason)
+    // In Effect, a breaker withdraws a nested call from a queue by interrupting it.
+    const isWithdrawn = parent && end?.value instanceof CircuitOpenError
+    const isGivenUp =
+      end?.value === INTERRUPTED || isWithdrawn || (parent?.aborted && end?.value === parent.aborted.reason)
     const text = isGivenUp ? `call ${id} is given up` : `call ${id} gives ${[...items, end?.value].map(nameOf).join()}`
     return { at: end?.at ?? Infinity, call, text }
   })
@@ -30,9 +33,11 @@ const factsOf = (log: Log) => [
  */
 const firstRace = (log: Log) => {
   const crossesPromises = ({ parent, plan }: Call) => parent ?? plan.stream
+  // Two hedged tries of one call move apart too, until their nested calls share a run.
+  const moverOf = (call: Call) => (call.parent && mayShare(log, call) && log.ever("hedge") ? call.id : stepOf(call))
   const races = [...Map.groupBy(factsOf(log), ({ at }) => at)].filter(
     ([, facts]) =>
-      facts.some(({ call }) => crossesPromises(call)) && new Set(facts.map(({ call }) => stepOf(call))).size > 1
+      facts.some(({ call }) => crossesPromises(call)) && new Set(facts.map(({ call }) => moverOf(call))).size > 1
   )
   return Math.min(log.world.firstTie, ...races.map(([at]) => at))
 }
