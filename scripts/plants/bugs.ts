@@ -31,24 +31,44 @@ export const bugs: ReadonlyArray<Bug> = [
     "Bulkhead/rules"
   ),
   bug("lock: has two holders", "limit: () => 1", "limit: () => 2", "Lock/"),
+  bug("lock: forgets its holder when `shared` changes", "other.users.get(key)?.key", "undefined"),
   bug("lock: never forgets a key", "users.delete(key)", "undefined", "Lock/"),
-  bug("lock: wakes nobody when it is released", "this.storeWaiters.wakeFirst(key, now)", "undefined", "Lock/"),
-  bug("limiter: ignores a reported cost", "if (!this.isRefunded) this.set(", "if (false) this.set(", "RateLimiter/"),
-  bug("breaker: lets calls through while open", 'return "open"', 'return "pass"', "CircuitBreaker/"),
+  bug("lock: wakes nobody when it is released", "waiters.wakeFirst(key, nowOf(fiber))", "undefined", "Lock/"),
+  bug("limiter: ignores a reported cost", "this.isRefunded || depth > this.reportDepth", "true", "RateLimiter/"),
+  bug(
+    "limiter: lets a nested call replace the outer cost",
+    "if (charges.some(({ limiter }) => limiter === charge.limiter)) break",
+    ""
+  ),
+  bug("limiter: overfills a window after a late start", "charge.startLate()", "undefined"),
+  bug("breaker: lets calls through while open", 'return "open"', 'return "pass"', "CircuitBreaker/state"),
   bug(
     "breaker: sends one probe too many",
     "state.failures < settings.probes",
     "state.failures <= settings.probes",
     "CircuitBreaker/"
   ),
+  bug(
+    "breaker: stays half-open on errors that it ignores",
+    "!isTimeout(errorOf(exit)) && !isSlow(latency, breaker.settings)",
+    "false"
+  ),
   bug("breaker: never closes", "score.successes >= successThreshold", "false", "CircuitBreaker/"),
-  bug("breaker: counts our own rejections", 'if (isRejection(error)) return "ignored"', "", "outcome"),
-  bug("breaker: counts an abort", 'timeout > 0 && ran >= timeout / 2 ? "timeout" : "ignored"', '"failure"', "outcome"),
+  bug("breaker: counts our own rejections", "isRejection(error) || isStalled(error)", "isStalled(error)", "outcome"),
+  bug(
+    "breaker: counts an abort",
+    'timeoutMs > 0 && ran >= timeoutMs / 2 && !isStalled(reason) ? "timeout" : "ignored"',
+    '"failure"',
+    "outcome"
+  ),
   bug("retry: tries once too often", "attempts > retriesOf(settings)", "attempts > retriesOf(settings) + 1"),
   bug("retry: ignores Retry-After", "retryAfterOf(outcome, options.retryAfter)", "undefined", "retry/"),
+  bug("retry: sleeps before an open circuit", "(this.around.refusedFor?.(call, fiber) ?? 0) > delayMs", "false"),
+  bug("retry: brings back together all who were asked to wait", "hint > 0 && backoff.hasJitter", "false"),
+  bug("retry: never counts a stream's tries afresh", "isGoodRun(stream.takeRunMs(), error)", "false"),
   bug("retry: repeats a stream's items", "stream?.hasItems === true && !stream.resumes", "false", "retry/"),
-  bug("timeout: fires late", "expiresAt: now + duration", "expiresAt: now + duration + 1", "stages/timeout"),
-  bug("timeout: fires early", "expiresAt: now + duration", "expiresAt: now + duration - 1", "stages/timeout"),
+  bug("timeout: fires late", "expiresAt: now + duration", "expiresAt: now + duration + 1", "Layer/timed"),
+  bug("timeout: fires early", "expiresAt: now + duration", "expiresAt: now + duration - 1", "Layer/timed"),
   bug("cache: serves an entry past its ttl", "if (staleFor < 0)", "if (staleFor < 20)", "Cache/"),
   bug("cache: drops an entry before its ttl", "if (staleFor < 0)", "if (staleFor < -20)", "Cache/"),
   bug(
@@ -56,8 +76,49 @@ export const bugs: ReadonlyArray<Bug> = [
     "flight.superseded = true; this.current.delete(key)",
     "this.current.delete(key)"
   ),
+  bug(
+    "cache: keeps a result that another stage calls a failure",
+    "isChosen !== true && judges.isFailure(value)",
+    "false"
+  ),
+  bug(
+    "cache: keeps the entry after a result that is left out",
+    "basis.hasEntry ? backend.remove(env, key, basis) :",
+    "false ? undefined :"
+  ),
+  bug("cache: ignores ttlOf", "const given = ttlOf?.(value)", "const given = undefined"),
+  bug("cache: fails the call if ttlOf throws", "this.reportTtl(env, error)", "throw error"),
+  bug("cache: ignores softTimeout", "now + (settings.softTimeout ?? Infinity)", "Infinity"),
+  bug("cache: stops the load at softTimeout", "flights.prolong(fiber, key, until)", "undefined"),
+  bug("cache: ignores keepLoading", "nowOf(fiber) + keepLoading", "nowOf(fiber)"),
+  bug("cache: loads for longer than keepLoading", "nowOf(fiber) + keepLoading", "nowOf(fiber) + 2 * keepLoading"),
+  bug("cache: gives no stale result before a deadline", "Math.min(softAt, lastMomentBefore(deadline, now))", "softAt"),
+  bug("cache: never pauses its refreshes", "failures < 2 ? 0 :", "true ? 0 :", "Cache/"),
+  bug("cache: pauses after one failed refresh", "failures < 2 ? 0 :", "failures < 1 ? 0 :", "Cache/"),
   bug("single flight: shares nothing", "this.current.set(key, flight)", "undefined"),
-  bug("single flight: stops when any caller leaves", "flight.callers.size > 0 ||", ""),
+  bug(
+    "single flight: stops when any caller leaves",
+    "flight.callers.size > 0) return undefined",
+    "(flight.stop(), false)) return"
+  ),
+  bug(
+    "single flight: fails a joiner with the starter's abort",
+    "endedByStarter(flight, exit) && isWanted(fiber)",
+    "false"
+  ),
+  bug("single flight: ignores a joiner's totalTimeout", "shared === undefined || !terms.totalTimeout", "true"),
+  bug("nesting: finds no deadlock", "if (!stuck.includes(this)) return", "return"),
+  bug("nesting: finds no deadlock through a second wait", "groups.add(blockersOf(wait.wanted))", "undefined"),
+  bug(
+    "client: gives two orders of fields one cache key",
+    "const keys = Object.keys(value)",
+    "const keys = Object.keys(value).sort()",
+    "argumentKey"
+  ),
+  bug("ledger: asks a predicate again", "let answer = this.find(predicate, outcome)", "let answer"),
+  bug("ledger: loses a result that came too late", "isGivenUp ? this.discard?.(result) :", "isGivenUp ? undefined :"),
+  bug("rejection: loses its cause", "const cause = lastFailureIn(env)", "const cause = undefined"),
+  bug("hedge: takes our own queue for slowness", "rest <= EPSILON && !latest.isWaiting", "true"),
   bug("client: lets calls in while it drains", "this.draining !== undefined && !isControl", "false"),
   bug("client: leaves the drain's timer set", "done.then(() => timer?.cancel())", "done"),
   bug("client: leaves calls running at dispose", "call.stop({ reason: disposed.error })", "undefined")

@@ -113,7 +113,7 @@ export const breaker: Record<string, Check> = {
       if (change?.event._tag !== "CircuitHalfOpened") continue
       const running = tries.filter(
         (each) =>
-          isBefore(change, each.call.start) &&
+          isBefore(change, each.call === change.call ? each.start : each.call.start) &&
           isBefore(each.start, start) &&
           changeBefore(log, each.call, start) === change &&
           isBefore(start, overAt(each)) &&
