@@ -18,12 +18,7 @@ export const bugs: ReadonlyArray<Bug> = [
     "running + permits <= limit + 1",
     "Bulkhead/rules"
   ),
-  bug(
-    "bulkhead: leaves its last permit unused",
-    "running + permits <= limit",
-    "running === 0 || running + permits < limit",
-    "Bulkhead/rules"
-  ),
+  bug("bulkhead: counts each permit twice", "this.running += weight", "this.running += 2 * weight", "Bulkhead/"),
   bug(
     "bulkhead: admits a heavy call as a light one",
     "running + permits <= limit",
@@ -32,8 +27,9 @@ export const bugs: ReadonlyArray<Bug> = [
   ),
   bug("lock: has two holders", "limit: () => 1", "limit: () => 2", "Lock/"),
   bug("lock: forgets its holder when `shared` changes", "other.users.get(key)?.key", "undefined"),
+  bug("lock: is one for all keys", 'id: { stage: "lock", name, key }', 'id: { stage: "lock", name, key: "" }'),
   bug("lock: never forgets a key", "users.delete(key)", "undefined", "Lock/"),
-  bug("lock: wakes nobody when it is released", "waiters.wakeFirst(key, nowOf(fiber))", "undefined", "Lock/"),
+  bug("lock: wakes nobody when it is released", "waiters.wakeFirst(key, now)", "undefined", "Lock/"),
   bug("limiter: ignores a reported cost", "this.isRefunded || depth > this.reportDepth", "true", "RateLimiter/"),
   bug(
     "limiter: lets a nested call replace the outer cost",
@@ -104,6 +100,11 @@ export const bugs: ReadonlyArray<Bug> = [
   bug(
     "single flight: fails a joiner with the starter's abort",
     "endedByStarter(flight, exit) && isWanted(fiber)",
+    "false"
+  ),
+  bug(
+    "single flight: fails a joiner with the starter's totalTimeout",
+    "ownTimeouts.get(error)?.duration === terms.totalTimeout",
     "false"
   ),
   bug("single flight: ignores a joiner's totalTimeout", "shared === undefined || !terms.totalTimeout", "true"),

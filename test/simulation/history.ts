@@ -34,6 +34,8 @@ export interface Plan {
   readonly abortAtEvent?: number
   /** Goes through `wrap`, with the caller's signal as an argument. */
   readonly wrapped?: true
+  /** The wrapped function has the caller's signal from a closure, so `wrap` cannot put the try's in its place. */
+  readonly closesOver?: true
   /** In place of the signal, the argument is an object with these fields, and `wrap` makes the cache key from it. */
   readonly sortBy?: string
   readonly stream?: { resume?: true; idleTimeout?: number; leaveAfter?: number; readMs?: number }
@@ -112,11 +114,13 @@ export const drawHistory = (seed: number): History => {
   const streams = feature("streams", 0.3)
   const usesControl = feature("usesControl", 0.2)
   const wraps = ofPromises("wraps", 0.3)
-  const fails = dice.pick([0.1, 0.4, 0.8])
+  // Many calls ask for one thing, as they must for an entry to go through several loads.
+  const repeats = isOn("repeats", 0.1)
+  const fails = isOn("fails", 0) ? 0.7 : dice.pick([0.1, 0.4, 0.8])
   const stageShare = dice.pick(theme ? [0, 0.15] : [0.15, 0.3, 0.6])
   const optionShare = dice.pick([0.1, 0.3])
-  const callShare = dice.pick([0.05, 0.3])
-  const span = dice.pick([1, 10, 60])
+  const callShare = dice.pick(repeats ? [0, 0.05] : [0.05, 0.3])
+  const span = dice.pick(repeats ? [10, 60, 150] : [1, 10, 60])
 
   // Round times make things happen together. Two runs can be compared only until they do.
   const time = (ms: number) => (inEffect ? Math.round((ms + dice.next()) * 1000) / 1000 : ms)
@@ -126,7 +130,7 @@ export const drawHistory = (seed: number): History => {
     const table = stageOptions[name]!
     const needed = Object.fromEntries(Object.entries(table).filter(([option]) => needs.includes(`${name}.${option}`)))
     for (let draws = 0; draws < 50; draws++) {
-      const options = { ...drawFrom(dice, table, optionShare), ...drawFrom(dice, needed, 1) }
+      const options = { ...drawFrom(dice, table, optionShare), ...drawFrom(dice, needed, 1), ...theme?.sets?.[name] }
       const stage = { [name]: Object.keys(options).length === 0 || options }
       if (isValid(stage)) return isValid({ ...spec, ...stage }) ? stage : {}
     }
@@ -175,11 +179,15 @@ export const drawHistory = (seed: number): History => {
     const stream = isTop && !wrapped && streams()
     const streamOptions = { resume: [true], idleTimeout: [26], leaveAfter: [1, 2], readMs: [time(15)] }
     return given<Plan>({
-      options: drawFrom(dice, stream ? streamCallOptions : callOptions, callShare),
+      options: {
+        ...drawFrom(dice, stream ? streamCallOptions : callOptions, callShare),
+        ...(repeats && !stream && { cacheKey: "x" })
+      },
       tries: dice.several(3, () => drawWork(wrapped ? Infinity : depth, stream)),
       abortAfter: isTop && aborts() && soon(),
       abortAtEvent: isTop && abortsInListener() && dice.pick([1, 1, 2, 3, 5]),
       wrapped,
+      closesOver: wrapped && dice.chance(0.5),
       sortBy: wrapped && dice.chance(0.3) && dice.pick(["name,age", "age,name"]),
       stream: stream && drawFrom(dice, streamOptions, 0.4)
     })
@@ -195,9 +203,9 @@ export const drawHistory = (seed: number): History => {
     return { reconfigure: dice.chance(0.2) ? { [name]: false } : drawStage(spec, name) }
   }
 
-  const steps = dice.several(14, () =>
+  const drawStep = () =>
     given<Step>({ at: time(5 * Math.floor(dice.next() * span)), onReplica: onReplica(), ...drawAction() })
-  )
+  const steps = [...dice.several(14, drawStep), ...(repeats ? dice.several(10, drawStep) : [])]
   // A look at the state, a little after some of the calls.
   for (const { at, call } of steps.slice()) {
     for (const name of ["bulkhead.state", "rateLimit.state"] as const) {

@@ -159,6 +159,9 @@ export const stageOptions: Readonly<Record<string, Table>> = {
 /** What a spec has beside its stages. */
 export const specOptions: Table = { name: "Each history has one policy", onDiscard: [discard] }
 
+/** No other timeout is this long, so an error tells whose it was. */
+export const CALL_TOTAL_TIMEOUTS = [28, 90]
+
 export const callOptions: Table = {
   key: KEYS,
   cacheKey: always("x", "x", "y", undefined),
@@ -168,7 +171,7 @@ export const callOptions: Table = {
   permits: [1, 2],
   cost: [0, 2, 3],
   timeout: [false, 20],
-  totalTimeout: [false, 28, 90],
+  totalTimeout: [false, ...CALL_TOTAL_TIMEOUTS],
   data: "It is the call itself, so that each event names its call"
 }
 

@@ -80,7 +80,10 @@ export const promiseCaller = (log: Log, clients: ReadonlyArray<SpecClient>): Cal
   const throughWrap = (call: Call, options: { signal: AbortSignal | undefined }) => {
     const { plan, replica } = call
     const withSignal = (signal: AbortSignal) => work(call, { signal })
-    if (!plan.sortBy) return clients[replica]!.wrap(withSignal, () => options)(options.signal!)
+    if (!plan.sortBy) {
+      const fn = plan.closesOver ? () => withSignal(options.signal!) : withSignal
+      return clients[replica]!.wrap(fn, () => options)(options.signal!)
+    }
     const sort = Object.fromEntries(plan.sortBy.split(",").map((field) => [field, 1]))
     callsBySort.set(sort, { call, options })
     return sorters[replica]!(sort)

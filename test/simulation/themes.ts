@@ -5,12 +5,14 @@ export type Feature =
   | "abortsInListener"
   | "disposes"
   | "endures"
+  | "fails"
   | "hangs"
   | "ignores"
   | "looks"
   | "nests"
   | "onReplica"
   | "reconfigures"
+  | "repeats"
   | "reports"
   | "stalls"
   | "streams"
@@ -20,6 +22,8 @@ export type Feature =
 export interface Theme {
   /** Each is a stage, or "stage.option", that the spec must have. */
   readonly has: ReadonlyArray<string>
+  /** Options of those stages that are not left to chance. */
+  readonly sets?: Readonly<Record<string, object>>
   /** What the users do often. */
   readonly does: ReadonlyArray<Feature>
 }
@@ -34,22 +38,29 @@ export const themes: ReadonlyArray<Theme> = [
   theme("bulkhead", "reconfigures", "looks"),
   theme("cache circuitBreaker.consecutiveFailures", "wraps", "aborts"),
   theme("cache timeout.cooperative", "ignores", "hangs", "aborts", "disposes"),
-  theme("cache.staleWhileRevalidate cache.keepResult"),
-  theme("cache.staleWhileRevalidate cache.ttlOf"),
-  theme("cache.staleWhileRevalidate circuitBreaker.whenResult"),
-  theme("cache.staleIfError retry.whenResult"),
-  theme("cache.staleIfError timeout", "nests", "hangs"),
-  theme("cache.staleIfError cache.softTimeout", "hangs"),
-  theme("cache.keepLoading", "aborts"),
+  theme("singleFlight", "repeats", "wraps", "aborts"),
+  theme("cache.staleWhileRevalidate cache.keepResult", "repeats"),
+  theme("cache.staleWhileRevalidate cache.ttlOf", "repeats"),
+  theme("cache.staleWhileRevalidate circuitBreaker.whenResult", "repeats"),
+  { ...theme("cache", "repeats", "fails"), sets: { cache: { ttl: 0, staleWhileRevalidate: 1000 } } },
+  theme("cache.staleIfError retry.whenResult", "repeats"),
+  { ...theme("cache timeout", "repeats", "nests", "hangs"), sets: { cache: { ttl: 0, staleIfError: 1000 } } },
+  theme("cache.staleIfError cache.softTimeout", "repeats", "hangs"),
+  theme("cache.keepLoading", "repeats", "aborts"),
   theme("cache.keepLoading", "aborts", "usesControl"),
   theme("circuitBreaker.consecutiveFailures", "streams"),
   theme("circuitBreaker.consecutiveFailures lock", "nests", "onReplica"),
   theme("circuitBreaker.consecutiveFailures circuitBreaker.when retry"),
   theme("circuitBreaker.consecutiveFailures circuitBreaker.probeTimeout rateLimit"),
   theme("rateLimit.algorithm", "stalls"),
+  {
+    ...theme("rateLimit", "repeats", "stalls"),
+    sets: { rateLimit: { algorithm: "sliding-window", limit: 2, per: 130, maxWait: 1000 } }
+  },
+  theme("rateLimit.limits", "nests", "reports", "looks"),
   theme("rateLimit", "nests", "reports", "looks"),
   theme("rateLimit", "aborts", "abortsInListener", "looks"),
   theme("rateLimit.shared", "aborts", "onReplica"),
-  theme("retry", "streams", "endures"),
+  { ...theme("retry", "streams", "endures"), sets: { retry: { retries: 1 } } },
   theme("retry.whenResult hedge timeout", "ignores", "aborts")
 ]

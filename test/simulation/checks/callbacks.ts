@@ -1,7 +1,7 @@
 /** How the spec's functions are called. */
 import { InvalidOptionsError } from "../../../src/index.ts"
 import type { Log } from "../log.ts"
-import { type Check, isBefore, mayShare, show, tryBehind } from "./check.ts"
+import { type Check, eventsOf, isBefore, mayShare, show, sourcesOf, tryBehind } from "./check.ts"
 
 const discardsOf = (log: Log, result: unknown) =>
   log.asked.filter(({ about, name }) => name === "discard" && about === result)
@@ -40,7 +40,12 @@ export const callbacks: Record<string, Check> = {
       const { length } = discardsOf(log, end.value)
       const mayBeKept = log.ever("cache") && mayShare(log, call)
       const isSeen = log.calls.some((each) => each.end?.value === end.value)
-      if (length > 1 || (length === 0 && !isSeen && !mayBeKept))
+      // An interruption can land just after any Effect has returned, so a listener's abort may take a result that is out.
+      const isTaken = eventsOf(log, "CallEnded").some(
+        ({ call: ended, event }) =>
+          event.outcome === "success" && ended?.end?.failed && sourcesOf(log, call).includes(ended)
+      )
+      if (length > 1 || (length === 0 && !isSeen && !mayBeKept && !isTaken))
         yield `the result of try ${id} was discarded ${length} times`
     }
   }

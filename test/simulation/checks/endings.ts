@@ -2,6 +2,7 @@
 import { DisposedError, InvalidOptionsError, RetryError, TimeoutError, When } from "../../../src/index.ts"
 import { INTERRUPTED } from "../effectCaller.ts"
 import type { Call, Log } from "../log.ts"
+import { CALL_TOTAL_TIMEOUTS } from "../options.ts"
 import {
   type Check,
   isBefore,
@@ -118,6 +119,17 @@ export const endings: Record<string, Check> = {
     for (const call of log.calls.filter((each) => mayShare(log, each))) {
       const due = call.start.at + (call.options.totalTimeout || Infinity)
       if (isLate(log, call.end, due)) yield `call ${call.id} ran past ${due}`
+    }
+  },
+
+  *"one caller's totalTimeout fails no other"(log) {
+    // A nested call's timeout may be what the shared try threw.
+    const ofNested = new Set(log.calls.flatMap(({ end, parent }) => (parent ? [end?.value] : [])))
+    for (const { end, id, options } of log.calls) {
+      if (!(end?.value instanceof TimeoutError) || ofNested.has(end.value)) continue
+      const duration = Number(/after (\d+) ms/.exec(end.value.message)?.[1])
+      if (duration !== options.totalTimeout && CALL_TOTAL_TIMEOUTS.includes(duration))
+        yield `call ${id} got ${show(end.value)}`
     }
   },
 

@@ -24,8 +24,8 @@ export const ttlOf = (cache: Spec, value: unknown): number =>
 export const isLeftOut = (cache: Spec, result: unknown) =>
   cache.keepResult?.(result) === false || cache.ttlOf?.(result) === 0
 
-/** The cache's options, if the runs for the call's key follow one another, and nothing else can change its entry. */
-export const undisturbed = (log: Log, call: Call) => {
+/** The cache's options, if until then the runs for the call's key follow one another, and nothing else changes its entry. */
+export const undisturbed = (log: Log, call: Call, until?: Moment) => {
   const cache = log.steady("cache")
   const isSmall = cache?.capacity === 1 || cache?.maxSize === 2
   if (!mayShare(log, call) || isSmall || usesControl(log, "cache") || isDisposed(log) || log.ever("chaos"))
@@ -33,7 +33,9 @@ export const undisturbed = (log: Log, call: Call) => {
   // A nested call's own run is not kept, and a refresh takes the place of a run that is under way.
   const disturbs = (each: Call) =>
     each.options.refresh || each.replica !== call.replica || (each.parent && each !== call)
-  return sourcesOf(log, call).some(disturbs) ? undefined : cache
+  return sourcesOf(log, call).some((each) => each.start.at <= (until?.at ?? Infinity) && disturbs(each))
+    ? undefined
+    : cache
 }
 
 /** What the try has done to its key's entry by the time `at`. */
@@ -54,7 +56,7 @@ export const fateOf = (log: Log, { aborted, call, end }: Try, at: number) => {
 
 /** The last change to the entry of the call's key before `until`, if it is known and came before the call. */
 export const lastChange = (log: Log, call: Call, until: Moment | undefined) => {
-  if (!undisturbed(log, call)) return undefined
+  if (!undisturbed(log, call, until)) return undefined
   const change = sourcesOf(log, call)
     .flatMap(({ tries }) => tries)
     .filter(({ end }) => isBefore(end, until))

@@ -14,7 +14,7 @@ const pauseAfter = (failures: number) => (failures < 2 ? 0 : Math.min(5000, 250 
 /** Each call that was served by `staleWhileRevalidate`, with the earlier tries and failed refreshes of its key. */
 const staleHitsOf = (log: Log) =>
   hitsOf(log).flatMap(({ call, how, moment }) => {
-    if (how !== "stale" || !undisturbed(log, call)) return []
+    if (how !== "stale" || !undisturbed(log, call, moment)) return []
     const sources = sourcesOf(log, call)
     const tries = sources.flatMap((each) => each.tries).filter(({ start }) => isBefore(start, moment))
     const failures = eventsOf(log, "CacheRefreshFailed").filter(
