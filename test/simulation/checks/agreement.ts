@@ -28,6 +28,7 @@ export const agreement: Record<string, Check> = {
       const tags = ["HedgeStarted", "AttemptEnded", "Rejected", "ChaosInjected"]
       const first = log.events.find((each) => each.call === call && tags.includes(each.event._tag))
       const sent = call.tries[0]?.start.at ?? Infinity
+      if (isBefore(call.tries[0]?.end, first)) continue
       if (first?.event._tag === "HedgeStarted" && isEarly(first, sent + delay - log.stalledMs))
         yield `call ${call.id} hedged at ${first.at}, and sent its first try at ${sent}`
     }

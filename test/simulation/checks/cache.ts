@@ -42,9 +42,12 @@ export const cache: Record<string, Check> = {
       const grace =
         { hit: 0, stale: options.staleWhileRevalidate ?? 0 }[how as string] ??
         Math.max(options.staleWhileRevalidate ?? 0, options.staleIfError ?? 0)
-      const made = tryBehind(log, value)?.end
-      if (made && isLate(log, moment, made.at + ttl + grace))
-        yield `call ${call.id} got a ${how} from ${made.at} at ${moment.at}`
+      // A try may pass on the error of its nested call.
+      const made = log.tries.flatMap(({ end }) =>
+        value?.from && end?.value?.from === value.from && isBefore(end, moment) ? end!.at : []
+      )
+      if (made.length > 0 && isLate(log, moment, Math.max(...made) + ttl + grace))
+        yield `call ${call.id} got a ${how} from ${made.join()} at ${moment.at}`
     }
   },
 

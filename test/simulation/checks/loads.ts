@@ -53,7 +53,9 @@ export const loads: Record<string, Check> = {
 
   *"a load goes on after keepLoading, softTimeout or a stale hit"(log) {
     if (log.specs.length > 1 || log.ever("hedge")) return
-    for (const { aborted, call, end, id, start } of toldTries(log)) {
+    for (const { aborted, call, end, id, start, work } of toldTries(log)) {
+      // In Effect, a breaker withdraws a nested call by interrupting the try around it.
+      if (work.nested && log.form === "effect" && log.ever("circuitBreaker")) continue
       const cache = !call.parent && isBefore(aborted, end) && undisturbed(log, call)
       if (!cache || !call.end) continue
       const due = Math.min(

@@ -33,8 +33,9 @@ const factsOf = (log: Log) => [
  */
 const firstRace = (log: Log) => {
   const crossesPromises = ({ parent, plan }: Call) => parent ?? plan.stream
-  // Two hedged tries of one call move apart too, until their nested calls share a run.
-  const moverOf = (call: Call) => (call.parent && mayShare(log, call) && log.ever("hedge") ? call.id : stepOf(call))
+  // A nested call also races with a hedge that has no delay, and with another hedged try's call whose run it shares.
+  const meetsHedge = (call: Call) => log.specs.some(({ hedge }) => hedge && (hedge.delay === 0 || mayShare(log, call)))
+  const moverOf = (call: Call) => (call.parent && meetsHedge(call) ? call.id : stepOf(call))
   const races = [...Map.groupBy(factsOf(log), ({ at }) => at)].filter(
     ([, facts]) =>
       facts.some(({ call }) => crossesPromises(call)) && new Set(facts.map(({ call }) => moverOf(call))).size > 1
