@@ -1,5 +1,5 @@
 /** A circuit opens, probes and closes when it should. These checks read its state from the events. */
-import { When } from "../../../src/index.ts"
+import { RateLimitError, When } from "../../../src/index.ts"
 import type { Call, Log, Try } from "../log.ts"
 import type { Moment } from "../world.ts"
 import {
@@ -16,6 +16,7 @@ import {
   toldTries,
   usesControl
 } from "./check.ts"
+import { hitsOf } from "./entries.ts"
 
 const enforcing = (log: Log) =>
   log.steady("circuitBreaker")?.mode === "observe" ? undefined : log.steady("circuitBreaker")
@@ -37,12 +38,25 @@ const openingBefore = (log: Log, call: Call, moment: Moment) => {
     : undefined
 }
 
+/** Whether a load ran on to the deadline of a nested call that had got a stale result, and had half of that timeout's time. */
+const isCutByDeadline = (log: Log, { aborted, call, start }: Try) =>
+  aborted &&
+  hitsOf(log).some(
+    ({ call: { options, parent }, how, moment }) =>
+      how === "stale-if-error" &&
+      options.cacheKey === call.options.cacheKey &&
+      parent &&
+      isBefore(moment, aborted) &&
+      !isLate(log, start, (parent.start.at + aborted.at) / 2)
+  )
+
 export const breaker: Record<string, Check> = {
   *"only the dependency's failures open a circuit"(log) {
     const causes = [
       ...log.tries.flatMap(({ end }) => (end?.value?.from && end.value.kind !== "ok" ? end : [])),
       ...eventsOf(log, "TimedOut"),
       ...eventsOf(log, "ChaosInjected"),
+      ...log.tries.flatMap((each) => (isCutByDeadline(log, each) ? each.aborted! : [])),
       // A try may throw what its nested call threw, such as the error of a disposed client.
       ...log.calls.flatMap(({ end, parent }) => (parent && end?.failed ? end : []))
     ]
@@ -95,8 +109,8 @@ export const breaker: Record<string, Check> = {
   *"no retry sleeps before a circuit that will be open"(log) {
     for (const { call, event, ...moment } of eventsOf(log, "RetryScheduled")) {
       if (!call || call.parent || event.delayMs === 0) continue
-      // A `when` that chooses our own rejections asks to wait after them.
-      if (When.rejected(event.error) && log.ever("retry", "when")) continue
+      // A RateLimitError asks for its own wait, and so does a `when` that chooses our own rejections.
+      if (event.error instanceof RateLimitError || (When.rejected(event.error) && log.ever("retry", "when"))) continue
       const until = openingBefore(log, call, moment)?.until ?? 0
       // An isolation can end at any time.
       if (until < Infinity && moment.at + event.delayMs < until - 1)

@@ -63,7 +63,8 @@ function* rateOverruns(log: Log) {
   // Chaos delays a try after the limiter has let it start.
   if (!limiter || isReset || log.ever("chaos", "latency")) return
   // A call that has booked its quota in the store may start this late without asking again.
-  const lateMs = limiter.shared ? Math.min(100, log.stalledMs) : 0
+  // A fiber that yields once it has been let start is as late as the stall that comes between.
+  const lateMs = Math.min(log.stalledMs, log.history.yieldEvery ? Infinity : limiter.shared ? 100 : 0)
   const inTokens = typeof log.cost(1) === "object"
   for (const rule of limiter.limits ?? [limiter]) {
     const takesCost = inTokens === (rule.unit !== undefined)

@@ -2,7 +2,7 @@
 import { CircuitOpenError, RetryError } from "../../../src/index.ts"
 import { INTERRUPTED } from "../effectCaller.ts"
 import type { Call, Log } from "../log.ts"
-import { mayShare, overAt } from "./check.ts"
+import { overAt } from "./check.ts"
 
 const stepOf = ({ id }: Call) => id.split("/")[0]
 
@@ -33,12 +33,13 @@ const factsOf = (log: Log) => [
  */
 const firstRace = (log: Log) => {
   const crossesPromises = ({ parent, plan }: Call) => parent ?? plan.stream
-  // A nested call also races with a hedge that has no delay, and with another hedged try's call whose run it shares.
-  const meetsHedge = (call: Call) => log.specs.some(({ hedge }) => hedge && (hedge.delay === 0 || mayShare(log, call)))
-  const moverOf = (call: Call) => (call.parent && meetsHedge(call) ? call.id : stepOf(call))
-  const races = [...Map.groupBy(factsOf(log), ({ at }) => at)].filter(
-    ([, facts]) =>
-      facts.some(({ call }) => crossesPromises(call)) && new Set(facts.map(({ call }) => moverOf(call))).size > 1
+  const isInside = (inner: Call, outer: Call) => inner.id.startsWith(`${outer.id}/`)
+  // The calls inside two hedged tries move apart too, and a hedge with no delay races with its own first try.
+  const hedgesAtOnce = log.specs.some(({ hedge }) => hedge?.delay === 0)
+  const moveApart = (a: Call, b: Call) =>
+    stepOf(a) !== stepOf(b) || (a !== b && log.ever("hedge") && (hedgesAtOnce || !(isInside(a, b) || isInside(b, a))))
+  const races = [...Map.groupBy(factsOf(log), ({ at }) => at)].filter(([, facts]) =>
+    facts.some((a) => crossesPromises(a.call) && facts.some((b) => moveApart(a.call, b.call)))
   )
   return Math.min(log.world.firstTie, ...races.map(([at]) => at))
 }
