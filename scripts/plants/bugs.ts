@@ -49,6 +49,7 @@ export const bugs: ReadonlyArray<Bug> = [
     "!isTimeout(errorOf(exit)) && !isSlow(latency, breaker.settings)",
     "false"
   ),
+  bug("breaker: counts our own queue toward probeTimeout", "if (left > EPSILON) return expireIn(left, frame)", ""),
   bug("breaker: never closes", "score.successes >= successThreshold", "false", "CircuitBreaker/"),
   bug("breaker: counts our own rejections", "isRejection(error) || isStalled(error)", "isStalled(error)", "outcome"),
   bug(
@@ -97,17 +98,13 @@ export const bugs: ReadonlyArray<Bug> = [
     "flight.callers.size > 0) return undefined",
     "(flight.stop(), false)) return"
   ),
-  bug(
-    "single flight: fails a joiner with the starter's abort",
-    "endedByStarter(flight, exit) && isWanted(fiber)",
-    "false"
-  ),
+  bug("single flight: fails a joiner with the starter's abort", "frame.caller.starter?.aborted === true", "false"),
   bug(
     "single flight: fails a joiner with the starter's totalTimeout",
-    "ownTimeouts.get(error)?.duration === terms.totalTimeout",
+    "ownTimeouts.get(error)?.duration === timeoutOf(starter)",
     "false"
   ),
-  bug("single flight: ignores a joiner's totalTimeout", "shared === undefined || !terms.totalTimeout", "true"),
+  bug("single flight: ignores a joiner's totalTimeout", "shared && ownTimeoutOf(terms, shared.terms)", "undefined"),
   bug("nesting: finds no deadlock", "if (!stuck.includes(this)) return", "return"),
   bug("nesting: finds no deadlock through a second wait", "groups.add(blockersOf(wait.wanted))", "undefined"),
   bug(

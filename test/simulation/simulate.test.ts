@@ -4,11 +4,11 @@ import { run } from "./run.ts"
 import { shrink } from "./shrink.ts"
 import { checkNames, explain, search } from "./simulate.ts"
 
-const SEEDS = 3000
+const SEEDS = 12_000
 
 describe(`in ${SEEDS} histories`, () => {
   let failures: Awaited<ReturnType<typeof search>>
-  beforeAll(async () => void (failures = await search(0, SEEDS)), 300_000)
+  beforeAll(async () => void (failures = await search(0, SEEDS)), 600_000)
 
   it.each(checkNames)("%s", async (check) => {
     const [seed] = failures[check] ?? []
