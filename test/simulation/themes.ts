@@ -51,7 +51,10 @@ export const themes: ReadonlyArray<Theme> = [
   theme("circuitBreaker.consecutiveFailures", "streams"),
   theme("circuitBreaker.consecutiveFailures lock", "nests", "onReplica"),
   theme("circuitBreaker.consecutiveFailures circuitBreaker.when retry"),
-  theme("circuitBreaker.consecutiveFailures circuitBreaker.probeTimeout rateLimit"),
+  {
+    ...theme("circuitBreaker.consecutiveFailures circuitBreaker.probeTimeout rateLimit", "repeats"),
+    sets: { circuitBreaker: { openFor: 10 }, rateLimit: { limit: 1, per: 40, maxWait: 1000 } }
+  },
   theme("rateLimit.algorithm", "stalls"),
   {
     ...theme("rateLimit", "repeats", "stalls"),

@@ -76,3 +76,12 @@ export const othersAt = (log: Log, call: Call, at: number) =>
       other.start.at <= at &&
       sourcesOf(log, other).some(({ end, start }) => start.at <= at && !isEarly(end ?? NEVER, at - log.stalledMs))
   )
+
+const isInsideOtherClient = ({ parent, replica }: Call): boolean =>
+  parent !== undefined && (parent.call.replica !== replica || isInsideOtherClient(parent.call))
+
+/** The tries that report a cost in units from inside another client's call. In Effect, that client's limiter gets it too. */
+export const outwardReports = (log: Log) =>
+  typeof log.cost(1) === "object"
+    ? log.tries.filter(({ call, work }) => work.reportCost !== undefined && isInsideOtherClient(call))
+    : []

@@ -125,8 +125,11 @@ export const endings: Record<string, Check> = {
   *"one caller's totalTimeout fails no other"(log) {
     // A nested call's timeout may be what the shared try threw.
     const ofNested = new Set(log.calls.flatMap(({ end, parent }) => (parent ? [end?.value] : [])))
-    for (const { end, id, options } of log.calls) {
+    const usual = Math.min(...log.specs.map(({ totalTimeout }) => totalTimeout?.duration ?? Infinity))
+    for (const { end, id, options, start } of log.calls) {
       if (!(end?.value instanceof TimeoutError) || ofNested.has(end.value)) continue
+      // The call's own time may be up at the same moment.
+      if (!isEarly(end, start.at + ((options.totalTimeout ?? usual) || Infinity))) continue
       const duration = Number(/after (\d+) ms/.exec(end.value.message)?.[1])
       if (duration !== options.totalTimeout && CALL_TOTAL_TIMEOUTS.includes(duration))
         yield `call ${id} got ${show(end.value)}`

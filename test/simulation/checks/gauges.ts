@@ -1,7 +1,7 @@
 /** What `state()` says during a history is what the tries add up to. */
 import type { Spec } from "../history.ts"
 import type { Log, Try } from "../log.ts"
-import { type Check, isCooperative, isDisposed, overAt, usesControl } from "./check.ts"
+import { type Check, isCooperative, isDisposed, outwardReports, overAt, usesControl } from "./check.ts"
 
 /** Each answer of the stage's `state()`, with the tries of its key that had started. None may start or end just then. */
 const statesOf = (log: Log, stage: string) =>
@@ -52,6 +52,7 @@ export const gauges: Record<string, Check> = {
       usesControl(log, "rateLimit.pause")
     )
       return
+    if (log.form === "effect" && outwardReports(log).length > 0) return
     for (const { at, state, tries } of statesOf(log, "rateLimit")) {
       for (const [index, rule] of (limiter.limits ?? [limiter]).entries()) {
         const [least, most] = remainingOf(log, rule, tries, at)

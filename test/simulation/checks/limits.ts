@@ -2,7 +2,7 @@
 import type { Spec } from "../history.ts"
 import { type Call, type Log, type Try } from "../log.ts"
 import type { Moment } from "../world.ts"
-import { type Check, groupOf, isDisposed, isBefore, overAt, toldTries } from "./check.ts"
+import { type Check, groupOf, isDisposed, isBefore, outwardReports, overAt, toldTries } from "./check.ts"
 
 const isAlwaysOn = (log: Log, stage: string) => log.specs.every((spec) => spec[stage])
 const isAlwaysShared = (log: Log, stage: string) => log.specs.every((spec) => spec[stage]?.shared)
@@ -57,16 +57,23 @@ const mostWithin = ({ algorithm = "token-bucket", limit, per, burst = limit }: S
   return ms > per - 0.01 ? Infinity : algorithm === "fixed-window" ? 2 * limit : limit
 }
 
+/** How much of a stall may come between a call's turn and its start, unknown to the limit. */
+const mostLateness = (log: Log, { shared }: Spec, { algorithm }: Spec) => {
+  // Only a sliding window counts a call from its start, and a fiber may yield even after that.
+  if (algorithm !== "sliding-window" || log.history.yieldEvery) return Infinity
+  // A call that has booked its quota in the store may be this late without asking again.
+  return shared ? 100 : 0
+}
+
 function* rateOverruns(log: Log) {
   const limiter = log.steady("rateLimit")
   const isReset = log.actions.some(({ step }) => step.control?.name === "rateLimit.reset")
   // Chaos delays a try after the limiter has let it start.
   if (!limiter || isReset || log.ever("chaos", "latency")) return
-  // A call that has booked its quota in the store may start this late without asking again.
-  // A fiber that yields once it has been let start is as late as the stall that comes between.
-  const lateMs = Math.min(log.stalledMs, log.history.yieldEvery ? Infinity : limiter.shared ? 100 : 0)
+  if (log.form === "effect" && outwardReports(log).length > 0) return
   const inTokens = typeof log.cost(1) === "object"
   for (const rule of limiter.limits ?? [limiter]) {
+    const lateMs = Math.min(log.stalledMs, mostLateness(log, limiter, rule))
     const takesCost = inTokens === (rule.unit !== undefined)
     const reserved = ({ call }: Try) => (takesCost ? call.options.cost : undefined) ?? (rule.unit ? 0 : 1)
     const kept = (each: Try) => {

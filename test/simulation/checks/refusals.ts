@@ -90,8 +90,9 @@ export const refusals: Record<string, Check> = {
       return
     for (const { aborted, call, id, start } of toldTries(log)) {
       const due = start.at + (call.options.timeout ?? duration) - log.stalledMs
-      if (aborted?.reason instanceof TimeoutError && !call.plan.stream && isEarly(aborted, due))
-        yield `try ${id} timed out at ${aborted.at}`
+      // The cache stops a load that nobody needs any more with a TimeoutError of its own.
+      const isTimedOut = aborted?.reason instanceof TimeoutError && aborted.reason.message.includes("timed out after")
+      if (isTimedOut && !call.plan.stream && isEarly(aborted, due)) yield `try ${id} timed out at ${aborted.at}`
     }
   }
 }

@@ -2,7 +2,7 @@
 import { CircuitOpenError, RetryError } from "../../../src/index.ts"
 import { INTERRUPTED } from "../effectCaller.ts"
 import type { Call, Log } from "../log.ts"
-import { overAt } from "./check.ts"
+import { outwardReports, overAt } from "./check.ts"
 
 const stepOf = ({ id }: Call) => id.split("/")[0]
 
@@ -37,7 +37,7 @@ const firstRace = (log: Log) => {
   // The calls inside two hedged tries move apart too, and a hedge with no delay races with its own first try.
   const hedgesAtOnce = log.specs.some(({ hedge }) => hedge?.delay === 0)
   const moveApart = (a: Call, b: Call) =>
-    stepOf(a) !== stepOf(b) || (a !== b && log.ever("hedge") && (hedgesAtOnce || !(isInside(a, b) || isInside(b, a))))
+    stepOf(a) !== stepOf(b) || hedgesAtOnce || (a !== b && log.ever("hedge") && !isInside(a, b) && !isInside(b, a))
   const races = [...Map.groupBy(factsOf(log), ({ at }) => at)].filter(([, facts]) =>
     facts.some((a) => crossesPromises(a.call) && facts.some((b) => moveApart(a.call, b.call)))
   )
@@ -45,7 +45,7 @@ const firstRace = (log: Log) => {
 }
 
 export function* differences(promises: Log, effect: Log) {
-  const until = Math.min(firstRace(promises), firstRace(effect)) - 0.01
+  const until = Math.min(firstRace(promises), firstRace(effect), outwardReports(effect)[0]?.start.at ?? Infinity) - 0.01
   const linesOf = (log: Log) =>
     factsOf(log)
       .filter(({ at }) => at < until)
