@@ -51,6 +51,10 @@ export const stillUnwell = async (log: Log, clients: ReadonlyArray<any>) => {
   // The breaker's `when` must leave "not found" out, or the dependency would not be well.
   const isNotFound = log.history.recoversWith && log.steady("circuitBreaker")?.when && !log.ever("throttle")
 
+  // With room for one key each, a throttle and a breaker may hold different keys, and each refuses the other's.
+  const holdsOneKey = (stage: string) => log.specs.some((spec) => spec[stage]?.maxKeys === 1)
+  if (keys.size > 1 && holdsOneKey("throttle") && holdsOneKey("circuitBreaker")) return []
+
   const round = async () => {
     const wrong: Array<string> = []
     for (const client of clients.filter((each) => !stagesOf(each).includes("chaos"))) {

@@ -46,7 +46,7 @@ const isCutByDeadline = (log: Log, { aborted, call, start }: Try) =>
       how === "stale-if-error" &&
       options.cacheKey === call.options.cacheKey &&
       parent &&
-      isBefore(moment, aborted) &&
+      moment.at <= aborted.at &&
       !isLate(log, start, (parent.start.at + aborted.at) / 2)
   )
 
