@@ -119,7 +119,7 @@ export const client: O.Kind<Driver> = {
     // The client is not shown, since it holds a password.
     const kind =
       typeof given.query === "function" ? "a single connection, whose transactions are yours" : `a ${typeof value}`
-    throw invalid(path, kind, "a pg ConnectionPool, a node:sqlite database or a better-sqlite3 database")
+    throw invalid(path, kind, "a pg Pool, a node:sqlite database or a better-sqlite3 database")
   }
 }
 
