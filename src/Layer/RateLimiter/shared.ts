@@ -132,7 +132,7 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
       const { starts, waitMs } = reply
       owner.heard(key, reply, limits, nowOf(env))
       charge(reply)
-      tickets.forEach((ticket, index) => ticket.request.decided(line, ticket, reply, starts[index], nowOf(env)))
+      tickets.forEach((ticket, index) => ticket.request.decided(line, ticket, reply, starts[index], env))
       const early = books && reply.pausedForMs === 0 ? aheadFor(lagMs) / 2 : 0
       const askInMs = waitMs === 0 ? 0 : Math.max(books ? LEAST_GAP_MS : 0, waitMs - early)
       const size = tickets[starts.length]?.request.size
@@ -165,14 +165,14 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
     ticket: Ticket<SharedTake>,
     reply: QuotaReply,
     start: number | null | undefined,
-    now: number
+    env: Env
   ): void {
     this.hear(reply)
     if (start === null)
       line.refuse(ticket, ticket.frame.deadline < ticket.giveUpAt ? "deadline" : "max-wait", reply.waitMs)
     if (start === null || start === undefined) return
-    const at = now + start - reply.now
-    if (this.owner.access.storeOf(this.claim.fiber).adjust !== undefined) this.claim.lateAt = at + LATE_MS
+    const at = nowOf(env) + start - reply.now
+    if (this.owner.access.storeOf(env).adjust !== undefined) this.claim.lateAt = at + LATE_MS
     line.serve(ticket, at)
   }
 
