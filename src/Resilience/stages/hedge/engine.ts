@@ -25,6 +25,7 @@ interface EndedTry {
   readonly exit: Exit.Exit<unknown, unknown>
   readonly attempt: number
   readonly isHedge: boolean
+  readonly ran: number
 }
 
 /** One try, whose time in our own queues does not count toward the delay. */
@@ -73,8 +74,8 @@ export class Hedger {
     let left = options.hedges ?? 1
     let wake: (() => void) | undefined
     let timer: Cancellable | undefined
-    let first: HedgedFrame | undefined
     let latest: HedgedFrame
+    let wasHedged = false
     /** The try of a stream that gave the first item. Its outcome is the call's, whatever that is. */
     let winner: number | undefined
     /** The outcome to give if none is acceptable. */
@@ -85,11 +86,11 @@ export class Hedger {
       wake?.()
     }
 
-    const commit = (attempt: number, isHedge: boolean): void => {
+    const commit = (attempt: number, isHedge: boolean, ran: number): void => {
       winner = attempt
       left = 0
       timer?.cancel()
-      latencies?.add(ranIn(first!, first!.start, nowOf(fiber)))
+      latencies?.answered(ran, isHedge, wasHedged)
       if (isHedge) hubOf(fiber)?.emit(fiber, { _tag: "HedgeWon", name, key, attempt })
       for (const [child, other] of running) if (other !== attempt) child.interruptUnsafe()
     }
@@ -102,20 +103,20 @@ export class Hedger {
 
     const launch = (isHedge: boolean): void => {
       const frame = (latest = new HedgedFrame(outer, nowOf(fiber)))
-      first ??= frame
+      wasHedged ||= isHedge
       frame.spawner = fiber
       const attempt = ++attempts.count
       frame.try = { ...outer.try, number: attempt }
       if (isHedge) hubOf(fiber)?.emit(fiber, { _tag: "HedgeStarted", name, key, attempt })
       // A listener may have stopped the call. A try that started now would be taken for its clean-up.
       if (isHedge && stoppedBy(outer) !== undefined) return
-      frame.stream?.atFirstItem(frame, () => commit(attempt, isHedge))
+      frame.stream?.atFirstItem(frame, () => commit(attempt, isHedge, ranIn(frame, frame.start, nowOf(fiber))))
       const child = spawnChild(fiber, withFrame(fiber.context, frame), self)
       running.set(child, attempt)
       child.addObserver((exit) => {
         frame.end()
         running.delete(child)
-        post({ exit, attempt, isHedge })
+        post({ exit, attempt, isHedge, ran: ranIn(frame, frame.start, nowOf(fiber)) })
       })
       dueIn(delay)
     }
@@ -131,7 +132,8 @@ export class Hedger {
     /** With routes, the next try has queues of its own, and so need not wait for this one's. */
     const hedgeIfDue = (): void => {
       timer?.cancel()
-      const rest = delay - ranIn(latest, latest.start, nowOf(fiber))
+      const ran = ranIn(latest, latest.start, nowOf(fiber))
+      const rest = latencies?.restOf(delay, ran) ?? delay - ran
       if (call.route !== undefined || (rest <= EPSILON && !latest.isWaiting)) return hedge()
       if (!latest.isWaiting) return dueIn(rest)
       const frame = latest
@@ -147,18 +149,22 @@ export class Hedger {
           if (inbox.length === 0) hedgeIfDue()
           continue
         }
-        const { attempt, exit, isHedge } = message
+        const { attempt, exit, isHedge, ran } = message
         if (winner === attempt) return exit
         if (winner !== undefined) continue
         // A try that a breaker has withdrawn from its queue leaves the others to answer.
-        if (Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause) && running.size + inbox.length > 0) {
+        if (
+          Exit.isFailure(exit) &&
+          Cause.hasInterruptsOnly(exit.cause) &&
+          (running.size + inbox.length > 0 || best !== undefined)
+        ) {
           best ??= exit
           left = 0
           continue
         }
         const outcome = Exit.isSuccess(exit) ? exit.value : failureOf(exit.cause)?.error
         if (isAnswer(exit, options)) {
-          if (Exit.isSuccess(exit)) latencies?.add(ranIn(first!, first!.start, nowOf(fiber)))
+          if (Exit.isSuccess(exit)) latencies?.answered(ran, isHedge, wasHedged)
           if (isHedge) hubOf(fiber)?.emit(fiber, { _tag: "HedgeWon", name, key, attempt })
           return exit
         }

@@ -2,6 +2,7 @@
 import * as Exit from "effect/Exit"
 import { chooses, failureOf, isRejection, type Judge } from "../../../internal/call/outcome.ts"
 import { Quantiles } from "../../../internal/collections/quantiles.ts"
+import { EPSILON } from "../../../internal/time/time.ts"
 import type { Call } from "../../policy.ts"
 
 /** A quantile of fewer latencies than this is not trusted. */
@@ -9,16 +10,57 @@ const MIN_SAMPLES = 20
 /** Reading a quantile walks the histogram, so one reading serves this many further calls. */
 const REUSES = 16
 
-/** Recent latencies, and the delay that a quantile of them gives. */
+/** The share of first tries that a hedge beat is a mean over this many calls, and the share of late answers over this many. */
+const BEATEN_MEMORY = 500
+const LATE_MEMORY = 8
+/** However many first tries are beaten, this share of the quantile's tail is left for those that answer. */
+const LEAST_TAIL = 1 / 3
+/** The dependency is slow for all once the share of late answers is this far above what the quantile expects. */
+const LATE_EXCESS = 0.15
+
+/** The share of hedges that won is a mean over this many. Below this share, they cost more than they save. */
+const WON_MEMORY = 20
+const LEAST_WON = 0.5
+
+const levelOf = (quantile: string): number => Number(quantile.slice(1)) / 100
+
+/** How long the tries that answered have lately taken, and the delay that a quantile of them gives. */
 export class Latencies extends Quantiles {
   private known: { readonly quantile: string; readonly millis: number; uses: number } | undefined
+  private beaten = 0
+  private late = 0
+  private won = 1
 
-  /** `quantile` is text such as "p95". */
+  /**
+   * Notes the answering try's own time. Counted from the first try, an answer by a hedge would hold the delay, which
+   * would then raise itself.
+   */
+  answered(millis: number, isHedge: boolean, wasHedged: boolean): void {
+    this.add(millis)
+    if (wasHedged) this.won += (Number(isHedge) - this.won) / WON_MEMORY
+    this.beaten += (Number(isHedge) - this.beaten) / Math.min(this.count, BEATEN_MEMORY)
+    this.late += (Number(millis > (this.known?.millis ?? Infinity)) - this.late) / LATE_MEMORY
+  }
+
+  /** `quantile` is text such as "p95". First tries that were beaten are missing from the latencies, and belong to the tail. */
   delay(quantile: string, initialDelay: number = Infinity): number {
     if (this.count < MIN_SAMPLES) return initialDelay
-    if (this.known?.quantile !== quantile || ++this.known.uses > REUSES)
-      this.known = { quantile, millis: this.at(Number(quantile.slice(1)) / 100), uses: 0 }
+    if (this.known?.quantile !== quantile || ++this.known.uses > REUSES) {
+      const tail = 1 - levelOf(quantile)
+      this.known = { quantile, millis: this.at(1 - Math.max(LEAST_TAIL * tail, tail - this.beaten)), uses: 0 }
+    }
     return this.known.millis
+  }
+
+  /**
+   * How much longer a try that has run for `ran` goes without a hedge. While answers are late in general, as behind a
+   * queue, a hedge would be late too and would lengthen that queue. While most hedges lose, they wait twice as long.
+   */
+  restOf(delay: number, ran: number): number {
+    const { known, late, won } = this
+    if (known !== undefined && ran >= delay - EPSILON && late > 1 - levelOf(known.quantile) + LATE_EXCESS)
+      return Math.max(1, delay)
+    return (won < LEAST_WON ? 2 * delay : delay) - ran
   }
 }
 
