@@ -2,6 +2,7 @@ import { DEFAULT_MAX_RETRY_AFTER, type DurationInput, toMillis } from "../../int
 import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
 import { isRejection, isTimeout } from "../../internal/call/outcome.ts"
+import type { RefusalRules } from "../../Layer/CircuitBreaker/refusals.ts"
 import { callFields, mergeSpecs, type ReadSpec, specFields } from "../../Resilience/spec/options.ts"
 import type { CallOptions, Spec } from "../../Resilience/spec/types.ts"
 import { isFinalRejection } from "../../Resilience/stages/retry/rules.ts"
@@ -125,13 +126,14 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
   if (repeatOn.length > 0 && !merged.retry && !merged.hedge)
     throw invalid("repeatOn", repeatOn, "a retry or hedge stage to repeat with")
   // The user's own `retryAfter` adds to the headers that we read.
-  const waitBy = (stage: ReadSpec["retry" | "hedge"]): HttpSettings["retryAfter"] => {
-    const own = typeof stage === "object" ? stage.retryAfter : undefined
+  const waitBy = (stage: ReadSpec["retry" | "hedge" | "circuitBreaker"]): HttpSettings["retryAfter"] => {
+    const own = typeof stage === "object" ? (stage.retryAfter as RefusalRules["retryAfter"]) : undefined
     return (outcome) => toMillis(own?.(outcome)) ?? reading.retryAfter(outcome)
   }
   const spec = mergeSpecs(merged, {
     ...(merged.retry && { retry: { retryAfter: waitBy(merged.retry) } }),
-    ...(merged.hedge && { hedge: { retryAfter: waitBy(merged.hedge) } })
+    ...(merged.hedge && { hedge: { retryAfter: waitBy(merged.hedge) } }),
+    ...(merged.circuitBreaker && { circuitBreaker: { retryAfter: waitBy(merged.circuitBreaker) } })
   })
   return {
     spec,

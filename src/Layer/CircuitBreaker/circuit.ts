@@ -8,6 +8,7 @@ import { hubOf, redacted } from "../../Telemetry/hub.ts"
 import type { RecentFailures } from "./failures.ts"
 import { openForOf } from "./openFor.ts"
 import type { Settings } from "./options.ts"
+import { Liveness } from "./refusals.ts"
 import { admit, advance, isDroppable, isSlow, type State } from "./state.ts"
 import { OutcomeWindow } from "./trip.ts"
 
@@ -39,6 +40,7 @@ export class Circuit {
   dropped = false
   lastFailure: unknown = undefined
   outcomes: OutcomeWindow
+  readonly liveness = new Liveness()
   private readonly owner: CircuitOwner
   private readonly ref: Ref.Ref<State>
 

@@ -2,7 +2,8 @@ import * as Effect from "effect/Effect"
 import { CircuitOpenError, type StoreError } from "../../Errors.ts"
 import { detached } from "../../internal/call/detached.ts"
 import { ifRequestEnds, reclaim } from "../../internal/call/heartbeat.ts"
-import { type Judge, verdictOf } from "../../internal/call/outcome.ts"
+import { Ledger } from "../../internal/call/ledger.ts"
+import { verdictOf } from "../../internal/call/outcome.ts"
 import { ownWait } from "../../internal/call/waits.ts"
 import { KeyTable } from "../../internal/collections/keyTable.ts"
 import type { AnyFiber, Env } from "../../internal/platform/env.ts"
@@ -15,13 +16,16 @@ import { admitted } from "./admission.ts"
 import { Circuit } from "./circuit.ts"
 import { RecentFailures } from "./failures.ts"
 import { isHealthy } from "./healthCheck.ts"
-import type { CircuitBreakerCall, Settings } from "./options.ts"
-import { isInsideProbe, type Prober, runProbe } from "./probe.ts"
+import { type CircuitBreakerCall, HasDefaultRule, type Settings } from "./options.ts"
+import { isInsideProbe, type Prober, runProbe, slotRefusals } from "./probe.ts"
+import { type RefusalRules, refusalWait } from "./refusals.ts"
 import { SharedCircuits, type SharingOwner } from "./shared.ts"
 import { OutcomeWindow } from "./trip.ts"
 import { reportOf } from "./view.ts"
 
 type BreakerFailure = CircuitOpenError | StoreError
+
+type BreakerRequest = CircuitBreakerCall & Pick<RefusalRules, "refusers">
 
 const HEALTH_CHECK_TIMEOUT_MS = 10_000
 
@@ -29,7 +33,7 @@ const refusalIn = { Open: "open", HalfOpen: "half-open", Isolated: "isolated" } 
 
 /** Admits calls to the circuits of one policy, and counts their outcomes. */
 export class CircuitBreakerEngine
-  extends Engine<Settings, CircuitBreakerCall, BreakerFailure>
+  extends Engine<Settings, BreakerRequest, BreakerFailure>
   implements SharingOwner, Prober
 {
   readonly notClosed = new Set<Circuit>()
@@ -99,13 +103,14 @@ export class CircuitBreakerEngine
 
   protect<A, E, R>(
     self: Effect.Effect<A, E, R>,
-    call: CircuitBreakerCall,
-    fiber: AnyFiber
+    call: BreakerRequest,
+    fiber: AnyFiber,
+    ledger?: Ledger
   ): Effect.Effect<A, E | BreakerFailure, R> {
     const { key = "" } = call
     if (this.settings.shared) {
       const reading = this.shared!.ready(fiber)
-      if (reading !== undefined) return Effect.flatMap(reading, () => this.protect(self, call, fiber))
+      if (reading !== undefined) return Effect.flatMap(reading, () => this.protect(self, call, fiber, ledger))
       const { failure } = this.access
       if (failure !== undefined && call.onStoreError === "allow") return self
       if (failure !== undefined && call.onStoreError === "fail") return Effect.fail(failure)
@@ -113,7 +118,7 @@ export class CircuitBreakerEngine
     const circuit = this.table.entries.get(key) ?? this.circuitOf(key, fiber, nowOf(fiber))
     return circuit === undefined
       ? this.deny(self, fiber, key, "too-many-keys")
-      : this.run(self, call, fiber, circuit, true)
+      : this.run(self, call, fiber, circuit, true, ledger)
   }
 
   withdrawal(admitting: Circuit, epoch: number, env: Env): CircuitOpenError | undefined {
@@ -177,27 +182,29 @@ export class CircuitBreakerEngine
   ): Effect.Effect<A, E | CircuitOpenError, R> {
     const enforced = this.settings.mode !== "observe"
     const error = this.rejected(env, CircuitOpenError, key, reason, wait, enforced)
+    if (reason === "half-open") slotRefusals.set(error, this.table.entries.get(key)!)
     return enforced ? Effect.fail(error) : self
   }
 
   private run<A, E, R>(
     self: Effect.Effect<A, E, R>,
-    call: Judge,
+    call: BreakerRequest,
     fiber: AnyFiber,
     circuit: Circuit,
-    mayCheck: boolean
+    mayCheck: boolean,
+    ledger: Ledger | undefined
   ): Effect.Effect<A, E | BreakerFailure, R> {
     const seen = circuit.state
-    if (seen._tag === "Closed" && !seen.recovering) return this.count(self, call, fiber, circuit)
+    if (seen._tag === "Closed" && !seen.recovering) return this.count(self, call, fiber, circuit, ledger)
     const { settings } = this
     const now = nowOf(fiber)
     const state = circuit.tick(fiber, now)
     if (state._tag === "HalfOpen" && isInsideProbe(circuit, fiber)) return self
     const reclaiming = state._tag === "HalfOpen" ? reclaim() : undefined
     if (reclaiming !== undefined)
-      return Effect.flatMap(reclaiming, () => this.run(self, call, fiber, circuit, mayCheck))
+      return Effect.flatMap(reclaiming, () => this.run(self, call, fiber, circuit, mayCheck, ledger))
     const decision = circuit.admit(fiber, now)
-    if (decision === "pass") return this.count(self, call, fiber, circuit)
+    if (decision === "pass") return this.count(self, call, fiber, circuit, ledger)
     if (decision !== "probe")
       return this.deny(self, fiber, circuit.key, decision, state._tag === "Open" ? state.until - now : undefined)
 
@@ -207,22 +214,28 @@ export class CircuitBreakerEngine
     const check = mayCheck ? this.startCheck(circuit, fiber) : undefined
     if (check === undefined || settings.mode === "observe") return busy()
     // The call that started the check waits for it. Otherwise, with little traffic, every call would be refused.
-    return Effect.flatMap(ownWait(fiber, awaitEnd(check)), () => this.run(self, call, fiber, circuit, false))
+    return Effect.flatMap(ownWait(fiber, awaitEnd(check)), () => this.run(self, call, fiber, circuit, false, ledger))
   }
 
   private count<A, E, R>(
     self: Effect.Effect<A, E, R>,
-    call: Judge,
+    call: BreakerRequest,
     fiber: AnyFiber,
-    circuit: Circuit
+    circuit: Circuit,
+    ledger: Ledger | undefined
   ): Effect.Effect<A, E | CircuitOpenError, R> {
     const { epoch } = circuit
+    circuit.liveness.running++
     return admitted(this, circuit, fiber, self, (exit, ran, now, latency) => {
+      circuit.liveness.running--
       const verdict = verdictOf(exit, call, fiber, ran)
       if (verdict === "ignored" || circuit.epoch !== epoch) return
       // The key table may have dropped this circuit while the call ran.
       const current = circuit.dropped ? this.circuitOf(circuit.key, fiber, now) : circuit
-      if (current?.state._tag === "Closed") current.record(fiber, now, verdict, latency, exit)
+      if (current?.state._tag !== "Closed") return
+      if (verdict === "success") current.liveness.served(latency)
+      const wait = verdict === "failure" && this.settings[HasDefaultRule] ? refusalWait(exit, call, ledger) : undefined
+      if (wait === undefined || !current.liveness.excuses(now, wait)) current.record(fiber, now, verdict, latency, exit)
     })
   }
 }

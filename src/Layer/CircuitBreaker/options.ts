@@ -64,6 +64,8 @@ export interface CircuitBreakerCall<A = unknown, E = unknown, Choice extends OnS
   extends Target, Judge<A, E> {
   /** What an error that `when` leaves out counts as. Default: `"ignore"`. */
   readonly otherErrors?: "ignore" | "success" | undefined
+  /** How long a failure asks to wait, which makes it a refusal. Default: its `retryAfterMs` or `retryAfter`. */
+  readonly retryAfter?: ((outcome: A | E) => DurationInput | undefined) | undefined
   /** Default: `"local"`. */
   readonly onStoreError?: Choice | undefined
 }
@@ -96,7 +98,12 @@ export const fields = {
   shared: O.boolean,
   quorum: O.integer(1)
 }
-export const callFields = { ...judgeFields, otherErrors: O.choice("ignore", "success"), onStoreError }
+export const callFields = {
+  retryAfter: O.callback<(outcome: unknown) => unknown>(),
+  ...judgeFields,
+  otherErrors: O.choice("ignore", "success"),
+  onStoreError
+}
 
 export const checkCall = ({ otherErrors, when }: O.Given<typeof callFields>, path: string): void => {
   if (otherErrors === "success")
@@ -107,7 +114,11 @@ export const DEFAULT_OPEN_MS = 5000
 
 type Given = O.Given<typeof fields>
 
+/** A symbol keeps this out of `describe` and health. */
+export const HasDefaultRule = Symbol("effect-resilience/HasDefaultRule")
+
 export interface Settings extends Omit<Given, "failureRate" | "window"> {
+  readonly [HasDefaultRule]?: boolean
   readonly failureRate: number | undefined
   /** Undefined for a count window. */
   readonly window: number | undefined
@@ -142,6 +153,7 @@ export const settle = (given: Given, path: string): Settings => {
   const hasRule = (given.consecutiveFailures ?? given.failureCount ?? given.timeoutCount ?? slowCallRate) !== undefined
   return {
     ...given,
+    [HasDefaultRule]: !hasRule && given.failureRate === undefined,
     failureRate: given.failureRate ?? (hasRule ? undefined : 0.5),
     window: windowCalls === undefined ? (given.window ?? 30_000) : undefined,
     minimumCalls: given.minimumCalls ?? Math.min(10, windowCalls ?? 10),

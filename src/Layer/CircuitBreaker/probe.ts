@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { CircuitOpenError } from "../../Errors.ts"
+import type { CircuitOpenError } from "../../Errors.ts"
 import { ambientHolds, makeAmbient } from "../../internal/call/ambient.ts"
 import { ranIn } from "../../internal/call/measured.ts"
 import { type AnyFiber, type Env, retain } from "../../internal/platform/env.ts"
@@ -36,12 +36,13 @@ export interface Probe<A, E, R, E2> {
 export const isInsideProbe = (circuit: Circuit, env: Env): boolean =>
   [...holdsAround(env), ...ambientHolds()].some(({ owner }) => owner === circuit)
 
+/** Which circuit has refused a call for want of a probe slot. Two clients may have one name. */
+export const slotRefusals = new WeakMap<Error, Circuit>()
+
 /** Whether `error`, or one of its causes, is this circuit's refusal of a call for want of a probe slot. */
-const isOwnRefusal = (error: unknown, name: string, key: string, depth: number = 0): boolean => {
-  if (error instanceof CircuitOpenError)
-    return error.reason === "half-open" && error.policy === name && (error.key ?? "") === key
-  return depth < MAX_CAUSES && error instanceof Error && isOwnRefusal(error.cause, name, key, depth + 1)
-}
+const isOwnRefusal = (error: unknown, circuit: Circuit, depth: number = 0): boolean =>
+  error instanceof Error &&
+  (slotRefusals.get(error) === circuit || (depth < MAX_CAUSES && isOwnRefusal(error.cause, circuit, depth + 1)))
 
 const MAX_CAUSES = 8
 const MAX_EXTRA_PROBES = 16
@@ -115,7 +116,7 @@ export const runProbe = <A, E, R, E2>(
         return verdict === "ignored" ? undefined : circuit.record(env, endedAt, verdict, latency, exit)
       }
       // The probe called this circuit in a way that cannot be seen. One more slot lets that inner call through next time.
-      if (isOwnRefusal(errorOf(exit), breaker.name, circuit.key)) {
+      if (isOwnRefusal(errorOf(exit), circuit)) {
         circuit.extraProbes = Math.min(MAX_EXTRA_PROBES, circuit.extraProbes + 1)
         return
       }
@@ -124,6 +125,7 @@ export const runProbe = <A, E, R, E2>(
       const verdict = verdictOf(exit, isAnswer ? { ...judge, otherErrors: "success" } : judge, fiber, ran)
       const outcome = probeOutcomeOf(verdict, latency, breaker.settings)
       if (outcome === undefined) return
+      if (verdict === "success") circuit.liveness.served(latency)
       if (Exit.isFailure(exit) && outcome !== "success" && circuit.epoch === epoch)
         circuit.failedWith(failureIn(exit, fiber))
       end(outcome, causeOf === undefined ? outcomeIn(exit, fiber) : causeOf())

@@ -1,5 +1,6 @@
 import type * as Effect from "effect/Effect"
 import type { CircuitOpenError } from "../../Errors.ts"
+import * as O from "../../internal/options/options.ts"
 import { CircuitBreaker, circuitBreakerDefinition } from "../../Layer/CircuitBreaker/index.ts"
 import type { CircuitBreakerCall } from "../../Layer/CircuitBreaker/options.ts"
 import type { OnStoreError, StoreErrorFor } from "../../Store/index.ts"
@@ -14,6 +15,13 @@ export const circuitBreakerStage = /* @__PURE__ */ statefulStage({
   controls: "circuitBreaker",
   judgesResults: true,
   callOptions: {},
+  fromSpec: ({ bulkhead, retry, throttle }) => ({
+    retryAfter: O.isRecord(retry) ? (retry.retryAfter as CircuitBreakerCall["retryAfter"]) : undefined,
+    refusers: [
+      ...(O.isRecord(bulkhead) && bulkhead.concurrency === "adaptive" ? [{ ...bulkhead, stage: "bulkhead" }] : []),
+      ...(O.isRecord(throttle) ? [{ ...throttle, stage: "throttle" }] : [])
+    ]
+  }),
   forCall: (own, { key = own.key }) => ({ ...own, key })
 })
 

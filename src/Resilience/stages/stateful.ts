@@ -59,7 +59,7 @@ export const statefulStage = <const Name extends string, E extends AnyEngine, F 
       const settings = definition.settle(pick(optionsIn(given), definition.fields), context.path)
       const written: Target & Judge = pick(optionsIn(given), ownFields)
       definition.checkCall?.(written, context.path)
-      const own = { ...written, ...parts.fromSpec?.(context.spec) }
+      const own = { ...parts.fromSpec?.(context.spec), ...written }
       let engine: AnyEngine | undefined
       return {
         settings,

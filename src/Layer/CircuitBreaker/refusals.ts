@@ -1,0 +1,49 @@
+/** A server that sheds load is alive. Under the default trip rule, its refusals do not count while it serves other calls. */
+import * as Exit from "effect/Exit"
+import type { Ledger } from "../../internal/call/ledger.ts"
+import { failureOf, type Judge } from "../../internal/call/outcome.ts"
+import { checked } from "../../internal/call/predicates.ts"
+import { retryAfterOf } from "../../internal/options/duration.ts"
+import type { AnyExit } from "../../internal/platform/env.ts"
+
+export interface RefusalRules {
+  readonly retryAfter?: ((outcome: unknown) => unknown) | undefined
+  /** The spec's stages whose own predicates choose refusals. */
+  readonly refusers?: ReadonlyArray<Judge & { readonly stage: string }> | undefined
+}
+
+/** How long a failure asks us to wait, if it is a refusal. That is 0 if it names no time. */
+export const refusalWait = (exit: AnyExit, rules: RefusalRules, ledger: Ledger | undefined): number | undefined => {
+  const outcome = Exit.isSuccess(exit) ? { error: exit.value } : failureOf(exit.cause)
+  if (outcome === undefined) return undefined
+  const option = Exit.isSuccess(exit) ? "whenResult" : "when"
+  const isChosen = (): boolean | undefined =>
+    rules.refusers?.some((judge) => checked(judge[option], `${judge.stage}.${option}`, ledger)?.(outcome.error))
+  return retryAfterOf(outcome.error, rules.retryAfter) ?? (isChosen() === true ? 0 : undefined)
+}
+
+/** Refusals come back before answers do, so an answer gets at least this long. */
+const LEAST_ANSWER_MS = 1000
+
+/** Whether one circuit's dependency still serves calls. */
+export class Liveness {
+  /** The calls that a closed circuit has let through, and that have not ended. */
+  running = 0
+  /** How long the latest call took that was served. */
+  private latency: number | undefined
+  /** When the first refusal since that call came. */
+  private refusingSince: number | undefined
+
+  served(latency: number): void {
+    this.latency = latency
+    this.refusingSince = undefined
+  }
+
+  /** Notes a refusal that asks to wait this long. False once nothing has been served for longer. */
+  excuses(now: number, wait: number): boolean {
+    const silence = now - (this.refusingSince ??= now)
+    // A dependency that has never served a call may be about to.
+    if (this.latency === undefined) return this.running > 0 && silence <= LEAST_ANSWER_MS
+    return silence <= wait + Math.max(LEAST_ANSWER_MS, this.latency)
+  }
+}
