@@ -91,6 +91,24 @@ describe.each([false, true])("with shared: %s", (shared) => {
   })
 })
 
+it("a second deadlock is found once the first is over", async () => {
+  const { call, client, outcomes, time } = await setUp({ bulkhead: { concurrency: 3 } })
+  const holder = (millis, options) =>
+    client.execute(({ signal }) => time.sleep(millis).then(() => call({ ...options, signal })))
+  const holders = [holder(50, {}), holder(5, { cacheKey: "x" })]
+  await time.advance(1)
+  await client.reconfigure({ singleFlight: true, bulkhead: { concurrency: 1, queue: 3 } })
+  expect(await outcomes(...holders, call({ cacheKey: "x" }))).toEqual(["deadlock", "deadlock", "done"])
+})
+
+it("a shared bulkhead refuses a waiter whose permits no longer fit", async () => {
+  const { call, client, outcomes, time } = await setUp({ bulkhead: { shared: true, concurrency: 3, queue: 20 } })
+  const calls = outcomes(call({ permits: 2 }), call({ permits: 2 }))
+  await time.advance(1)
+  await client.reconfigure({ bulkhead: { shared: true, concurrency: 1, queue: 20 } })
+  expect(await calls).toEqual(["done", "rejected"])
+})
+
 it("two loads that ask for each other's key both end, and leave their keys usable", async () => {
   const { call, client, outcomes } = await setUp({ cache: { ttl: 1000 } })
   const [a, b] = [{ cacheKey: "a" }, { cacheKey: "b" }]

@@ -3,7 +3,7 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { StoreError } from "../../Errors.ts"
-import { Frame, outerFrame } from "../../internal/call/frame.ts"
+import { Frame, outerFrame, shortestTimeout } from "../../internal/call/frame.ts"
 import { Ledger } from "../../internal/call/ledger.ts"
 import { errorOf, failureOf } from "../../internal/call/outcome.ts"
 import { checked } from "../../internal/call/predicates.ts"
@@ -125,7 +125,10 @@ export class Visit<A, E, R> {
             ? deadline + (settings.keepLoading ?? 0)
             : at + refreshTimeOf(this.staleFor, settings.staleIfError)
         flights.prolong(fiber, key, until)
-        stop({ reason: new Cause.TimeoutError("The load took too long"), timeoutMs: until - now })
+        stop({
+          reason: new Cause.TimeoutError("The load took too long"),
+          timeoutMs: softAt === Infinity ? shortestTimeout(frame) : until - now
+        })
       })
     )
     return Effect.flatMap(Effect.exit(waited), (exit) => {

@@ -4,7 +4,7 @@ import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Scope from "effect/Scope"
 import { DeadlockError, watchForDeadlock } from "../../internal/call/deadlocks.ts"
-import { frameOf, stopOf, withFrame } from "../../internal/call/frame.ts"
+import { frameOf, signalOf, stopOf, withFrame } from "../../internal/call/frame.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { cleanUp, ifRequestEnds } from "../../internal/call/heartbeat.ts"
 import { holding, holdsAround, withHold } from "../../internal/call/holds.ts"
@@ -44,9 +44,6 @@ const endedByStarter = ({ frame, terms: starter }: Flight, exit: AnyExit, terms:
     ownTimeoutOf(terms, starter) !== undefined
   )
 }
-
-/** The caller's signal. Inside a shared run, that of the caller who started it. */
-const signalOf = (env: Env): AbortSignal | undefined => frameOf(env).caller.signal ?? frameOf(env).caller.starter
 
 const isWanted = (env: Env): boolean => signalOf(env)?.aborted !== true && frameOf(env).deadline > nowOf(env)
 

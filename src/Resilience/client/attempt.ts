@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { callInside } from "../../internal/call/ambient.ts"
 import { follow } from "../../internal/call/followSignal.ts"
-import { type Frame, frameOf, stoppedBy } from "../../internal/call/frame.ts"
+import { type Frame, frameOf, signalOf, stoppedBy } from "../../internal/call/frame.ts"
 import { OnResult } from "../../internal/call/ledger.ts"
 import { signalOfTry } from "../../internal/call/signal.ts"
 import { callback } from "../../internal/call/stoppable.ts"
@@ -119,8 +119,7 @@ export const attemptOf = <A>(fn: (context: TryContext) => A): Effect.Effect<Awai
       onResult?.(result)
       resume(Exit.succeed(result as Awaited<A>))
     }
-    const fail = (error: unknown): void =>
-      resume(isAbortOf(frameOf(env).caller.starter, error) ? Exit.interrupt() : Exit.fail(error))
+    const fail = (error: unknown): void => resume(isAbortOf(signalOf(env), error) ? Exit.interrupt() : Exit.fail(error))
     try {
       const result = callInside(env, fn, attempt)
       if (!isThenable(result)) return succeed(result)

@@ -60,9 +60,9 @@ export class NestedWait {
     void Promise.resolve().then(() => this.cancelled || this.begin(fiber))
   }
 
-  /** Looks again, after a limit or the number of holders has fallen. */
+  /** Looks again at all that stands in its way, after a limit or the number of holders has fallen. */
   recheck(): void {
-    void Promise.resolve().then(() => this.check())
+    void Promise.resolve().then(() => stuckAmong([...obstaclesTo(this.wanted)]).forEach((wait) => wait.check()))
   }
 
   cancel(): void {

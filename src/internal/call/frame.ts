@@ -178,6 +178,9 @@ const CurrentFrame = Context.Reference<Frame>("effect-resilience/Frame", { defau
 
 export const frameOf = (env: Env): Frame => env.getRef(CurrentFrame)
 
+/** The caller's signal. Inside a shared run, that of the caller who started it. */
+export const signalOf = (env: Env): AbortSignal | undefined => frameOf(env).caller.signal ?? frameOf(env).caller.starter
+
 export const withFrame = (context: Context.Context<never>, frame: Frame = root): Context.Context<never> =>
   Context.addUnsafe(context, CurrentFrame.key, frame)
 
@@ -231,3 +234,11 @@ export const asTry = <A, E, R>(self: Effect.Effect<A, E, R>, outer: Frame, own: 
         self,
         Object.assign(new Frame(outer), { try: { ...own, lastFailure: own.lastFailure ?? outer.try.lastFailure } })
       )
+
+/** The length of the shortest timeout around `frame`. */
+export const shortestTimeout = (frame: Frame | undefined): number => {
+  if (frame === undefined) return Infinity
+  const { ended, parent, timeout } = frame
+  const isRunning = !ended && timeout !== undefined && timeout.expiresAt < Infinity
+  return Math.min(isRunning ? timeout.duration : Infinity, shortestTimeout(parent))
+}

@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import { type AnyFiber, type Env, envOf } from "../platform/env.ts"
-import { spawnChild } from "../platform/fibers.ts"
+import { awaitEnd, interrupt, spawnChild } from "../platform/fibers.ts"
 import type { Cancellable } from "../time/timers.ts"
 import { Frame, type Stop, withFrame } from "./frame.ts"
 
@@ -78,6 +78,6 @@ export const stoppable = <A, E, R, E2>(
       frame.end()
       resume(stoppedExit(exit, frame))
     })
-    return Fiber.interrupt(child)
+    return Effect.suspend(() => (interrupt(child), awaitEnd(child)))
   })
 }
