@@ -1,7 +1,7 @@
 /**
  * Runs the overload scenarios, prints the worst seed of each, and fails if a target is missed.
  *
- * Usage: npm run scenarios -- [part of a name] [--quick] [--only-ours] [--charts] [--drawn n]
+ * Usage: npm run scenarios -- [part of a name] [--quick] [--only-ours] [--charts] [--drawn n] [--healthy n]
  */
 import { mkdirSync, writeFileSync } from "node:fs"
 import { parseArgs } from "node:util"
@@ -9,6 +9,7 @@ import { chart, simulate, type SimulationReport } from "effect-resilience/testin
 import { printTable } from "../table.ts"
 import { compared, overload } from "./compared.ts"
 import { drawn } from "./drawn.ts"
+import { healthyServers } from "./healthy.ts"
 import type { Check, Scenario } from "./measures.ts"
 import { workloads } from "./workloads.ts"
 
@@ -18,7 +19,8 @@ const { positionals, values: flags } = parseArgs({
     quick: { type: "boolean" },
     "only-ours": { type: "boolean" },
     charts: { type: "boolean" },
-    drawn: { type: "string" }
+    drawn: { type: "string" },
+    healthy: { type: "string" }
   }
 })
 
@@ -93,14 +95,15 @@ const timeSimulator = async (): Promise<void> => {
   console.log(`\nSimulating ${total.offered} calls through four policies took ${seconds} s.`)
 }
 
-if (flags.drawn !== undefined) {
-  const all = drawn(flags.drawn)
+if (flags.drawn !== undefined || flags.healthy !== undefined) {
+  const all = flags.drawn === undefined ? healthyServers(flags.healthy!, 100) : drawn(flags.drawn)
   const missed = await run(all, 1, ["ours"])
   console.log(`\n${all.length - missed.size} of ${all.length} hold.`)
 } else {
   const missed = [
     ...(await run(compared, 5, flags["only-ours"] ? ["ours"] : ["unprotected", "fixed", "ours"])),
-    ...(await run(workloads, flags.quick ? 1 : 3, ["ours"]))
+    ...(await run(workloads, flags.quick ? 1 : 3, ["ours"])),
+    ...(await run(healthyServers("ci", 10), 1, ["ours"]))
   ]
   if (!flags.quick && positionals.length === 0) await timeSimulator()
   if (missed.length > 0) process.exitCode = 1

@@ -129,3 +129,11 @@ export const recoveryFrom = (second: number): Check => ({
   unit: " s",
   atMost: 15
 })
+
+/** Of the calls that an unprotected client gets served. */
+export const lostToUs: Check = {
+  what: "lost",
+  of: (ours, unprotected) => 100 - (100 * ours.total.succeeded) / unprotected.total.succeeded,
+  unit: "%",
+  atMost: 1
+}

@@ -125,6 +125,13 @@ export const workloads: ReadonlyArray<Scenario> = [
     dependency: pool(Infinity, 100, 0.2),
     changes: [{ at: "20s", latency: 500 }]
   }),
+  healthy("Latency steps up 30 times", 0, {
+    arrivalRate: 100,
+    dependency: pool(Infinity, 100, 0.15),
+    changes: [{ at: "20s", latency: 3000 }],
+    deadline: 10_000,
+    quick: true
+  }),
   healthy("Calls that take 750 ms of a 1 s timeout", 0, {
     arrivalRate: 100,
     dependency: pool(Infinity, 750, 0),

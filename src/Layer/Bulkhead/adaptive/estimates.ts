@@ -24,6 +24,11 @@ const OLD_BASE_CAP = 2
 /** The mean of a few first calls is seldom too low by more than this factor. */
 const GUESS_ERROR = 1.5
 
+/** Serving less than this share of the usual is overload. */
+export const LEAST_SERVED = 0.75
+/** A probe in which refusals were gone weighs against this many calls from before. */
+const REFUSAL_MEMORY = 10
+
 /** `"timedOut"` has a latency, of at least its timeout. A refusal's latency is not that of real work. */
 export type LoadSignal = "served" | "timedOut" | "refused"
 
@@ -43,6 +48,8 @@ export class Estimates {
   served = 1
   /** The latency when nothing queues at the dependency; 0 until there is a guess. */
   base = 0
+  /** The share of calls that is served when the load is low. Some callers may be refused whatever the load. */
+  baseServed = 1
   /** Whether a probe has measured the base, and whether the latest probe agreed with the one before. */
   probed = false
   confirmed = false
@@ -56,10 +63,17 @@ export class Estimates {
   /** Which way the last probe surprised, if it did. */
   private lastSurprise = 0
 
+  /** Whether fewer calls are served than at low load, and not by chance. */
+  get isFailing(): boolean {
+    const { baseServed, load, served } = this
+    const noise = Math.sqrt((2 * baseServed * (1 - baseServed)) / Math.max(LEAST_MEMORY, SERVED_MEMORY * load))
+    return served < LEAST_SERVED * baseServed - Math.min(noise, baseServed / 2)
+  }
+
   observe({ isFirst, latency, load, signal }: Sample, window: number): void {
     const isSparse = window < SPARSE_WINDOW
     const memory = isSparse ? 1 : this.memory(window)
-    const servedMemory = isSparse ? 2 : Math.max(LEAST_MEMORY, SERVED_MEMORY * this.load)
+    const servedMemory = isSparse ? 2 : Math.max(LEAST_MEMORY, SERVED_MEMORY * Math.min(this.load, 2 * window))
     this.served += (Number(signal === "served") - this.served) / servedMemory
     this.load += (load - this.load) / Math.min(++this.ended, memory)
     if (signal === "refused") return
@@ -92,6 +106,11 @@ export class Estimates {
     this.confirmed = this.probed && !isSurprise
     this.probed = true
     this.lastSurprise = surprise
+  }
+
+  /** Takes the share of a probe's `calls` that was served, if that was better than under load. */
+  adoptServed(share: number, calls: number): void {
+    this.baseServed += ((share - this.baseServed) * calls) / (calls + REFUSAL_MEMORY)
   }
 
   /** Takes the mean of a probe that no other client joined. Their queue may be in it, so it raises a guess only a little. */

@@ -1,20 +1,28 @@
 import { EPSILON } from "../../../internal/time/time.ts"
 import { Estimates, FIRST_CALLS, type LoadSignal, type Sample } from "./estimates.ts"
-import { isProbeSlot, LimitProbe, SLOT_MS } from "./probe.ts"
+import { isAffordable, isProbeSlot, LimitProbe, SLOT_MS } from "./probe.ts"
 import {
+  FIRST_WINDOW,
   fittedWindow,
   gapFor,
+  gapPastWindow,
+  growthPatience,
+  isHeldBack,
   isOutage,
+  isSlow,
   isStray,
   LEAST_WINDOW,
-  OPENING_RATIO,
+  looseLatency,
+  NEAR_TIMEOUT,
+  openingWindow,
   patienceFor,
   roomyWindow,
-  showsOverload,
-  TARGET_RATIO,
+  silenceFor,
+  spareOf,
   targetLatency,
   wasLetDown
 } from "./rules.ts"
+import { Throughput } from "./throughput.ts"
 
 export interface Bounds {
   readonly minConcurrency: number
@@ -26,6 +34,7 @@ export interface Moment {
   readonly now: number
   readonly wall: number
   readonly running: number
+  readonly queued: number
   /** How long the oldest waiter has waited. */
   readonly longestWait: number
   readonly random: () => number
@@ -41,13 +50,21 @@ export interface Sent {
   readonly measuredBy: LimitProbe | undefined
 }
 
-const FIRST_WINDOW = 20
 /** A proof of overload, and a standing queue, hold for this many round trips, but no less than these times. */
 const PROOF_ROUND_TRIPS = 4
 const OVERLOAD_MS = SLOT_MS
 const STANDING_MS = 1000
+/** Refusals come back before answers do. So the first ones prove nothing, until this time has passed. */
+const EARLY_MS = 1000
+/** A verdict stands for this many round trips before another probe is made outside the slots. */
+const VERDICT_ROUND_TRIPS = 2
+/** Work has become harder if the base is this many times what it was, though the rate has been cut by this factor. */
+const HARDER_RATIO = 1.5
+const CUT_RATIO = 6
 /** Slowness that is shorter than this may be a pause, such as for garbage collection. */
 const HICCUP_MS = 1000
+/** Fewer calls in flight than this are no queue worth limiting. */
+const LEAST_QUEUE = 4
 /** A window that an outage has shrunk says nothing after this long without calls. */
 const FORGET_MS = 30_000
 const FORGET_ROUND_TRIPS = 10
@@ -63,9 +80,19 @@ export class AdaptiveLimit {
   private bounds: Bounds
   private window = FIRST_WINDOW
   private known = new Estimates()
+  private throughput = new Throughput()
   private started = 0
+  private firstStartAt = Infinity
+  private lastStartAt = -Infinity
+  private refusedAt = -Infinity
+  private queued = 0
+  /** How many calls have started since two last overlapped. */
+  private startedAlone = 0
   private activeAt = -Infinity
+  /** When failures or shed calls last showed overload. */
   private overloadAt = -Infinity
+  /** When a queue at the dependency last did. That lapses sooner, since work that has become easier looks the same. */
+  private queuedAt = -Infinity
   /** When latency was last within the target. */
   private quickAt = -Infinity
   /** For each priority, when a waiter was last shed. */
@@ -74,15 +101,15 @@ export class AdaptiveLimit {
   private servedUpTo = -Infinity
   /** The first start since a call was last served. */
   private unansweredSince = Infinity
-  /** Until the dependency first slows or fails. A shed call then shows only that our own window is too small. */
-  private isOpening = true
   private nextAt = -Infinity
   /** When the permits that refusals keep come free, in order. */
   private readonly kept: Array<number> = []
   private probe: LimitProbe | undefined
-  private hasProbed = false
-  private measuredNothing = false
-  private lastedBeforeProbe = false
+  private lastProbe: { readonly at: number; readonly calls: number } | undefined
+  /** Whether a probe has begun since the present overload did. */
+  private isOverloadProbed = false
+  /** Set after a verdict that other clients' load may have spoiled. The next slot checks it. */
+  private owesSlot = false
   private slot: number | undefined
 
   constructor(bounds: Bounds) {
@@ -99,6 +126,10 @@ export class AdaptiveLimit {
     return this.known.latency
   }
 
+  get hasServed(): boolean {
+    return this.servedUpTo > -Infinity
+  }
+
   /** The permits that refusals keep. */
   keptPermits(now: number): number {
     return this.kept.filter((freeAt) => freeAt > now + EPSILON).length
@@ -112,10 +143,14 @@ export class AdaptiveLimit {
   /** Brings it up to date. Call it before the questions below. */
   advance(moment: Moment): void {
     const { now, random, running } = moment
+    this.queued = moment.queued
+    if (running + moment.queued > 1) this.startedAlone = 0
     if (running === 0 && this.isForgotten(now)) this.startOver()
     while ((this.kept[0] ?? Infinity) <= now + EPSILON) this.kept.shift()
     if (this.probe?.isOver(now) === true) this.conclude(this.probe, now)
+    if (moment.longestWait > this.known.base / 2 && this.isOverloaded(now)) this.queuedAt = now
     this.considerProbe(moment)
+    if (this.probe?.holdsBack(now) === true) this.probe.latencyUnderLoad = this.known.latency
     this.probe?.advance(now, running, random)
   }
 
@@ -125,35 +160,41 @@ export class AdaptiveLimit {
     if (minConcurrency > 1 && running < minConcurrency) return now
     const paced = this.probe?.holdsBack(now) === true ? this.probe.opensAt(running) : this.nextAt
     const over = running + this.kept.length - this.limit
-    return over < 0 ? paced : Math.max(paced, this.kept[over] ?? Infinity)
+    return over < 0 ? paced : Math.max(paced, Math.min(this.kept[over] ?? Infinity, this.widensAt(now, running)))
   }
 
-  /** Whether waiters of this priority have lately been shed, so that the newest goes first. */
-  isStanding(now: number, rank: number): boolean {
-    return this.isRecent(this.shedAt[rank] ?? -Infinity, now, STANDING_MS)
+  /** Whether the newest waiter of a priority goes first: some have lately been shed, or the oldest is short of time. */
+  isStanding(now: number, rank: number, waited: number = 0): boolean {
+    return this.wasShed(now, rank) || waited > spareOf(this.known.latency, this.timeout) / 2
   }
 
-  patience(now: number, rank: number): number {
-    return patienceFor(this.known.latency, this.timeout, this.isStanding(now, rank))
+  patience(now: number, isStanding: boolean): number {
+    const { known, probe, timeout, window } = this
+    if (this.isSequential) return Infinity
+    if (this.isOverloaded(now) || window >= this.bounds.maxConcurrency)
+      return patienceFor(known.latency, timeout, isStanding)
+    return growthPatience(Math.max(known.latency, probe?.latencyBefore ?? 0), timeout, now - this.unansweredSince)
   }
 
-  /** Notes a call that got no permit. What our own probe delayed proves nothing. */
+  /** Notes a call that got no permit. That shows that an overload goes on, but never that one has begun. */
   shed(now: number, rank: number): void {
     if (this.probe !== undefined) return
     this.shedAt[rank] = now
-    if (!this.isOpening) this.overloadAt = now
+    if (this.isOverloaded(now)) this.overloadAt = now
   }
 
   strained(now: number): void {
-    this.isOpening = false
     this.overloadAt = now
   }
 
   /** Notes a call that starts, making `running` in all. */
   start(now: number, running: number): Sent {
     const probe = this.probe?.holdsBack(now) === true ? this.probe : undefined
-    if (probe === undefined) this.nextAt = now + gapFor(this.window, this.known)
-    this.activeAt = now
+    if (probe === undefined) this.nextAt = this.isSequential ? now : now + gapFor(this.window, this.known)
+    if (running > this.limit && this.widensAt(now, running - 1) <= now + EPSILON) this.setWindow(running)
+    this.startedAlone = running > 1 ? 0 : this.startedAlone + 1
+    this.activeAt = this.lastStartAt = now
+    this.firstStartAt = Math.min(this.firstStartAt, now)
     this.unansweredSince = Math.min(this.unansweredSince, now)
     return {
       at: now,
@@ -172,9 +213,11 @@ export class AdaptiveLimit {
     if (signal === "served") {
       this.servedUpTo = Math.max(this.servedUpTo, sent.at)
       this.unansweredSince = Infinity
+      this.throughput.served(now, this.known.latency || latency)
     }
+    if (signal === "refused") this.refusedAt = now
     this.activeAt = now
-    sent.measuredBy?.end(signal === "served" ? latency : undefined)
+    sent.measuredBy?.end(signal, latency, sent.at)
     if (signal === undefined) return
     if (!sent.isPaced) this.learn({ signal, latency, load: sent.load, isFirst: sent.isFirst }, now)
     // A refusal is quick. Were its permit free at once, the window would not bound the rate.
@@ -187,55 +230,115 @@ export class AdaptiveLimit {
     this.end(sent, now, wasLetDown(lasted, now - this.unansweredSince, this.known.base) ? "refused" : undefined, 0)
   }
 
-  private learn(sample: Sample, now: number): void {
+  /** When a full window lets one more call pass, and so grows. */
+  private widensAt(now: number, running: number): number {
     const { known, timeout } = this
-    known.observe(sample, this.window)
+    if (running >= this.bounds.maxConcurrency || this.isOverloaded(now)) return Infinity
+    if (known.answers === 0) return this.unansweredSince + silenceFor(running, timeout)
+    return this.lastStartAt + gapPastWindow(this.throughput.perMs, running, known.latency, timeout)
+  }
+
+  private learn(sample: Sample, now: number): void {
+    const { known, queued, timeout, window } = this
+    known.observe(sample, window)
+    const isEarly = known.answers < FIRST_CALLS && now - this.firstStartAt < EARLY_MS && sample.signal !== "timedOut"
+    if (known.isFailing && !isEarly) this.overloadAt = now
     // With nothing but refusals there is no latency to go by.
-    if (known.answers === 0) return this.setWindow(Math.max(1, known.load * known.served))
-    const noise = known.noise(this.window)
-    if (showsOverload(known, timeout, true, noise)) this.isOpening = false
-    if (known.latency <= targetLatency(known.base, timeout)) this.quickAt = now
-    if (showsOverload(known, timeout, this.isOverloaded(now), noise)) this.overloadAt = now
+    if (known.answers === 0) return this.setWindow(isEarly ? window : Math.max(1, known.load * known.served))
+    const isQuick = known.latency <= targetLatency(known.base, timeout)
+    if (isQuick) this.quickAt = now
     if (this.isOverloaded(now)) return this.setWindow(fittedWindow(known, timeout))
-    this.setWindow(Math.max(this.window, roomyWindow(known, timeout), this.isOpening ? OPENING_RATIO * known.load : 0))
+    const opening = isQuick ? openingWindow(known, timeout, sample.load, window + queued) : 0
+    this.setWindow(Math.max(window, roomyWindow(known, timeout), opening))
   }
 
   private considerProbe({ longestWait, now, running, wall }: Moment): void {
-    const { known, slot: before } = this
+    const { known, slot: before, timeout } = this
     const slot = (this.slot = Math.floor(wall / SLOT_MS))
-    if (isOutage(this.window, known)) this.probe = undefined
-    if (known.answers < FIRST_CALLS || isOutage(this.window, known)) return
-    const isOverloaded = this.isOverloaded(now)
-    if (slot !== (before ?? slot) && (this.probe === undefined || this.probe.isSolo)) {
-      const isSlow = known.latency > targetLatency(known.base, this.timeout) + known.noise(this.window)
-      const inDoubt = isOverloaded || isSlow || longestWait > known.latency
-      if (inDoubt && isProbeSlot(slot, known.latency, isOverloaded && known.confirmed ? known.base : 0))
-        return this.startProbe(now - (wall - slot * SLOT_MS), now, running, false)
+    if (isOutage(this.window, known) || this.isSequential) {
+      this.probe = undefined
+      return
     }
-    // The first proof of overload does not wait for a slot, since the window would rest on a guess until then.
-    if (isOverloaded && !this.hasProbed) this.startProbe(now, now, running, true)
+    if (known.answers < FIRST_CALLS) return
+    const { latency } = known
+    const isHolding = isHeldBack(longestWait, known, timeout) || this.shedAt.some((_, rank) => this.wasShed(now, rank))
+    const inDoubt = isHolding && this.isSlow
+    // So near the timeout, there is no time to wait for a probe's verdict.
+    if (inDoubt && latency > NEAR_TIMEOUT * timeout) this.overloadAt = now
+    const isOverloaded = this.isOverloaded(now)
+    this.isOverloadProbed = isOverloaded && (this.isOverloadProbed || this.probe !== undefined)
+    const start = (begin: number, isSolo: boolean, isPressed: boolean): void => {
+      this.isOverloadProbed = isOverloaded
+      this.probe = new LimitProbe(begin, running, known, {
+        isSolo,
+        isPressed: isPressed || isHolding || this.probe !== undefined,
+        mayConvict: isSolo || (now - this.quickAt >= HICCUP_MS && (isPressed || running >= LEAST_QUEUE)),
+        mustMeasure: !isOverloaded || this.lastProbe?.calls === 0,
+        awaitsVerdict: isSolo && !isOverloaded,
+        countsRefusals: isSolo && now - this.refusedAt < EARLY_MS
+      })
+    }
+    if (slot !== (before ?? slot) && this.probe?.occasion.isSolo !== false) {
+      const isPressed = isOverloaded || this.owesSlot || longestWait > latency
+      const isDue = isProbeSlot(slot, latency, isOverloaded && known.confirmed ? known.base : 0)
+      if (isDue && (isPressed || (latency > looseLatency(known) && isAffordable(latency, timeout))))
+        return start(now - (wall - slot * SLOT_MS), false, isPressed)
+    }
+    // A new overload or doubt does not wait for a slot, since the window would rest on a guess until then.
+    const hasVerdict = now - (this.lastProbe?.at ?? -Infinity) <= VERDICT_ROUND_TRIPS * latency
+    const isNew = isOverloaded ? !this.isOverloadProbed : inDoubt && !hasVerdict
+    if (isNew && this.probe === undefined && !(this.owesSlot && !known.isFailing)) start(now, true, true)
   }
 
-  private startProbe(begin: number, now: number, running: number, isSolo: boolean): void {
-    this.probe = new LimitProbe(begin, running, this.known, isSolo)
-    this.probe.mustMeasure = this.measuredNothing
-    this.hasProbed = true
-    this.lastedBeforeProbe = now - this.quickAt >= HICCUP_MS
-  }
-
-  private conclude({ calls, isSolo, latencyBefore, sum }: LimitProbe, now: number): void {
+  private conclude(probe: LimitProbe, now: number): void {
+    const { known } = this
+    const { calls, latencyUnderLoad, mean, occasion, servedAnyway } = probe
     this.probe = undefined
-    this.measuredNothing = calls === 0
+    this.lastProbe = { at: now, calls }
     if (calls === 0) return
-    if (isSolo) return this.known.correctGuess(sum / calls)
-    // Latency that falls when the load does was time in a queue, unless it was a passing hiccup.
-    const fell = latencyBefore > (TARGET_RATIO * sum) / calls + this.known.noise(this.window, calls)
-    if (fell && this.lastedBeforeProbe) this.overloadAt = now
-    this.known.adoptProbe(sum / calls, calls)
+    const hasFallen = probe.hasFallen(known.noise(this.window, calls))
+    const usualLoad = this.throughput.perMs * latencyUnderLoad
+    const isHarder =
+      !occasion.isSolo &&
+      !known.isFailing &&
+      probe.hasStayed &&
+      mean > HARDER_RATIO * known.base &&
+      usualLoad > CUT_RATIO * known.load
+    if (occasion.isSolo) known.correctGuess(mean)
+    else known.adoptProbe(mean, calls)
+    if (servedAnyway !== undefined) known.baseServed = servedAnyway
+    else if (calls > 1) known.adoptServed(probe.served, calls)
+    this.owesSlot = isHarder || (occasion.isSolo && servedAnyway === undefined)
+    if (hasFallen) {
+      this.queuedAt = now
+      this.isOverloadProbed = true
+      this.setWindow(fittedWindow(known, this.timeout))
+    } else if (servedAnyway !== undefined || isHarder) this.overloadAt = this.queuedAt = -Infinity
+    if (!isHarder) return
+    // Sending less has not helped, so the earlier rate comes back.
+    known.base = Math.max(known.base, Math.min(mean, latencyUnderLoad))
+    known.load = usualLoad
+    this.setWindow(Math.max(this.window, usualLoad))
+  }
+
+  /** A caller who makes one call at a time limits itself, and has no load to take away. */
+  private get isSequential(): boolean {
+    return this.startedAlone >= FIRST_CALLS
+  }
+
+  private get isSlow(): boolean {
+    return isSlow(this.known, this.timeout, this.known.noise(this.window))
+  }
+
+  wasShed(now: number, rank: number): boolean {
+    return this.isRecent(this.shedAt[rank] ?? -Infinity, now, STANDING_MS)
   }
 
   private isOverloaded(now: number): boolean {
-    return this.isRecent(this.overloadAt, now, OVERLOAD_MS)
+    return (
+      this.isRecent(this.overloadAt, now, OVERLOAD_MS) ||
+      now - this.queuedAt < Math.max(STANDING_MS, VERDICT_ROUND_TRIPS * this.known.base)
+    )
   }
 
   private isRecent(at: number, now: number, leastMs: number): boolean {
@@ -249,10 +352,11 @@ export class AdaptiveLimit {
 
   private startOver(): void {
     this.known = new Estimates()
+    this.throughput = new Throughput()
     this.started = 0
-    this.probe = undefined
-    this.hasProbed = false
-    this.isOpening = true
+    this.firstStartAt = this.unansweredSince = Infinity
+    this.probe = this.lastProbe = undefined
+    this.owesSlot = false
     this.setWindow(FIRST_WINDOW)
   }
 

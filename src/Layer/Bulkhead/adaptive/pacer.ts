@@ -3,7 +3,7 @@ import * as Exit from "effect/Exit"
 import type { BulkheadFullError } from "../../../Errors.ts"
 import { retryAfterOf } from "../../../internal/options/duration.ts"
 import type { Env } from "../../../internal/platform/env.ts"
-import { outerFrame } from "../../../internal/call/frame.ts"
+import { outerFrame, shortestTimeout } from "../../../internal/call/frame.ts"
 import { measured, ranIn } from "../../../internal/call/measured.ts"
 import { errorOf, type Judge, STREAM_ENDED, verdictOf } from "../../../internal/call/outcome.ts"
 import { priorities } from "../../../internal/options/priority.ts"
@@ -11,15 +11,15 @@ import { randomOf } from "../../../internal/time/random.ts"
 import { EPSILON, nowOf, wallOf } from "../../../internal/time/time.ts"
 import type { Cancellable } from "../../../internal/time/timers.ts"
 import { Waiter } from "../../../internal/call/waiter.ts"
-import type { QueueNode, WaitQueue } from "../../../internal/collections/waitQueue.ts"
+import { FairQueue, type Tenanted } from "../../../internal/collections/fairQueue.ts"
 import type { Settings } from "../options.ts"
 import { loadSignalOf } from "../rules.ts"
 import { AdaptiveLimit, type Sent } from "./limit.ts"
-import { shortestTimeout, TryFrame } from "./tryFrame.ts"
+import { TryFrame } from "./tryFrame.ts"
 
 /** What a pacer needs of its partition. */
-export interface Paced<W> {
-  readonly queue: WaitQueue<W & QueueNode>
+export interface Paced<W extends Tenanted> {
+  readonly queue: FairQueue<W>
   readonly running: number
   serve(env: Env): void
   admit(waiter: W): void
@@ -85,12 +85,20 @@ export class Pacer {
     let longestWait = 0
     for (let lane = 0; lane <= priorities.length; lane++)
       longestWait = Math.max(longestWait, now - (queue.oldestIn(lane)?.queuedAt ?? now))
-    adaptive.advance({ now, wall: wallOf(env), running: partition.running, longestWait, random: () => randomOf(env) })
+    adaptive.advance({
+      now,
+      wall: wallOf(env),
+      running: partition.running,
+      queued: queue.size,
+      longestWait,
+      random: () => randomOf(env)
+    })
     this.recount()
     if (queue.size === 0) return
 
     for (let lane = 0; lane <= priorities.length; lane++) {
-      while (this.expiryIn(lane, now) <= now + EPSILON) partition.shed(queue.oldestIn(lane)!, "max-wait", now)
+      for (let due; (due = this.nextToExpire(lane, now)) && due.at <= now + EPSILON;)
+        partition.shed(due.waiter, "max-wait", now)
     }
     while (queue.size > 0 && this.opensAt(now, this.nextIn(now).weight) <= now + EPSILON)
       partition.admit(this.nextIn(now))
@@ -122,7 +130,9 @@ export class Pacer {
       if (waiter.sample?.limit !== adaptive) return
       const { sent } = waiter.sample
       waiter.sample = undefined
-      if (signal !== undefined) adaptive.timeout = frame.timeoutAfter(ran)
+      // A try that a step's timeout has cut short says nothing of how long a whole try may take.
+      if (signal === "served" || (signal !== undefined && !adaptive.hasServed))
+        adaptive.timeout = frame.timeoutAfter(ran)
       if (signal === undefined && Exit.hasInterrupts(exit)) {
         this.gaveUp(waiter, sent.at)
         adaptive.abandon(sent, now, now - Math.min(waiter.queuedAt, sent.at))
@@ -146,7 +156,8 @@ export class Pacer {
     if (queue.size === 0) return
     const now = nowOf(env)
     let at = this.opensAt(now, this.nextIn(now).weight)
-    for (let lane = 0; lane <= priorities.length; lane++) at = Math.min(at, this.expiryIn(lane, now))
+    for (let lane = 0; lane <= priorities.length; lane++)
+      at = Math.min(at, this.nextToExpire(lane, now)?.at ?? Infinity)
     if (at >= (this.alarm?.at ?? Infinity)) return
     this.alarm?.timer.cancel()
     // The last to be served is likely to stay longest.
@@ -174,8 +185,9 @@ export class Pacer {
   private nextIn(now: number): PacedWaiter {
     const { queue } = this.partition
     const oldest = queue.first()!
-    const newestFirst = this.engine.settings.queue === undefined && this.adaptive.isStanding(now, oldest.lane)
-    return newestFirst ? queue.newestIn(oldest.lane)! : oldest
+    const newestFirst =
+      this.engine.settings.queue === undefined && this.adaptive.isStanding(now, oldest.lane, now - oldest.queuedAt)
+    return newestFirst ? queue.newestBeside(oldest) : oldest
   }
 
   /** A call that is heavier than the limit runs alone. */
@@ -183,12 +195,23 @@ export class Pacer {
     return this.adaptive.opensAt(now, this.partition.running + Math.min(weight, this.adaptive.limit) - 1)
   }
 
-  /** When the lane's oldest waiter is shed. With a `queue` or a `maxWait` of the user's, those decide instead. */
-  private expiryIn(lane: number, now: number): number {
-    const { maxWait, queue } = this.engine.settings
-    const oldest = this.partition.queue.oldestIn(lane)
-    if (oldest === undefined || queue !== undefined || maxWait < Infinity) return Infinity
-    const longest = this.adaptive.latency === 0 ? this.engine.coldWait : Infinity
-    return oldest.queuedAt + Math.min(longest, this.adaptive.patience(now, lane))
+  /**
+   * The lane's waiter that is shed first. A standing queue shortens only the wait of the tenant with the longest line.
+   * With a `queue` or a `maxWait` of the user's, those decide instead.
+   */
+  private nextToExpire(lane: number, now: number): { readonly waiter: PacedWaiter; readonly at: number } | undefined {
+    const { adaptive, engine } = this
+    const { queue } = this.partition
+    const oldest = queue.oldestIn(lane)
+    if (oldest === undefined || engine.settings.queue !== undefined || engine.settings.maxWait < Infinity)
+      return undefined
+    const longest = adaptive.latency === 0 ? engine.coldWait : Infinity
+    const expiry = (waiter: PacedWaiter, isStanding: boolean): { waiter: PacedWaiter; at: number } => ({
+      waiter,
+      at: waiter.queuedAt + Math.min(longest, adaptive.patience(now, isStanding))
+    })
+    const usual = expiry(oldest, false)
+    const sooner = adaptive.wasShed(now, lane) ? expiry(queue.oldestOfLongest(lane)!, true) : usual
+    return sooner.at < usual.at ? sooner : usual
   }
 }

@@ -2,18 +2,16 @@
  * The adaptive limit's rules. The window is how many calls may be in flight, as a fraction. `timeout` is how long a try
  * may take, and Infinity if nothing bounds it. docs/overload.md explains how they work together.
  */
-import type { Estimates } from "./estimates.ts"
+import { type Estimates, LEAST_SERVED } from "./estimates.ts"
 
-export type Observations = Pick<Estimates, "base" | "latency" | "load" | "served">
+export type Observations = Pick<Estimates, "base" | "latency" | "load" | "served" | "baseServed">
 
 /** In overload, aim for this many times the base latency: enough of a queue to keep every worker busy. */
 export const TARGET_RATIO = 1.3
 /** Latency may use this share of the room between the base and the timeout, which leaves the rest for slow calls. */
 const SAFE_SHARE = 0.35
-/** A mean latency above this share of the timeout proves overload. */
-const NEAR_TIMEOUT = 0.7
-/** So does serving less than this share of calls. */
-const LEAST_SERVED = 0.75
+/** Latency is near the timeout above this share of it. */
+export const NEAR_TIMEOUT = 0.7
 
 const safeLatency = (base: number, timeout: number): number => base + SAFE_SHARE * Math.max(0, timeout - base)
 
@@ -21,16 +19,13 @@ export const targetLatency = (base: number, timeout: number): number =>
   Math.min(TARGET_RATIO * base, safeLatency(base, timeout))
 
 /** By Little's law, how much the load could be scaled for the calls that are served to take `target`. */
-const roomFor = ({ latency, served }: Observations, target: number): number => (served * target) / latency
+const roomFor = ({ baseServed, latency, served }: Observations, target: number): number =>
+  (Math.min(1, served / baseServed) * target) / latency
 
-/**
- * Slowness alone is no proof of overload: the work may just have become harder. Failures are, and latency near the
- * timeout. Once overload is proved, a latency above the target by more than its `noise` shows that it goes on.
- */
-export const showsOverload = (known: Observations, timeout: number, isOverloaded: boolean, noise: number): boolean => {
-  const target = targetLatency(known.base, timeout)
-  const tooSlow = Math.max(target, Math.min(NEAR_TIMEOUT * timeout, isOverloaded ? target + noise : Infinity))
-  return known.served < LEAST_SERVED || known.latency > tooSlow
+/** Whether latency is above the target by more than its `noise`. That may be a queue, or work that has become harder. */
+export const isSlow = ({ base, latency }: Observations, timeout: number, noise: number): boolean => {
+  const target = targetLatency(base, timeout)
+  return latency > Math.max(target, Math.min(NEAR_TIMEOUT * timeout, target + noise))
 }
 
 /** A timeout is a stray if it took this many times as long as later calls. */
@@ -53,13 +48,10 @@ const SILENT_RATIO = 2
 export const wasLetDown = (lasted: number, silence: number, base: number): boolean =>
   base > 0 && lasted > base && silence > SILENT_RATIO * base
 
-/** Until the dependency first slows or fails, the window is at least this many times what is in use. */
-export const OPENING_RATIO = 2
-
 /** Every client adds the same few calls to its window. That is worth more to a small window, so shares even out. */
 const FAIR_CALLS = 2
-/** Large windows add one more, or a small difference in their bases would decide the shares. */
-const LARGE_WINDOW = 8
+/** Below this share of the timeout they add one more, or a small difference in their bases would decide the shares. */
+const AMPLE_TIME = 0.3
 /** Those calls fade once latency is this many times the target, or a crowd of clients would keep the queue full. */
 const CROWDED = 4
 const FAIR_CALLS_NEAR_TIMEOUT = 0.5
@@ -69,7 +61,7 @@ export const LEAST_WINDOW = 0.2
 /** In overload: keep in flight what is served in one target latency, and a few calls more. */
 export const fittedWindow = (known: Observations, timeout: number): number => {
   const room = roomFor(known, TARGET_RATIO * known.base)
-  const fair = FAIR_CALLS + Number(known.load > LARGE_WINDOW)
+  const fair = FAIR_CALLS + Number(known.latency < AMPLE_TIME * timeout)
   const usual = known.load * room + fair * Math.min(1, CROWDED * room)
   if (timeout === Infinity) return usual
   const safeRoom = roomFor(known, safeLatency(known.base, timeout))
@@ -84,13 +76,58 @@ const QUICK_RATIO = 6
 const QUICK_LEAST_MS = 100
 const QUICK_MOST_MS = 700
 
+/** The latency that is tolerated without a second look. */
+export const looseLatency = ({ base, probed }: Pick<Estimates, "base" | "probed">): number => {
+  const quick = Math.max(QUICK_LEAST_MS, Math.min(QUICK_RATIO * base, QUICK_MOST_MS))
+  return Math.max((probed ? LOOSE_RATIO : LOOSE_RATIO_UNPROBED) * base, quick)
+}
+
 /** Without overload: a window several times what is in use, so that it multiplies with each round trip of a burst. */
 export const roomyWindow = (known: Observations & Pick<Estimates, "probed">, timeout: number): number => {
-  const { base, probed } = known
-  const quick = Math.max(QUICK_LEAST_MS, Math.min(QUICK_RATIO * base, QUICK_MOST_MS))
-  const loose = Math.min(NEAR_TIMEOUT * timeout, Math.max((probed ? LOOSE_RATIO : LOOSE_RATIO_UNPROBED) * base, quick))
-  return known.load * roomFor(known, Math.max(targetLatency(base, timeout), loose))
+  const loose = Math.min(NEAR_TIMEOUT * timeout, looseLatency(known))
+  return known.load * roomFor(known, Math.max(targetLatency(known.base, timeout), loose))
 }
+
+/** While latency shows no queue, the window is at least this many times what is in use. */
+const OPENING_RATIO = 2
+/** Slow calls cannot afford many round trips. Their window is multiplied by one for each of these in a call, up to a bound. */
+const OPENING_STEP_MS = 250
+const MOST_OPENING = 16
+
+/** While latency shows no queue. `sentLoad` is the load that the latest answer met, and `wanted` the load if nobody waited. */
+export const openingWindow = (
+  { latency, load }: Observations,
+  timeout: number,
+  sentLoad: number,
+  wanted: number
+): number => {
+  const leap = Math.min(MOST_OPENING, latency / OPENING_STEP_MS, (NEAR_TIMEOUT * timeout) / latency)
+  return Math.max(OPENING_RATIO * load, Math.min(wanted, leap * sentLoad))
+}
+
+/** Stands in for the timeout where there is none. */
+const UNTIMED_MS = 10_000
+const UNTIMED_ROUND_TRIPS = 3
+
+const horizonOf = (latency: number, timeout: number): number =>
+  timeout < Infinity ? timeout : Math.max(UNTIMED_MS, UNTIMED_ROUND_TRIPS * latency)
+
+/** Calls may pass a full window at this many times the rate that has been served... */
+const RATE_HEADROOM = 1.5
+/** ...until as many are in flight as that rate serves in this share of the timeout. */
+const RATE_HORIZON = 0.75
+
+/** Without overload, the time between calls that pass a full window. `perMs` is the rate that has been served. */
+export const gapPastWindow = (perMs: number, running: number, latency: number, timeout: number): number =>
+  running < RATE_HORIZON * perMs * horizonOf(latency, timeout) ? 1 / (RATE_HEADROOM * perMs) : Infinity
+
+export const FIRST_WINDOW = 20
+/** Until the first answer, the window doubles this many times in one timeout. */
+const COLD_DOUBLINGS = 16
+
+/** How long the first calls must have gone unanswered for one more than `running` to start. Slow calls need many in flight. */
+export const silenceFor = (running: number, timeout: number): number =>
+  (timeout / COLD_DOUBLINGS) * Math.log2((Math.max(running, FIRST_WINDOW) + 1) / FIRST_WINDOW)
 
 /** In an outage the latency is the timeout, and says nothing of when to look again. The gap is at most one of these. */
 const LONGEST_GAP_MS = 2000
@@ -110,12 +147,24 @@ const BURST_ROUND_TRIPS = 10
 /** However slow the calls, a waiter gets this share of the timeout. */
 const LEAST_SPARE = 0.05
 
+/** How long a call can wait and still end within one timeout. */
+export const spareOf = (latency: number, timeout: number): number => Math.max(timeout - latency, LEAST_SPARE * timeout)
+
+const burstWait = (latency: number): number => Math.max(BURST_WAIT_MS, BURST_ROUND_TRIPS * latency)
+
 /**
- * How long a call may wait. In a standing queue, which would never drain, that is as long as a call takes. Before the
- * first answer `latency` is 0, and only the timeout bounds it.
+ * How long a call may wait for a window that cannot grow. In a standing queue, which would never drain, that is as long
+ * as a call takes. Before the first answer `latency` is 0, and only the timeout bounds it.
  */
-export const patienceFor = (latency: number, timeout: number, isStanding: boolean): number => {
-  const spare = Math.max(timeout - latency, LEAST_SPARE * timeout)
-  if (latency === 0) return spare
-  return Math.min(spare, isStanding ? latency : Math.max(BURST_WAIT_MS, BURST_ROUND_TRIPS * latency))
-}
+export const patienceFor = (latency: number, timeout: number, isStanding: boolean): number =>
+  Math.min(spareOf(latency, timeout), latency === 0 ? Infinity : isStanding ? latency : burstWait(latency))
+
+/** How long a call may wait for a window that is growing. After a `silence`, answers are known to take at least that long. */
+export const growthPatience = (latency: number, timeout: number, silence: number): number =>
+  latency === 0
+    ? Infinity
+    : Math.max(burstWait(latency), Math.min(BURST_ROUND_TRIPS * silence, horizonOf(latency, timeout)))
+
+/** Whether a call that has waited this long is being held back, and not just passing through a burst. */
+export const isHeldBack = (waited: number, { base, latency }: Observations, timeout: number): boolean =>
+  waited >= Math.min(spareOf(latency, timeout), Math.max(BURST_WAIT_MS, base))

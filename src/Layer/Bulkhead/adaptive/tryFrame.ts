@@ -1,4 +1,4 @@
-import { Frame, type TimeoutWatcher } from "../../../internal/call/frame.ts"
+import { Frame, shortestTimeout, type TimeoutWatcher } from "../../../internal/call/frame.ts"
 import { EPSILON } from "../../../internal/time/time.ts"
 
 /** A timeout inside the bulkhead bounds the whole try if it ran for at least this share of it. */
@@ -27,18 +27,12 @@ export class TryFrame extends Frame implements TimeoutWatcher {
 
   timeoutEnded(ran: number): void {
     this.innerRan = ran
+    // If the try goes on, that timeout was for one step of it.
+    this.onGuess(shortestTimeout(this))
   }
 
   /** Ask once the try has ended, having run `ran` ms. */
   timeoutAfter(ran: number): number {
     return Math.min(this.innerRan >= COVERS * ran - EPSILON ? this.inner : Infinity, shortestTimeout(this))
   }
-}
-
-/** The length of the shortest timeout around `frame`. */
-export const shortestTimeout = (frame: Frame | undefined): number => {
-  if (frame === undefined) return Infinity
-  const { ended, parent, timeout } = frame
-  const isRunning = !ended && timeout !== undefined && timeout.expiresAt < Infinity
-  return Math.min(isRunning ? timeout.duration : Infinity, shortestTimeout(parent))
 }
