@@ -52,6 +52,14 @@ const isFailure = (response: unknown): boolean => {
   return statusCode >= 400
 }
 
+/** What one of the user's functions has given as a name, such as a header's value. */
+const textOf = (option: string, given: unknown): string | undefined => {
+  if (given === undefined || given === null) return undefined
+  if (Array.isArray(given)) return given.join(", ")
+  if (typeof given === "string" || typeof given === "bigint" || Number.isFinite(given)) return String(given as string)
+  throw invalid(option, given, "a string or a number")
+}
+
 const withDefaults = (rateLimit: ServerSettings["rateLimit"] = false): NonNullable<ServerSettings["rateLimit"]> => {
   if (typeof rateLimit === "boolean") return rateLimit
   const { count, overflow = "share", when, whenResult } = rateLimit
@@ -76,6 +84,7 @@ export class Admission {
     if (chosen && ON_WORKERS)
       throw invalid("maxEventLoopDelay", chosen, "none on Workers, whose clock stands still while code runs")
     if (given.headers && !rateLimit) throw invalid("headers", given.headers, "a rateLimit to tell of")
+    if (given.tenant && !bulkhead) throw invalid("tenant", given.tenant, "a bulkhead to share")
     this.given = given
     this.stack = new Stack({ name, rateLimit: withDefaults(rateLimit), bulkhead })
     const permits = this.stack.engine(bulkheadStage)
@@ -147,7 +156,7 @@ export class Admission {
 
   /** Goes on with what one of the user's functions makes of the request, or with undefined if there is none. */
   private ask(
-    name: "skip" | "key" | "cost" | "priority",
+    name: "skip" | "key" | "cost" | "priority" | "tenant",
     request: unknown,
     next: (answer: unknown) => AnyEffect
   ): AnyEffect {
@@ -178,26 +187,27 @@ export class Admission {
     const { gate, stack } = this
     const permits = stack.engine(bulkheadStage)
     if (permits === undefined && gate === undefined) return self
-    return this.ask("priority", request, (chosen) => {
-      const call = {
-        ...(stack.spec.bulkhead as object),
-        ...(this.given.priority && { priority: priority.read(chosen, "priority") })
-      }
-      const held =
-        permits === undefined ? self : Effect.withFiber((fiber) => permits.tracked(fiber).enter(self, call, fiber))
-      return gate === undefined ? held : Effect.withFiber((fiber) => gate.protect(held, call, fiber))
-    })
+    return this.ask("priority", request, (chosen) =>
+      this.ask("tenant", request, (named) => {
+        const call = {
+          ...(stack.spec.bulkhead as object),
+          ...(this.given.priority && { priority: priority.read(chosen, "priority") }),
+          tenant: textOf("tenant", named)
+        }
+        const held =
+          permits === undefined ? self : Effect.withFiber((fiber) => permits.tracked(fiber).enter(self, call, fiber))
+        return gate === undefined ? held : Effect.withFiber((fiber) => gate.protect(held, call, fiber))
+      })
+    )
   }
 
   private keyOf(chosen: unknown, { address, forwardedFor, peer }: Incoming): string {
     const { trustProxy } = this.given
-    if (chosen === undefined || chosen === null)
+    const key = textOf("key", chosen)
+    if (key === undefined)
       return `@${trustProxy === undefined && address ? addressKey(address) : clientKey(peer, forwardedFor, trustProxy ?? 0)}`
-    if (typeof chosen === "bigint" || Number.isFinite(chosen)) return String(chosen as number)
-    if (Array.isArray(chosen)) return this.keyOf(chosen.join(", "), { request: undefined, peer, forwardedFor })
-    if (typeof chosen !== "string") throw invalid("key", chosen, "a string or a number")
     // A key that is taken from a header could otherwise name another client's address.
-    return chosen.replace(/^[@\\]/, "\\$&")
+    return key.replace(/^[@\\]/, "\\$&")
   }
 
   private stamp(

@@ -15,6 +15,8 @@ export interface LimitSpec<Request, Response> extends Pick<Spec<Response>, "name
   readonly key?: OfRequest<Request, string | ReadonlyArray<string> | number | bigint | null | undefined>
   readonly cost?: OfRequest<Request, CallCost>
   readonly priority?: OfRequest<Request, Priority>
+  /** Whose request this is. A full bulkhead is shared fairly among tenants. */
+  readonly tenant?: OfRequest<Request, string | ReadonlyArray<string> | number | bigint | null | undefined>
   /** Requests to leave alone, such as health checks. */
   readonly skip?: OfRequest<Request, boolean>
   /** A refusal's body: text, an object to send as JSON, or a function that gives either of them or a `Response`. */
@@ -46,6 +48,7 @@ export const limitFields = {
   key: ofRequest,
   cost: ofRequest,
   priority: ofRequest,
+  tenant: ofRequest,
   skip: ofRequest,
   refuse: O.code<unknown>(
     "text, a plain object or a function",

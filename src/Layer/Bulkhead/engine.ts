@@ -21,6 +21,7 @@ export class BulkheadEngine extends Engine<Settings, BulkheadCall, Failure> {
   override configure(settings: Settings, env: Env): void {
     this.settings = settings
     this.local.reconfigured(env)
+    this.storeWaiters.expelHeavierThan(mostPermitsFor(settings))
     this.storeWaiters.wakeAll()
     this.changed(env)
   }

@@ -3,7 +3,6 @@ import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { BulkheadFullError, StoreError } from "../../Errors.ts"
-import type { Priority } from "../../internal/options/priority.ts"
 import type { OnStoreError, StoreErrorFor, StoreFor } from "../../Store/index.ts"
 import { countLeases } from "../../Store/leases/lease.ts"
 import { type Definition, method } from "../definition.ts"
@@ -30,7 +29,7 @@ export interface BulkheadMethods {
   readonly state: (target?: Target) => Effect.Effect<BulkheadState, StoreError>
   /** Takes a permit, waiting as a call would, and holds it until the scope closes. */
   readonly acquire: (
-    target?: Target & { readonly priority?: Priority | undefined }
+    target?: Target & Pick<BulkheadCall, "priority" | "tenant">
   ) => Effect.Effect<void, BulkheadFullError, Scope.Scope>
   /** Makes an adaptive limit start over. Permits stay with their holders. */
   readonly reset: (target?: Target) => Effect.Effect<void>
@@ -67,10 +66,14 @@ export const bulkheadDefinition: Definition<BulkheadEngine, BulkheadMethods> = {
         queueAvailable: Math.max(0, queueSizeFor(engine.settings) - queued)
       }))
     }),
-    acquire: method(engines, "acquire", { priority: callFields.priority }, (engine, _key, _env, call) =>
-      enterForScope((inside) =>
-        Effect.withFiber((fiber) => engine.enter(inside, call, fiber) as Effect.Effect<never, BulkheadFullError>)
-      )
+    acquire: method(
+      engines,
+      "acquire",
+      { priority: callFields.priority, tenant: callFields.tenant },
+      (engine, _key, _env, call) =>
+        enterForScope((inside) =>
+          Effect.withFiber((fiber) => engine.enter(inside, call, fiber) as Effect.Effect<never, BulkheadFullError>)
+        )
     ),
     reset: method(engines, "reset", {}, (engine, key, env) => Effect.sync(() => engine.local.reset(key, env)))
   })

@@ -6,6 +6,7 @@ import { afterQueue } from "../../internal/call/waits.ts"
 import { KeyTable } from "../../internal/collections/keyTable.ts"
 import { rankOf } from "../../internal/options/priority.ts"
 import type { AnyFiber, Env } from "../../internal/platform/env.ts"
+import { shortKey } from "../../internal/text/text.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import { AdaptiveLimit } from "./adaptive/limit.ts"
 import { Pacer } from "./adaptive/pacer.ts"
@@ -47,7 +48,7 @@ export class LocalPermits implements Totals {
     const { settings } = this.engine
     const limit = (): number =>
       settings.concurrency === "adaptive" ? new AdaptiveLimit(settings).limit : settings.concurrency
-    return this.table.entries.get(key)?.occupancy ?? { limit: limit(), running: 0, queued: 0, lowestRank: undefined }
+    return this.table.entries.get(key)?.occupancy ?? { limit: limit(), running: 0, queued: 0 }
   }
 
   /** The permits that refused calls still keep. */
@@ -87,7 +88,7 @@ export class LocalPermits implements Totals {
     let takenFrom: Partition | undefined
     const enter = (): Effect.Effect<A, E | BulkheadFullError, R> => {
       const partition = this.partitionOf(key, fiber)
-      if (partition?.isFree(weight) !== true) return this.request(self, call, fiber)
+      if (call.tenant !== undefined || partition?.isFree(weight) !== true) return this.request(self, call, fiber)
       partition.count(weight)
       takenFrom = partition
       this.engine.changed(fiber)
@@ -112,6 +113,7 @@ export class LocalPermits implements Totals {
     const permit = new Permit(fiber)
     permit.rank = rankOf(call.priority)
     permit.weight = call.permits ?? 1
+    permit.tenant = call.tenant && shortKey(call.tenant)
     return guarded(
       Effect.suspend(() => {
         const partition = this.partitionOf(key, fiber)

@@ -35,6 +35,8 @@ export interface BulkheadCall<A = unknown, E = unknown, Choice extends OnStoreEr
   extends Target, Judge<A, E> {
   /** Higher priorities leave the queue first, and push lower ones out of a full one. Default: `"normal"`. */
   readonly priority?: Priority | undefined
+  /** Whose call this is. A full bulkhead is shared fairly among tenants, within each priority. */
+  readonly tenant?: string | undefined
   /** How many permits it takes. Default: 1. */
   readonly permits?: number | undefined
   /** Default: `"local"`. */
@@ -67,7 +69,7 @@ export const fields = {
   shared: O.boolean,
   ttl: O.span
 }
-export const callFields = { ...judgeFields, priority, permits: O.integer(1, 1_000_000), onStoreError }
+export const callFields = { ...judgeFields, priority, tenant: O.text, permits: O.integer(1, 1_000_000), onStoreError }
 
 export const settle = (given: O.Given<typeof fields>, path: string): Settings => {
   const concurrency = O.required(

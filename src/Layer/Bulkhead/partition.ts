@@ -5,12 +5,15 @@ import type { Env } from "../../internal/platform/env.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import { setTimer, type Timer } from "../../internal/time/timers.ts"
 import { hurry, NESTED_LANE, Waiter } from "../../internal/call/waiter.ts"
-import { WaitQueue } from "../../internal/collections/waitQueue.ts"
+import { FairQueue } from "../../internal/collections/fairQueue.ts"
 import type { Engine } from "../engine.ts"
 import type { AdaptiveLimit, Sent } from "./adaptive/limit.ts"
 import type { Pacer } from "./adaptive/pacer.ts"
 import type { Settings } from "./options.ts"
-import { isDeadlocked, isTooLate, mostPermitsFor, type Occupancy, onArrival } from "./rules.ts"
+import { isDeadlocked, isTooLate, mayWait, mostPermitsFor, type Occupancy, onArrival, takesReserve } from "./rules.ts"
+
+/** Permits are kept for other tenants for this long after one was seen. */
+const MIXED_MS = 10_000
 
 /** One call's claim on a permit. */
 export class Permit extends Waiter<BulkheadFullError> {
@@ -36,9 +39,12 @@ export interface Totals {
 /** The permits and the queue of one key. */
 export class Partition {
   readonly key: string
-  readonly queue = new WaitQueue<Permit>()
+  readonly queue = new FairQueue<Permit>(NESTED_LANE)
   running = 0
   pacer: Pacer | undefined = undefined
+  /** The latest call's tenant, and when two calls in a row last had different ones. */
+  private lastTenant: string | undefined = undefined
+  private mixedAt = -Infinity
   private readonly engine: LocalBulkhead
   private readonly totals: Totals
 
@@ -54,7 +60,7 @@ export class Partition {
 
   get occupancy(): Occupancy {
     const { limit, queue, running } = this
-    return { limit, running, queued: queue.size, lowestRank: queue.size === 0 ? undefined : queue.last()!.lane }
+    return { limit, running, queued: queue.size }
   }
 
   /** Grants, queues or refuses. Undefined if the permit was free. */
@@ -66,9 +72,8 @@ export class Partition {
     const isOpen = pacer?.isOpen(fiber, permit.weight) ?? (this.queue.size === 0 || rank > this.queue.first()!.lane)
     const limit = !isOpen ? 0 : pacer === undefined ? this.limit : Infinity
     const arrival = onArrival(
-      limit === this.limit ? this.occupancy : { ...this.occupancy, limit },
+      { ...this.occupancy, limit: this.isGreedy(permit) ? 0 : limit },
       engine.settings,
-      rank,
       permit.weight
     )
     if (arrival === "run") {
@@ -76,23 +81,27 @@ export class Partition {
       return undefined
     }
     const now = nowOf(fiber)
-    if (arrival === "full") {
+    const displaced = arrival === "crowded" ? this.queue.displacedBy(rank, permit.tenant) : undefined
+    if (arrival !== "queue" && displaced === undefined) {
       pacer?.adaptive.shed(now, rank)
       return engine.refuse(fiber, BulkheadFullError, key, "full")
     }
     if (this.isTooLate(permit, now)) return engine.refuse(fiber, BulkheadFullError, key, "deadline")
-    if (arrival === "displace") this.shed(this.queue.last()!, "shed", now)
+    if (displaced !== undefined) this.shed(displaced, "shed", now)
     this.enqueue(permit, now)
     return Effect.map(permit.wait(), () => engine.waited(fiber, key, nowOf(fiber) - now))
   }
 
   /** Whether a call of this weight can start with nothing more to decide or to measure. */
   isFree(weight: number): boolean {
-    return this.pacer === undefined && this.queue.size === 0 && this.running + weight <= this.limit
+    return (
+      this.pacer === undefined && this.queue.size === 0 && !this.queue.hasTenants && this.running + weight <= this.limit
+    )
   }
 
   /** Counts permits that are taken, or with a negative `weight` given back. */
-  count(weight: number): void {
+  count(weight: number, tenant?: string): void {
+    this.queue.hold(tenant, weight)
     this.running += weight
     this.totals.running += weight
   }
@@ -100,7 +109,7 @@ export class Partition {
   private grant(permit: Permit): void {
     permit.partition = this
     permit.held = true
-    this.count(permit.weight)
+    this.count(permit.weight, permit.tenant)
     this.pacer?.start(permit)
   }
 
@@ -108,7 +117,7 @@ export class Partition {
   leave(permit: Permit): void {
     const { fiber, sample } = permit
     if (permit.held) {
-      this.count(-permit.weight)
+      this.count(-permit.weight, permit.tenant)
       sample?.limit.end(sample.sent, nowOf(fiber), undefined, 0)
     } else if (this.dequeue(permit)) this.pacer?.gaveUp(permit)
     this.serve(fiber)
@@ -142,6 +151,16 @@ export class Partition {
   shed(permit: Permit, reason: "shed" | "max-wait", now: number): void {
     this.pacer?.adaptive.shed(now, permit.rank)
     this.expel(permit, reason)
+  }
+
+  /** Where calls cannot wait, there is no queue to be fair in. So the last permits are kept from tenants that have their share. */
+  private isGreedy({ fiber, tenant, weight }: Permit): boolean {
+    const { engine, queue } = this
+    if ((tenant === undefined && !queue.hasTenants) || mayWait(engine.settings)) return false
+    const now = nowOf(fiber)
+    if (tenant !== this.lastTenant && this.running > 0) this.mixedAt = now
+    this.lastTenant = tenant
+    return now - this.mixedAt < MIXED_MS && takesReserve(this, queue.heldBy(tenant), queue.holders, weight)
   }
 
   private isTooLate(permit: Permit, now: number): boolean {

@@ -14,12 +14,13 @@ export interface Occupancy {
   readonly limit: number
   readonly running: number
   readonly queued: number
-  /** The priority rank of the waiter that would be served last. */
-  readonly lowestRank: number | undefined
 }
 
-/** `"displace"` queues the call in place of the last waiter. */
-export type Arrival = "run" | "queue" | "displace" | "full"
+/** When the queue is `"crowded"`, the call can only take another's place. */
+export type Arrival = "run" | "queue" | "crowded" | "full"
+
+export const mayWait = (settings: Pick<Settings, "queue" | "maxWait">): boolean =>
+  settings.maxWait > 0 && queueSizeFor(settings) > 0
 
 /** The most permits that one call could ever have. */
 export const mostPermitsFor = ({
@@ -30,15 +31,24 @@ export const mostPermitsFor = ({
 
 /** For a call that would overtake a waiter, pass a `limit` of 0. */
 export const onArrival = (
-  { limit, lowestRank, queued, running }: Occupancy,
+  { limit, queued, running }: Occupancy,
   settings: Pick<Settings, "queue" | "maxWait">,
-  rank: number,
   permits: number = 1
 ): Arrival => {
   if (running + permits <= limit) return "run"
   if (settings.maxWait === 0) return "full"
-  if (queued < queueSizeFor(settings)) return "queue"
-  return rank > (lowestRank ?? Infinity) ? "displace" : "full"
+  return queued < queueSizeFor(settings) ? "queue" : "crowded"
+}
+
+/** Whether a tenant that already holds an even share would take one of the last few permits. `holders` counts the tenants that hold any. */
+export const takesReserve = (
+  { limit, running }: Pick<Occupancy, "limit" | "running">,
+  held: number,
+  holders: number,
+  permits: number
+): boolean => {
+  const reserve = Math.min(Math.floor(limit / 2), Math.ceil(0.75 * Math.sqrt(limit)))
+  return held >= limit / (holders + 1) && running + permits > limit - reserve
 }
 
 /** No permit goes to a call that cannot end in time. Only an adaptive bulkhead knows `latency`; for others it is 0. */

@@ -4,6 +4,7 @@ import { guarded } from "../../internal/call/guarded.ts"
 import { afterQueue } from "../../internal/call/waits.ts"
 import { rankOf } from "../../internal/options/priority.ts"
 import type { AnyFiber } from "../../internal/platform/env.ts"
+import { shortKey } from "../../internal/text/text.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import type { Cancellable } from "../../internal/time/timers.ts"
 import { LeaseRequest, offer } from "../../Store/leases/leaseRequest.ts"
@@ -40,6 +41,7 @@ export const protectShared = <A, E, R>(
     isShared: true,
     onFreed: () => storeWaiters.wakeFirst(key),
     lane: rankOf(call.priority),
+    tenant: call.tenant && shortKey(call.tenant),
     queue,
     maxWait,
     held: { owner: local, key, isHopeless: (stuck) => isDeadlocked(local.occupancyOf(key), stuck, permits) },

@@ -91,7 +91,7 @@ export interface Spec<A = unknown> {
   readonly retry?: RetryStage<A> | boolean | undefined
   readonly hedge?: HedgeStage<A> | false | undefined
   readonly throttle?: StageInSpec<ThrottleOptions & ThrottleCall, A> | boolean | undefined
-  readonly circuitBreaker?: StageInSpec<CircuitBreakerOptions & CircuitBreakerCall, A> | boolean | undefined
+  readonly circuitBreaker?: (StageInSpec<CircuitBreakerOptions & CircuitBreakerCall, A> & Hinted) | boolean | undefined
   readonly bulkhead?: StageInSpec<BulkheadOptions & BulkheadCall, A> | false | undefined
   readonly rateLimit?: StageInSpec<RateLimiterOptions & RateLimitCall, A> | false | undefined
   /** For each try. */
@@ -112,6 +112,8 @@ export interface CallOptions {
   /** What the call spends of the rate limit. */
   readonly cost?: CallCost | undefined
   readonly priority?: Priority | undefined
+  /** Whose call this is. A full bulkhead is shared fairly among tenants, within each priority. */
+  readonly tenant?: string | undefined
   /** Skips a fresh cache entry, and replaces it. */
   readonly refresh?: boolean | undefined
   /** How many of the bulkhead's permits it takes. Default: 1. */

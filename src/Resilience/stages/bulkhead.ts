@@ -13,9 +13,10 @@ export const bulkheadStage = /* @__PURE__ */ statefulStage({
   definition: bulkheadDefinition,
   service: Bulkhead,
   controls: "bulkhead",
-  callOptions: { priority, permits: callFields.permits },
-  forCall: (own, { key = own.key, permits = own.permits, priority = own.priority }) => ({
+  callOptions: { priority, permits: callFields.permits, tenant: callFields.tenant },
+  forCall: (own, { key = own.key, permits = own.permits, priority = own.priority, tenant = own.tenant }) => ({
     ...own,
+    tenant,
     key,
     permits,
     priority

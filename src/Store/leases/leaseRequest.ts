@@ -16,7 +16,7 @@ import { Lease, type LeaseKey, releaseAll } from "./lease.ts"
 
 export interface LeaseTerms<E> extends Pick<
   StoreRequest<E, never>,
-  "lane" | "queue" | "maxWait" | "held" | "refuse" | "waited"
+  "lane" | "tenant" | "queue" | "maxWait" | "held" | "refuse" | "waited"
 > {
   readonly access: StoreAccess
   readonly id: LeaseKey
@@ -38,6 +38,7 @@ export class LeaseRequest<E> implements StoreRequest<E, LeaseRequest<E>> {
   readonly key: string
   readonly size: string
   readonly lane: number
+  readonly tenant: string | undefined
   readonly queue: number
   readonly maxWait: number
   readonly refuse: LeaseTerms<E>["refuse"]
@@ -56,6 +57,7 @@ export class LeaseRequest<E> implements StoreRequest<E, LeaseRequest<E>> {
     this.key = terms.id.key
     this.size = String(terms.permits)
     this.lane = terms.lane
+    this.tenant = terms.tenant
     this.queue = terms.queue
     this.maxWait = terms.maxWait
     this.refuse = terms.refuse

@@ -6,7 +6,7 @@ import type { AnyFiber } from "../../internal/platform/env.ts"
 import { newHolder } from "../../internal/time/random.ts"
 import { type Wanted, watchForDeadlock } from "../../internal/call/deadlocks.ts"
 import { hurry, NESTED_LANE, Waiter } from "../../internal/call/waiter.ts"
-import { WaitQueue } from "../../internal/collections/waitQueue.ts"
+import { FairQueue } from "../../internal/collections/fairQueue.ts"
 import type { Timer } from "../../internal/time/timers.ts"
 import type { Patience } from "./rules.ts"
 
@@ -63,7 +63,7 @@ const LARGEST_BATCH = 1000
 const LAG_MEMORY = 4
 
 export class KeyLine<R> {
-  readonly queue = new WaitQueue<Ticket<R>>()
+  readonly queue = new FairQueue<Ticket<R>>(NESTED_LANE)
   /** Names this line in the store's line of processes. */
   readonly place = newHolder()
   hasPlace = false

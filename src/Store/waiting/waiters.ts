@@ -15,6 +15,7 @@ import { hopeless, isDue, isOutOfTime } from "./rules.ts"
 export interface StoreRequest<E, Self> {
   readonly key: string
   readonly lane: number
+  readonly tenant?: string | undefined
   readonly queue: number
   readonly maxWait: number
   /** Asks the store for this call alone. Gives zero once granted, and otherwise how long it would have to wait. */
@@ -72,6 +73,11 @@ export class StoreWaiters<E, R extends StoreRequest<E, R>> {
     else line.askSoon()
   }
 
+  expelHeavierThan(most: number): void {
+    for (const line of this.lines.values())
+      for (const ticket of line.queue.toArray()) if (ticket.weight > most) line.refuse(ticket, "too-large")
+  }
+
   wakeAll(): void {
     for (const line of this.lines.values()) {
       line.askSoon()
@@ -104,6 +110,7 @@ export class StoreWaiters<E, R extends StoreRequest<E, R>> {
     const trip = !exact || request.maxWait === 0 ? 0 : (this.lines.get(key)?.lagMs ?? nowOf(fiber) - start)
     const ticket = new Ticket(fiber, request, start, start + request.maxWait + trip, exact)
     ticket.weight = request.permits ?? 1
+    ticket.tenant = request.tenant
     return guarded(
       Effect.suspend(() => this.join(ticket, firstWait)),
       () => this.leave(ticket)
@@ -119,9 +126,8 @@ export class StoreWaiters<E, R extends StoreRequest<E, R>> {
     const refusal = hopeless(ticket, now, turnAt)
     if (refusal !== undefined) return request.refuse(refusal.reason, refusal.wait)
     if (line.queue.size >= request.queue) {
-      const last = line.queue.last()
-      if (last === undefined || last.lane >= request.lane)
-        return request.refuse("queue-full", request.exact ? Math.max(0, turnAt - now) : undefined)
+      const last = line.queue.displacedBy(request.lane, request.tenant)
+      if (last === undefined) return request.refuse("queue-full", request.exact ? Math.max(0, turnAt - now) : undefined)
       line.refuse(last, "shed")
     }
     this.lines.set(request.key, (ticket.line = line))

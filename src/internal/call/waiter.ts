@@ -30,6 +30,7 @@ export class Waiter<E> extends QueueNode {
   readonly frame: Frame
   /** How many permits it takes. */
   weight = 1
+  tenant: string | undefined = undefined
   /** Set while it waits inside a hold. */
   nesting: NestedWait | undefined = undefined
   private readonly mailbox = mailbox()

@@ -5,7 +5,7 @@ export class QueueNode {
   lane = -1
 }
 
-/** First come, first served within a lane, and higher lanes first. Every operation takes constant time. */
+/** First come, first served within a lane, and higher lanes first. Nothing takes longer with more waiters. */
 export class WaitQueue<W extends QueueNode> {
   size = 0
   private readonly heads: Array<QueueNode | undefined> = []
@@ -36,9 +36,15 @@ export class WaitQueue<W extends QueueNode> {
   }
 
   first(): W | undefined {
-    let lane = this.heads.length - 1
-    while (lane > 0 && this.heads[lane] === undefined) lane--
-    return lane < 0 ? undefined : (this.heads[lane] as W | undefined)
+    const { heads, tails } = this
+    // Empty lanes at the top are dropped, so that the next call need not pass them.
+    while (heads.length > 1 && heads[heads.length - 1] === undefined) tails.length = --heads.length
+    return heads[heads.length - 1] as W | undefined
+  }
+
+  /** The oldest waiter of the lowest lane. */
+  firstOfLowest(): W | undefined {
+    return (this.size > 1 ? this.heads.find((head) => head !== undefined) : this.first()) as W | undefined
   }
 
   oldestIn(lane: number): W | undefined {
