@@ -6,6 +6,9 @@ export interface Tenanted extends QueueNode {
   readonly tenant: string | undefined
 }
 
+const QUIET_LENGTH = 3
+const QUIET_RATIO = 4
+
 class Entry<T> extends QueueNode {
   readonly value: T
 
@@ -116,6 +119,13 @@ export class FairQueue<W extends Tenanted> extends WaitQueue<W> {
   /** The newest waiter with the same lane and tenant. */
   newestBeside(waiter: W): W {
     return this.linesOf(waiter)?.byTenant.get(waiter.tenant)?.waiters.last()?.value ?? this.newestIn(waiter.lane)!
+  }
+
+  /** Whether the waiter's line is short, and far shorter than the longest in its lane. */
+  isQuiet(waiter: W): boolean {
+    const lines = this.linesOf(waiter)
+    const length = lines?.byTenant.get(waiter.tenant)?.waiters.size ?? Infinity
+    return length <= QUIET_LENGTH && QUIET_RATIO * length < lines!.byLength.first()!.lane
   }
 
   /** The oldest waiter of the lane's longest line. */

@@ -1,4 +1,5 @@
 import { EPSILON } from "../../../internal/time/time.ts"
+import { TenantCosts } from "./costs.ts"
 import { Estimates, FIRST_CALLS, type LoadSignal, type Sample } from "./estimates.ts"
 import { isAffordable, isProbeSlot, LimitProbe, SLOT_MS } from "./probe.ts"
 import {
@@ -47,6 +48,9 @@ export interface Sent {
   readonly isFirst: boolean
   /** Sent at a probe's pace, so that it says nothing about the window. */
   readonly isPaced: boolean
+  readonly tenant: string | undefined
+  /** Sent for a quiet tenant while others wait. Such a call passes a probe, and its latency is left out of the means. */
+  readonly isQuiet: boolean
   readonly measuredBy: LimitProbe | undefined
 }
 
@@ -65,6 +69,8 @@ const CUT_RATIO = 6
 const HICCUP_MS = 1000
 /** Fewer calls in flight than this are no queue worth limiting. */
 const LEAST_QUEUE = 4
+/** A probe's pace is for the busy tenants, which are taken to have at least this share of the load. */
+const LEAST_BUSY = 0.3
 /** A window that an outage has shrunk says nothing after this long without calls. */
 const FORGET_MS = 30_000
 const FORGET_ROUND_TRIPS = 10
@@ -81,11 +87,15 @@ export class AdaptiveLimit {
   private window = FIRST_WINDOW
   private known = new Estimates()
   private throughput = new Throughput()
+  private readonly costs = new TenantCosts()
   private started = 0
   private firstStartAt = Infinity
   private lastStartAt = -Infinity
   private refusedAt = -Infinity
   private queued = 0
+  private hasBacklog = false
+  /** The quiet tenants' calls in flight. */
+  private quiet = 0
   /** How many calls have started since two last overlapped. */
   private startedAlone = 0
   private activeAt = -Infinity
@@ -144,6 +154,7 @@ export class AdaptiveLimit {
   advance(moment: Moment): void {
     const { now, random, running } = moment
     this.queued = moment.queued
+    this.hasBacklog = moment.longestWait > this.known.latency / 4
     if (running + moment.queued > 1) this.startedAlone = 0
     if (running === 0 && this.isForgotten(now)) this.startOver()
     while ((this.kept[0] ?? Infinity) <= now + EPSILON) this.kept.shift()
@@ -151,14 +162,18 @@ export class AdaptiveLimit {
     if (moment.longestWait > this.known.base / 2 && this.isOverloaded(now)) this.queuedAt = now
     this.considerProbe(moment)
     if (this.probe?.holdsBack(now) === true) this.probe.latencyUnderLoad = this.known.latency
-    this.probe?.advance(now, running, random)
+    this.probe?.advance(now, running - this.quiet, random)
+  }
+
+  private isProbing(now: number): boolean {
+    return this.probe?.holdsBack(now) === true
   }
 
   /** When the next call may start, or the question is worth asking again. Infinity if a call must end first. */
-  opensAt(now: number, running: number): number {
+  opensAt(now: number, running: number, isQuiet: boolean = false): number {
     const { minConcurrency } = this.bounds
     if (minConcurrency > 1 && running < minConcurrency) return now
-    const paced = this.probe?.holdsBack(now) === true ? this.probe.opensAt(running) : this.nextAt
+    const paced = this.isProbing(now) && !isQuiet ? this.probe!.opensAt(running - this.quiet) : this.nextAt
     const over = running + this.kept.length - this.limit
     return over < 0 ? paced : Math.max(paced, Math.min(this.kept[over] ?? Infinity, this.widensAt(now, running)))
   }
@@ -188,8 +203,9 @@ export class AdaptiveLimit {
   }
 
   /** Notes a call that starts, making `running` in all. */
-  start(now: number, running: number): Sent {
-    const probe = this.probe?.holdsBack(now) === true ? this.probe : undefined
+  start(now: number, running: number, tenant?: string, isQuiet: boolean = false): Sent {
+    const probe = this.isProbing(now) && !isQuiet ? this.probe : undefined
+    this.quiet += Number(isQuiet)
     if (probe === undefined) this.nextAt = this.isSequential ? now : now + gapFor(this.window, this.known)
     if (running > this.limit && this.widensAt(now, running - 1) <= now + EPSILON) this.setWindow(running)
     this.startedAlone = running > 1 ? 0 : this.startedAlone + 1
@@ -200,7 +216,9 @@ export class AdaptiveLimit {
       at: now,
       load: Math.min(running + this.kept.length, this.window),
       isFirst: ++this.started <= FIRST_CALLS,
-      isPaced: probe !== undefined,
+      isPaced: this.isProbing(now),
+      tenant,
+      isQuiet,
       measuredBy: probe?.start(now) === true ? probe : undefined
     }
   }
@@ -208,18 +226,22 @@ export class AdaptiveLimit {
   /** Notes a call's end. Without an `ending`, it said nothing about load. */
   end(sent: Sent, now: number, ending: LoadSignal | undefined, ran: number): void {
     const latency = Math.max(ran, LEAST_LATENCY_MS)
+    this.quiet -= Number(sent.isQuiet)
     const isOvertaken = this.servedUpTo > sent.at
     const signal = ending === "timedOut" && isStray(ran, isOvertaken, this.known.servedLatency) ? undefined : ending
     if (signal === "served") {
       this.servedUpTo = Math.max(this.servedUpTo, sent.at)
       this.unansweredSince = Infinity
-      this.throughput.served(now, this.known.latency || latency)
+      this.throughput.served(now, this.known.latency || latency, this.hasBacklog)
     }
     if (signal === "refused") this.refusedAt = now
     this.activeAt = now
     sent.measuredBy?.end(signal, latency, sent.at)
     if (signal === undefined) return
-    if (!sent.isPaced) this.learn({ signal, latency, load: sent.load, isFirst: sent.isFirst }, now)
+    if (signal === "served" && sent.measuredBy !== undefined) this.costs.measured(sent.tenant, latency)
+    const levelled = signal === "served" ? this.costs.levelled(sent.tenant, latency, this.known.base) : latency
+    if (!sent.isPaced && !(sent.isQuiet && signal === "served"))
+      this.learn({ signal, latency: levelled, load: sent.load, isFirst: sent.isFirst }, now)
     // A refusal is quick. Were its permit free at once, the window would not bound the rate.
     const freeAt = sent.at + (this.known.latency || GUESSED_LATENCY_MS)
     if (signal === "refused" && freeAt > now) this.kept.push(Math.max(freeAt, this.kept.at(-1) ?? now))
@@ -235,6 +257,7 @@ export class AdaptiveLimit {
     const { known, timeout } = this
     if (running >= this.bounds.maxConcurrency || this.isOverloaded(now)) return Infinity
     if (known.answers === 0) return this.unansweredSince + silenceFor(running, timeout)
+    if (this.hasBacklog && this.throughput.hasPeaked) return Infinity
     return this.lastStartAt + gapPastWindow(this.throughput.perMs, running, known.latency, timeout)
   }
 
@@ -269,14 +292,19 @@ export class AdaptiveLimit {
     this.isOverloadProbed = isOverloaded && (this.isOverloadProbed || this.probe !== undefined)
     const start = (begin: number, isSolo: boolean, isPressed: boolean): void => {
       this.isOverloadProbed = isOverloaded
-      this.probe = new LimitProbe(begin, running, known, {
-        isSolo,
-        isPressed: isPressed || isHolding || this.probe !== undefined,
-        mayConvict: isSolo || (now - this.quickAt >= HICCUP_MS && (isPressed || running >= LEAST_QUEUE)),
-        mustMeasure: !isOverloaded || this.lastProbe?.calls === 0,
-        awaitsVerdict: isSolo && !isOverloaded,
-        countsRefusals: isSolo && now - this.refusedAt < EARLY_MS
-      })
+      this.probe = new LimitProbe(
+        begin,
+        running - this.quiet,
+        { ...known, load: known.load * Math.max(LEAST_BUSY, 1 - this.quiet / (running || 1)) },
+        {
+          isSolo,
+          isPressed: isPressed || isHolding || this.probe !== undefined,
+          mayConvict: isSolo || (now - this.quickAt >= HICCUP_MS && (isPressed || running >= LEAST_QUEUE)),
+          mustMeasure: !isOverloaded || this.lastProbe?.calls === 0,
+          awaitsVerdict: isSolo && !isOverloaded,
+          countsRefusals: isSolo && now - this.refusedAt < EARLY_MS
+        }
+      )
     }
     if (slot !== (before ?? slot) && this.probe?.occasion.isSolo !== false) {
       const isPressed = isOverloaded || this.owesSlot || longestWait > latency
@@ -295,6 +323,7 @@ export class AdaptiveLimit {
     const { calls, latencyUnderLoad, mean, occasion, servedAnyway } = probe
     this.probe = undefined
     this.lastProbe = { at: now, calls }
+    this.costs.conclude()
     if (calls === 0) return
     const hasFallen = probe.hasFallen(known.noise(this.window, calls))
     const usualLoad = this.throughput.perMs * latencyUnderLoad

@@ -51,6 +51,8 @@ export class Pacer {
   /** The sum of the limits of all keys, and this key's part in it. Undefined once it is retired. */
   private limits: { sum: number } | undefined
   private counted = 0
+  /** The waiter that is being admitted, if its tenant is quiet. */
+  private quiet: PacedWaiter | undefined
 
   constructor(partition: Paced<PacedWaiter>, engine: Tuning, limits: { sum: number }) {
     this.partition = partition
@@ -100,13 +102,18 @@ export class Pacer {
       for (let due; (due = this.nextToExpire(lane, now)) && due.at <= now + EPSILON;)
         partition.shed(due.waiter, "max-wait", now)
     }
-    while (queue.size > 0 && this.opensAt(now, this.nextIn(now).weight) <= now + EPSILON)
-      partition.admit(this.nextIn(now))
+    while (queue.size > 0 && this.nextOpensAt(now) <= now + EPSILON) {
+      const next = this.nextIn(now)
+      this.quiet = queue.isQuiet(next) ? next : undefined
+      partition.admit(next)
+      this.quiet = undefined
+    }
   }
 
   start(waiter: PacedWaiter): void {
-    const { adaptive } = this
-    waiter.sample = { limit: adaptive, sent: adaptive.start(nowOf(waiter.fiber), this.partition.running) }
+    const { adaptive, partition } = this
+    const sent = adaptive.start(nowOf(waiter.fiber), partition.running, waiter.tenant, waiter === this.quiet)
+    waiter.sample = { limit: adaptive, sent }
   }
 
   /** A waiter whose caller left after a long wait was shed in effect, by a deadline that we cannot see. */
@@ -155,7 +162,7 @@ export class Pacer {
     const { queue } = this.partition
     if (queue.size === 0) return
     const now = nowOf(env)
-    let at = this.opensAt(now, this.nextIn(now).weight)
+    let at = this.nextOpensAt(now)
     for (let lane = 0; lane <= priorities.length; lane++)
       at = Math.min(at, this.nextToExpire(lane, now)?.at ?? Infinity)
     if (at >= (this.alarm?.at ?? Infinity)) return
@@ -191,8 +198,13 @@ export class Pacer {
   }
 
   /** A call that is heavier than the limit runs alone. */
-  private opensAt(now: number, weight: number): number {
-    return this.adaptive.opensAt(now, this.partition.running + Math.min(weight, this.adaptive.limit) - 1)
+  private opensAt(now: number, weight: number, isQuiet: boolean = false): number {
+    return this.adaptive.opensAt(now, this.partition.running + Math.min(weight, this.adaptive.limit) - 1, isQuiet)
+  }
+
+  private nextOpensAt(now: number): number {
+    const next = this.nextIn(now)
+    return this.opensAt(now, next.weight, this.partition.queue.isQuiet(next))
   }
 
   /**
