@@ -5,29 +5,45 @@ import {
   mayHandOn,
   mostPermitsFor,
   onArrival,
-  queueSizeFor
+  queueSizeFor,
+  takesReserve
 } from "../../../src/Layer/Bulkhead/rules.ts"
 
 it("a queue is as long as given, and an adaptive one holds 10,000", () =>
   expect([3, 0, undefined].map((queue) => queueSizeFor({ queue }))).toEqual([3, 0, 10_000]))
 
-describe("onArrival of rank 2, with 2 permits and 2 places", () => {
+describe("onArrival, with 2 permits and 2 places", () => {
   it.each<any>([
     ["a free permit is taken", { running: 1 }, {}, "run"],
     ["also by a call that may not wait", { running: 1 }, { maxWait: 0 }, "run"],
     ["with none free, the call waits", {}, {}, "queue"],
     ["also above a limit that was lowered", { running: 3 }, {}, "queue"],
-    ["the last place is taken without displacing", { queued: 1, lowestRank: 1 }, {}, "queue"],
+    ["the last place is taken", { queued: 1 }, {}, "queue"],
     ["a maxWait of 0 never queues", {}, { maxWait: 0 }, "full"],
-    ["a full queue sheds a lower priority", { queued: 2, lowestRank: 1 }, {}, "displace"],
-    ["but not the same priority", { queued: 2, lowestRank: 2 }, {}, "full"],
-    ["nor a higher one", { queued: 2, lowestRank: 3 }, {}, "full"],
-    ["without a queue there is nobody to displace", {}, { queue: 0 }, "full"],
-    ["an adaptive queue follows the limit", { queued: 2, lowestRank: 2 }, { queue: undefined }, "queue"]
+    ["in a full queue, it can only take another's place", { queued: 2 }, {}, "crowded"],
+    ["a queue of 0 is always full", {}, { queue: 0 }, "crowded"],
+    ["an adaptive queue has more places", { queued: 2 }, { queue: undefined }, "queue"]
   ])("%s", (_, occupancy, settings, arrival) =>
-    expect(
-      onArrival({ limit: 2, running: 2, queued: 0, ...occupancy }, { queue: 2, maxWait: 100, ...settings }, 2)
-    ).toBe(arrival)
+    expect(onArrival({ limit: 2, running: 2, queued: 0, ...occupancy }, { queue: 2, maxWait: 100, ...settings })).toBe(
+      arrival
+    )
+  )
+
+  it("a call needs all of its permits", () =>
+    expect(onArrival({ limit: 2, running: 1, queued: 0 }, { queue: 2, maxWait: 100 }, 2)).toBe("queue"))
+})
+
+describe("takesReserve", () => {
+  it.each([
+    ["the last 3 of 16 permits are kept from a tenant with half of them", 16, 13, 8, 1, 1, true],
+    ["but no more", 16, 12, 12, 1, 1, false],
+    ["a heavy call reaches them sooner", 16, 12, 12, 1, 2, true],
+    ["a tenant with less than its share may have them", 16, 15, 5, 2, 1, false],
+    ["a share is less among more tenants", 16, 15, 4, 3, 1, true],
+    ["at most half the permits are kept", 3, 1, 1, 2, 1, false],
+    ["a tenant with none is never held off", 1, 0, 0, 0, 1, false]
+  ])("%s", (_, limit, running, held, holders, permits, takes) =>
+    expect(takesReserve({ limit, running }, held, holders, permits)).toBe(takes)
   )
 })
 

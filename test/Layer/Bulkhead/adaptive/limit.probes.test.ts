@@ -1,13 +1,32 @@
 import { describe, expect, it } from "vitest"
-import { calls, cold, down, isHeldAt, loneProbe, slotProbe, slowed, tick, warm } from "./support.ts"
+import { busy, calls, cold, down, isHeldAt, loneProbe, slotProbe, slowed, strained, tick, warm } from "./support.ts"
+
+/** A call has waited longer than one takes. */
+const pressed = { longestWait: 401 }
 
 describe("a probe", () => {
   it.each([
     ["does not start while all is well", () => warm(), 5000, {}, false],
-    ["starts with a slot if calls have slowed", () => slowed(), 5000, {}, true],
-    ["but not before", () => slowed(), 4999, {}, false],
-    ["slots are those of the wall clock", () => slowed(), 2000, { wall: 5000 }, true],
-    ["slowness within the noise is no doubt", () => calls(warm(), { ran: 500 }), 5000, {}, false],
+    ["starts with a slot if calls take over six times the base", () => slowed(610), 5000, {}, true],
+    ["but not before", () => slowed(610), 4999, {}, false],
+    ["slots are those of the wall clock", () => slowed(610), 2000, { wall: 5000 }, true],
+    ["less slowness is no doubt", () => slowed(590), 5000, {}, false],
+    [
+      "it does not risk the timeout for slowness alone",
+      () => Object.assign(slowed(610), { timeout: 2800 }),
+      5000,
+      {},
+      false
+    ],
+    [
+      "slow calls that hold others back for a second do not wait for a slot",
+      () => slowed(),
+      2000,
+      { longestWait: 1000 },
+      true
+    ],
+    ["but a shorter wait does", () => slowed(), 2000, { longestWait: 999 }, false],
+    ["and so does slowness within the noise", () => calls(warm(), { ran: 500 }), 2000, { longestWait: 1000 }, false],
     ["a wait longer than a call is", () => warm(), 5000, { longestWait: 101 }, true],
     ["a shorter one is not", () => warm(), 5000, { longestWait: 100 }, false],
     ["it needs ten answers", () => calls(cold(), { count: 9 }), 5000, { longestWait: 101 }, false],
@@ -18,7 +37,7 @@ describe("a probe", () => {
 
   it("drains from the start of the slot, however late it is noticed", () => {
     const limit = slowed()
-    tick(limit, 2000, { wall: 5100 })
+    tick(limit, 2000, { ...pressed, wall: 5100 })
     expect(limit.opensAt(2000, 0)).toBeCloseTo(2220)
   })
 
@@ -30,7 +49,7 @@ describe("a probe", () => {
 
   it("the first proof of overload starts one at once, and the second does not", () => {
     const [first, second] = [warm(), loneProbe(warm())].map((limit) => {
-      limit.shed(1000, 1)
+      limit.strained(1000)
       return isHeldAt(limit, 1000)
     })
     expect([first, second]).toEqual([true, false])
@@ -38,7 +57,7 @@ describe("a probe", () => {
 
   it("a slot replaces a lone probe", () => {
     const limit = warm()
-    limit.shed(4990, 1)
+    limit.strained(4990)
     tick(limit, 4990)
     tick(limit, 5000)
     expect(limit.opensAt(5000, 0)).toBeCloseTo(5080)
@@ -46,31 +65,31 @@ describe("a probe", () => {
 
   it("but not a joint one whose calls are still out", () => {
     const limit = slowed()
-    tick(limit, 5000)
+    tick(limit, 5000, pressed)
     tick(limit, 5320)
     limit.start(5500, 1)
-    expect(isHeldAt(limit, 10_000)).toBe(false)
+    expect(isHeldAt(limit, 10_000, pressed)).toBe(false)
     expect(limit.start(10_000, 2)).toMatchObject({ isPaced: false, measuredBy: undefined })
   })
 
   it("an outage ends it", () => {
     const limit = slowed()
     const sent = Array.from({ length: 100 }, () => limit.start(4000, 10))
-    tick(limit, 5000)
+    tick(limit, 5000, pressed)
     for (const one of sent) limit.end(one, 5000, "refused", 1000)
     expect(isHeldAt(limit, 5001)).toBe(false)
   })
 
   it("a waiter that it delayed proves nothing", () => {
     const limit = slowed()
-    tick(limit, 5000)
+    tick(limit, 5000, pressed)
     limit.shed(5100, 1)
     expect(limit.isStanding(5100, 1)).toBe(false)
   })
 
   it("its calls are paced, and only the later ones are measured", () => {
     const limit = slowed()
-    tick(limit, 5000)
+    tick(limit, 5000, pressed)
     tick(limit, 5320)
     const sent = [5320, 5500].map((now) => limit.start(now, 1))
     expect(sent.map(({ isPaced, measuredBy }) => [isPaced, measuredBy !== undefined])).toEqual([
@@ -82,18 +101,15 @@ describe("a probe", () => {
   it("its calls leave the mean latency alone", () => expect(slotProbe(slowed(), 5000, 100).latency).toBeCloseTo(400))
 
   it.each([
-    ["a small client keeps to its pace", (limit) => limit, 10_000 + 320 + 1 + 300],
-    [
-      "unless its last probe measured nothing",
-      (limit) => slotProbe(limit, 5000, 400, "timedOut"),
-      10_000 + 320 + 1 + 270
-    ],
-    ["a probe that measured something changes nothing", (limit) => slotProbe(limit, 5000, 400), 10_000 + 320 + 1 + 300]
-  ])("%s", (_, before, at) => {
-    const limit = before(calls(cold(), { count: 10, load: 1, ran: 400 }))
-    tick(limit, 10_000, { longestWait: 1000 })
+    ["in overload, a small client keeps to its pace", "served", true, 300],
+    ["unless its last probe measured nothing", "timedOut", true, 430.5],
+    ["without overload, it is always measured", "served", false, 430.5]
+  ])("%s", (_, signal, isOverloaded, wait) => {
+    const limit = slotProbe(calls(cold(), { count: 10, load: 2, ran: 400 }), 5000, 400, signal)
+    if (isOverloaded) limit.strained(10_000)
+    tick(limit, 10_000, pressed)
     tick(limit, 10_321, { random: () => 0.9 })
-    expect(limit.opensAt(10_321, 0)).toBeCloseTo(at)
+    expect(limit.opensAt(10_321, 0)).toBeCloseTo(10_321 + wait)
   })
 
   it.each([
@@ -102,8 +118,8 @@ describe("a probe", () => {
     ["but not without overload", [5000, 10_000], false, true]
   ])("%s", (_, slots, isOverloaded, isHeld) => {
     const limit = warm(300)
-    for (const at of slots) slotProbe(limit, at, 300)
-    if (isOverloaded) limit.shed(14_000, 1)
+    for (const at of slots) slotProbe(isOverloaded ? strained(limit, at) : limit, at, 300)
+    if (isOverloaded) limit.strained(14_000)
     expect(isHeldAt(limit, 15_000, { longestWait: 1000 })).toBe(isHeld)
   })
 })
@@ -128,7 +144,7 @@ describe("what a probe shows", () => {
 
   it("a joint probe raises the base", () => {
     const limit = slotProbe(slowed(), 5000, 400)
-    limit.shed(6000, 1)
+    limit.strained(6000)
     // The base is 340 ms: four calls of 400, and the guess of 100.
     expect(calls(limit, { at: 6000, ran: 400 }).limit).toBe(14)
   })
@@ -140,11 +156,59 @@ describe("what a probe shows", () => {
 
   it("a lone probe of two calls gives their mean", () => {
     const limit = warm()
-    limit.shed(100, 1)
+    limit.strained(100)
     tick(limit, 100)
     tick(limit, 180)
     calls(limit, { at: 300, count: 2, ran: 40 })
     tick(limit, 700)
     expect(calls(limit, { at: 1000 }).limit).toBe(8)
   })
+})
+
+describe("a verdict of a queue, at 6000", () => {
+  it.each([
+    ["holds for a second", 6999, 0, true],
+    ["and then lapses", 7000, 0, false],
+    ["unless calls have waited for over half the base meanwhile", 7899, 51, true],
+    ["a shorter wait does not renew it", 7000, 50, false]
+  ])("%s", (_, now, longestWait, holds) => {
+    const limit = slotProbe(slowed(), 5000, 100)
+    tick(limit, 6900, { longestWait })
+    expect(calls(limit, { at: now - 400, ran: 400 }).limit).toBe(holds ? 6 : 14)
+  })
+})
+
+describe("when overload has cut 1,000 calls a second to a few, and they take 400 ms", () => {
+  const cut = () => calls(strained(busy(), 4000), { at: 4000, count: 1000, ran: 400 })
+
+  it("a probe that finds them as slow shows that work has become harder, and the rate comes back", () => {
+    const limit = cut()
+    expect(limit.limit).toBe(6)
+    // The earlier rate, faded by two rounds to 72%, for 400 ms.
+    expect(slotProbe(limit, 5000, 400).limit).toBe(289)
+    expect(calls(limit, { at: 6000, load: 289, ran: 400 }).limit).toBeGreaterThanOrEqual(289)
+  })
+
+  it("one that finds them quicker keeps the cut", () => expect(slotProbe(cut(), 5000, 250).limit).toBeLessThan(15))
+})
+
+describe("when half the calls are refused", () => {
+  /** The lone probe at 2000 measures 20 calls. Gives the limit once the same mix has gone on for a while. */
+  const limitAfter = (isRefusedInProbe) => {
+    const limit = warm()
+    const mix = (at, isRefused) => {
+      for (let call = 0; call < 21; call++)
+        calls(limit, { at: at + call, signal: isRefused && call % 2 === 1 ? "refused" : "served" })
+    }
+    mix(1800, true)
+    tick(limit, 2000)
+    tick(limit, 2080)
+    mix(2200, isRefusedInProbe)
+    tick(limit, 3500)
+    mix(3500, true)
+    return limit.limit
+  }
+
+  it("refusals that a probe ends are overload", () => expect(limitAfter(false)).toBeLessThan(16))
+  it("refusals that go on at any load are not", () => expect(limitAfter(true)).toBeGreaterThan(40))
 })

@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest"
-import { calls, cold, down, isHeldAt, loneProbe, opening, slowed, tick, unbounded, warm } from "./support.ts"
+import { busy, calls, cold, down, isHeldAt, loneProbe, slowed, strained, tick, unbounded, warm } from "./support.ts"
 
 describe("the limit", () => {
   it.each([
@@ -12,9 +12,10 @@ describe("the limit", () => {
     ["does not fall when use does", () => calls(warm(), { count: 50, load: 1 }), 60],
     ["nor for slowness alone", () => slowed(), 60],
     ["calls that take no time open it fully", () => warm(0), 10_000],
+    ["refusals in the first second leave it alone", () => calls(cold(), { load: 8, ran: 999, signal: "refused" }), 20],
     [
-      "with nothing but refusals, it is the share of the load served",
-      () => calls(cold(), { load: 8, signal: "refused" }),
+      "after that, it is the share of the load served",
+      () => calls(cold(), { load: 8, ran: 1000, signal: "refused" }),
       6
     ],
     ["an outage brings it down to 1", () => down(), 1],
@@ -33,35 +34,102 @@ describe("the limit", () => {
     expect([limit.limit, limit.latency]).toEqual([20, 0])
   })
 
-  it("falls when latency nears the timeout", () => {
-    const limit = warm()
-    limit.timeout = 500
-    // 25 calls a second for 130 ms, and 3 more.
-    expect(calls(limit, { count: 300, ran: 400 }).limit).toBe(6)
+  it.each([
+    // 25 calls a second for 130 ms, and 2 more.
+    ["falls when latency nears the timeout while calls are held back", 500, 101, 5],
+    ["but not if none are", 500, 99, 60],
+    ["nor at less than 70% of the timeout", 600, 201, 60]
+  ])("%s", (_, timeout, longestWait, expected) => {
+    const limit = Object.assign(slowed(), { timeout })
+    const sent = limit.start(1000, 10)
+    tick(limit, 1400, { longestWait })
+    limit.end(sent, 1400, "served", 400)
+    expect(limit.limit).toBe(expected)
   })
 
   it("rests on the mean of the first ten calls, and no more", () => {
-    const limit = Object.assign(calls(calls(cold(), { count: 9 }), { ran: 1000 }), { isOpening: false })
-    limit.shed(1000, 1)
+    const limit = strained(calls(calls(cold(), { count: 9 }), { ran: 1000 }), 1000)
     // The base is 190 ms. The eleventh call makes the mean 271 ms.
     expect(calls(limit, { ran: 1000 }).limit).toBe(12)
   })
 })
 
-describe("until the dependency first slows", () => {
+describe("without proof of overload", () => {
   it("the limit doubles, even for calls that take most of the timeout", () => {
     const limit = Object.assign(cold(), { timeout: 1000 })
     expect([20, 40].map((load) => calls(limit, { count: 400, load, ran: 750 }).limit)).toEqual([40, 80])
   })
 
   it.each([
-    ["a shed waiter proves nothing", opening, 60],
-    ["but afterwards it does", () => calls(slowed(), { count: 300 }), 16]
-  ])("%s", (_, make, expected) => {
+    ["a shed waiter proves nothing", warm],
+    ["even when calls have slowed", slowed]
+  ])("%s", (_, make) => {
     const limit = make()
     limit.shed(2000, 1)
-    expect(calls(limit, { at: 2000 }).limit).toBe(expected)
+    expect(calls(limit, { at: 2000 }).limit).toBe(60)
   })
+
+  it("slow calls open the limit to those that wait", () => {
+    const limit = cold()
+    tick(limit, 0, { queued: 100 })
+    expect(calls(limit, { load: 20, ran: 3000 }).limit).toBe(120)
+  })
+})
+
+describe("a full window", () => {
+  it("lets calls pass at 1.5 times the rate that was served, and grows with them", () => {
+    const limit = busy()
+    const full = limit.limit
+    limit.start(2000, full)
+    expect(limit.opensAt(2000, full)).toBeCloseTo(2000 + 1 / 1.5)
+    limit.start(2001, full + 1)
+    expect(limit.limit).toBe(full + 1)
+  })
+
+  it.each([
+    ["but not in overload", () => strained(busy(), 2000)],
+    ["nor past maxConcurrency", () => busy({ maxConcurrency: 200 })],
+    ["nor before a rate is known", () => warm()]
+  ])("%s", (_, make) => {
+    const limit = make()
+    expect(limit.opensAt(2000, limit.limit)).toBe(Infinity)
+  })
+
+  it("doubles in each sixteenth of the timeout until the first answer", () => {
+    const limit = Object.assign(cold(), { timeout: 16_000 })
+    limit.start(500, 1)
+    expect([39, 79].map((running) => limit.opensAt(500, running))).toEqual([1500, 2500])
+  })
+})
+
+describe("a waiter's patience at 2000, where answers take 100 ms", () => {
+  const unanswered = () => {
+    const limit = warm()
+    limit.start(1700, 10)
+    return limit
+  }
+  it.each([
+    ["is a second, even in a standing queue, while the window can grow", () => warm(), 1000],
+    ["or ten times as long as nothing has been answered", unanswered, 3000],
+    ["in overload, a standing queue waits as long as a call takes", () => strained(unanswered(), 2000), 100],
+    ["so it does at maxConcurrency", () => warm(100, { maxConcurrency: 60 }), 100]
+  ])("%s", (_, make, patience) => expect(make().patience(2000, true)).toBe(patience))
+})
+
+describe("after ten calls in a row that ran alone", () => {
+  const alone = (count) => calls(down(), { at: 2000, count, load: 1, ran: 100, signal: "refused" })
+
+  it("an outage puts no gap between calls, and no waiter is shed", () => {
+    expect([10, 11].map((count) => isHeldAt(alone(count), 2100))).toEqual([true, false])
+    expect([alone(9).patience(2000, true), alone(10).patience(2000, true)]).toEqual([100, Infinity])
+  })
+
+  it.each([
+    ["no probe starts", {}, false],
+    ["until two calls overlap", { running: 1, queued: 1 }, true]
+  ])("%s", (_, moment, isHeld) =>
+    expect(isHeldAt(strained(calls(warm(), { count: 10, load: 1 }), 1000), 1000, moment)).toBe(isHeld)
+  )
 })
 
 describe("a call that times out after a second", () => {
@@ -98,28 +166,43 @@ it("before any answer, a refusal keeps its permit for 100 ms", () => {
   expect([limit.keptPermits(99), limit.keptPermits(100)]).toEqual([1, 0])
 })
 
-describe("after a waiter is shed at 10 s", () => {
+describe("after proof of overload at 10 s", () => {
   it.each([
     ["the limit fits the dependency for 5 s", 100, 14_999, 16],
     ["and then grows again", 100, 15_000, 60],
     ["slow calls keep the proof for four round trips", 2000, 17_999, 16],
     ["and no longer", 2000, 18_000, 30]
   ])("%s", (_, ran, endsAt, expected) => {
-    const limit = warm(ran)
-    limit.shed(10_000, 1)
+    const limit = strained(warm(ran), 10_000)
     expect(calls(limit, { at: endsAt - ran, ran }).limit).toBe(expected)
   })
 
   it.each([
-    ["its priority's queue stands for a second", 100, 10_999, 1, true, 100],
-    ["and is then patient again", 100, 11_000, 1, false, 1000],
-    ["with slow calls it stands for four round trips", 500, 11_999, 1, true, 500],
-    ["other priorities stay patient", 100, 10_000, 2, false, 1000]
-  ])("%s", (_, ran, now, rank, isStanding, patience) => {
+    ["a shed waiter renews the proof", 14_999, 16],
+    ["unless it has lapsed", 15_000, 60]
+  ])("%s", (_, shedAt, expected) => {
+    const limit = strained(warm(), 10_000)
+    limit.shed(shedAt, 1)
+    expect(calls(limit, { at: 19_000 }).limit).toBe(expected)
+  })
+})
+
+describe("after a waiter is shed at 10 s", () => {
+  it.each([
+    ["its priority's queue stands for a second", 100, 10_999, 1, true],
+    ["and no longer", 100, 11_000, 1, false],
+    ["with slow calls it stands for four round trips", 500, 11_999, 1, true],
+    ["those of other priorities do not", 100, 10_000, 2, false]
+  ])("%s", (_, ran, now, rank, isStanding) => {
     const limit = warm(ran)
     limit.shed(10_000, 1)
-    expect([limit.isStanding(now, rank), limit.patience(now, rank)]).toEqual([isStanding, patience])
+    expect(limit.isStanding(now, rank)).toBe(isStanding)
   })
+})
+
+it("a queue also stands once its oldest waiter has used half of its spare time", () => {
+  const limit = Object.assign(warm(), { timeout: 1000 })
+  expect([450, 451].map((waited) => limit.isStanding(2000, 1, waited))).toEqual([false, true])
 })
 
 describe("opensAt, at 1000", () => {
@@ -195,9 +278,8 @@ describe("an idle limit", () => {
     const limit = calls(loneProbe(warm()), { at: 1000 })
     tick(limit, 60_000)
     expect(limit.start(60_000, 1).isFirst).toBe(true)
-    calls(limit, { at: 60_000, count: 10 }).shed(60_100, 1)
+    calls(limit, { at: 60_000, count: 10 })
     expect(isHeldAt(limit, 60_100)).toBe(false)
-    calls(limit, { at: 60_000, count: 50, ran: 400 }).shed(60_100, 1)
-    expect(isHeldAt(limit, 60_100)).toBe(true)
+    expect(isHeldAt(strained(limit, 60_100), 60_100)).toBe(true)
   })
 })

@@ -2,15 +2,28 @@ import { describe, expect, it } from "vitest"
 import {
   fittedWindow,
   gapFor,
+  gapPastWindow,
+  growthPatience,
+  isHeldBack,
   isOutage,
+  isSlow,
+  openingWindow,
   patienceFor,
   roomyWindow,
-  showsOverload,
+  silenceFor,
   targetLatency
 } from "../../../../src/Layer/Bulkhead/adaptive/rules.ts"
 
 /** Ten calls in flight, all served in the base latency. */
-const known = ({ base = 100, ...rest }) => ({ base, latency: base, load: 10, served: 1, probed: false, ...rest })
+const known = ({ base = 100, ...rest }) => ({
+  base,
+  latency: base,
+  load: 10,
+  served: 1,
+  baseServed: 1,
+  probed: false,
+  ...rest
+})
 
 describe("targetLatency", () => {
   it.each([
@@ -21,20 +34,13 @@ describe("targetLatency", () => {
   ])("%s", (_, base, timeout, target) => expect(targetLatency(base, timeout)).toBeCloseTo(target))
 })
 
-describe("showsOverload, with a noise of 20 ms", () => {
+describe("isSlow, with a noise of 20 ms", () => {
   it.each([
-    ["slowness alone is no proof", { latency: 60_000 }, Infinity, false, false],
-    ["nor is 70% of the timeout", { latency: 700 }, 1000, false, false],
-    ["more than that is", { latency: 701 }, 1000, false, true],
-    ["unless it is within the target of slow work", { base: 800, latency: 860 }, 1000, false, false],
-    ["serving three quarters is no proof", { served: 0.75 }, 1000, false, false],
-    ["serving less is", { served: 0.74 }, 1000, false, true],
-    ["a proved overload goes on above the target and the noise", { latency: 151 }, 1000, true, true],
-    ["but noise alone does not keep it going", { latency: 150 }, 1000, true, false],
-    ["nor does noise hide latency near the timeout", { latency: 141 }, 200, true, true]
-  ])("%s", (_, given, timeout, isOverloaded, shows) =>
-    expect(showsOverload(known(given), timeout, isOverloaded, 20)).toBe(shows)
-  )
+    ["is latency above the target and the noise", { latency: 151 }, 1000, true],
+    ["not noise alone", { latency: 150 }, 1000, false],
+    ["noise does not hide latency near the timeout", { latency: 141 }, 200, true],
+    ["unless it is within the target of slow work", { base: 800, latency: 860 }, 1000, false]
+  ])("%s", (_, given, timeout, slow) => expect(isSlow(known(given), timeout, 20)).toBe(slow))
 })
 
 describe("fittedWindow", () => {
@@ -42,9 +48,12 @@ describe("fittedWindow", () => {
     ["400 calls a second at 50 ms give 29", { base: 50, load: 20 }, Infinity, 29],
     ["however many queue at the dependency", { base: 50, load: 40, latency: 100 }, Infinity, 29],
     ["calls that are not served do not count", { base: 50, load: 40, served: 0.5 }, Infinity, 29],
+    ["unless they are refused at any load", { base: 50, load: 20, served: 0.5, baseServed: 0.5 }, Infinity, 29],
+    ["serving more than usual adds nothing", { base: 50, load: 20, baseServed: 0.5 }, Infinity, 29],
     ["a distant timeout changes nothing", { base: 50, load: 20 }, 1000, 29],
-    ["the 2 extra calls are whole at 4 times the target", { load: 8, latency: 520 }, Infinity, 4],
-    ["and half at 8 times", { load: 8, latency: 1040 }, Infinity, 2],
+    ["from 30% of the timeout, the extra calls are 2", { load: 6, latency: 300 }, 1000, 4.6],
+    ["the 3 extra calls are whole at 4 times the target", { load: 8, latency: 520 }, Infinity, 5],
+    ["and half at 8 times", { load: 8, latency: 1040 }, Infinity, 2.5],
     ["near the timeout, the target is lower and the extra is half a call", { base: 800, latency: 435 }, 1000, 20.5],
     ["which fades too", { base: 800, latency: 1740 }, 1000, 5.25],
     ["with nothing served it is 0", { served: 0 }, 1000, 0],
@@ -93,4 +102,57 @@ describe("patienceFor", () => {
     ["before the first answer, only the timeout bounds it", 0, 5000, true, 5000],
     ["and without one nothing does", 0, Infinity, false, Infinity]
   ])("%s", (_, latency, timeout, isStanding, wait) => expect(patienceFor(latency, timeout, isStanding)).toBe(wait))
+})
+
+describe("openingWindow, with 10 calls in flight and 20 when the latest was sent", () => {
+  it.each([
+    ["quick calls double what is in use", 100, Infinity, 1000, 20],
+    ["slow calls multiply by one for each 250 ms", 1000, Infinity, 1000, 80],
+    ["up to 16", 60_000, Infinity, 1000, 320],
+    ["and as far as a queue would stay within 70% of the timeout", 2000, 10_000, 1000, 70],
+    ["but not past what is wanted", 1000, Infinity, 50, 50]
+  ])("%s", (_, base, timeout, wanted, window) =>
+    expect(openingWindow(known({ base }), timeout, 20, wanted)).toBeCloseTo(window)
+  )
+})
+
+describe("gapPastWindow, after 100 calls a second", () => {
+  it.each([
+    ["until the calls in flight would take 75% of the timeout", 100, 2000, 150],
+    ["or of 10 s, without one", 100, Infinity, 750],
+    ["or of three round trips, if that is longer", 8000, Infinity, 1800]
+  ])("lets 150 a second pass, %s", (_, latency, timeout, most) => {
+    expect(gapPastWindow(0.1, most - 1, latency, timeout)).toBeCloseTo(1000 / 150)
+    expect(gapPastWindow(0.1, most + 1, latency, timeout)).toBe(Infinity)
+  })
+})
+
+describe("silenceFor", () => {
+  it.each([
+    ["the 40th call waits a sixteenth of the timeout", 39, 16_000, 1000],
+    ["and the 160th three", 159, 16_000, 3000],
+    ["a window below the first one waits as the 21st does", 5, 16_000, 70.39],
+    ["without a timeout, only an answer opens the window", 20, Infinity, Infinity]
+  ])("%s", (_, running, timeout, silence) => expect(silenceFor(running, timeout)).toBeCloseTo(silence))
+})
+
+describe("growthPatience", () => {
+  it.each([
+    ["has no end before the first answer", 0, 1000, 0, Infinity],
+    ["is a second", 50, 500, 0, 1000],
+    ["or ten round trips, whatever the timeout", 300, 500, 0, 3000],
+    ["or ten times the silence", 50, 5000, 200, 2000],
+    ["up to the timeout", 50, 5000, 2000, 5000],
+    ["or to 10 s, without one", 50, Infinity, 2000, 10_000]
+  ])("%s", (_, latency, timeout, silence, wait) => expect(growthPatience(latency, timeout, silence)).toBe(wait))
+})
+
+describe("a call is held back", () => {
+  it.each([
+    ["after a second", 100, Infinity, 1000],
+    ["or one base latency, if that is longer", 3000, Infinity, 3000],
+    ["or once it could no longer end within the timeout", 100, 500, 400]
+  ])("%s", (_, base, timeout, wait) =>
+    expect([wait - 1, wait].map((waited) => isHeldBack(waited, known({ base }), timeout))).toEqual([false, true])
+  )
 })

@@ -4,7 +4,7 @@ import { AdaptiveLimit } from "../../../../src/Layer/Bulkhead/adaptive/limit.ts"
 export const unbounded = { minConcurrency: 1, maxConcurrency: 10_000 }
 
 export const tick = (limit, now, rest = {}) =>
-  limit.advance({ now, wall: now, running: 0, longestWait: 0, random: () => 0, ...rest })
+  limit.advance({ now, wall: now, running: 0, queued: 0, longestWait: 0, random: () => 0, ...rest })
 
 export const cold = (bounds = {}) => {
   const limit = new AdaptiveLimit({ ...unbounded, ...bounds })
@@ -19,14 +19,24 @@ export const calls = (limit, { at = 0, count = 1, load = 10, ran = 100, signal =
   return limit
 }
 
-/** Has seen ten calls with ten in flight, and no sign of strain. */
-export const opening = (ran = 100, bounds = {}) => calls(cold(bounds), { count: 10, ran })
+/** Has seen ten calls with ten in flight. At 100 ms, its limit is 60, and would be 16 in overload. */
+export const warm = (ran = 100, bounds = {}) => calls(cold(bounds), { count: 10, ran })
 
-/** The same, as if it had once seen calls slow down. At 100 ms, its limit is 60, and would be 16 in overload. */
-export const warm = (ran = 100, bounds = {}) => Object.assign(opening(ran, bounds) as any, { isOpening: false })
+/** Has served 100 calls in each 100 ms until 2000. */
+export const busy = (bounds = {}) => {
+  const limit = cold(bounds)
+  for (let at = 0; at < 2000; at += 100) calls(limit, { at, count: 100, load: 100 })
+  return limit
+}
 
-/** Its latency has risen to 400 ms by `at`, which proves nothing. */
-export const slowed = (at = 1000) => calls(warm(), { at: at - 400, count: 300, ran: 400 })
+/** Has had proof of overload at `at`. */
+export const strained = (limit, at) => {
+  limit.strained(at)
+  return limit
+}
+
+/** Its latency has risen to `ran` by 1000, which proves nothing. */
+export const slowed = (ran = 400) => calls(warm(), { at: 1000 - ran, count: 300, ran })
 
 /** Its calls of 100 ms have been refused until 1000. */
 export const down = (bounds = {}) => calls(warm(100, bounds), { at: 1000, count: 100, ran: 0, signal: "refused" })
@@ -36,9 +46,9 @@ export const isHeldAt = (limit, now, rest = {}) => {
   return limit.opensAt(now, 0) > now
 }
 
-/** A waiter is shed at 100, and the lone probe that follows measures one call, or none. It is over at 700. */
+/** Overload is proved at 100, and the lone probe that follows measures one call, or none. It is over at 700. */
 export const loneProbe = (limit, ran?: number) => {
-  limit.shed(100, 1)
+  limit.strained(100)
   tick(limit, 100)
   tick(limit, 180)
   if (ran !== undefined) calls(limit, { at: 300, ran })
