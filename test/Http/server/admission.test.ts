@@ -32,7 +32,7 @@ describe("an error that is not our refusal reaches the caller", () => {
     expect((await caught(send()))._tag).toBe(tag)
   })
 
-  it.each(["skip", "key", "cost", "priority"])("one that %s throws", async (option) => {
+  it.each(["skip", "key", "cost", "priority", "tenant"])("one that %s throws", async (option) => {
     const { send } = await serve({
       rateLimit: once,
       bulkhead: { concurrency: 1 },
@@ -44,7 +44,9 @@ describe("an error that is not our refusal reaches the caller", () => {
   it.each<any>([
     ["key", {}],
     ["cost", -1],
-    ["priority", "urgent"]
+    ["priority", "urgent"],
+    ["tenant", {}],
+    ["tenant", NaN]
   ])("a %s that makes no sense", async (option, answer) => {
     const { send } = await serve({ rateLimit: once, bulkhead: { concurrency: 1 }, [option]: () => answer })
     expect((await caught(send())).message).toContain(`Invalid option ${option} `)
@@ -190,4 +192,38 @@ describe("a handler whose client has left", () => {
     await handler.dispose()
     expect(await sleeps()).toBe(0)
   })
+})
+
+describe("tenant", () => {
+  it.each<any>([
+    ["a header", header("tenant")],
+    ["a promise", async (request) => request.headers.get("tenant")],
+    ["a number", (request) => Number(request.headers.get("tenant"))],
+    ["a list", (request) => ["org", request.headers.get("tenant")]],
+    ["null for some", (request) => (request.headers.get("tenant") === "1" ? null : "other")]
+  ])("given as %s, wins a quiet one a place in a full queue", async (_, tenant) => {
+    const { send } = await serve({ bulkhead: { concurrency: 1, queue: 2 }, tenant }, never)
+    const requests: Array<any> = []
+    for (const name of "11112") {
+      requests.push(watch(send({ tenant: name })))
+      await turn()
+    }
+    await turn()
+    expect(requests.map(({ state, value }) => value?.status ?? state)).toEqual([
+      "pending",
+      "pending",
+      503,
+      503,
+      "pending"
+    ])
+  })
+
+  it.each<any>([
+    [
+      "needs a bulkhead",
+      { rateLimit: once, key: header("key"), tenant: header("tenant") },
+      "expected a bulkhead to share"
+    ],
+    ["must be a function", { bulkhead: { concurrency: 1 }, tenant: "a" }, "Invalid option tenant"]
+  ])("%s", (_, spec, message) => expect(() => limitHandler(() => new Response(), spec)).toThrow(message))
 })
