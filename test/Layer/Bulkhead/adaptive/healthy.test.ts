@@ -45,7 +45,7 @@ describe.each([1, 2, 3])("seed %i", (seed) => {
     expect(new Set(peek(caller).flat())).toEqual(new Set(["ok", "429", "TimeoutError"]))
   })
 
-  for (const share of [0.3, 0.5]) {
+  for (const share of [0.3, 0.5, 0.8]) {
     scenario(`a caller who sends ${share} of the calls and always gets 429 does not get the others shed`, function* () {
       const [policy, work, random] = [adaptive(), server(), seeded(seed + 200)]
       const refused = new Set()
@@ -71,3 +71,15 @@ scenario("a cold burst of slow calls does not wait for the first answer", functi
   yield* advance(10_000)
   expect(Math.max(...callers.map(peek))).toBeLessThan(2500)
 })
+
+for (const at of [1500, 3000, 6000]) {
+  scenario(`a burst of slow calls at ${at} ms, after 15 quick ones, is not shed for waiting on a probe`, function* () {
+    const [policy, random] = [adaptive(), seeded(102)]
+    const work = Effect.suspend(() => after(random.int(240, 360)))
+    yield* start(times(15, policy(after(10))))
+    yield* advance(at)
+    const callers = yield* startMany(1000, () => Random.withSeed(policy(work), 1))
+    yield* advance(30_000)
+    expect(tally(callers.map(peek))).toEqual({ ok: 1000 })
+  })
+}

@@ -37,7 +37,7 @@ const warmed = Effect.fnUntraced(function* () {
   return policy
 })
 
-describe.each([1, 2])("seed %i", (seed) => {
+describe.each([1, 2, 3])("seed %i", (seed) => {
   scenario("the delay does not creep up when a tenth of first tries hang", function* () {
     const [policy, random] = [hedging(), seeded(seed)]
     const answer = Effect.suspend(() => after(random.int(50, 100)))
@@ -73,4 +73,10 @@ scenario("a fixed delay neither pauses nor doubles", function* (events) {
   const policy: any = Resilience.standard({ hedge: { delay: 100, budget: false } })
   yield* repeat(50, () => policy(after(500)))
   expect([tags(events, /HedgeStarted/).length, yield* delayOf(policy)]).toEqual([50, 100])
+})
+
+scenario("a pause does not leave a lone call that hangs without a hedge for good", function* () {
+  const policy = yield* warmed()
+  yield* repeat(2, () => policy(after(110)))
+  expect(yield* delayOf(policy)).toBeLessThan(10_000)
 })
