@@ -2,7 +2,6 @@
 import * as Exit from "effect/Exit"
 import { chooses, failureOf, isRejection, type Judge } from "../../../internal/call/outcome.ts"
 import { Quantiles } from "../../../internal/collections/quantiles.ts"
-import { EPSILON } from "../../../internal/time/time.ts"
 import type { Call } from "../../policy.ts"
 
 /** A quantile of fewer latencies than this is not trusted. */
@@ -21,6 +20,9 @@ const LATE_EXCESS = 0.15
 /** The share of hedges that won is a mean over this many. Below this share, they cost more than they save. */
 const WON_MEMORY = 20
 const LEAST_WON = 0.5
+
+/** A try that has run for this many delays gets its hedge in any case. */
+const LONGEST_PAUSE = 4
 
 const levelOf = (quantile: string): number => Number(quantile.slice(1)) / 100
 
@@ -58,9 +60,10 @@ export class Latencies extends Quantiles {
    */
   restOf(delay: number, ran: number): number {
     const { known, late, won } = this
-    if (known !== undefined && ran >= delay - EPSILON && late > 1 - levelOf(known.quantile) + LATE_EXCESS)
-      return Math.max(1, delay)
-    return (won < LEAST_WON ? 2 * delay : delay) - ran
+    const isSlowForAll = known !== undefined && late > 1 - levelOf(known.quantile) + LATE_EXCESS
+    const wait = delay * (isSlowForAll ? LONGEST_PAUSE : won < LEAST_WON ? 2 : 1)
+    // The pause may end at any time, so it is looked at again after each delay.
+    return Math.min(wait - ran, delay)
   }
 }
 
