@@ -111,7 +111,7 @@ export const runProbe = <A, E, R, E2>(
     })
     return admitted(breaker, circuit, fiber, held, (exit, ran, endedAt, latency) => {
       // A stream whose first item has closed the circuit is now a call like any other.
-      if (circuit.epoch === closedEpoch && circuit.state._tag === "Closed") {
+      if (circuit.epoch === closedEpoch && circuit.state._tag === "Closed" && !circuit.dropped) {
         const verdict = verdictOf(exit, judge, fiber, ran)
         return verdict === "ignored" ? undefined : circuit.record(env, endedAt, verdict, latency, exit)
       }

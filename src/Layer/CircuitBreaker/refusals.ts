@@ -3,7 +3,7 @@ import * as Exit from "effect/Exit"
 import type { Ledger } from "../../internal/call/ledger.ts"
 import { failureOf, type Judge } from "../../internal/call/outcome.ts"
 import { checked } from "../../internal/call/predicates.ts"
-import { retryAfterOf } from "../../internal/options/duration.ts"
+import { DEFAULT_MAX_RETRY_AFTER, retryAfterOf } from "../../internal/options/duration.ts"
 import type { AnyExit } from "../../internal/platform/env.ts"
 
 export interface RefusalRules {
@@ -44,6 +44,6 @@ export class Liveness {
     const silence = now - (this.refusingSince ??= now)
     // A dependency that has never served a call may be about to.
     if (this.latency === undefined) return this.running > 0 && silence <= LEAST_ANSWER_MS
-    return silence <= wait + Math.max(LEAST_ANSWER_MS, this.latency)
+    return silence <= Math.min(wait, DEFAULT_MAX_RETRY_AFTER) + Math.max(LEAST_ANSWER_MS, this.latency)
   }
 }
