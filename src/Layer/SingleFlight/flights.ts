@@ -45,7 +45,9 @@ const endedByStarter = ({ frame, terms: starter }: Flight, exit: AnyExit, terms:
   )
 }
 
-const isWanted = (env: Env): boolean => signalOf(env)?.aborted !== true && frameOf(env).deadline > nowOf(env)
+/** A caller whose time is up takes the starter's timeout for its own. An interruption would tell it nothing. */
+const isWanted = (env: Env, exit: AnyExit): boolean =>
+  signalOf(env)?.aborted !== true && (errorOf(exit) === undefined || frameOf(env).deadline > nowOf(env))
 
 /** Runs that concurrent calls with one key share. */
 export class Flights {
@@ -132,7 +134,7 @@ export class Flights {
       const caller: Passenger = {
         fiber,
         answer: (exit) =>
-          exit === undefined || (running !== undefined && endedByStarter(flight, exit, terms) && isWanted(fiber))
+          exit === undefined || (running !== undefined && endedByStarter(flight, exit, terms) && isWanted(fiber, exit))
             ? goOn(Effect.suspend(() => this.join(fiber, key, run, terms)))
             : goOn(exit as Exit.Exit<A, E>)
       }
