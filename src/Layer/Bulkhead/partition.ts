@@ -6,6 +6,7 @@ import { nowOf } from "../../internal/time/time.ts"
 import { setTimer, type Timer } from "../../internal/time/timers.ts"
 import { hurry, NESTED_LANE, Waiter } from "../../internal/call/waiter.ts"
 import { FairQueue } from "../../internal/collections/fairQueue.ts"
+import { rankOf } from "../../internal/options/priority.ts"
 import type { Engine } from "../engine.ts"
 import type { AdaptiveLimit, Sent } from "./adaptive/limit.ts"
 import type { Pacer } from "./adaptive/pacer.ts"
@@ -89,6 +90,8 @@ export class Partition {
     if (this.isTooLate(permit, now)) return engine.refuse(fiber, BulkheadFullError, key, "deadline")
     if (displaced !== undefined) this.shed(displaced, "shed", now)
     this.enqueue(permit, now)
+    // Its tenant's turn may come before that of a heavy waiter, for which a permit stands free.
+    if (this.queue.hasTenants) this.serve(fiber)
     return Effect.map(permit.wait(), () => engine.waited(fiber, key, nowOf(fiber) - now))
   }
 
@@ -154,13 +157,17 @@ export class Partition {
   }
 
   /** Where calls cannot wait, there is no queue to be fair in. So the last permits are kept from tenants that have their share. */
-  private isGreedy({ fiber, tenant, weight }: Permit): boolean {
+  private isGreedy({ fiber, rank, tenant, weight }: Permit): boolean {
     const { engine, queue } = this
     if ((tenant === undefined && !queue.hasTenants) || mayWait(engine.settings)) return false
     const now = nowOf(fiber)
     if (tenant !== this.lastTenant && this.running > 0) this.mixedAt = now
     this.lastTenant = tenant
-    return now - this.mixedAt < MIXED_MS && takesReserve(this, queue.heldBy(tenant), queue.holders, weight)
+    return (
+      rank <= rankOf("normal") &&
+      now - this.mixedAt < MIXED_MS &&
+      takesReserve(this, queue.heldBy(tenant), queue.holders, weight)
+    )
   }
 
   private isTooLate(permit: Permit, now: number): boolean {

@@ -157,9 +157,9 @@ export class KeyLine<R> {
   }
 
   /** False if it was not in the line. */
-  remove(ticket: Ticket<R>): boolean {
+  remove(ticket: Ticket<R>, isServed: boolean = false): boolean {
     const wasFirst = this.queue.first() === ticket
-    if (!this.queue.remove(ticket)) return false
+    if (!this.queue.remove(ticket, isServed)) return false
     ticket.nesting?.cancel()
     this.onRemove()
     if (wasFirst && this.asker === undefined) this.queue.first()?.wake(Effect.void)
@@ -167,7 +167,7 @@ export class KeyLine<R> {
   }
 
   private end(ticket: Ticket<R>, outcome: WaitEnd): boolean {
-    if (!this.remove(ticket)) return false
+    if (!this.remove(ticket, outcome._tag === "Served")) return false
     ticket.outcome = outcome
     ticket.wake(Effect.void)
     return true

@@ -6,8 +6,8 @@ export interface Tenanted extends QueueNode {
   readonly tenant: string | undefined
 }
 
-const QUIET_LENGTH = 3
-const QUIET_RATIO = 4
+const SHORT_LENGTH = 3
+const SHORT_RATIO = 4
 
 class Entry<T> extends QueueNode {
   readonly value: T
@@ -82,15 +82,15 @@ export class FairQueue<W extends Tenanted> extends WaitQueue<W> {
     if (tenants !== undefined) this.file(tenants, waiter)
   }
 
-  override remove(waiter: W): boolean {
+  /** A waiter that `isServed` uses up its tenant's turn among those that hold as much. */
+  override remove(waiter: W, isServed: boolean = false): boolean {
     const entry = this.tenants?.entries.get(waiter)
     if (entry === undefined) return super.remove(waiter)
     this.tenants!.entries.delete(waiter)
     const { byHeld, byLength, byTenant } = this.tenants!.lanes[waiter.lane]!
     const { length, turn, waiters } = byTenant.get(waiter.tenant)!
-    // Tenants that hold as much take turns.
-    const hadTurn = waiters.first() === entry && byHeld.remove(turn)
     waiters.remove(entry)
+    const hadTurn = (isServed || waiters.size === 0) && byHeld.remove(turn)
     byLength.remove(length)
     if (waiters.size === 0) byTenant.delete(waiter.tenant)
     else byLength.push(length, waiters.size)
@@ -122,10 +122,10 @@ export class FairQueue<W extends Tenanted> extends WaitQueue<W> {
   }
 
   /** Whether the waiter's line is short, and far shorter than the longest in its lane. */
-  isQuiet(waiter: W): boolean {
+  hasShortLine(waiter: W): boolean {
     const lines = this.linesOf(waiter)
     const length = lines?.byTenant.get(waiter.tenant)?.waiters.size ?? Infinity
-    return length <= QUIET_LENGTH && QUIET_RATIO * length < lines!.byLength.first()!.lane
+    return length <= SHORT_LENGTH && SHORT_RATIO * length < lines!.byLength.first()!.lane
   }
 
   /** The oldest waiter of the lane's longest line. */
