@@ -7,12 +7,21 @@ const MOST_TENANTS = 64
 /** A probe weighs against at most this many calls of earlier probes. */
 const POOLED_CALLS = 20
 
+const MEAN_MEMORY = 50
+
 type Sums = Map<string | undefined, { readonly calls: number; readonly sum: number }>
 
 export class TenantCosts {
+  /** The recent mean of the latencies as they were. A probe's timing needs that. */
+  private mean = 0
   /** It has only the tenants that the latest probe measured. */
   private known: Sums = new Map()
   private measuring: Sums = new Map()
+
+  /** Undefined while latencies are taken as they are. */
+  get trueLatency(): number | undefined {
+    return this.known.size > 0 ? this.mean : undefined
+  }
 
   measured(tenant: string | undefined, latency: number): void {
     const { calls = 0, sum = 0 } = this.measuring.get(tenant) ?? {}
@@ -35,6 +44,7 @@ export class TenantCosts {
   /** The latency, had the call been of the usual cost. `base` counts as one call, since a tenant may have had few. */
   levelled(tenant: string | undefined, latency: number, base: number): number {
     const cost = this.known.get(tenant)
+    this.mean += (latency - this.mean) / MEAN_MEMORY
     return cost === undefined ? latency : (latency * base * (cost.calls + 1)) / (cost.sum + base)
   }
 }

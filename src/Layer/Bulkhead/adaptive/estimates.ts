@@ -24,6 +24,9 @@ const OLD_BASE_CAP = 2
 /** The mean of a few first calls is seldom too low by more than this factor. */
 const GUESS_ERROR = 1.5
 
+/** This many calls in flight make no queue of our own. */
+export const LEAST_LIGHT_LOAD = 3
+
 /** Serving less than this share of the usual is overload. */
 export const LEAST_SERVED = 0.75
 /** A probe in which refusals were gone weighs against this many calls from before. */
@@ -39,6 +42,8 @@ export interface Sample {
   readonly load: number
   /** Whether it was one of the `FIRST_CALLS`. */
   readonly isFirst: boolean
+  /** Whether a call that was sent after it has been served already. Such calls are the slow ones of their time. */
+  readonly isOvertaken?: boolean
 }
 
 export class Estimates {
@@ -50,6 +55,10 @@ export class Estimates {
   base = 0
   /** The share of calls that is served when the load is low. Some callers may be refused whatever the load. */
   baseServed = 1
+  /** The latency of calls that met no more load than was lately carried with no queue. If that is high, the work is harder. */
+  light = 0
+  /** That load. */
+  lightLoad = LEAST_LIGHT_LOAD
   /** Whether a probe has measured the base, and whether the latest probe agreed with the one before. */
   probed = false
   confirmed = false
@@ -70,7 +79,7 @@ export class Estimates {
     return served < LEAST_SERVED * baseServed - Math.min(noise, baseServed / 2)
   }
 
-  observe({ isFirst, latency, load, signal }: Sample, window: number): void {
+  observe({ isFirst, isOvertaken, latency, load, signal }: Sample, window: number): void {
     const isSparse = window < SPARSE_WINDOW
     const memory = isSparse ? 1 : this.memory(window)
     const servedMemory = isSparse ? 2 : Math.max(LEAST_MEMORY, SERVED_MEMORY * Math.min(this.load, 2 * window))
@@ -79,6 +88,8 @@ export class Estimates {
     if (signal === "refused") return
     if (signal === "served")
       this.servedLatency += (latency - this.servedLatency) / (this.servedLatency === 0 ? 1 : LEAST_MEMORY)
+
+    if (signal === "served" && load <= this.lightLoad && isOvertaken !== true) this.light += (latency - this.light) / 2
 
     if (this.answers > 0)
       this.variance +=
@@ -116,6 +127,15 @@ export class Estimates {
   /** Takes the mean of a probe that no other client joined. Their queue may be in it, so it raises a guess only a little. */
   correctGuess(mean: number): void {
     this.base = Math.min(GUESS_ERROR * this.base, mean)
+  }
+
+  /** The highest that the base may well be. Where a few calls take most of the time, a probe can miss them all. */
+  get highestBase(): number {
+    return (
+      this.base +
+      (2 * Math.max(0, Math.sqrt(this.variance) - Math.max(this.latency, this.base))) /
+        Math.sqrt(Math.max(1, this.baseCalls))
+    )
   }
 
   /** Two standard errors of the difference between `latency` and a mean of `calls` others. */

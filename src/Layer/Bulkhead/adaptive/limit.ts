@@ -1,8 +1,9 @@
 import { EPSILON } from "../../../internal/time/time.ts"
 import { TenantCosts } from "./costs.ts"
-import { Estimates, FIRST_CALLS, type LoadSignal, type Sample } from "./estimates.ts"
+import { Estimates, FIRST_CALLS, LEAST_LIGHT_LOAD, type LoadSignal, type Sample } from "./estimates.ts"
 import { isAffordable, isProbeSlot, LimitProbe, SLOT_MS } from "./probe.ts"
 import {
+  burstWait,
   FIRST_WINDOW,
   fittedWindow,
   gapFor,
@@ -15,6 +16,7 @@ import {
   LEAST_WINDOW,
   looseLatency,
   NEAR_TIMEOUT,
+  type Observations,
   openingWindow,
   patienceFor,
   roomyWindow,
@@ -36,6 +38,8 @@ export interface Moment {
   readonly wall: number
   readonly running: number
   readonly queued: number
+  /** Whether one of several tenants has a long line. Sending more would then only make the others queue at the dependency. */
+  readonly hasNoisyTenant?: boolean
   /** How long the oldest waiter has waited. */
   readonly longestWait: number
   readonly random: () => number
@@ -71,6 +75,11 @@ const HICCUP_MS = 1000
 const LEAST_QUEUE = 4
 /** A probe's pace is for the busy tenants, which are taken to have at least this share of the load. */
 const LEAST_BUSY = 0.3
+/** A load is light up to this many times one that met no queue. It cannot explain latency of this many times the base. */
+const LIGHT_RATIO = 1.5
+const CLEARLY_HARDER = 3
+/** A queue is back if this many calls in a row are slow. */
+const RELAPSE_CALLS = 5
 /** A window that an outage has shrunk says nothing after this long without calls. */
 const FORGET_MS = 30_000
 const FORGET_ROUND_TRIPS = 10
@@ -94,10 +103,11 @@ export class AdaptiveLimit {
   private refusedAt = -Infinity
   private queued = 0
   private hasBacklog = false
+  private hasNoisyTenant = false
   /** The quiet tenants' calls in flight. */
   private quiet = 0
   /** How many calls have started since two last overlapped. */
-  private startedAlone = 0
+  private startedAlone = FIRST_CALLS
   private activeAt = -Infinity
   /** When failures or shed calls last showed overload. */
   private overloadAt = -Infinity
@@ -120,6 +130,8 @@ export class AdaptiveLimit {
   private isOverloadProbed = false
   /** Set after a verdict that other clients' load may have spoiled. The next slot checks it. */
   private owesSlot = false
+  /** The calls sent in this time will show whether a queue has come back, and this many in a row have done so. */
+  private relapse: { readonly from: number; readonly to: number; calls: number } | undefined
   private slot: number | undefined
 
   constructor(bounds: Bounds) {
@@ -154,6 +166,7 @@ export class AdaptiveLimit {
   advance(moment: Moment): void {
     const { now, random, running } = moment
     this.queued = moment.queued
+    this.hasNoisyTenant = moment.hasNoisyTenant === true
     this.hasBacklog = moment.longestWait > this.known.latency / 4
     if (running + moment.queued > 1) this.startedAlone = 0
     if (running === 0 && this.isForgotten(now)) this.startOver()
@@ -165,30 +178,46 @@ export class AdaptiveLimit {
     this.probe?.advance(now, running - this.quiet, random)
   }
 
+  /** Quiet tenants are set apart only while they leave most of the window to the others, whose calls then show the load. */
+  private spares(ofQuietTenant: boolean): boolean {
+    return ofQuietTenant && 2 * this.quiet < this.limit - 1
+  }
+
   private isProbing(now: number): boolean {
     return this.probe?.holdsBack(now) === true
   }
 
   /** When the next call may start, or the question is worth asking again. Infinity if a call must end first. */
-  opensAt(now: number, running: number, isQuiet: boolean = false): number {
+  opensAt(now: number, running: number, ofQuietTenant: boolean = false): number {
     const { minConcurrency } = this.bounds
     if (minConcurrency > 1 && running < minConcurrency) return now
-    const paced = this.isProbing(now) && !isQuiet ? this.probe!.opensAt(running - this.quiet) : this.nextAt
+    const paced =
+      this.isProbing(now) && !this.spares(ofQuietTenant) ? this.probe!.opensAt(running - this.quiet) : this.nextAt
     const over = running + this.kept.length - this.limit
+    // After the limit has fallen, it takes a while for the surplus to end. A quiet tenant is not to blame for that.
+    if (over > 0 && this.spares(ofQuietTenant) && running < this.bounds.maxConcurrency) return now
     return over < 0 ? paced : Math.max(paced, Math.min(this.kept[over] ?? Infinity, this.widensAt(now, running)))
   }
 
-  /** Whether the newest waiter of a priority goes first: some have lately been shed, or the oldest is short of time. */
+  /** Whether the newest waiter of a priority goes first: some have lately been shed, or the oldest has waited long. */
   isStanding(now: number, rank: number, waited: number = 0): boolean {
-    return this.wasShed(now, rank) || waited > spareOf(this.known.latency, this.timeout) / 2
+    const { latency } = this.known
+    const longest = Math.min(spareOf(latency, this.timeout) / 2, this.isOverloaded(now) ? burstWait(latency) : Infinity)
+    return this.wasShed(now, rank) || waited > longest
   }
 
-  patience(now: number, isStanding: boolean): number {
+  /** `isAlone` says that no other call waits or runs. */
+  patience(now: number, isStanding: boolean, isAlone: boolean = false): number {
     const { known, probe, timeout, window } = this
-    if (this.isSequential) return Infinity
+    if (isAlone && this.isSequential) return Infinity
     if (this.isOverloaded(now) || window >= this.bounds.maxConcurrency)
       return patienceFor(known.latency, timeout, isStanding)
-    return growthPatience(Math.max(known.latency, probe?.latencyBefore ?? 0), timeout, now - this.unansweredSince)
+    return growthPatience(
+      Math.max(known.latency, probe?.latencyBefore ?? 0),
+      this.unloaded.base,
+      timeout,
+      now - this.unansweredSince
+    )
   }
 
   /** Notes a call that got no permit. That shows that an overload goes on, but never that one has begun. */
@@ -203,7 +232,8 @@ export class AdaptiveLimit {
   }
 
   /** Notes a call that starts, making `running` in all. */
-  start(now: number, running: number, tenant?: string, isQuiet: boolean = false): Sent {
+  start(now: number, running: number, tenant?: string, ofQuietTenant: boolean = false): Sent {
+    const isQuiet = this.spares(ofQuietTenant)
     const probe = this.isProbing(now) && !isQuiet ? this.probe : undefined
     this.quiet += Number(isQuiet)
     if (probe === undefined) this.nextAt = this.isSequential ? now : now + gapFor(this.window, this.known)
@@ -238,10 +268,14 @@ export class AdaptiveLimit {
     this.activeAt = now
     sent.measuredBy?.end(signal, latency, sent.at)
     if (signal === undefined) return
+    this.watchForRelapse(sent, latency, now)
     if (signal === "served" && sent.measuredBy !== undefined) this.costs.measured(sent.tenant, latency)
-    const levelled = signal === "served" ? this.costs.levelled(sent.tenant, latency, this.known.base) : latency
+    const levelled =
+      signal === "served" && this.isOverloaded(now)
+        ? this.costs.levelled(sent.tenant, latency, this.known.base)
+        : latency
     if (!sent.isPaced && !(sent.isQuiet && signal === "served"))
-      this.learn({ signal, latency: levelled, load: sent.load, isFirst: sent.isFirst }, now)
+      this.learn({ signal, latency: levelled, load: sent.load, isFirst: sent.isFirst, isOvertaken }, now)
     // A refusal is quick. Were its permit free at once, the window would not bound the rate.
     const freeAt = sent.at + (this.known.latency || GUESSED_LATENCY_MS)
     if (signal === "refused" && freeAt > now) this.kept.push(Math.max(freeAt, this.kept.at(-1) ?? now))
@@ -257,7 +291,7 @@ export class AdaptiveLimit {
     const { known, timeout } = this
     if (running >= this.bounds.maxConcurrency || this.isOverloaded(now)) return Infinity
     if (known.answers === 0) return this.unansweredSince + silenceFor(running, timeout)
-    if (this.hasBacklog && this.throughput.hasPeaked) return Infinity
+    if (this.hasNoisyTenant || (this.hasBacklog && this.throughput.hasPeaked)) return Infinity
     return this.lastStartAt + gapPastWindow(this.throughput.perMs, running, known.latency, timeout)
   }
 
@@ -268,11 +302,20 @@ export class AdaptiveLimit {
     if (known.isFailing && !isEarly) this.overloadAt = now
     // With nothing but refusals there is no latency to go by.
     if (known.answers === 0) return this.setWindow(isEarly ? window : Math.max(1, known.load * known.served))
-    const isQuick = known.latency <= targetLatency(known.base, timeout)
-    if (isQuick) this.quickAt = now
-    if (this.isOverloaded(now)) return this.setWindow(fittedWindow(known, timeout))
+    if (known.latency <= targetLatency(known.base, timeout)) {
+      this.quickAt = now
+      known.lightLoad = Math.max(LEAST_LIGHT_LOAD, LIGHT_RATIO * known.load)
+    }
+    if (this.isOverloaded(now)) {
+      known.light = 0
+      // Whether refusals come from the load is for the probe to say.
+      if (this.probe?.occasion.countsRefusals !== true) this.setWindow(this.fitted)
+      return
+    }
+    const { unloaded } = this
+    const isQuick = known.latency <= targetLatency(unloaded.base, timeout)
     const opening = isQuick ? openingWindow(known, timeout, sample.load, window + queued) : 0
-    this.setWindow(Math.max(window, roomyWindow(known, timeout), opening))
+    this.setWindow(Math.max(window, roomyWindow(unloaded, timeout), opening))
   }
 
   private considerProbe({ longestWait, now, running, wall }: Moment): void {
@@ -295,21 +338,29 @@ export class AdaptiveLimit {
       this.probe = new LimitProbe(
         begin,
         running - this.quiet,
-        { ...known, load: known.load * Math.max(LEAST_BUSY, 1 - this.quiet / (running || 1)) },
+        {
+          ...known,
+          latency: (isOverloaded ? this.costs.trueLatency : undefined) ?? latency,
+          load: known.load * Math.max(LEAST_BUSY, 1 - this.quiet / (running || 1))
+        },
         {
           isSolo,
           isPressed: isPressed || isHolding || this.probe !== undefined,
           mayConvict: isSolo || (now - this.quickAt >= HICCUP_MS && (isPressed || running >= LEAST_QUEUE)),
           mustMeasure: !isOverloaded || this.lastProbe?.calls === 0,
-          awaitsVerdict: isSolo && !isOverloaded,
+          hasBacklog:
+            isOverloaded || this.probe?.occasion.hasBacklog === true || (this.probe === undefined && this.hasBacklog),
+          awaitsVerdict: (isSolo || this.hasBacklog) && !isOverloaded,
           countsRefusals: isSolo && now - this.refusedAt < EARLY_MS
         }
       )
     }
-    if (slot !== (before ?? slot) && this.probe?.occasion.isSolo !== false) {
+    // A slot replaces a probe that runs on its own, unless calls are so slow that to start again would idle for seconds.
+    const isFree = this.probe === undefined || (this.probe.occasion.isSolo && latency < HICCUP_MS)
+    if (slot !== (before ?? slot) && isFree) {
       const isPressed = isOverloaded || this.owesSlot || longestWait > latency
       const isDue = isProbeSlot(slot, latency, isOverloaded && known.confirmed ? known.base : 0)
-      if (isDue && (isPressed || (latency > looseLatency(known) && isAffordable(latency, timeout))))
+      if (isDue && (isPressed || (latency > looseLatency(this.unloaded) && isAffordable(latency, timeout))))
         return start(now - (wall - slot * SLOT_MS), false, isPressed)
     }
     // A new overload or doubt does not wait for a slot, since the window would rest on a guess until then.
@@ -338,11 +389,10 @@ export class AdaptiveLimit {
     if (servedAnyway !== undefined) known.baseServed = servedAnyway
     else if (calls > 1) known.adoptServed(probe.served, calls)
     this.owesSlot = isHarder || (occasion.isSolo && servedAnyway === undefined)
-    if (hasFallen) {
-      this.queuedAt = now
-      this.isOverloadProbed = true
-      this.setWindow(fittedWindow(known, this.timeout))
-    } else if (servedAnyway !== undefined || isHarder) this.overloadAt = this.queuedAt = -Infinity
+    // With no backlog, the work may just have become easier. A queue comes back with the calls that the probe delayed.
+    this.relapse = hasFallen && !occasion.hasBacklog ? { from: probe.until, to: now + known.base, calls: 0 } : undefined
+    if (hasFallen && occasion.hasBacklog) this.proveQueue(now)
+    else if (servedAnyway !== undefined || isHarder) this.overloadAt = this.queuedAt = -Infinity
     if (!isHarder) return
     // Sending less has not helped, so the earlier rate comes back.
     known.base = Math.max(known.base, Math.min(mean, latencyUnderLoad))
@@ -350,13 +400,43 @@ export class AdaptiveLimit {
     this.setWindow(Math.max(this.window, usualLoad))
   }
 
+  private watchForRelapse({ at }: Sent, latency: number, now: number): void {
+    const { relapse } = this
+    if (relapse === undefined || at < relapse.from || at > relapse.to) return
+    relapse.calls = latency > looseLatency(this.known) ? relapse.calls + 1 : 0
+    if (relapse.calls === RELAPSE_CALLS) this.proveQueue(now)
+  }
+
+  private proveQueue(now: number): void {
+    this.queuedAt = now
+    this.isOverloadProbed = true
+    this.setWindow(this.fitted)
+  }
+
   /** A caller who makes one call at a time limits itself, and has no load to take away. */
   private get isSequential(): boolean {
     return this.startedAlone >= FIRST_CALLS
   }
 
+  /** What is known, with the base raised to what calls take at a light load. Only growth rests on that, and no limit. */
+  private get unloaded(): Observations & Pick<Estimates, "probed"> {
+    const { base, light } = this.known
+    return this.withBase(light > CLEARLY_HARDER * base ? light : base)
+  }
+
+  /** Levelled latencies vary for a reason that is known, and so leave no doubt about the base. */
+  private get fitted(): number {
+    const { base, highestBase } = this.known
+    return fittedWindow(this.withBase(this.costs.trueLatency === undefined ? highestBase : base), this.timeout)
+  }
+
+  private withBase(base: number): Observations & Pick<Estimates, "probed"> {
+    const { baseServed, latency, load, probed, served } = this.known
+    return { base, baseServed, latency, load, probed, served }
+  }
+
   private get isSlow(): boolean {
-    return isSlow(this.known, this.timeout, this.known.noise(this.window))
+    return isSlow(this.unloaded, this.timeout, this.known.noise(this.window))
   }
 
   wasShed(now: number, rank: number): boolean {

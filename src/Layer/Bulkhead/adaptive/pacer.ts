@@ -17,6 +17,12 @@ import { loadSignalOf } from "../rules.ts"
 import { AdaptiveLimit, type Sent } from "./limit.ts"
 import { TryFrame } from "./tryFrame.ts"
 
+/** A quiet tenant holds no more than this share of the limit. */
+const QUIET_SHARE = 1 / 32
+
+/** A change of latency alone hardly ever makes this many wait. */
+const NOISY_QUEUE = 16
+
 /** What a pacer needs of its partition. */
 export interface Paced<W extends Tenanted> {
   readonly queue: FairQueue<W>
@@ -92,6 +98,7 @@ export class Pacer {
       wall: wallOf(env),
       running: partition.running,
       queued: queue.size,
+      hasNoisyTenant: queue.holders > 1 && queue.size > NOISY_QUEUE,
       longestWait,
       random: () => randomOf(env)
     })
@@ -104,7 +111,7 @@ export class Pacer {
     }
     while (queue.size > 0 && this.nextOpensAt(now) <= now + EPSILON) {
       const next = this.nextIn(now)
-      this.quiet = queue.isQuiet(next) ? next : undefined
+      this.quiet = this.isQuiet(next) ? next : undefined
       partition.admit(next)
       this.quiet = undefined
     }
@@ -202,9 +209,14 @@ export class Pacer {
     return this.adaptive.opensAt(now, this.partition.running + Math.min(weight, this.adaptive.limit) - 1, isQuiet)
   }
 
+  private isQuiet(waiter: PacedWaiter): boolean {
+    const { queue } = this.partition
+    return queue.hasShortLine(waiter) && queue.heldBy(waiter.tenant) <= 1 + QUIET_SHARE * this.adaptive.limit
+  }
+
   private nextOpensAt(now: number): number {
     const next = this.nextIn(now)
-    return this.opensAt(now, next.weight, this.partition.queue.isQuiet(next))
+    return this.opensAt(now, next.weight, this.isQuiet(next))
   }
 
   /**
@@ -220,10 +232,15 @@ export class Pacer {
     const longest = adaptive.latency === 0 ? engine.coldWait : Infinity
     const expiry = (waiter: PacedWaiter, isStanding: boolean): { waiter: PacedWaiter; at: number } => ({
       waiter,
-      at: waiter.queuedAt + Math.min(longest, adaptive.patience(now, isStanding))
+      at:
+        waiter.queuedAt +
+        Math.min(longest, adaptive.patience(now, isStanding, this.partition.running + queue.size === 1))
     })
     const usual = expiry(oldest, false)
-    const sooner = adaptive.wasShed(now, lane) ? expiry(queue.oldestOfLongest(lane)!, true) : usual
+    // A quiet tenant's call is the next to start, and so may wait for a whole timeout.
+    if (adaptive.timeout < Infinity && this.isQuiet(oldest))
+      usual.at = Math.max(usual.at, oldest.queuedAt + adaptive.timeout)
+    const sooner = expiry(queue.oldestOfLongest(lane)!, adaptive.wasShed(now, lane))
     return sooner.at < usual.at ? sooner : usual
   }
 }

@@ -60,7 +60,11 @@ export interface Occasion {
   readonly mayConvict: boolean
   /** Whether it must measure a call, however slow its pace. */
   readonly mustMeasure: boolean
+  /** Whether calls were waiting before it, or overload was already proved. */
+  readonly hasBacklog: boolean
+  /** Whether its pace goes on until the measured calls are back. */
   readonly awaitsVerdict: boolean
+  /** Whether it measures enough calls to judge refusals by. */
   readonly countsRefusals: boolean
 }
 
@@ -70,6 +74,8 @@ export class LimitProbe {
   readonly latencyBefore: number
   /** The same, once the calls from before it have come back. */
   latencyUnderLoad: number
+  /** When it stops measuring. Infinity while it drains. */
+  until = Infinity
   /** The measured calls that have ended, and the sum of their latencies. */
   calls = 0
   sum = 0
@@ -84,7 +90,6 @@ export class LimitProbe {
   private readonly gap: number
   /** Infinity while it drains. */
   private measureFrom = Infinity
-  private until = Infinity
   private nextAt = Infinity
   private open = 0
 

@@ -101,7 +101,11 @@ export const openingWindow = (
   sentLoad: number,
   wanted: number
 ): number => {
-  const leap = Math.min(MOST_OPENING, latency / OPENING_STEP_MS, (NEAR_TIMEOUT * timeout) / latency)
+  const leap = Math.min(
+    MOST_OPENING,
+    latency / OPENING_STEP_MS,
+    Math.max(OPENING_RATIO, (NEAR_TIMEOUT * timeout) / latency)
+  )
   return Math.max(OPENING_RATIO * load, Math.min(wanted, leap * sentLoad))
 }
 
@@ -150,20 +154,26 @@ const LEAST_SPARE = 0.05
 /** How long a call can wait and still end within one timeout. */
 export const spareOf = (latency: number, timeout: number): number => Math.max(timeout - latency, LEAST_SPARE * timeout)
 
-const burstWait = (latency: number): number => Math.max(BURST_WAIT_MS, BURST_ROUND_TRIPS * latency)
+export const burstWait = (latency: number): number => Math.max(BURST_WAIT_MS, BURST_ROUND_TRIPS * latency)
 
 /**
- * How long a call may wait for a window that cannot grow. In a standing queue, which would never drain, that is as long
- * as a call takes. Before the first answer `latency` is 0, and only the timeout bounds it.
+ * How long a call may wait for a window that cannot grow: for as long as it could still end in time. In a standing queue,
+ * which would never drain, only as long as a call takes. Before the first answer `latency` is 0.
  */
-export const patienceFor = (latency: number, timeout: number, isStanding: boolean): number =>
-  Math.min(spareOf(latency, timeout), latency === 0 ? Infinity : isStanding ? latency : burstWait(latency))
+export const patienceFor = (latency: number, timeout: number, isStanding: boolean): number => {
+  const spare = spareOf(latency, timeout)
+  if (latency === 0) return spare
+  return isStanding ? Math.min(spare, latency) : timeout < Infinity ? spare : burstWait(latency)
+}
+
+const GROWTH_TIMEOUTS = 2
 
 /** How long a call may wait for a window that is growing. After a `silence`, answers are known to take at least that long. */
-export const growthPatience = (latency: number, timeout: number, silence: number): number =>
-  latency === 0
-    ? Infinity
-    : Math.max(burstWait(latency), Math.min(BURST_ROUND_TRIPS * silence, horizonOf(latency, timeout)))
+export const growthPatience = (latency: number, base: number, timeout: number, silence: number): number => {
+  if (latency === 0) return Infinity
+  if (timeout < Infinity) return Math.max(burstWait(base), GROWTH_TIMEOUTS * timeout)
+  return Math.max(burstWait(latency), Math.min(BURST_ROUND_TRIPS * silence, horizonOf(latency, timeout)))
+}
 
 /** Whether a call that has waited this long is being held back, and not just passing through a burst. */
 export const isHeldBack = (waited: number, { base, latency }: Observations, timeout: number): boolean =>
