@@ -111,6 +111,9 @@ export const breaker: Record<string, Check> = {
       if (!call || call.parent || event.delayMs === 0) continue
       // A RateLimitError asks for its own wait, and so does a `when` that chooses our own rejections.
       if (event.error instanceof RateLimitError || (When.rejected(event.error) && log.ever("retry", "when"))) continue
+      // Retry looks ahead after no rejection, and cannot tell a nested call's from its own. Only the backoff is lost.
+      const isPassedOn = ({ end, parent }: Call) => parent?.call === call && end?.value === event.error
+      if (When.rejected(event.error) && log.calls.some(isPassedOn)) continue
       const until = openingBefore(log, call, moment)?.until ?? 0
       // An isolation can end at any time.
       if (until < Infinity && moment.at + event.delayMs < until - 1)

@@ -2,7 +2,10 @@
 import type { Spec } from "../history.ts"
 import { type Call, type Log, type Try } from "../log.ts"
 import type { Moment } from "../world.ts"
-import { type Check, groupOf, isDisposed, isBefore, outwardReports, overAt, toldTries } from "./check.ts"
+import { type Check, groupOf, isDisposed, isBefore, NEVER, outwardReports, overAt, toldTries } from "./check.ts"
+
+/** How far ahead a process books shared quota. */
+const BOOKED_MS = 200
 
 const isAlwaysOn = (log: Log, stage: string) => log.specs.every((spec) => spec[stage])
 const isAlwaysShared = (log: Log, stage: string) => log.specs.every((spec) => spec[stage]?.shared)
@@ -65,6 +68,14 @@ const mostLateness = (log: Log, { shared }: Spec, { algorithm }: Spec) => {
   return shared ? 100 : 0
 }
 
+/** The calls that may have left a shared bucket with quota booked. The manual says that each may let one more through. */
+const bookedLeavers = (log: Log, { shared }: Spec, { algorithm = "token-bucket" }: Spec) =>
+  (shared && algorithm === "token-bucket" ? log.calls : []).flatMap((call) => {
+    const { at } = call.aborted ?? call.end ?? NEVER
+    const wasWaiting = call.start.at < at && call.tries.every((each) => overAt(each).at < at)
+    return wasWaiting ? { at, call } : []
+  })
+
 function* rateOverruns(log: Log) {
   const limiter = log.steady("rateLimit")
   const isReset = log.actions.some(({ step }) => step.control?.name === "rateLimit.reset")
@@ -75,22 +86,26 @@ function* rateOverruns(log: Log) {
   for (const rule of limiter.limits ?? [limiter]) {
     const lateMs = Math.min(log.stalledMs, mostLateness(log, limiter, rule))
     const takesCost = inTokens === (rule.unit !== undefined)
-    const reserved = ({ call }: Try) => (takesCost ? call.options.cost : undefined) ?? (rule.unit ? 0 : 1)
+    const reserved = ({ call }: { call: Call }) => (takesCost ? call.options.cost : undefined) ?? (rule.unit ? 0 : 1)
     const kept = (each: Try) => {
       // A wrapped function is not told that it was given up.
       const isGivenUp = each.aborted ?? (each.call.plan.wrapped && each.call.end?.value !== each.end?.value)
       if (limiter.count === "failures" && (each.end?.value?.kind !== "down" || isGivenUp || each.work.nested)) return 0
       return Math.min(reserved(each), (takesCost ? each.work.reportCost : undefined) ?? Infinity)
     }
-    const quotaOf = ({ call }: Try) => groupOf(limiter.shared, call.replica, call.options.key)
-    for (const tries of Map.groupBy(log.tries, quotaOf).values()) {
+    const quotaOf = ({ call }: { call: Call }) => groupOf(limiter.shared, call.replica, call.options.key)
+    for (const [quota, tries] of Map.groupBy(log.tries, quotaOf)) {
+      const leavers = bookedLeavers(log, limiter, rule).filter((each) => quotaOf(each) === quota)
       for (const [index, first] of tries.entries()) {
         // A try that is still running may yet be refunded, which makes room for more.
         const refundable = tries.slice(0, index).filter((each) => overAt(each).at >= first.start.at)
         let spent = -refundable.reduce((sum, each) => sum + reserved(each) - kept(each), 0)
         for (const last of tries.slice(index).filter((each) => kept(each) > 0)) {
           spent += kept(last)
-          if (spent > mostWithin(rule, last.start.at - first.start.at + lateMs, reserved(last)) + 0.001)
+          const unbooked = leavers
+            .filter(({ at }) => first.start.at - BOOKED_MS <= at && at <= last.start.at)
+            .reduce((sum, each) => sum + reserved(each), 0)
+          if (spent - unbooked > mostWithin(rule, last.start.at - first.start.at + lateMs, reserved(last)) + 0.001)
             yield `tries ${first.id} to ${last.id} spent ${spent} from ${first.start.at} to ${last.start.at}`
         }
       }

@@ -1,5 +1,5 @@
 /** Nothing hangs or stays behind, and the policy still works afterwards. */
-import type { Log } from "../log.ts"
+import type { Call, Log } from "../log.ts"
 import { type Check, hasBackgroundLoads, show } from "./check.ts"
 
 /** The manual lists this deadlock as the user's: holders of shared locks or permits in several processes, each waiting for a nested call. */
@@ -9,9 +9,17 @@ const mayDeadlock = (log: Log) => {
   return replicas.size > 1 && (log.ever("bulkhead", "shared") || log.ever("lock", "shared"))
 }
 
+/** So is this one: another process's call for several permits stands first in the store's line, and keeps the free one from a nested call. */
+const isBehindHeavyWaiter = (log: Log) => {
+  const waiting = log.calls.filter(({ end, tries }) => !end && tries.every((each) => each.end))
+  const blocks = (heavy: Call, { options, parent, replica }: Call) =>
+    parent && heavy.options.permits > 1 && heavy.replica !== replica && heavy.options.key === options.key
+  return log.ever("bulkhead", "shared") && waiting.some((heavy) => waiting.some((nested) => blocks(heavy, nested)))
+}
+
 export const liveness: Record<string, Check> = {
   *"every call settles"(log) {
-    if (mayDeadlock(log)) return
+    if (mayDeadlock(log) || isBehindHeavyWaiter(log)) return
     for (const { end, id } of log.calls) if (!end) yield `call ${id} never settled`
     for (const { end, step } of log.actions) if (!end) yield `${show(step)} never settled`
   },

@@ -2,7 +2,8 @@
 import { CircuitOpenError, RetryError } from "../../../src/index.ts"
 import { INTERRUPTED } from "../effectCaller.ts"
 import type { Call, Log } from "../log.ts"
-import { outwardReports, overAt } from "./check.ts"
+import type { Moment } from "../world.ts"
+import { mayShare, outwardReports, overAt } from "./check.ts"
 
 const stepOf = ({ id }: Call) => id.split("/")[0]
 
@@ -44,8 +45,46 @@ const firstRace = (log: Log) => {
   return Math.min(log.world.firstTie, ...races.map(([at]) => at))
 }
 
+/** Whether the call's circuit has had this event by `moment`. With no listener, any circuit may have. */
+const mayHaveHad = (log: Log, { options }: Call, tags: RegExp, moment: Moment) =>
+  log.history.listens
+    ? log.events.some(({ at, event }) => tags.test(event._tag) && event.key === options.key && at <= moment.at)
+    : log.ever("circuitBreaker")
+
+const callersOf = ({ parent }: Call): Array<Call> => (parent ? [parent.call, ...callersOf(parent.call)] : [])
+
+/**
+ * A lock or a shared stage asks the breakers around it again even if the call did not wait. In Effect, a caller's circuit
+ * that has opened then withdraws the nested call. With promises, it is not yet known to be awaited, and goes on.
+ */
+const isWithdrawnAtOnce = (effect: Log, call: Call, withPromises: Call) =>
+  (effect.ever("lock") || effect.ever("bulkhead", "shared") || effect.ever("rateLimit", "shared")) &&
+  call.end?.value === INTERRUPTED &&
+  call.end.at === call.start.at &&
+  call.tries.length === 0 &&
+  !(withPromises.end?.value instanceof CircuitOpenError && withPromises.end.at === call.start.at) &&
+  callersOf(call).some((caller) => mayHaveHad(effect, caller, /^Circuit(Opened|Isolated)$/, call.start))
+
+/** With promises, the refresh that a probe's stale hit starts counts as part of that probe. In Effect, it is refused. */
+const isRefreshInProbe = (effect: Log, call: Call, withPromises: Call) =>
+  effect.ever("cache", "staleWhileRevalidate") &&
+  mayShare(effect, call) &&
+  call.end?.at === call.start.at &&
+  (call.tries[0]?.start.at ?? Infinity) > (withPromises.tries[0]?.start.at ?? Infinity) &&
+  callersOf(call).some(({ options }) => options.key === call.options.key) &&
+  mayHaveHad(effect, call, /^CircuitHalfOpened$/, call.start)
+
+/** The first time at which the two forms are known to differ. */
+const firstKnownDifference = (promises: Log, effect: Log) => {
+  const differing = effect.calls.filter((call) => {
+    const twin = call.parent && promises.calls.find(({ id }) => id === call.id)
+    return twin && (isWithdrawnAtOnce(effect, call, twin) || isRefreshInProbe(effect, call, twin))
+  })
+  return Math.min(...[...differing, ...outwardReports(effect)].map(({ start }) => start.at))
+}
+
 export function* differences(promises: Log, effect: Log) {
-  const until = Math.min(firstRace(promises), firstRace(effect), outwardReports(effect)[0]?.start.at ?? Infinity) - 0.01
+  const until = Math.min(firstRace(promises), firstRace(effect), firstKnownDifference(promises, effect)) - 0.01
   const linesOf = (log: Log) =>
     factsOf(log)
       .filter(({ at }) => at < until)
