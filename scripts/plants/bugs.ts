@@ -25,6 +25,18 @@ export const bugs: ReadonlyArray<Bug> = [
     "running < limit",
     "Bulkhead/rules"
   ),
+  bug("tenants: are served in order of arrival", "?.byHeld.firstOfLowest()", "?.none"),
+  bug("tenants: hold nothing", "this.queue.hold(tenant, weight)", "undefined"),
+  bug("tenants: lose the newest waiter of any line", "?.byLength.first()?.value.waiters.last()", "?.none"),
+  bug(
+    "tenants: lose the oldest waiter",
+    "byLength.first()?.value.waiters.last()",
+    "byLength.first()?.value.waiters.first()"
+  ),
+  bug("tenants: displace nobody", "shareOf(last.tenant) > shareOf(tenant) + 1", "false"),
+  bug("tenants: may take the last permit", "this.isGreedy(permit)", "false"),
+  bug("tenants: are refused the last permit below their share", "held >= limit / (holders + 1)", "true"),
+  bug("tenants: take no turns in a shared bulkhead", "ticket.tenant = request.tenant", "undefined"),
   bug("lock: has two holders", "limit: () => 1", "limit: () => 2", "Lock/"),
   bug("lock: forgets its holder when `shared` changes", "other.users.get(key)?.key", "undefined"),
   bug("lock: is one for all keys", 'id: { stage: "lock", name, key }', 'id: { stage: "lock", name, key: "" }'),
@@ -50,6 +62,11 @@ export const bugs: ReadonlyArray<Bug> = [
     "false"
   ),
   bug("breaker: counts our own queue toward probeTimeout", "if (left > EPSILON) return expireIn(left, frame)", ""),
+  bug("breaker: counts refusals while calls are served", "!current.liveness.excuses(now, wait)", "true"),
+  bug("breaker: never counts a refusal", "this.running > 0 && silence <= LEAST_ANSWER_MS", "true"),
+  bug("breaker: excuses refusals under any rule", "!hasRule && given.failureRate === undefined", "true"),
+  bug("breaker: ignores retryAfter", "retryAfterOf(outcome.error, rules.retryAfter)", "retryAfterOf(outcome.error)"),
+  bug("breaker: ignores what other stages call a refusal", "isChosen() === true", "false", "refusals"),
   bug("breaker: never closes", "score.successes >= successThreshold", "false", "CircuitBreaker/"),
   bug("breaker: counts our own rejections", "isRejection(error) || isStalled(error)", "isStalled(error)", "outcome"),
   bug(
@@ -117,6 +134,7 @@ export const bugs: ReadonlyArray<Bug> = [
   bug("ledger: loses a result that came too late", "isGivenUp ? this.discard?.(result) :", "isGivenUp ? undefined :"),
   bug("rejection: loses its cause", "const cause = lastFailureIn(env)", "const cause = undefined"),
   bug("hedge: takes our own queue for slowness", "rest <= EPSILON && !latest.isWaiting", "true"),
+  bug("hedge: ignores its quantile", "return this.known.millis", "return 0"),
   bug("client: lets calls in while it drains", "this.draining !== undefined && !isControl", "false"),
   bug("client: leaves the drain's timer set", "done.then(() => timer?.cancel())", "done"),
   bug("client: leaves calls running at dispose", "call.stop({ reason: disposed.error })", "undefined")

@@ -2,7 +2,7 @@
 import { InvalidOptionsError, Resilience } from "../../src/index.ts"
 import { controls } from "./controls.ts"
 import { Dice } from "./dice.ts"
-import { callOptions, drawFrom, KEYS, specOptions, stageOptions, streamCallOptions } from "./options.ts"
+import { callOptions, drawFrom, KEYS, specOptions, stageOptions, streamCallOptions, TENANTS } from "./options.ts"
 import { type Feature, themes } from "./themes.ts"
 
 export type Spec = Readonly<Record<string, any>>
@@ -116,6 +116,9 @@ export const drawHistory = (seed: number): History => {
   const wraps = ofPromises("wraps", 0.3)
   // Many calls ask for one thing, as they must for an entry to go through several loads.
   const repeats = isOn("repeats", 0.1)
+  // Enough calls to fill a queue, and for a quantile to be trusted.
+  const crowds = isOn("crowds", 0)
+  const namesTenant = feature("tenants", 0.45, isOn("tenants", 0.1))
   const fails = isOn("fails", 0) ? 0.7 : dice.pick([0.1, 0.4, 0.8])
   const stageShare = dice.pick(theme ? [0, 0.15] : [0.15, 0.3, 0.6])
   const optionShare = dice.pick([0.1, 0.3])
@@ -181,7 +184,8 @@ export const drawHistory = (seed: number): History => {
     return given<Plan>({
       options: {
         ...drawFrom(dice, stream ? streamCallOptions : callOptions, callShare),
-        ...(repeats && !stream && { cacheKey: "x" })
+        ...(repeats && !stream && { cacheKey: "x" }),
+        ...(namesTenant() && { tenant: dice.pick(TENANTS) })
       },
       tries: dice.several(3, () => drawWork(wrapped ? Infinity : depth, stream)),
       abortAfter: isTop && aborts() && soon(),
@@ -205,7 +209,7 @@ export const drawHistory = (seed: number): History => {
 
   const drawStep = () =>
     given<Step>({ at: time(5 * Math.floor(dice.next() * span)), onReplica: onReplica(), ...drawAction() })
-  const steps = [...dice.several(14, drawStep), ...(repeats ? dice.several(10, drawStep) : [])]
+  const steps = [14, ...(repeats ? [10] : []), ...(crowds ? [40] : [])].flatMap((most) => dice.several(most, drawStep))
   // A look at the state, a little after some of the calls.
   for (const { at, call } of steps.slice()) {
     for (const name of ["bulkhead.state", "rateLimit.state"] as const) {

@@ -22,6 +22,7 @@ const isAnyResult = () => true
 const noTtlIfBad = (result: any) => (isBad(result) ? 0 : undefined)
 const ttlByKind = (result: any) => (isBad(result) ? 150 : 35)
 const askedWait = (outcome: any) => outcome?.retryAfterMs
+const waitIfDown = (outcome: any) => (isDown(outcome) ? 20 : undefined)
 const fallback = () => ({ kind: "fallback" })
 const chaosError = () => Object.assign(new Error("chaos"), { kind: "chaos" })
 const healthy = () => true
@@ -32,6 +33,8 @@ export const KEYS = ["a", "b"]
 const judge = { when: [isFailure, isDown], whenResult: [isBad] }
 const budget = [true, { minimum: 1, ratio: 0.1, window: 500 }, { minimum: 0, ratio: 0.5, perKey: true }]
 export const PRIORITIES = ["low", "normal", "high", "critical"]
+/** The first is noisy. */
+export const TENANTS = ["t", "t", "t", "u", "v"]
 const fromCall = "Each call draws its own"
 const keyed = { maxKeys: [1, 100, 100], key: fromCall }
 const stored = { shared: [true], onStoreError: "The memory store never fails" }
@@ -112,7 +115,8 @@ export const stageOptions: Readonly<Record<string, Table>> = {
     rampUp: [100],
     mode: ["enforce", "observe"],
     quorum: [2],
-    otherErrors: ["ignore", "success"]
+    otherErrors: ["ignore", "success"],
+    retryAfter: [waitIfDown]
   },
   bulkhead: {
     ...keyed,
@@ -125,6 +129,7 @@ export const stageOptions: Readonly<Record<string, Table>> = {
     maxConcurrency: [2, 3],
     ttl: [300],
     priority: fromCall,
+    tenant: fromCall,
     permits: fromCall
   },
   rateLimit: {
@@ -168,6 +173,7 @@ export const callOptions: Table = {
   refresh: [true, false, false],
   lockKey: KEYS,
   priority: PRIORITIES,
+  tenant: TENANTS,
   permits: [1, 2],
   cost: [0, 2, 3],
   timeout: [false, 20],

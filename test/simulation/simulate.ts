@@ -12,6 +12,7 @@ import { loads } from "./checks/loads.ts"
 import { refusals } from "./checks/refusals.ts"
 import { retry } from "./checks/retry.ts"
 import { differences } from "./checks/sameInEffect.ts"
+import { tenants } from "./checks/tenants.ts"
 import { drawHistory, type History } from "./history.ts"
 import type { Form } from "./log.ts"
 import { run } from "./run.ts"
@@ -25,6 +26,7 @@ const checks = {
   ...endings,
   ...limits,
   ...refusals,
+  ...tenants,
   ...retry,
   ...gauges,
   ...breaker,

@@ -3,6 +3,7 @@
 export type Feature =
   | "aborts"
   | "abortsInListener"
+  | "crowds"
   | "disposes"
   | "endures"
   | "fails"
@@ -16,6 +17,7 @@ export type Feature =
   | "reports"
   | "stalls"
   | "streams"
+  | "tenants"
   | "usesControl"
   | "wraps"
 
@@ -36,6 +38,12 @@ export const themes: ReadonlyArray<Theme> = [
   theme("lock bulkhead", "nests"),
   theme("lock", "reconfigures"),
   theme("bulkhead", "reconfigures", "looks"),
+  theme("bulkhead", "tenants", "nests", "aborts"),
+  { ...theme("bulkhead", "tenants", "crowds"), sets: { bulkhead: { concurrency: 3, queue: 3 } } },
+  { ...theme("bulkhead", "tenants", "crowds"), sets: { bulkhead: { concurrency: 3, queue: 0 } } },
+  theme("bulkhead.shared", "tenants", "crowds"),
+  { ...theme("hedge", "crowds"), sets: { hedge: { delay: "p50" } } },
+  theme("circuitBreaker.retryAfter"),
   theme("cache circuitBreaker.consecutiveFailures", "wraps", "aborts"),
   theme("cache timeout.cooperative", "ignores", "hangs", "aborts", "disposes"),
   theme("singleFlight", "repeats", "wraps", "aborts"),

@@ -1,6 +1,27 @@
 /** The stages of a spec agree with each other. Most of these checks need the events. */
 import { TimeoutError, When } from "../../../src/index.ts"
+import type { Spec } from "../history.ts"
+import type { Log } from "../log.ts"
+import type { Moment } from "../world.ts"
 import { type Check, isBefore, isEarly, show } from "./check.ts"
+
+/** A quantile is trusted from this many answers. */
+const LEAST_ANSWERS = 20
+
+/** The least time that a try runs before its hedge. A median hedge may wait any longer. */
+const leastDelay = (log: Log, { delay, initialDelay = Infinity }: Spec, moment: Moment): number => {
+  if (typeof delay === "number") return delay
+  if (log.ever("chaos", "result")) return 0
+  // Any of these may have been an answer, and half of the answers are within the median.
+  const times = log.tries
+    .flatMap(({ end, firstItem, start, work }) => {
+      const answer = firstItem ?? (end?.failed === false ? end : undefined)
+      // The time in our own queues is left out, and so may be that of a nested call.
+      return answer && isBefore(answer, moment) ? (work.nested ? (work.ms ?? 0) : answer.at - start.at) : []
+    })
+    .sort((a, b) => a - b)
+  return Math.min(initialDelay, times.length < LEAST_ANSWERS ? Infinity : times[LEAST_ANSWERS / 2 - 1]!)
+}
 
 export const agreement: Record<string, Check> = {
   *"a rejection after a failed try has its error as cause"(log) {
@@ -20,16 +41,17 @@ export const agreement: Record<string, Check> = {
     }
   },
 
-  *"no hedge starts while the try waits in our own queue"(log) {
-    const delay = log.steady("hedge")?.delay
-    if (typeof delay !== "number" || delay === 0) return
+  *"no hedge starts before the try has run for its delay"(log) {
+    const hedge = log.steady("hedge")
+    if (!hedge) return
     for (const call of log.calls) {
       // A failure starts a hedge at once, and chaos stands for the dependency.
       const tags = ["HedgeStarted", "AttemptEnded", "Rejected", "ChaosInjected"]
       const first = log.events.find((each) => each.call === call && tags.includes(each.event._tag))
       const sent = call.tries[0]?.start.at ?? Infinity
-      if (isBefore(call.tries[0]?.end, first)) continue
-      if (first?.event._tag === "HedgeStarted" && isEarly(first, sent + delay - log.stalledMs))
+      if (first?.event._tag !== "HedgeStarted" || isBefore(call.tries[0]?.end, first)) continue
+      const delay = leastDelay(log, hedge, first)
+      if (delay > 0 && isEarly(first, sent + delay - log.stalledMs))
         yield `call ${call.id} hedged at ${first.at}, and sent its first try at ${sent}`
     }
   }

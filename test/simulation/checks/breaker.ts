@@ -50,6 +50,45 @@ const isCutByDeadline = (log: Log, { aborted, call, start }: Try) =>
       !isLate(log, start, (parent.start.at + aborted.at) / 2)
   )
 
+const circuitOf = ({ call }: { call: Call }) => `${call.replica} ${call.options.key}`
+
+/** Each circuit's tries by the time that they were over, if its first trip can be followed from those alone. */
+const plainCircuits = (log: Log) => {
+  const { maxKeys, shared } = enforcing(log) ?? { shared: true }
+  if (shared || maxKeys === 1 || !log.history.listens || log.history.yieldEvery) return []
+  if (log.ever("chaos") || usesControl(log, "circuitBreaker.reset") || isDisposed(log)) return []
+  // The breaker hears of a stream's or a wrapped function's end at another time.
+  return [...Map.groupBy(log.tries, circuitOf).values()]
+    .filter((tries) => !tries.some(({ call }) => call.plan.stream ?? call.plan.wrapped))
+    .map((tries) => ({
+      change: changesOf(log, tries[0]!.call)[0],
+      tries: tries.toSorted((a, b) => overAt(a).order - overAt(b).order)
+    }))
+}
+
+/** What the try itself gave, if it was not given up. */
+const ownOutcome = ({ aborted, end, work }: Try) => (aborted || work.nested ? undefined : end?.value)
+
+/** Whether the breaker's `when` is sure to choose it. */
+const isFailure = (log: Log, outcome: any) =>
+  ["down", "busy"].includes(outcome?.kind) && enforcing(log)!.when?.(outcome) !== false
+
+const isRefusal = (log: Log, outcome: any) => {
+  const bulkhead = log.steady("bulkhead")
+  const refusers = [log.steady("throttle"), bulkhead?.concurrency === "adaptive" ? bulkhead : undefined]
+  return (
+    outcome?.kind === "busy" ||
+    enforcing(log)!.retryAfter?.(outcome) !== undefined ||
+    (outcome instanceof Error && refusers.some((stage) => stage?.when?.(outcome)))
+  )
+}
+
+const TRIP_RULES = ["consecutiveFailures", "failureRate", "failureCount", "timeoutCount", "slowCallRate"]
+const hasDefaultRule = (log: Log) => TRIP_RULES.every((rule) => !log.ever("circuitBreaker", rule))
+
+/** A dependency that has served a call may refuse all others for at least this long. */
+const LEAST_SILENCE_MS = 1000
+
 export const breaker: Record<string, Check> = {
   *"only the dependency's failures open a circuit"(log) {
     const causes = [
@@ -77,20 +116,40 @@ export const breaker: Record<string, Check> = {
   },
 
   *"failures in a row open a circuit"(log) {
-    const { consecutiveFailures, maxKeys, shared } = enforcing(log) ?? {}
-    if (!consecutiveFailures || shared || maxKeys === 1 || !log.history.listens || log.history.yieldEvery) return
-    if (log.ever("chaos") || usesControl(log, "circuitBreaker.reset") || isDisposed(log)) return
-    const circuitOf = ({ call }: { call: Call }) => `${call.replica} ${call.options.key}`
-    for (const tries of Map.groupBy(log.tries, circuitOf).values()) {
-      // Only the first trip is followed. The breaker hears of a stream's or a wrapped function's end at another time.
-      if (tries.some(({ call }) => call.plan.stream ?? call.plan.wrapped)) continue
-      const [change] = changesOf(log, tries[0]!.call)
+    const { consecutiveFailures } = enforcing(log) ?? {}
+    for (const { change, tries } of consecutiveFailures ? plainCircuits(log) : []) {
       let inARow = 0
-      for (const { aborted, end, id, work } of tries.toSorted((a, b) => overAt(a).order - overAt(b).order)) {
-        inARow = !aborted && !work.nested && end?.value?.kind === "down" ? inARow + 1 : 0
-        if (inARow >= consecutiveFailures && isLate(log, change, end!.at))
-          yield `the circuit stayed closed after try ${id}`
+      for (const each of tries) {
+        inARow = isFailure(log, ownOutcome(each)) ? inARow + 1 : 0
+        if (inARow >= consecutiveFailures && isLate(log, change, each.end!.at))
+          yield `the circuit stayed closed after try ${each.id}`
       }
+    }
+  },
+
+  *"by default, refusals open no circuit while calls are served"(log) {
+    for (const { change, tries } of hasDefaultRule(log) ? plainCircuits(log) : []) {
+      if (change?.event._tag !== "CircuitOpened" || change.event.reason !== "failureRate") continue
+      // A call that times out in one of our queues may count, and has no try.
+      if (eventsOf(log, "TimedOut").some((each) => isBefore(each, change))) continue
+      const [first, ...rest] = tries.filter((each) => overAt(each).at <= change.at)
+      const isServed = (each: Try) => ownOutcome(each)?.kind === "ok"
+      if (!first || !isServed(first) || change.at > first.end!.at + LEAST_SILENCE_MS) continue
+      if (rest.every((each) => isServed(each) || (each.end?.at !== first.end!.at && isRefusal(log, ownOutcome(each)))))
+        yield `a circuit opened at ${change.at}, though try ${first.id} was served`
+    }
+  },
+
+  *"by default, refusals open a circuit if no call is served"(log) {
+    const { minimumCalls = 10, window } = enforcing(log) ?? {}
+    if (!hasDefaultRule(log) || window || log.ever("hedge") || hasBackgroundLoads(log)) return
+    for (const { change, tries } of plainCircuits(log)) {
+      const first = tries.slice(0, minimumCalls)
+      // Another call that is under way may yet be served.
+      const failsAlone = (each: Try) =>
+        isFailure(log, ownOutcome(each)) && othersAt(log, each.call, each.end!.at).length === 0
+      if (first.length === minimumCalls && first.every(failsAlone) && isLate(log, change, first.at(-1)!.end!.at))
+        yield `the circuit stayed closed after try ${first.at(-1)!.id}`
     }
   },
 

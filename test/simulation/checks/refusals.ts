@@ -1,7 +1,8 @@
 /** No stage refuses, cuts or overtakes a call without cause. */
 import { TimeoutError } from "../../../src/index.ts"
 import type { Call, Log } from "../log.ts"
-import { PRIORITIES } from "../options.ts"
+import { onlyQueue, permitsOf, priorityOf } from "./queues.ts"
+import { mayBeKeptFrom } from "./tenants.ts"
 import {
   type Check,
   eventsOf,
@@ -28,8 +29,6 @@ const refusalsBy = (log: Log, stage: string, keyOf: (call: Call) => unknown) => 
   )
 }
 
-const QUEUES = ["lock", "bulkhead", "rateLimit"]
-
 export const refusals: Record<string, Check> = {
   *"a lock refuses only when it is taken"(log) {
     for (const { at, call, rivals } of refusalsBy(log, "lock", ({ options }) => options.lockKey ?? options.key))
@@ -40,27 +39,16 @@ export const refusals: Record<string, Check> = {
     const limit = log.steady("bulkhead")?.concurrency
     if (limit === "adaptive" || usesControl(log, "bulkhead.acquire")) return
     for (const { at, call, rivals } of refusalsBy(log, "bulkhead", ({ options }) => options.key)) {
-      const wanted = [call, ...rivals].reduce((sum, { options }) => sum + (options.permits ?? 1), 0)
-      if (wanted <= limit) yield `call ${call.id} was refused at ${at}, when ${wanted} permits of ${limit} were wanted`
+      const wanted = permitsOf([call, ...rivals])
+      if (wanted <= limit && !mayBeKeptFrom(log, call, rivals))
+        yield `call ${call.id} was refused at ${at}, when ${wanted} permits of ${limit} were wanted`
     }
   },
 
   *"waiters start by priority, and then in order of arrival"(log) {
-    const [stage, ...more] = QUEUES.filter((each) => log.ever(each))
-    const options = stage && more.length === 0 && log.steady(stage)
-    const hasOtherWaits = ["cache", "singleFlight", "retry", "hedge", "circuitBreaker", "chaos"].some((each) =>
-      log.ever(each)
-    )
-    if (
-      !options ||
-      options.shared ||
-      options.concurrency === "adaptive" ||
-      options.maxKeys === 1 ||
-      hasOtherWaits ||
-      log.stalledMs > 0
-    )
-      return
-    const rankOf = (call: Call) => (stage === "lock" ? 0 : PRIORITIES.indexOf(call.options.priority ?? "normal"))
+    const { options, stage } = onlyQueue(log) ?? {}
+    if (!options || options.shared) return
+    const rankOf = (call: Call) => (stage === "lock" ? 0 : priorityOf(call))
     const lineOf = ({ options: { key, lockKey = key }, replica }: Call) =>
       groupOf(false, replica, stage === "lock" ? lockKey : key)
     // A nested call goes first, and so does one that costs nothing.
@@ -68,8 +56,11 @@ export const refusals: Record<string, Check> = {
     for (const line of Map.groupBy(served, lineOf).values()) {
       for (const first of line) {
         const { at } = first.tries[0]!.start
+        const isInLine = (each: Call) => stage !== "bulkhead" || each.options.tenant === first.options.tenant
         const isAhead = (each: Call) =>
-          rankOf(each) === rankOf(first) ? each.start.at < first.start.at : rankOf(each) > rankOf(first)
+          rankOf(each) === rankOf(first)
+            ? isInLine(each) && each.start.at < first.start.at
+            : rankOf(each) > rankOf(first)
         const passed = line.find((each) => each.start.at < at && at < each.tries[0]!.start.at && isAhead(each))
         if (passed) yield `call ${first.id} overtook call ${passed.id} at ${at}`
       }
