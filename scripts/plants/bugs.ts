@@ -25,7 +25,7 @@ export const bugs: ReadonlyArray<Bug> = [
     "running < limit",
     "Bulkhead/rules"
   ),
-  bug("tenants: are served in order of arrival", "?.byHeld.firstOfLowest()", "?.none"),
+  bug("tenants: the one that holds the most goes first", "byHeld.firstOfLowest()", "byHeld.first()"),
   bug("tenants: hold nothing", "this.queue.hold(tenant, weight)", "undefined"),
   bug("tenants: lose the newest waiter of any line", "?.byLength.first()?.value.waiters.last()", "?.none"),
   bug(

@@ -43,7 +43,8 @@ export const themes: ReadonlyArray<Theme> = [
   { ...theme("bulkhead", "tenants", "crowds"), sets: { bulkhead: { concurrency: 3, queue: 0 } } },
   theme("bulkhead.shared", "tenants", "crowds"),
   { ...theme("hedge", "crowds"), sets: { hedge: { delay: "p50" } } },
-  theme("circuitBreaker.retryAfter"),
+  { ...theme("circuitBreaker.retryAfter", "fails"), sets: { circuitBreaker: { minimumCalls: 1 } } },
+  { ...theme("circuitBreaker throttle.when"), sets: { circuitBreaker: { minimumCalls: 1 } } },
   theme("cache circuitBreaker.consecutiveFailures", "wraps", "aborts"),
   theme("cache timeout.cooperative", "ignores", "hangs", "aborts", "disposes"),
   theme("singleFlight", "repeats", "wraps", "aborts"),
@@ -67,6 +68,10 @@ export const themes: ReadonlyArray<Theme> = [
   {
     ...theme("rateLimit", "repeats", "stalls"),
     sets: { rateLimit: { algorithm: "sliding-window", limit: 2, per: 130, maxWait: 1000 } }
+  },
+  {
+    ...theme("rateLimit", "crowds", "stalls"),
+    sets: { rateLimit: { algorithm: "sliding-window", limit: 2, per: 40, maxWait: 1000 } }
   },
   theme("rateLimit.limits", "nests", "reports", "looks"),
   theme("rateLimit", "nests", "reports", "looks"),
