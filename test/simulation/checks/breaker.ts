@@ -130,13 +130,14 @@ export const breaker: Record<string, Check> = {
   *"by default, refusals open no circuit while calls are served"(log) {
     for (const { change, tries } of hasDefaultRule(log) ? plainCircuits(log) : []) {
       if (change?.event._tag !== "CircuitOpened" || change.event.reason !== "failureRate") continue
+      const mayBeCause = ({ at }: Moment = NEVER) => change.at - log.stalledMs <= at && at <= change.at
       // A call that times out in one of our queues may count, and has no try.
-      if (eventsOf(log, "TimedOut").some((each) => isBefore(each, change))) continue
-      const [first, ...rest] = tries.filter((each) => overAt(each).at <= change.at)
-      const isServed = (each: Try) => ownOutcome(each)?.kind === "ok"
-      if (!first || !isServed(first) || change.at > first.end!.at + LEAST_SILENCE_MS) continue
-      if (rest.every((each) => isServed(each) || (each.end?.at !== first.end!.at && isRefusal(log, ownOutcome(each)))))
-        yield `a circuit opened at ${change.at}, though try ${first.id} was served`
+      if (eventsOf(log, "TimedOut").some((each) => mayBeCause(each))) continue
+      const causes = tries.filter(({ aborted, end }) => mayBeCause(aborted) || mayBeCause(end))
+      const served = tries.findLast((each) => ownOutcome(each)?.kind === "ok" && each.end!.at <= change.at)
+      if (!served || change.at > served.end!.at + LEAST_SILENCE_MS) continue
+      if (causes.length > 0 && causes.every((each) => isRefusal(log, ownOutcome(each))))
+        yield `a circuit opened at ${change.at}, though try ${served.id} was served`
     }
   },
 
