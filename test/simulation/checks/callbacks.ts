@@ -1,6 +1,6 @@
 /** How the spec's functions are called. */
 import { InvalidOptionsError } from "../../../src/index.ts"
-import type { Log } from "../log.ts"
+import type { Action, Log } from "../log.ts"
 import { type Check, eventsOf, isBefore, mayShare, show, sourcesOf, tryBehind } from "./check.ts"
 
 const discardsOf = (log: Log, result: unknown) =>
@@ -22,6 +22,10 @@ export const callbacks: Record<string, Check> = {
       const source = tryBehind(log, about)
       if (!source || source.call.parent || ofNested.has(about) || !name.startsWith("is")) continue
       if (ofFallback.includes(name) && mayShare(log, source.call)) continue
+      // A run keeps no answers for a cache that came after its start, so each load that joins it asks for itself.
+      const addsCache = ({ start, step }: Action) => step.reconfigure?.cache && isBefore(source.call.start, start)
+      const isOfCache = log.specs.some(({ cache }) => [cache?.keepResult?.name, cache?.keepError?.name].includes(name))
+      if (isOfCache && log.ever("singleFlight") && mayShare(log, source.call) && log.actions.some(addsCache)) continue
       const question = `${name} was asked twice about try ${source.id}`
       if (seen.has(question)) yield question
       seen.add(question)
