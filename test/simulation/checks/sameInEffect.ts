@@ -80,7 +80,12 @@ const firstKnownDifference = (promises: Log, effect: Log) => {
     const twin = call.parent && promises.calls.find(({ id }) => id === call.id)
     return twin && (isWithdrawnAtOnce(effect, call, twin) || isRefreshInProbe(effect, call, twin))
   })
-  return Math.min(...[...differing, ...outwardReports(effect)].map(({ start }) => start.at))
+  // In Effect, a cost goes to the nearest limiter, which is the caller's once `reconfigure` has removed the nested call's.
+  const losesLimiter = effect.ever("rateLimit") && effect.specs.some(({ rateLimit }) => rateLimit === false)
+  const unlimited = effect.tries.filter(
+    ({ call, work }) => losesLimiter && call.parent && work.reportCost !== undefined
+  )
+  return Math.min(...[...differing, ...unlimited, ...outwardReports(effect)].map(({ start }) => start.at))
 }
 
 export function* differences(promises: Log, effect: Log) {
