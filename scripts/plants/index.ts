@@ -13,12 +13,12 @@ import type { Progress } from "./worker.ts"
 
 const { positionals, values } = parseArgs({
   allowPositionals: true,
-  options: { seeds: { type: "string", default: "10000" } }
+  options: { seeds: { type: "string", default: "20000" } }
 })
 const seeds = Number(values.seeds)
 const chosen = bugs.filter(({ name }) => name.includes(positionals[0] ?? ""))
 if (!Number.isInteger(seeds) || seeds < 1 || chosen.length === 0) {
-  console.error("Usage: npm run simulate:plants -- [text in a bug's name] [--seeds 10000]")
+  console.error("Usage: npm run simulate:plants -- [text in a bug's name] [--seeds 20000]")
   process.exit(2)
 }
 

@@ -61,9 +61,11 @@ const mostWithin = ({ algorithm = "token-bucket", limit, per, burst = limit }: S
 }
 
 /** How much of a stall may come between a call's turn and its start, unknown to the limit. */
-const mostLateness = (log: Log, { shared }: Spec, { algorithm }: Spec) => {
+const mostLateness = (log: Log, { shared }: Spec, { algorithm, per }: Spec) => {
   // Only a sliding window counts a call from its start, and a fiber may yield even after that.
   if (algorithm !== "sliding-window" || log.history.yieldEvery) return Infinity
+  // A stall as long as the window takes granted calls out of it before they have started.
+  if (log.tries.some(({ work }) => (work.stall ?? 0) >= per)) return Infinity
   // A call that has booked its quota in the store may be this late without asking again.
   return shared ? 100 : 0
 }
@@ -95,7 +97,16 @@ function* rateOverruns(log: Log) {
     }
     const quotaOf = ({ call }: { call: Call }) => groupOf(limiter.shared, call.replica, call.options.key)
     for (const [quota, tries] of Map.groupBy(log.tries, quotaOf)) {
-      const leavers = bookedLeavers(log, limiter, rule).filter((each) => quotaOf(each) === quota)
+      // The refund of a try that did not fail has the same effect, if another call is waiting by then.
+      const refundsBooked =
+        limiter.shared && limiter.count === "failures" && (rule.algorithm ?? "token-bucket") === "token-bucket"
+      const refunds = (refundsBooked ? tries : [])
+        .filter((each) => kept(each) === 0)
+        .map((each) => ({ at: overAt(each).at, call: each.call }))
+        .filter(({ at, call }) =>
+          tries.some((each) => each.call !== call && each.call.start.at <= at && at <= each.start.at)
+        )
+      const leavers = [...bookedLeavers(log, limiter, rule).filter((each) => quotaOf(each) === quota), ...refunds]
       for (const [index, first] of tries.entries()) {
         // A try that is still running may yet be refunded, which makes room for more.
         const refundable = tries.slice(0, index).filter((each) => overAt(each).at >= first.start.at)
