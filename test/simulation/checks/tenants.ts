@@ -94,7 +94,13 @@ export const tenants: Record<string, Check> = {
       for (const call of queue ? [] : calls.filter(({ tries }) => tries.length > 0)) {
         const holders = calls.filter((each) => surelyHolds(each, sentAt(call)))
         const isMixed = holders.some((each) => tenantOf(each) !== tenantOf(call))
-        if (isMixed && hasItsShare(call, holders, concurrency) && permitsOf([call, ...holders]) >= concurrency)
+        const isUrgent = call.options.priority === "high" || call.options.priority === "critical"
+        if (
+          isMixed &&
+          !isUrgent &&
+          hasItsShare(call, holders, concurrency) &&
+          permitsOf([call, ...holders]) >= concurrency
+        )
           yield `call ${call.id} took the last permit at ${sentAt(call)}`
       }
     }
