@@ -186,7 +186,10 @@ export class LimitProbe {
 
   /** A window that no verdict has fitted yet would let all waiters out at once. So the pace goes on while the verdict is awaited. */
   private get pacesUntil(): number {
-    return this.until + (this.occasion.awaitsVerdict && this.open > 0 ? this.latencyBefore : 0)
+    return (
+      this.until +
+      (this.occasion.awaitsVerdict && this.open > 0 ? Math.max(this.latencyBefore, this.latencyUnderLoad) : 0)
+    )
   }
 
   /** Only refusals between two served calls count. A run of them at either end is a quota that was spent. */
