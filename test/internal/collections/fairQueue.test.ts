@@ -80,12 +80,15 @@ it.each([...Array(20).keys()])("agrees with a plain list, and keeps nothing once
   expect(new Set([entries.size, ...sizes])).toEqual(new Set([0]))
 })
 
-it("tenants that hold as much take turns", () => {
+it.each([
+  ["tenants that hold as much take turns", true, "abcaba"],
+  ["a waiter that leaves unserved does not use up the turn", false, "aaabbc"]
+])("%s", (_, isServed, expected) => {
   const queue = new FairQueue<Waiter>(PLAIN)
   for (const tenant of "aaabbc") queue.push(new Waiter(tenant))
   let order = ""
-  for (let first; (first = queue.first()); queue.remove(first)) order += first.tenant
-  expect(order).toBe("abcaba")
+  for (let first; (first = queue.first()); queue.remove(first, isServed)) order += first.tenant
+  expect(order).toBe(expected)
 })
 
 it("a permit from before the first tenant leaves no debt", () => {
@@ -94,4 +97,16 @@ it("a permit from before the first tenant leaves no debt", () => {
   queue.hold("a", 1)
   queue.hold(undefined, -1)
   expect([queue.heldBy(undefined), queue.holders]).toEqual([0, 1])
+})
+
+it.each([
+  [1, 4, false],
+  [1, 5, true],
+  [3, 13, true],
+  [4, 100, false]
+])("a line of %i beside one of %i is short: %s", (length, longest, isShort) => {
+  const queue = new FairQueue<Waiter>(PLAIN)
+  const waiters = ("a".repeat(length) + "b".repeat(longest)).split("").map((tenant) => new Waiter(tenant))
+  for (const waiter of waiters) queue.push(waiter)
+  expect(queue.hasShortLine(waiters[0]!)).toBe(isShort)
 })

@@ -120,3 +120,18 @@ describe("probes, after a guess of 100 ms from five calls", () => {
     expect(known).toMatchObject({ base: expect.closeTo(base), confirmed, probed: true })
   })
 })
+
+describe("highestBase", () => {
+  it.each([
+    ["is 0 before any call", [], 0],
+    ["is the base if calls vary by less than their mean", [first(100), first(200)], 150],
+    // The deviation is 900 ms, and the mean 550 ms.
+    ["adds two standard errors of any deviation beyond the mean", [first(100), first(1000)], 550 + 700 / Math.SQRT2]
+  ])("%s", (_, samples, expected) => expect(after(samples).highestBase).toBeCloseTo(expected))
+
+  it("nears the base as more calls are measured", () => {
+    const known = after([first(100), first(1000)])
+    known.adoptProbe(550, 99)
+    expect(known.highestBase).toBeCloseTo(620)
+  })
+})

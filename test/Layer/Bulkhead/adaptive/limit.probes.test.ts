@@ -10,6 +10,7 @@ describe("a probe", () => {
     ["starts with a slot if calls take over six times the base", () => slowed(610), 5000, {}, true],
     ["but not before", () => slowed(610), 4999, {}, false],
     ["slots are those of the wall clock", () => slowed(610), 2000, { wall: 5000 }, true],
+    ["slowness at the same load is harder work", () => calls(warm(), { count: 300, ran: 610 }), 5000, {}, false],
     ["less slowness is no doubt", () => slowed(590), 5000, {}, false],
     [
       "it does not risk the timeout for slowness alone",
@@ -126,27 +127,27 @@ describe("a probe", () => {
 
 describe("what a probe shows", () => {
   it.each([
-    ["latency that falls with the load proves overload", () => slotProbe(slowed(), 5000, 100), 6],
+    ["latency that falls with the load proves overload", () => slotProbe(slowed(), 5000, 100), 9],
     ["latency that stays is harder work, and the new base", () => slotProbe(slowed(), 5000, 400), 60],
     ["so is a fall to no less than 1 in 1.3", () => slotProbe(slowed(), 5000, 310), 60],
     ["calls that timed out show nothing", () => slotProbe(slowed(), 5000, 100, "timedOut"), 60]
-  ])("%s", (_, make, expected) => expect(calls(make(), { at: 6000, ran: 400 }).limit).toBe(expected))
+  ])("%s", (_, make, expected) => expect(calls(make(), { at: 6000, load: 20, ran: 400 }).limit).toBe(expected))
 
   it.each([
-    ["slowness for a second is overload", 4000, 6],
+    ["slowness for a second is overload", 4000, 9],
     ["slowness for less may be a pause", 4001, 60]
   ])("%s", (_, quickAt, expected) => {
     const limit = calls(warm(), { at: quickAt - 100 })
-    calls(limit, { at: 4000, ran: 500 })
-    calls(limit, { at: 4500, count: 300, ran: 400 })
-    expect(calls(slotProbe(limit, 5000, 100), { at: 6000, ran: 400 }).limit).toBe(expected)
+    calls(limit, { at: 4000, load: 20, ran: 500 })
+    calls(limit, { at: 4500, count: 300, load: 20, ran: 400 })
+    expect(calls(slotProbe(limit, 5000, 100), { at: 6000, load: 20, ran: 400 }).limit).toBe(expected)
   })
 
   it("a joint probe raises the base", () => {
     const limit = slotProbe(slowed(), 5000, 400)
     limit.strained(6000)
     // The base is 340 ms: four calls of 400, and the guess of 100.
-    expect(calls(limit, { at: 6000, ran: 400 }).limit).toBe(14)
+    expect(calls(limit, { at: 6000, load: 20, ran: 400 }).limit).toBe(25)
   })
 
   it.each([
@@ -165,6 +166,22 @@ describe("what a probe shows", () => {
   })
 })
 
+describe("a fall in latency with no backlog, in a probe that ends at 6300", () => {
+  it.each([
+    ["proves overload if five calls straight after are slow again", 6300, 5, 700, true],
+    ["but not four", 6300, 4, 700, false],
+    ["nor quick ones", 6300, 5, 100, false],
+    ["nor later ones", 6500, 5, 700, false]
+  ])("%s", (_, at, count, ran, isCut) => {
+    const limit = slowed(700)
+    tick(limit, 5000, { running: 20 })
+    tick(limit, 5560)
+    calls(limit, { at: 5900, count: 4 })
+    tick(limit, 6300)
+    expect(calls(limit, { at, count, load: 20, ran }).limit < 20).toBe(isCut)
+  })
+})
+
 describe("a verdict of a queue, at 6000", () => {
   it.each([
     ["holds for a second", 6999, 0, true],
@@ -174,7 +191,7 @@ describe("a verdict of a queue, at 6000", () => {
   ])("%s", (_, now, longestWait, holds) => {
     const limit = slotProbe(slowed(), 5000, 100)
     tick(limit, 6900, { longestWait })
-    expect(calls(limit, { at: now - 400, ran: 400 }).limit).toBe(holds ? 6 : 14)
+    expect(calls(limit, { at: now - 400, load: 20, ran: 400 }).limit).toBe(holds ? 9 : 28)
   })
 })
 

@@ -11,6 +11,7 @@ describe("the limit", () => {
     ["takes no more than itself to be in use", () => calls(cold(), { load: 500 }), 120],
     ["does not fall when use does", () => calls(warm(), { count: 50, load: 1 }), 60],
     ["nor for slowness alone", () => slowed(), 60],
+    ["grows if calls are over three times slower at the same load", () => calls(warm(), { count: 300, ran: 400 }), 62],
     ["calls that take no time open it fully", () => warm(0), 10_000],
     ["refusals in the first second leave it alone", () => calls(cold(), { load: 8, ran: 999, signal: "refused" }), 20],
     [
@@ -35,22 +36,22 @@ describe("the limit", () => {
   })
 
   it.each([
-    // 25 calls a second for 130 ms, and 2 more.
-    ["falls when latency nears the timeout while calls are held back", 500, 101, 5],
+    // 50 calls a second for 130 ms, and 2 more, rounded up.
+    ["falls when latency nears the timeout while calls are held back", 500, 101, 9],
     ["but not if none are", 500, 99, 60],
     ["nor at less than 70% of the timeout", 600, 201, 60]
   ])("%s", (_, timeout, longestWait, expected) => {
     const limit = Object.assign(slowed(), { timeout })
-    const sent = limit.start(1000, 10)
+    const sent = limit.start(1000, 20)
     tick(limit, 1400, { longestWait })
     limit.end(sent, 1400, "served", 400)
     expect(limit.limit).toBe(expected)
   })
 
   it("rests on the mean of the first ten calls, and no more", () => {
-    const limit = strained(calls(calls(cold(), { count: 9 }), { ran: 1000 }), 1000)
-    // The base is 190 ms. The eleventh call makes the mean 271 ms.
-    expect(calls(limit, { ran: 1000 }).limit).toBe(12)
+    const limit = strained(calls(calls(cold(), { count: 9 }), { ran: 400 }), 1000)
+    // The base is 130 ms. The eleventh call makes the mean 157 ms.
+    expect(calls(limit, { ran: 400 }).limit).toBe(14)
   })
 })
 
@@ -119,9 +120,10 @@ describe("a waiter's patience at 2000, where answers take 100 ms", () => {
 describe("after ten calls in a row that ran alone", () => {
   const alone = (count) => calls(down(), { at: 2000, count, load: 1, ran: 100, signal: "refused" })
 
-  it("an outage puts no gap between calls, and no waiter is shed", () => {
+  it("an outage puts no gap between calls, and a lone waiter is not shed", () => {
     expect([10, 11].map((count) => isHeldAt(alone(count), 2100))).toEqual([true, false])
-    expect([alone(9).patience(2000, true), alone(10).patience(2000, true)]).toEqual([100, Infinity])
+    expect([9, 10].map((count) => alone(count).patience(2000, true, true))).toEqual([100, Infinity])
+    expect(alone(10).patience(2000, true, false)).toBe(100)
   })
 
   it.each([
@@ -130,6 +132,13 @@ describe("after ten calls in a row that ran alone", () => {
   ])("%s", (_, moment, isHeld) =>
     expect(isHeldAt(strained(calls(warm(), { count: 10, load: 1 }), 1000), 1000, moment)).toBe(isHeld)
   )
+})
+
+it("a caller is taken to be sequential until two calls overlap", () => {
+  const limit = calls(cold(), { count: 3, load: 1, ran: 1000, signal: "timedOut" })
+  expect(limit.patience(1000, false, true)).toBe(Infinity)
+  tick(limit, 1000, { running: 1, queued: 1 })
+  expect(limit.patience(1000, false, true)).toBeLessThan(Infinity)
 })
 
 describe("a call that times out after a second", () => {

@@ -138,13 +138,17 @@ describe("silenceFor", () => {
 
 describe("growthPatience", () => {
   it.each([
-    ["has no end before the first answer", 0, 1000, 0, Infinity],
-    ["is a second", 50, 500, 0, 1000],
-    ["or ten round trips, whatever the timeout", 300, 500, 0, 3000],
-    ["or ten times the silence", 50, 5000, 200, 2000],
-    ["up to the timeout", 50, 5000, 2000, 5000],
-    ["or to 10 s, without one", 50, Infinity, 2000, 10_000]
-  ])("%s", (_, latency, timeout, silence, wait) => expect(growthPatience(latency, timeout, silence)).toBe(wait))
+    ["has no end before the first answer", 0, 0, 1000, 0, Infinity],
+    ["is two timeouts, whatever the silence", 50, 50, 5000, 2000, 10_000],
+    ["or a second, if that is longer", 50, 50, 200, 0, 1000],
+    ["or ten times the base, whatever the latency", 400, 300, 500, 0, 3000],
+    ["without a timeout, it is a second", 50, 50, Infinity, 0, 1000],
+    ["or ten round trips", 300, 50, Infinity, 0, 3000],
+    ["or ten times the silence", 50, 50, Infinity, 200, 2000],
+    ["up to 10 s", 50, 50, Infinity, 2000, 10_000]
+  ])("%s", (_, latency, base, timeout, silence, wait) =>
+    expect(growthPatience(latency, base, timeout, silence)).toBe(wait)
+  )
 })
 
 describe("a call is held back", () => {

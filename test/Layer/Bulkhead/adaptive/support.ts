@@ -35,8 +35,8 @@ export const strained = (limit, at) => {
   return limit
 }
 
-/** Its latency has risen to `ran` by 1000, which proves nothing. */
-export const slowed = (ran = 400) => calls(warm(), { at: 1000 - ran, count: 300, ran })
+/** Its load has doubled and its latency has risen to `ran` by 1000, which proves nothing. */
+export const slowed = (ran = 400) => calls(warm(), { at: 1000 - ran, count: 300, load: 20, ran })
 
 /** Its calls of 100 ms have been refused until 1000. */
 export const down = (bounds = {}) => calls(warm(100, bounds), { at: 1000, count: 100, ran: 0, signal: "refused" })

@@ -52,3 +52,18 @@ it.each<[string, Array<[number, number]>, number]>([
   for (const [now, count] of batches) for (let call = 0; call < count; call++) throughput.served(now, latency)
   expect(throughput.perMs * 1000).toBeCloseTo(perSecond)
 })
+
+/** A round lasts 100 ms. */
+it.each([
+  ["has peaked after two rounds that gain under 15% while calls wait", [100, 114, 114], true, true],
+  ["has not peaked after one", [100, 100], true, false],
+  ["nor if a round gains more", [100, 100, 116], true, false],
+  ["nor if a gain comes between", [100, 100, 200, 200], true, false],
+  ["nor once it gains again", [100, 100, 100, 200], true, false],
+  ["nor if no calls wait", [100, 100, 100], false, false]
+])("the rate served %s", (_, rounds, hasBacklog, hasPeaked) => {
+  const throughput = new Throughput()
+  for (const [round, count] of rounds.entries())
+    for (let call = 1; call <= count; call++) throughput.served(100 * round + (call < count ? 50 : 100), 50, hasBacklog)
+  expect(throughput.hasPeaked).toBe(hasPeaked)
+})

@@ -54,7 +54,7 @@ describe.each([1, 2, 3])("seed %i", (seed) => {
 scenario("hedges pause while all answers are late, and go on once they are not", function* (events) {
   const policy = yield* warmed()
   events.length = 0
-  yield* repeat(15, () => policy(after(500)))
+  yield* repeat(15, () => policy(after(350)))
   expect(tags(events, /HedgeStarted/)).toHaveLength(2)
   yield* repeat(15, () => policy(after(100)))
   expect(yield* delayOf(policy)).toBeLessThan(115)
@@ -75,8 +75,8 @@ scenario("a fixed delay neither pauses nor doubles", function* (events) {
   expect([tags(events, /HedgeStarted/).length, yield* delayOf(policy)]).toEqual([50, 100])
 })
 
-scenario("a pause does not leave a lone call that hangs without a hedge for good", function* () {
+scenario("a pause leaves a lone call that hangs without a hedge for only four delays", function* () {
   const policy = yield* warmed()
   yield* repeat(2, () => policy(after(110)))
-  expect(yield* delayOf(policy)).toBeLessThan(10_000)
+  expect(yield* delayOf(policy)).toBeCloseTo(400, -2)
 })
