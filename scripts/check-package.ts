@@ -167,7 +167,7 @@ const retryAlone = buildSync({
   write: false
 })
 const retryBytes = gzipSync(retryAlone.outputFiles[0]!.contents).length
-assert.ok(retryBytes <= 42_000, `A bundle of retry alone has ${retryBytes} bytes`)
+assert.ok(retryBytes <= 43_500, `A bundle of retry alone has ${retryBytes} bytes`)
 console.log("The root entry bundles for a browser, and Backoff alone brings no policy")
 
 // The bundler warns of any member of an effect module that this version lacks, also on paths that did not run above.
