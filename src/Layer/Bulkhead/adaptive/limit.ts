@@ -339,7 +339,7 @@ export class AdaptiveLimit {
         begin,
         running - this.quiet,
         {
-          ...known,
+          ...this.withBase(known.base),
           latency: (isOverloaded ? this.costs.trueLatency : undefined) ?? latency,
           load: known.load * Math.max(LEAST_BUSY, 1 - this.quiet / (running || 1))
         },
