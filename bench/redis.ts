@@ -23,7 +23,7 @@ const rate = async (decisions: number, decide: (key: string) => Promise<unknown>
   return (CALLERS * decisions * 1000) / (performance.now() - start)
 }
 
-const build = buildRelease(releases[0]!.commit)
+const build = buildRelease(releases[0]!)
 const released = {
   ...(await load<{ Resilience: typeof Resilience }>(build, "effect-resilience")),
   ...(await load<{ RedisStoreLayer: typeof RedisStoreLayer }>(build, "effect-resilience/redis"))

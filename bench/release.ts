@@ -14,7 +14,7 @@ const specs: Readonly<Record<string, Spec>> = {
 }
 
 export const release = async (): Promise<Array<Row>> => {
-  const first = await load<{ Resilience: typeof Resilience }>(buildRelease(releases[0]!.commit), "effect-resilience")
+  const first = await load<{ Resilience: typeof Resilience }>(buildRelease(releases[0]!), "effect-resilience")
   const cases: Record<string, Case> = {}
   for (const [name, spec] of Object.entries(specs)) {
     cases[name] = executing(Resilience.toPromise(spec))
