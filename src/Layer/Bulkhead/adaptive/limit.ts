@@ -241,7 +241,9 @@ export class AdaptiveLimit {
     this.startedAlone = running > 1 ? 0 : this.startedAlone + 1
     this.activeAt = this.lastStartAt = now
     this.firstStartAt = Math.min(this.firstStartAt, now)
-    this.unansweredSince = Math.min(this.unansweredSince, now)
+    // Before the first answer, the silence widens the window. Only time with a call in flight counts for that.
+    const isAfresh = running === 1 && this.known.answers === 0
+    this.unansweredSince = isAfresh ? now : Math.min(this.unansweredSince, now)
     return {
       at: now,
       load: Math.min(running + this.kept.length, this.window),

@@ -1,4 +1,5 @@
 import { describe, expect, it } from "vitest"
+import { AdaptiveLimit } from "../../../../src/Layer/Bulkhead/adaptive/limit.ts"
 import { busy, calls, cold, down, isHeldAt, loneProbe, slowed, strained, tick, unbounded, warm } from "./support.ts"
 
 describe("the limit", () => {
@@ -291,4 +292,12 @@ describe("an idle limit", () => {
     expect(isHeldAt(limit, 60_100)).toBe(false)
     expect(isHeldAt(strained(limit, 60_100), 60_100)).toBe(true)
   })
+})
+
+it("errors from long ago are no silence that widens the first window", () => {
+  const limit = new AdaptiveLimit({ minConcurrency: 1, maxConcurrency: 10_000 })
+  limit.timeout = 1600
+  limit.end(limit.start(0, 1), 1, undefined, 1)
+  for (let running = 1; running <= 20; running++) limit.start(60_000, running)
+  expect(limit.opensAt(60_000, 20)).toBeGreaterThan(60_000)
 })
