@@ -14,3 +14,9 @@ Array.fromAsync ??= async (items) => {
   for await (const item of items) all.push(item)
   return all
 }
+
+Promise.withResolvers ??= () => {
+  const settlers = {}
+  const promise = new Promise((resolve, reject) => Object.assign(settlers, { resolve, reject }))
+  return { promise, ...settlers }
+}
