@@ -174,7 +174,7 @@ export class AdaptiveLimit {
     if (this.probe?.isOver(now) === true) this.conclude(this.probe, now)
     if (moment.longestWait > this.known.base / 2 && this.isOverloaded(now)) this.queuedAt = now
     this.considerProbe(moment)
-    if (this.probe?.holdsBack(now) === true) this.probe.latencyUnderLoad = this.known.latency
+    if (this.isProbing(now)) this.probe!.latencyUnderLoad = this.known.latency
     this.probe?.advance(now, running - this.quiet, random)
   }
 
@@ -233,8 +233,8 @@ export class AdaptiveLimit {
 
   /** Notes a call that starts, making `running` in all. */
   start(now: number, running: number, tenant?: string, ofQuietTenant: boolean = false): Sent {
-    const isQuiet = this.spares(ofQuietTenant)
-    const probe = this.isProbing(now) && !isQuiet ? this.probe : undefined
+    const [isQuiet, isPaced] = [this.spares(ofQuietTenant), this.isProbing(now)]
+    const probe = isPaced && !isQuiet ? this.probe : undefined
     this.quiet += Number(isQuiet)
     if (probe === undefined) this.nextAt = this.isSequential ? now : now + gapFor(this.window, this.known)
     if (running > this.limit && this.widensAt(now, running - 1) <= now + EPSILON) this.setWindow(running)
@@ -248,7 +248,7 @@ export class AdaptiveLimit {
       at: now,
       load: Math.min(running + this.kept.length, this.window),
       isFirst: ++this.started <= FIRST_CALLS,
-      isPaced: this.isProbing(now),
+      isPaced,
       tenant,
       isQuiet,
       measuredBy: probe?.start(now) === true ? probe : undefined

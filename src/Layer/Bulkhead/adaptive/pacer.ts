@@ -109,9 +109,11 @@ export class Pacer {
       for (let due; (due = this.nextToExpire(lane, now)) && due.at <= now + EPSILON;)
         partition.shed(due.waiter, "max-wait", now)
     }
-    while (queue.size > 0 && this.nextOpensAt(now) <= now + EPSILON) {
+    while (queue.size > 0) {
       const next = this.nextIn(now)
-      this.quiet = this.isQuiet(next) ? next : undefined
+      const isQuiet = this.isQuiet(next)
+      if (this.opensAt(now, next.weight, isQuiet) > now + EPSILON) return
+      this.quiet = isQuiet ? next : undefined
       partition.admit(next)
       this.quiet = undefined
     }
@@ -169,7 +171,8 @@ export class Pacer {
     const { queue } = this.partition
     if (queue.size === 0) return
     const now = nowOf(env)
-    let at = this.nextOpensAt(now)
+    const next = this.nextIn(now)
+    let at = this.opensAt(now, next.weight, this.isQuiet(next))
     for (let lane = 0; lane <= priorities.length; lane++)
       at = Math.min(at, this.nextToExpire(lane, now)?.at ?? Infinity)
     if (at >= (this.alarm?.at ?? Infinity)) return
@@ -212,11 +215,6 @@ export class Pacer {
   private isQuiet(waiter: PacedWaiter): boolean {
     const { queue } = this.partition
     return queue.hasShortLine(waiter) && queue.heldBy(waiter.tenant) <= 1 + QUIET_SHARE * this.adaptive.limit
-  }
-
-  private nextOpensAt(now: number): number {
-    const next = this.nextIn(now)
-    return this.opensAt(now, next.weight, this.isQuiet(next))
   }
 
   /**
