@@ -132,12 +132,16 @@ export class Visit<A, E, R> {
       })
     )
     return Effect.flatMap(Effect.exit(waited), (exit) => {
-      const isFailed = Exit.isSuccess(exit) || failureOf(exit.cause) !== undefined
-      if (frame.stopped === undefined && !(isFailed && this.mayStandIn && this.answerIn(exit) === undefined))
-        return exit as Exit.Exit<A, E>
+      if (frame.stopped === undefined && !this.standsInFor(exit)) return exit as Exit.Exit<A, E>
       this.note("stale-if-error")
       return Effect.succeed(this.entry!.value as A)
     })
+  }
+
+  /** Whether the stale result replaces this outcome of the load. It never replaces a defect or an interruption. */
+  private standsInFor(exit: AnyExit): boolean {
+    if (Exit.isFailure(exit) && failureOf(exit.cause) === undefined) return false
+    return this.mayStandIn && this.answerIn(exit) === undefined
   }
 
   /** Undefined if the load has failed. An error that is worth keeping is an answer, not an outage. */
