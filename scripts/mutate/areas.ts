@@ -10,6 +10,7 @@ const decisions: Record<string, ReadonlyArray<string>> = {
     "Layer/Bulkhead/adaptive/rules",
     "Layer/Bulkhead/adaptive/estimates",
     "Layer/Bulkhead/adaptive/probe",
+    "Layer/Bulkhead/adaptive/prober",
     "Layer/Bulkhead/adaptive/limit"
   ],
   throttle: ["Layer/Throttle/rules"],

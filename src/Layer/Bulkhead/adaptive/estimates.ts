@@ -25,7 +25,10 @@ const OLD_BASE_CAP = 2
 const GUESS_ERROR = 1.5
 
 /** This many calls in flight make no queue of our own. */
-export const LEAST_LIGHT_LOAD = 3
+const LEAST_LIGHT_LOAD = 3
+/** A load is light up to this many times one that met no queue. It cannot explain latency of this many times the base. */
+const LIGHT_RATIO = 1.5
+const CLEARLY_HARDER = 3
 
 /** Serving less than this share of the usual is overload. */
 export const LEAST_SERVED = 0.75
@@ -45,6 +48,8 @@ export interface Sample {
   /** Whether a call that was sent after it has been served already. Such calls are the slow ones of their time. */
   readonly isOvertaken?: boolean
 }
+
+export type Observations = Pick<Estimates, "base" | "latency" | "load" | "served" | "baseServed" | "probed">
 
 export class Estimates {
   /** Recent means: of latency, of the calls in flight, and of the share of calls that were served. */
@@ -77,6 +82,21 @@ export class Estimates {
     const { baseServed, load, served } = this
     const noise = Math.sqrt((2 * baseServed * (1 - baseServed)) / Math.max(LEAST_MEMORY, SERVED_MEMORY * load))
     return served < LEAST_SERVED * baseServed - Math.min(noise, baseServed / 2)
+  }
+
+  /** With the base raised to what calls take at a light load. Only growth rests on that, and no limit. */
+  get unloaded(): Observations {
+    return this.withBase(this.light > CLEARLY_HARDER * this.base ? this.light : this.base)
+  }
+
+  withBase(base: number): Observations {
+    const { baseServed, latency, load, probed, served } = this
+    return { base, baseServed, latency, load, probed, served }
+  }
+
+  /** Notes that the present load meets no queue. */
+  carriedLightly(): void {
+    this.lightLoad = Math.max(LEAST_LIGHT_LOAD, LIGHT_RATIO * this.load)
   }
 
   observe({ isFirst, isOvertaken, latency, load, signal }: Sample, window: number): void {

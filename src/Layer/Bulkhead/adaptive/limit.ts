@@ -1,7 +1,9 @@
 import { EPSILON } from "../../../internal/time/time.ts"
 import { TenantCosts } from "./costs.ts"
-import { Estimates, FIRST_CALLS, LEAST_LIGHT_LOAD, type LoadSignal, type Sample } from "./estimates.ts"
-import { isAffordable, isProbeSlot, LimitProbe, SLOT_MS } from "./probe.ts"
+import { Estimates, FIRST_CALLS, type LoadSignal, type Sample } from "./estimates.ts"
+import { Overload } from "./overload.ts"
+import type { LimitProbe } from "./probe.ts"
+import { Prober, type Verdict } from "./prober.ts"
 import {
   burstWait,
   FIRST_WINDOW,
@@ -9,14 +11,9 @@ import {
   gapFor,
   gapPastWindow,
   growthPatience,
-  isHeldBack,
   isOutage,
-  isSlow,
   isStray,
   LEAST_WINDOW,
-  looseLatency,
-  NEAR_TIMEOUT,
-  type Observations,
   openingWindow,
   patienceFor,
   roomyWindow,
@@ -58,28 +55,8 @@ export interface Sent {
   readonly measuredBy: LimitProbe | undefined
 }
 
-/** A proof of overload, and a standing queue, hold for this many round trips, but no less than these times. */
-const PROOF_ROUND_TRIPS = 4
-const OVERLOAD_MS = SLOT_MS
-const STANDING_MS = 1000
 /** Refusals come back before answers do. So the first ones prove nothing, until this time has passed. */
 const EARLY_MS = 1000
-/** A verdict stands for this many round trips before another probe is made outside the slots. */
-const VERDICT_ROUND_TRIPS = 2
-/** Work has become harder if the base is this many times what it was, though the rate has been cut by this factor. */
-const HARDER_RATIO = 1.5
-const CUT_RATIO = 6
-/** Slowness that is shorter than this may be a pause, such as for garbage collection. */
-const HICCUP_MS = 1000
-/** Fewer calls in flight than this are no queue worth limiting. */
-const LEAST_QUEUE = 4
-/** A probe's pace is for the busy tenants, which are taken to have at least this share of the load. */
-const LEAST_BUSY = 0.3
-/** A load is light up to this many times one that met no queue. It cannot explain latency of this many times the base. */
-const LIGHT_RATIO = 1.5
-const CLEARLY_HARDER = 3
-/** A queue is back if this many calls in a row are slow. */
-const RELAPSE_CALLS = 5
 /** A window that an outage has shrunk says nothing after this long without calls. */
 const FORGET_MS = 30_000
 const FORGET_ROUND_TRIPS = 10
@@ -95,12 +72,13 @@ export class AdaptiveLimit {
   private bounds: Bounds
   private window = FIRST_WINDOW
   private known = new Estimates()
+  private overload = new Overload(this.known)
   private throughput = new Throughput()
   private readonly costs = new TenantCosts()
+  private prober = new Prober(this.known, this.overload, this.costs)
   private started = 0
   private firstStartAt = Infinity
   private lastStartAt = -Infinity
-  private refusedAt = -Infinity
   private queued = 0
   private hasBacklog = false
   private hasNoisyTenant = false
@@ -109,14 +87,6 @@ export class AdaptiveLimit {
   /** How many calls have started since two last overlapped. */
   private startedAlone = FIRST_CALLS
   private activeAt = -Infinity
-  /** When failures or shed calls last showed overload. */
-  private overloadAt = -Infinity
-  /** When a queue at the dependency last did. That lapses sooner, since work that has become easier looks the same. */
-  private queuedAt = -Infinity
-  /** When latency was last within the target. */
-  private quickAt = -Infinity
-  /** For each priority, when a waiter was last shed. */
-  private readonly shedAt: Array<number> = []
   /** When the newest call that was served had been sent. */
   private servedUpTo = -Infinity
   /** The first start since a call was last served. */
@@ -124,15 +94,6 @@ export class AdaptiveLimit {
   private nextAt = -Infinity
   /** When the permits that refusals keep come free, in order. */
   private readonly kept: Array<number> = []
-  private probe: LimitProbe | undefined
-  private lastProbe: { readonly at: number; readonly calls: number } | undefined
-  /** Whether a probe has begun since the present overload did. */
-  private isOverloadProbed = false
-  /** Set after a verdict that other clients' load may have spoiled. The next slot checks it. */
-  private owesSlot = false
-  /** The calls sent in this time will show whether a queue has come back, and this many in a row have done so. */
-  private relapse: { readonly from: number; readonly to: number; calls: number } | undefined
-  private slot: number | undefined
 
   constructor(bounds: Bounds) {
     this.bounds = bounds
@@ -171,11 +132,17 @@ export class AdaptiveLimit {
     if (running + moment.queued > 1) this.startedAlone = 0
     if (running === 0 && this.isForgotten(now)) this.startOver()
     while ((this.kept[0] ?? Infinity) <= now + EPSILON) this.kept.shift()
-    if (this.probe?.isOver(now) === true) this.conclude(this.probe, now)
-    if (moment.longestWait > this.known.base / 2 && this.isOverloaded(now)) this.queuedAt = now
-    this.considerProbe(moment)
-    if (this.isProbing(now)) this.probe!.latencyUnderLoad = this.known.latency
-    this.probe?.advance(now, running - this.quiet, random)
+    const { known, overload, prober } = this
+    this.follow(prober.conclude(now, this.window, this.throughput.perMs))
+    if (moment.longestWait > known.base / 2 && overload.holds(now)) overload.queued(now)
+    const { hasBacklog, quiet, timeout, window } = this
+    prober.consider({ ...moment, hasBacklog, quiet, timeout, window }, isOutage(window, known) || this.isSequential)
+    if (this.isProbing(now)) this.probe!.latencyUnderLoad = known.latency
+    this.probe?.advance(now, running - quiet, random)
+  }
+
+  private get probe(): LimitProbe | undefined {
+    return this.prober.probe
   }
 
   /** Quiet tenants are set apart only while they leave most of the window to the others, whose calls then show the load. */
@@ -202,7 +169,10 @@ export class AdaptiveLimit {
   /** Whether the newest waiter of a priority goes first: some have lately been shed, or the oldest has waited long. */
   isStanding(now: number, rank: number, waited: number = 0): boolean {
     const { latency } = this.known
-    const longest = Math.min(spareOf(latency, this.timeout) / 2, this.isOverloaded(now) ? burstWait(latency) : Infinity)
+    const longest = Math.min(
+      spareOf(latency, this.timeout) / 2,
+      this.overload.holds(now) ? burstWait(latency) : Infinity
+    )
     return this.wasShed(now, rank) || waited > longest
   }
 
@@ -210,25 +180,27 @@ export class AdaptiveLimit {
   patience(now: number, isStanding: boolean, isAlone: boolean = false): number {
     const { known, probe, timeout, window } = this
     if (isAlone && this.isSequential) return Infinity
-    if (this.isOverloaded(now) || window >= this.bounds.maxConcurrency)
+    if (this.overload.holds(now) || window >= this.bounds.maxConcurrency)
       return patienceFor(known.latency, timeout, isStanding)
     return growthPatience(
       Math.max(known.latency, probe?.latencyBefore ?? 0),
-      this.unloaded.base,
+      known.unloaded.base,
       timeout,
       now - this.unansweredSince
     )
   }
 
-  /** Notes a call that got no permit. That shows that an overload goes on, but never that one has begun. */
+  /** Notes a call that got no permit. What a probe delays is not the dependency's doing. */
   shed(now: number, rank: number): void {
-    if (this.probe !== undefined) return
-    this.shedAt[rank] = now
-    if (this.isOverloaded(now)) this.overloadAt = now
+    if (this.probe === undefined) this.overload.shed(now, rank)
+  }
+
+  wasShed(now: number, rank: number): boolean {
+    return this.overload.wasShed(now, rank)
   }
 
   strained(now: number): void {
-    this.overloadAt = now
+    this.overload.strained(now)
   }
 
   /** Notes a call that starts, making `running` in all. */
@@ -266,14 +238,14 @@ export class AdaptiveLimit {
       this.unansweredSince = Infinity
       this.throughput.served(now, this.known.latency || latency, this.hasBacklog)
     }
-    if (signal === "refused") this.refusedAt = now
+    if (signal === "refused") this.prober.refusedAt = now
     this.activeAt = now
     sent.measuredBy?.end(signal, latency, sent.at)
     if (signal === undefined) return
-    this.watchForRelapse(sent, latency, now)
+    this.follow(this.prober.watch(sent.at, latency, now))
     if (signal === "served" && sent.measuredBy !== undefined) this.costs.measured(sent.tenant, latency)
     const levelled =
-      signal === "served" && this.isOverloaded(now)
+      signal === "served" && this.overload.holds(now)
         ? this.costs.levelled(sent.tenant, latency, this.known.base)
         : latency
     if (!sent.isPaced && !(sent.isQuiet && signal === "served"))
@@ -291,7 +263,7 @@ export class AdaptiveLimit {
   /** When a full window lets one more call pass, and so grows. */
   private widensAt(now: number, running: number): number {
     const { known, timeout } = this
-    if (running >= this.bounds.maxConcurrency || this.isOverloaded(now)) return Infinity
+    if (running >= this.bounds.maxConcurrency || this.overload.holds(now)) return Infinity
     if (known.answers === 0) return this.unansweredSince + silenceFor(running, timeout)
     if (this.hasNoisyTenant || (this.hasBacklog && this.throughput.hasPeaked)) return Infinity
     return this.lastStartAt + gapPastWindow(this.throughput.perMs, running, known.latency, timeout)
@@ -301,118 +273,29 @@ export class AdaptiveLimit {
     const { known, queued, timeout, window } = this
     known.observe(sample, window)
     const isEarly = known.answers < FIRST_CALLS && now - this.firstStartAt < EARLY_MS && sample.signal !== "timedOut"
-    if (known.isFailing && !isEarly) this.overloadAt = now
+    if (known.isFailing && !isEarly) this.overload.strained(now)
     // With nothing but refusals there is no latency to go by.
     if (known.answers === 0) return this.setWindow(isEarly ? window : Math.max(1, known.load * known.served))
     if (known.latency <= targetLatency(known.base, timeout)) {
-      this.quickAt = now
-      known.lightLoad = Math.max(LEAST_LIGHT_LOAD, LIGHT_RATIO * known.load)
+      this.prober.quickAt = now
+      known.carriedLightly()
     }
-    if (this.isOverloaded(now)) {
+    if (this.overload.holds(now)) {
       known.light = 0
       // Whether refusals come from the load is for the probe to say.
       if (this.probe?.occasion.countsRefusals !== true) this.setWindow(this.fitted)
       return
     }
-    const { unloaded } = this
+    const { unloaded } = known
     const isQuick = known.latency <= targetLatency(unloaded.base, timeout)
     const opening = isQuick ? openingWindow(known, timeout, sample.load, window + queued) : 0
     this.setWindow(Math.max(window, roomyWindow(unloaded, timeout), opening))
   }
 
-  private considerProbe({ longestWait, now, running, wall }: Moment): void {
-    const { known, slot: before, timeout } = this
-    const slot = (this.slot = Math.floor(wall / SLOT_MS))
-    if (isOutage(this.window, known) || this.isSequential) {
-      this.probe = undefined
-      return
-    }
-    if (known.answers < FIRST_CALLS) return
-    const { latency } = known
-    const isHolding = isHeldBack(longestWait, known, timeout) || this.shedAt.some((_, rank) => this.wasShed(now, rank))
-    const inDoubt = isHolding && this.isSlow
-    // So near the timeout, there is no time to wait for a probe's verdict.
-    if (inDoubt && latency > NEAR_TIMEOUT * timeout) this.overloadAt = now
-    const isOverloaded = this.isOverloaded(now)
-    this.isOverloadProbed = isOverloaded && (this.isOverloadProbed || this.probe !== undefined)
-    const start = (begin: number, isSolo: boolean, isPressed: boolean): void => {
-      this.isOverloadProbed = isOverloaded
-      this.probe = new LimitProbe(
-        begin,
-        running - this.quiet,
-        {
-          ...this.withBase(known.base),
-          latency: (isOverloaded ? this.costs.trueLatency : undefined) ?? latency,
-          load: known.load * Math.max(LEAST_BUSY, 1 - this.quiet / (running || 1))
-        },
-        {
-          isSolo,
-          isPressed: isPressed || isHolding || this.probe !== undefined,
-          mayConvict: isSolo || (now - this.quickAt >= HICCUP_MS && (isPressed || running >= LEAST_QUEUE)),
-          mustMeasure: !isOverloaded || this.lastProbe?.calls === 0,
-          hasBacklog:
-            isOverloaded || this.probe?.occasion.hasBacklog === true || (this.probe === undefined && this.hasBacklog),
-          awaitsVerdict: (isSolo || this.hasBacklog) && !isOverloaded,
-          countsRefusals: isSolo && now - this.refusedAt < EARLY_MS
-        }
-      )
-    }
-    // A slot replaces a probe that runs on its own, unless calls are so slow that to start again would idle for seconds.
-    const isFree = this.probe === undefined || (this.probe.occasion.isSolo && latency < HICCUP_MS)
-    if (slot !== (before ?? slot) && isFree) {
-      const isPressed = isOverloaded || this.owesSlot || longestWait > latency
-      const isDue = isProbeSlot(slot, latency, isOverloaded && known.confirmed ? known.base : 0)
-      if (isDue && (isPressed || (latency > looseLatency(this.unloaded) && isAffordable(latency, timeout))))
-        return start(now - (wall - slot * SLOT_MS), false, isPressed)
-    }
-    // A new overload or doubt does not wait for a slot, since the window would rest on a guess until then.
-    const hasVerdict = now - (this.lastProbe?.at ?? -Infinity) <= VERDICT_ROUND_TRIPS * latency
-    const isNew = isOverloaded ? !this.isOverloadProbed : inDoubt && !hasVerdict
-    if (isNew && this.probe === undefined && !(this.owesSlot && !known.isFailing)) start(now, true, true)
-  }
-
-  private conclude(probe: LimitProbe, now: number): void {
-    const { known } = this
-    const { calls, latencyUnderLoad, mean, occasion, servedAnyway } = probe
-    this.probe = undefined
-    this.lastProbe = { at: now, calls }
-    this.costs.conclude()
-    if (calls === 0) return
-    const hasFallen = probe.hasFallen(known.noise(this.window, calls))
-    const usualLoad = this.throughput.perMs * latencyUnderLoad
-    const isHarder =
-      !occasion.isSolo &&
-      !known.isFailing &&
-      probe.hasStayed &&
-      mean > HARDER_RATIO * known.base &&
-      usualLoad > CUT_RATIO * known.load
-    if (occasion.isSolo) known.correctGuess(mean)
-    else known.adoptProbe(mean, calls)
-    if (servedAnyway !== undefined) known.baseServed = servedAnyway
-    else if (calls > 1) known.adoptServed(probe.served, calls)
-    this.owesSlot = isHarder || (occasion.isSolo && servedAnyway === undefined)
-    // With no backlog, the work may just have become easier. A queue comes back with the calls that the probe delayed.
-    this.relapse = hasFallen && !occasion.hasBacklog ? { from: probe.until, to: now + known.base, calls: 0 } : undefined
-    if (hasFallen && occasion.hasBacklog) this.proveQueue(now)
-    else if (servedAnyway !== undefined || isHarder) this.overloadAt = this.queuedAt = -Infinity
-    if (!isHarder) return
+  private follow(verdict: Verdict | undefined): void {
+    if (verdict === "queue") this.setWindow(this.fitted)
     // Sending less has not helped, so the earlier rate comes back.
-    known.base = Math.max(known.base, Math.min(mean, latencyUnderLoad))
-    known.load = usualLoad
-    this.setWindow(Math.max(this.window, usualLoad))
-  }
-
-  private watchForRelapse({ at }: Sent, latency: number, now: number): void {
-    const { relapse } = this
-    if (relapse === undefined || at < relapse.from || at > relapse.to) return
-    relapse.calls = latency > looseLatency(this.known) ? relapse.calls + 1 : 0
-    if (relapse.calls === RELAPSE_CALLS) this.proveQueue(now)
-  }
-
-  private proveQueue(now: number): void {
-    this.queuedAt = now
-    this.isOverloadProbed = true
-    this.setWindow(this.fitted)
+    else if (verdict === "harder") this.setWindow(Math.max(this.window, this.known.load))
   }
 
   /** A caller who makes one call at a time limits itself, and has no load to take away. */
@@ -420,40 +303,10 @@ export class AdaptiveLimit {
     return this.startedAlone >= FIRST_CALLS
   }
 
-  /** What is known, with the base raised to what calls take at a light load. Only growth rests on that, and no limit. */
-  private get unloaded(): Observations & Pick<Estimates, "probed"> {
-    const { base, light } = this.known
-    return this.withBase(light > CLEARLY_HARDER * base ? light : base)
-  }
-
   /** Levelled latencies vary for a reason that is known, and so leave no doubt about the base. */
   private get fitted(): number {
     const { base, highestBase } = this.known
-    return fittedWindow(this.withBase(this.costs.trueLatency === undefined ? highestBase : base), this.timeout)
-  }
-
-  private withBase(base: number): Observations & Pick<Estimates, "probed"> {
-    const { baseServed, latency, load, probed, served } = this.known
-    return { base, baseServed, latency, load, probed, served }
-  }
-
-  private get isSlow(): boolean {
-    return isSlow(this.unloaded, this.timeout, this.known.noise(this.window))
-  }
-
-  wasShed(now: number, rank: number): boolean {
-    return this.isRecent(this.shedAt[rank] ?? -Infinity, now, STANDING_MS)
-  }
-
-  private isOverloaded(now: number): boolean {
-    return (
-      this.isRecent(this.overloadAt, now, OVERLOAD_MS) ||
-      now - this.queuedAt < Math.max(STANDING_MS, VERDICT_ROUND_TRIPS * this.known.base)
-    )
-  }
-
-  private isRecent(at: number, now: number, leastMs: number): boolean {
-    return now - at < Math.max(leastMs, PROOF_ROUND_TRIPS * this.known.latency)
+    return fittedWindow(this.known.withBase(this.costs.trueLatency === undefined ? highestBase : base), this.timeout)
   }
 
   private isForgotten(now: number): boolean {
@@ -463,11 +316,11 @@ export class AdaptiveLimit {
 
   private startOver(): void {
     this.known = new Estimates()
+    this.overload = new Overload(this.known)
+    this.prober = new Prober(this.known, this.overload, this.costs)
     this.throughput = new Throughput()
     this.started = 0
     this.firstStartAt = this.unansweredSince = Infinity
-    this.probe = this.lastProbe = undefined
-    this.owesSlot = false
     this.setWindow(FIRST_WINDOW)
   }
 

@@ -4,8 +4,8 @@
  * and then sends slowly for a while. Those calls find the queue gone.
  */
 import { EPSILON } from "../../../internal/time/time.ts"
-import type { LoadSignal } from "./estimates.ts"
-import { type Observations, TARGET_RATIO } from "./rules.ts"
+import type { LoadSignal, Observations } from "./estimates.ts"
+import { TARGET_RATIO } from "./rules.ts"
 
 /** Probes start when the wall clock passes a multiple of this. */
 export const SLOT_MS = 5000

@@ -2,9 +2,7 @@
  * The adaptive limit's rules. The window is how many calls may be in flight, as a fraction. `timeout` is how long a try
  * may take, and Infinity if nothing bounds it. docs/overload.md explains how they work together.
  */
-import { type Estimates, LEAST_SERVED } from "./estimates.ts"
-
-export type Observations = Pick<Estimates, "base" | "latency" | "load" | "served" | "baseServed">
+import { LEAST_SERVED, type Observations } from "./estimates.ts"
 
 /** In overload, aim for this many times the base latency: enough of a queue to keep every worker busy. */
 export const TARGET_RATIO = 1.3
@@ -77,13 +75,13 @@ const QUICK_LEAST_MS = 100
 const QUICK_MOST_MS = 700
 
 /** The latency that is tolerated without a second look. */
-export const looseLatency = ({ base, probed }: Pick<Estimates, "base" | "probed">): number => {
+export const looseLatency = ({ base, probed }: Pick<Observations, "base" | "probed">): number => {
   const quick = Math.max(QUICK_LEAST_MS, Math.min(QUICK_RATIO * base, QUICK_MOST_MS))
   return Math.max((probed ? LOOSE_RATIO : LOOSE_RATIO_UNPROBED) * base, quick)
 }
 
 /** Without overload: a window several times what is in use, so that it multiplies with each round trip of a burst. */
-export const roomyWindow = (known: Observations & Pick<Estimates, "probed">, timeout: number): number => {
+export const roomyWindow = (known: Observations, timeout: number): number => {
   const loose = Math.min(NEAR_TIMEOUT * timeout, looseLatency(known))
   return known.load * roomFor(known, Math.max(targetLatency(known.base, timeout), loose))
 }
