@@ -80,13 +80,17 @@ export class Estimates {
   /** Whether fewer calls are served than at low load, and not by chance. */
   get isFailing(): boolean {
     const { baseServed, load, served } = this
-    const noise = Math.sqrt((2 * baseServed * (1 - baseServed)) / Math.max(LEAST_MEMORY, SERVED_MEMORY * load))
+    const noise = Math.sqrt((2 * baseServed * (1 - baseServed)) / this.servedMemory(load))
     return served < LEAST_SERVED * baseServed - Math.min(noise, baseServed / 2)
   }
 
   /** With the base raised to what calls take at a light load. Only growth rests on that, and no limit. */
   get unloaded(): Observations {
-    return this.withBase(this.light > CLEARLY_HARDER * this.base ? this.light : this.base)
+    return this.withBase(this.isClearlyHarder ? this.light : this.base)
+  }
+
+  get isClearlyHarder(): boolean {
+    return this.light > CLEARLY_HARDER * this.base
   }
 
   withBase(base: number): Observations {
@@ -102,7 +106,7 @@ export class Estimates {
   observe({ isFirst, isOvertaken, latency, load, signal }: Sample, window: number): void {
     const isSparse = window < SPARSE_WINDOW
     const memory = isSparse ? 1 : this.memory(window)
-    const servedMemory = isSparse ? 2 : Math.max(LEAST_MEMORY, SERVED_MEMORY * Math.min(this.load, 2 * window))
+    const servedMemory = isSparse ? 2 : this.servedMemory(Math.min(this.load, 2 * window))
     this.served += (Number(signal === "served") - this.served) / servedMemory
     this.load += (load - this.load) / Math.min(++this.ended, memory)
     if (signal === "refused") return
@@ -161,6 +165,11 @@ export class Estimates {
   /** Two standard errors of the difference between `latency` and a mean of `calls` others. */
   noise(window: number, calls: number = Infinity): number {
     return 2 * Math.sqrt(this.variance * (1 / this.memory(window) + 1 / calls))
+  }
+
+  /** The fewer calls are served at best, the more are needed to tell a change from chance. */
+  private servedMemory(load: number): number {
+    return Math.max(LEAST_MEMORY / this.baseServed ** 2, SERVED_MEMORY * load)
   }
 
   private memory(window: number): number {

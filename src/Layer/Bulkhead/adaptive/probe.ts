@@ -21,13 +21,14 @@ const PACE = 0.6
 const SETTLE = 0.5
 const MEASURE = 0.5
 const LEAST_MEASURED_MS = 300
-/** To judge refusals, it measures this many calls, if they go out within this time. */
+/** To judge refusals, it measures this many calls, if they go out within this time or `MOST_DRAIN` round trips. */
 const REFUSAL_CALLS = 20
 const MOST_MEASURED_MS = 1000
 /** A probe on its own sends by the rate that was served, but takes that as at least this share of the rate that was sent. */
 const LEAST_SERVED_PACE = 0.3
-/** Refusals have nothing to do with load if at least this share of them is left in a probe. */
+/** Refusals have nothing to do with load if at least this share of them is left in a probe. A slot's pace is quicker. */
 const LASTING_REFUSALS = 0.35
+const LASTING_IN_SLOT = 0.7
 /** If no call was being held back, latency must fall this many times further, since a wrong verdict could only do harm. */
 const IDLE_DOUBT = 1.6
 /** Latency has stayed if this share of it is left. */
@@ -116,7 +117,8 @@ export class LimitProbe {
     if (this.until < Infinity || now < this.drainEndsAt(running) - EPSILON) return
     const drained = now - this.begin
     this.measureFrom = Math.max(now + Math.min(SETTLE * drained, this.queueBefore), this.begin + SKEW_MS)
-    const counting = this.occasion.countsRefusals ? Math.min(MOST_MEASURED_MS, REFUSAL_CALLS * this.gap) : 0
+    const longest = Math.max(MOST_MEASURED_MS, MOST_DRAIN * this.latencyBefore)
+    const counting = this.occasion.countsRefusals ? Math.min(longest, REFUSAL_CALLS * this.gap) : 0
     this.until = this.measureFrom + Math.max(LEAST_MEASURED_MS, MEASURE * drained, counting)
     this.nextAt = now + random() * this.gap
     // A client so small that its pace misses the probe would never learn that its base is too low.
@@ -175,7 +177,8 @@ export class LimitProbe {
   /** The share of calls that is served at any load, if refusals went on though the load had fallen. */
   get servedAnyway(): number | undefined {
     const { refused, served, servedBefore } = this
-    const haveLasted = refused > 1 && 1 - served > LASTING_REFUSALS * (1 - servedBefore)
+    const lasting = this.occasion.isSolo ? LASTING_REFUSALS : LASTING_IN_SLOT
+    const haveLasted = refused > 1 && 1 - served > lasting * (1 - servedBefore)
     return haveLasted ? Math.min(served, (served + servedBefore) / 2) : undefined
   }
 

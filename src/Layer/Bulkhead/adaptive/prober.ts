@@ -76,9 +76,10 @@ export class Prober {
     // A slot replaces a probe that runs on its own, unless calls are so slow that to start again would idle for seconds.
     const isFree = this.probe === undefined || (this.probe.occasion.isSolo && latency < HICCUP_MS)
     if (slot !== (before ?? slot) && isFree) {
-      const isPressed = isOverloaded || this.owesSlot || longestWait > latency
+      const hasTime = isAffordable(latency, timeout)
+      const isPressed = isOverloaded || this.owesSlot || (longestWait > latency && (inDoubt || hasTime))
       const isDue = isProbeSlot(slot, latency, isOverloaded && known.confirmed ? known.base : 0)
-      if (isDue && (isPressed || (latency > looseLatency(unloaded) && isAffordable(latency, timeout))))
+      if (isDue && (isPressed || (latency > looseLatency(unloaded) && hasTime)))
         return this.start(situation, now - (wall - slot * SLOT_MS), { isSolo: false, isPressed, isHolding })
     }
     // A new overload or doubt does not wait for a slot, since the window would rest on a guess until then.
@@ -105,11 +106,13 @@ export class Prober {
       probe.hasStayed &&
       mean > HARDER_RATIO * known.base &&
       usualLoad > CUT_RATIO * known.load
+    // No queue of ours is in that latency. Other clients' may be, so it lets the window grow but is not yet the base.
+    if (occasion.isSolo && probe.hasStayed && !known.isFailing) known.light = mean
     if (occasion.isSolo) known.correctGuess(mean)
     else known.adoptProbe(mean, calls)
     if (servedAnyway !== undefined) known.baseServed = servedAnyway
     else if (calls > 1) known.adoptServed(probe.served, calls)
-    this.owesSlot = isHarder || (occasion.isSolo && servedAnyway === undefined)
+    this.owesSlot = isHarder || (occasion.isSolo && servedAnyway === undefined && !known.isClearlyHarder)
     // With no backlog, the work may just have become easier. A queue comes back with the calls that the probe delayed.
     this.relapse = hasFallen && !occasion.hasBacklog ? { from: probe.until, to: now + known.base, calls: 0 } : undefined
     if (hasFallen && occasion.hasBacklog) return this.proveQueue(now)
@@ -153,7 +156,7 @@ export class Prober {
       mustMeasure: !isOverloaded || this.last?.calls === 0,
       hasBacklog: isOverloaded || (replaced?.occasion.hasBacklog ?? hasBacklog),
       awaitsVerdict: (isSolo || hasBacklog) && !isOverloaded,
-      countsRefusals: isSolo && now - this.refusedAt < REFUSING_MS
+      countsRefusals: (isSolo || known.isFailing) && now - this.refusedAt < REFUSING_MS
     })
   }
 }

@@ -25,6 +25,13 @@ describe.each([1, 2, 3])("seed %i", (seed) => {
     expect(tally(resultsOf(calls))).toEqual({ ok: calls.length })
   })
 
+  scenario("nor does one to twenty times the latency and the traffic", function* () {
+    const [policy, work] = [adaptive({ timeout: "5s" }), server()]
+    yield* traffic({ perSecond: 10, seconds: 10, seed, drain: 100 }, () => policy(work(100)))
+    const calls = yield* traffic({ perSecond: 200, seconds: 25, seed, drain: 30_000 }, () => policy(work(2000)))
+    expect(tally(resultsOf(calls))).toEqual({ ok: calls.length })
+  })
+
   scenario("1,000 calls of 300 ms after a few of 10 ms are all served", function* () {
     const [policy, work] = [adaptive(), server()]
     yield* start(times(5, policy(work(10))))
@@ -45,15 +52,25 @@ describe.each([1, 2, 3])("seed %i", (seed) => {
     expect(new Set(peek(caller).flat())).toEqual(new Set(["ok", "429", "TimeoutError"]))
   })
 
-  for (const share of [0.3, 0.5, 0.8]) {
-    scenario(`a caller who sends ${share} of the calls and always gets 429 does not get the others shed`, function* () {
-      const [policy, work, random] = [adaptive(), server(), seeded(seed + 200)]
-      const refused = new Set()
-      const calls: any = yield* traffic({ perSecond: 100, seconds: 30, seed }, (index) =>
-        policy(random() < share ? (refused.add(index), after(5, tooMany)) : work(100))
-      )
-      expect(servedShare(calls.filter(({ index }) => !refused.has(index)))).toBeGreaterThanOrEqual(0.99)
-    })
+  // With slow calls, the probe that clears the others takes seconds, and some are shed meanwhile.
+  for (const [share, millis, least = 0.99] of [
+    [0.3, 100],
+    [0.5, 100],
+    [0.8, 100],
+    [0.67, 30],
+    [0.5, 600, 0.8]
+  ]) {
+    scenario(
+      `beside a caller who sends ${share} of the calls and always gets 429, calls of ${millis} ms are served`,
+      function* () {
+        const [policy, work, random] = [adaptive(), server(), seeded(seed + 200)]
+        const refused = new Set()
+        const calls: any = yield* traffic({ perSecond: 100, seconds: 30, seed }, (index) =>
+          policy(random() < share ? (refused.add(index), after(5, tooMany)) : work(millis))
+        )
+        expect(servedShare(calls.filter(({ index }) => !refused.has(index)))).toBeGreaterThanOrEqual(least)
+      }
+    )
   }
 
   scenario("a timeout on one step of a try is not taken for the whole try's", function* () {

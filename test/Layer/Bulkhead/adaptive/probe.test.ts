@@ -93,7 +93,7 @@ describe("the calls that are measured", () => {
 
   it.each([
     ["are 20, to judge refusals", 12.5, 6160],
-    ["if those go out within a second", 5, 6360]
+    ["if those go out within four round trips", 5, 6560]
   ])("%s", (_, load, until) => {
     const probe = drainedAt(5240, { load }, { countsRefusals: true })
     expect([probe.holdsBack(until - 1), probe.holdsBack(until)]).toEqual([true, false])
@@ -134,7 +134,7 @@ describe("the share that is served at any load, after calls that were served (s)
     ["refusals at either end are a spent quota", "rrsssrr", 0.5, undefined],
     ["refusals that mostly ended came from load", "srsrsssssssss", 0.5, undefined]
   ])("%s", (_, outcomes, served, share) => {
-    const probe = draining({ served })
+    const probe = draining({ served }, { isSolo: true })
     outcomes.split("").forEach((letter, at) => probe.end(letter === "s" ? "served" : "refused", 100, at))
     expect(probe.servedAnyway).toBe(share)
   })
