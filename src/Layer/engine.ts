@@ -103,6 +103,11 @@ export abstract class Engine<Settings, CallSettings, Failure> {
     return 0
   }
 
+  /** Whether a call that has other keys to choose from should keep away from this one. */
+  bars(_call: CallSettings, _env: Env): boolean {
+    return false
+  }
+
   /** Whether health should say "degraded". */
   isDegraded(_env: Env): boolean {
     return this.access.failure !== undefined

@@ -12,6 +12,9 @@ const timeLeftOf = (env: Env): number => Math.max(0, frameOf(env).deadline - now
 /** The number of the current try, from 1, as counted by the nearest `retry` or `hedge`. */
 export const attempt: Effect.Effect<number> = withEnv((env) => frameOf(env).try.number)
 
+/** Which of the call's `keys` the current try goes to. Undefined if the call has none. */
+export const key: Effect.Effect<string | undefined> = withEnv((env) => frameOf(env).try.picked?.key)
+
 /** The time until the earliest enclosing `Resilience.timeout`; infinite if there is none. */
 export const timeLeft: Effect.Effect<Duration.Duration> = withEnv((env) => Duration.millis(timeLeftOf(env)))
 

@@ -1,7 +1,7 @@
 export { events, onEvent } from "../Telemetry/subscribe.ts"
 export { toPromise } from "./client/index.ts"
 export { namedClients } from "./client/named.ts"
-export { attempt, fencingToken, reportCost, timeLeft } from "./current.ts"
+export { attempt, fencingToken, key, reportCost, timeLeft } from "./current.ts"
 export { noop, pipeline } from "./pipeline.ts"
 export { health } from "./spec/health.ts"
 export { policy } from "./spec/policies.ts"

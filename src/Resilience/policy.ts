@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Ledger } from "../internal/call/ledger.ts"
-import type { AnyEffect } from "../internal/platform/env.ts"
+import { retryAfterOf } from "../internal/options/duration.ts"
+import type { AnyEffect, AnyFiber, Env } from "../internal/platform/env.ts"
 
 /** A function that protects any Effect, adding the errors `E` and the services `R`. */
 export type Policy<E = never, R = never> = <A, E0, R0>(
@@ -18,6 +19,15 @@ export type PolicyFor<E = never, R = never, OnA = unknown, OnE = unknown> = <A e
  */
 export type PolicyInput<A, E, R, OnA, OnE> = Effect.Effect<A, E, R> & Effect.Effect<OnA, OnE, unknown>
 
+type Run = (self: AnyEffect, call: Call, fiber: AnyFiber) => AnyEffect
+
+/** Sends each try of one call to one of its `keys`. */
+export interface Route {
+  /** Whether the next try would go to a key that the call has not tried, and how long its key has asked the call to wait. */
+  next(env: Env): { readonly isUntried: boolean; readonly wait: number }
+  run(inner: Run, self: AnyEffect, call: Call, fiber: AnyFiber): AnyEffect
+}
+
 /** What every stage may know of a call. The object also holds each stage's own call options. */
 export interface Call {
   readonly key?: string | undefined
@@ -29,8 +39,12 @@ export interface Call {
   readonly mayRepeat?: ((outcome: unknown) => boolean) | undefined
   /** Gets a result or an error as soon as a retry has taken its place. */
   readonly discard?: ((outcome: unknown) => void) | undefined
-  /** The key of each attempt, where attempts go to different places. */
-  readonly route?: ((attempt: number) => string) | undefined
+  /** Whether an outcome says that the place it came from must not be tried again. */
+  readonly forbidsRepeat?: ((outcome: unknown) => boolean) | undefined
+  /** Each try goes to one of these: in order, or at random if there are `weights`. A stack then adds the `route`. */
+  readonly keys?: ReadonlyArray<string> | undefined
+  readonly weights?: ReadonlyArray<number> | undefined
+  readonly route?: Route | undefined
   /** Lets retries and hedges number their attempts from one count. */
   readonly attempts?: { count: number } | undefined
   /** Present if the call's spec has a predicate or `onDiscard`. */
@@ -38,6 +52,10 @@ export interface Call {
 }
 
 export const noCall: Call = {}
+
+/** How long an outcome asks its call to stay away. `read` is the user's `retryAfter`. */
+export const waitAskedBy = (outcome: unknown, call: Call, read?: (outcome: unknown) => unknown): number =>
+  call.forbidsRepeat?.(outcome) === true ? Infinity : (retryAfterOf(outcome, read) ?? 0)
 
 type Apply = (self: AnyEffect, call: Call) => AnyEffect
 

@@ -15,6 +15,9 @@ export type TripReason =
   | "manual"
   | "restored"
 
+/** Why a key was ejected: its tries timed out or lost to hedges, failed, or took far longer than the other keys'. */
+export type EjectionReason = "unanswered" | "failing" | "slow"
+
 /** The stages that keep state between calls. */
 export type StatefulStageName =
   | "circuitBreaker"
@@ -51,6 +54,9 @@ interface Payloads {
   FallbackUsed: { readonly error?: unknown }
   HedgeStarted: { readonly attempt: number }
   HedgeWon: { readonly attempt: number }
+  /** One of a call's `keys` now comes last, until a trial shows that it is well. */
+  KeyEjected: { readonly reason: EjectionReason }
+  KeyRestored: {}
   Rejected: {
     readonly stage: StatefulStageName
     readonly reason: Rejection["reason"]

@@ -24,6 +24,7 @@ export const instruments = {
   fallbacks: ["counter", "Outcomes that a fallback replaced"],
   hedges: ["counter", "Hedges that were started"],
   "hedge.wins": ["counter", "Calls that a hedge answered"],
+  ejections: ["counter", "Keys or endpoints that were ejected", "reason"],
   rejections: ["counter", "Calls that a policy refused", "stage", "reason"],
   observed_rejections: ["counter", "Calls that a breaker in observe mode would have refused", "reason"],
   "wait.duration": ["histogram", "Seconds that a call waited in a queue", "stage"],
@@ -84,6 +85,7 @@ export const ofStage = (stage: string, isShared: boolean): Array<SeriesId> => {
       ["budget.denials", stage]
     ],
     hedge: [["hedges"], ["hedge.wins"], ["budget.denials", stage]],
+    balance: each("ejections", ["unanswered", "failing", "slow"]),
     throttle: refusals(ThrottledError),
     circuitBreaker: [
       ...refusals(CircuitOpenError),

@@ -28,6 +28,8 @@ const changes: Lines = {
   CircuitHalfOpened: ["info", "Circuit half-opened"],
   CircuitClosed: ["info", "Circuit closed"],
   CircuitIsolated: ["warn", "Circuit isolated"],
+  KeyEjected: ["warn", "Key ejected"],
+  KeyRestored: ["info", "Key restored"],
   RateLimitPaused: ["warn", "Rate limiter paused"],
   StoreFailed: ["warn", "Store failed"],
   StoreRecovered: ["info", "Store recovered"],

@@ -42,6 +42,8 @@ const record = (meter: PolicyMetrics, event: ResilienceEvent): void => {
       return meter.record("hedges", 1)
     case "HedgeWon":
       return meter.record("hedge.wins", 1)
+    case "KeyEjected":
+      return meter.record("ejections", 1, event.reason)
     case "Waited":
       return meter.record("wait.duration", event.waitedMs / 1000, event.stage)
     case "CacheRead":

@@ -89,6 +89,12 @@ export class CircuitBreakerEngine
     return state?._tag === "Open" ? state.until - now : 0
   }
 
+  override bars({ key = "" }: CircuitBreakerCall, env: Env): boolean {
+    const state = this.table.entries.get(this.keyFor(key))?.stateAt(nowOf(env))
+    if (state === undefined || this.settings.mode === "observe") return false
+    return state._tag === "HalfOpen" ? state.running >= this.settings.probes : state._tag !== "Closed"
+  }
+
   circuitOf(key: string, env: Env, now: number): Circuit | undefined {
     const circuit =
       this.table.entries.get(key) ??

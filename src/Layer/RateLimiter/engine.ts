@@ -59,6 +59,12 @@ export class RateLimiterEngine extends Engine<Settings, QuotaRequest, RateLimitE
     return this.local.check(this.keyFor(key), nowOf(env), costsOf(limits, cost)).waitMs - maxWait
   }
 
+  override bars(call: QuotaRequest, env: Env): boolean {
+    const [key, now] = [this.keyFor(call.key ?? ""), nowOf(env)]
+    if (this.settings.shared) return this.lastKnown.isPaused(key, now)
+    return this.local.check(key, now, 0).pausedForMs > 0 || this.refusesFor(call, env) > 0
+  }
+
   protect<A, E, R>(
     self: Effect.Effect<A, E, R>,
     call: QuotaRequest,

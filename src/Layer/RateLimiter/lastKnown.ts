@@ -36,6 +36,11 @@ export class LastKnown {
     known.at = at
   }
 
+  isPaused(key: string, now: number): boolean {
+    const known = this.table.entries.get(key)
+    return known !== undefined && now < known.at + known.reply.pausedForMs
+  }
+
   /** Gives each word once. */
   take(
     key: string,

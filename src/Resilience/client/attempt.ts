@@ -31,6 +31,8 @@ export interface AttemptContext {
 
 /** What a function that the client calls is given. */
 export interface TryContext extends AttemptContext {
+  /** Which of the call's `keys` this try goes to. */
+  readonly key?: string | undefined
   /** Replaces the call's estimate in the rate limiter with its true cost. It may be called after the result is out. */
   readonly reportCost: (cost: CallCost) => void
 }
@@ -60,6 +62,10 @@ export class Attempt implements TryContext {
 
   get attempt(): number {
     return this.#frame.try.number
+  }
+
+  get key(): string | undefined {
+    return this.#frame.try.picked?.key
   }
 
   get timeLeftMs(): number {

@@ -26,7 +26,12 @@ export interface ClientStreamOptions extends StreamOptions {
 }
 
 type Readable<Item> = AsyncIterable<Item> | ReadableStream<Item>
-type Opener<Item, Last> = (context: StreamContext<Last>) => Readable<Item> | PromiseLike<Readable<Item>>
+/** A call with `keys` gives its function one of them. */
+type Keyed<Key> = [Key] extends [never] ? unknown : { readonly key: Key }
+type Among<Key> = { readonly keys?: ReadonlyArray<Key> | undefined }
+type Opener<Item, Last, Key> = (
+  context: StreamContext<Last> & Keyed<NoInfer<Key>>
+) => Readable<Item> | PromiseLike<Readable<Item>>
 type Generating<A, Extra> = 0 extends 1 & A
   ? unknown
   : [A] extends [never]
@@ -69,7 +74,10 @@ export interface Lifecycle extends AsyncDisposable {
 /** Runs functions under one policy, whose state lasts from call to call. `Extra` is what its fallback can give. */
 export interface Client<Extra = never, Provided = never> extends Lifecycle {
   /** Calls `fn` once for each try. It rejects with what `fn` threw, with a policy's error, or with the signal's reason. */
-  readonly execute: <A>(fn: Task<A>, options?: ExecuteOptions) => Promise<Awaited<A> | Extra>
+  readonly execute: <A, const Key extends string = never>(
+    fn: (context: TryContext & Keyed<NoInfer<Key>>) => A,
+    options?: ExecuteOptions & Among<Key>
+  ) => Promise<Awaited<A> | Extra>
   /**
    * Reads what `fn` gives, under the policy, from the first read until the stream ends or its reader leaves.
    *
@@ -77,11 +85,14 @@ export interface Client<Extra = never, Provided = never> extends Lifecycle {
    * for await (const chunk of client.stream(({ signal }) => complete(prompt, signal), { idleTimeout: "10s" })) show(chunk)
    */
   readonly stream: {
-    <Item>(
-      fn: Opener<Item, never>,
-      options?: ClientStreamOptions & { readonly resume?: false | undefined }
+    <Item, const Key extends string = never>(
+      fn: Opener<Item, never, Key>,
+      options?: ClientStreamOptions & Among<Key> & { readonly resume?: false | undefined }
     ): AsyncGenerator<Item | ItemOf<Extra>, void, undefined>
-    <Item>(fn: Opener<Item, Item>, options: ClientStreamOptions): AsyncGenerator<Item | ItemOf<Extra>, void, undefined>
+    <Item, const Key extends string = never>(
+      fn: Opener<Item, Item, Key>,
+      options: ClientStreamOptions & Among<Key>
+    ): AsyncGenerator<Item | ItemOf<Extra>, void, undefined>
   }
   /** Runs an Effect under the policy. */
   readonly run: <A, E>(effect: Effect.Effect<A, E, Provided>, options?: ExecuteOptions) => Promise<A | Extra>

@@ -17,6 +17,7 @@ export const statefulStages = stages.filter((each): each is StatefulStage => eac
 type StageFields = { readonly [S in Listed as S["name"]]: S["options"] }
 type CallFields = Types.UnionToIntersection<Listed["callOptions"]> & {
   readonly key: O.Kind<string>
+  readonly keys: O.Kind<ReadonlyArray<string>>
   readonly data: O.Kind<unknown>
 }
 type SameKeys<Keys extends PropertyKey, Fields> = Record<Keys, unknown> & Record<Exclude<keyof Fields, Keys>, never>
@@ -25,15 +26,25 @@ export const stageFields = Object.fromEntries(
   stages.map(({ name, options }) => [name, options])
 ) as StageFields satisfies SameKeys<StageName, StageFields>
 
+const keys = O.either(
+  (value) => Array.isArray(value) && value.length > 0,
+  O.list(O.text),
+  O.code<never>("an array of one or more strings", () => false)
+)
+
 export const callFields = Object.assign(
-  { key: O.text, data: O.anything },
+  { key: O.text, keys, data: O.anything },
   ...stages.map(({ callOptions }) => callOptions)
 ) as CallFields satisfies SameKeys<keyof CallOptions, CallFields>
 
 export const stageNames: ReadonlyArray<StageName> = order.map(({ name }) => name)
 
 /** All of a spec but its name. */
-export const policyFields = { ...stageFields, onDiscard: O.callback<(result: unknown) => unknown>() }
+export const policyFields = {
+  ...stageFields,
+  balance: O.boolean,
+  onDiscard: O.callback<(result: unknown) => unknown>()
+}
 export const specFields = { name: O.text, ...policyFields }
 export const specKind = O.struct(specFields)
 

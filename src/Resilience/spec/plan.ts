@@ -1,6 +1,5 @@
 /** Builds a spec's stages, and folds them into one function. */
 import * as Effect from "effect/Effect"
-import { frameOf } from "../../internal/call/frame.ts"
 import * as O from "../../internal/options/options.ts"
 import type { AnyEffect } from "../../internal/platform/env.ts"
 import type { AnyEngine } from "../../Layer/engine.ts"
@@ -29,7 +28,11 @@ export const planFor = (
   engineOf: (stage: Stage) => AnyEngine
 ): Plan => {
   const refusedFor: BuildContext["refusedFor"] = (call, env) =>
-    Math.max(0, ...steps.map(({ refusesFor }) => refusesFor?.(call, env) ?? 0))
+    Math.min(
+      ...(call.keys ?? [call.key]).map((key) =>
+        Math.max(0, ...steps.map(({ refusesFor }) => refusesFor?.({ ...call, key }, env) ?? 0))
+      )
+    )
   const steps = stages.flatMap((stage): ReadonlyArray<PlannedStage> => {
     const options = spec[stage.name as StageName]
     if (!options) return []
@@ -48,24 +51,24 @@ export const deferred = (run: Run, self: AnyEffect, call: Call): AnyEffect =>
 const around = (outer: Run, inner: Run): Run =>
   inner === bare ? outer : (self, call, fiber) => outer(deferred(inner, self, call), call, fiber)
 
-/** Gives each try the key of the place that it goes to. */
-const routed = (inner: Run): Run =>
-  inner === bare
-    ? bare
-    : (self, call, fiber) =>
-        inner(self, call.route === undefined ? call : { ...call, key: call.route(frameOf(fiber).try.number) }, fiber)
+const routed =
+  (inner: Run): Run =>
+  (self, call, fiber) =>
+    call.route!.run(inner, self, call, fiber)
 
-/** One function that runs every step in order. `report` goes around each try, inside all admission. */
+/** One function that runs every step in order. `report` goes around each try, inside all admission. `isRouted` is for calls with `keys`. */
 export const foldSteps = (
   steps: ReadonlyArray<PlannedStage>,
-  report: (attempt: Run) => Run = (attempt) => attempt
+  report: (attempt: Run) => Run = (attempt) => attempt,
+  isRouted: boolean = false
 ): Run => {
   const nest = (from: number, to: number, innermost: Run): Run =>
     steps.slice(from, to).reduceRight((inner, { run }) => around(run, inner), innermost)
   const firstPerTry = steps.findLastIndex(({ stage }) => stage.wraps === "call") + 1
   const firstInTry = steps.findLastIndex(({ stage }) => stage.wraps !== "try") + 1
   const attempt = report(nest(firstInTry, steps.length, bare))
-  const whole = nest(0, firstPerTry, routed(nest(firstPerTry, firstInTry, attempt)))
+  const admitted = nest(firstPerTry, firstInTry, attempt)
+  const whole = nest(0, firstPerTry, isRouted ? routed(admitted) : admitted)
   return steps.reduce<Run>(
     (inner, { startCall }) =>
       startCall === undefined ? inner : (self, call, fiber) => inner(self, startCall(call), fiber),

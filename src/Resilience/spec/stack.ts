@@ -20,6 +20,8 @@ import type { StatefulStage } from "../stages/stateful.ts"
 import { ledgersFor } from "./ledgers.ts"
 import { type ReadSpec, specKind, stages } from "./options.ts"
 import { deferred, foldSteps, type Plan, planFor, type PlannedStage, type Run } from "./plan.ts"
+import { KeyRoute } from "./routing/route.ts"
+import { Router } from "./routing/router.ts"
 import type { CallOptions, StageName } from "./types.ts"
 
 /** A policy's stages, outermost first, with the options in force. Durations are milliseconds. It is plain JSON. */
@@ -39,7 +41,12 @@ const tracked =
   (self, call, fiber) =>
     call.ledger!.track(deferred(attempt, self, call), fiber)
 
-const runsOf = (steps: ReadonlyArray<PlannedStage>, observed: Observed, hasLedger: boolean): Runs => {
+const runsOf = (
+  steps: ReadonlyArray<PlannedStage>,
+  observed: Observed,
+  hasLedger: boolean,
+  isRouted?: boolean
+): Runs => {
   const noted = (attempt: Run): Run => (hasLedger ? tracked(attempt) : attempt)
   const reported =
     (attempt: Run): Run =>
@@ -48,7 +55,10 @@ const runsOf = (steps: ReadonlyArray<PlannedStage>, observed: Observed, hasLedge
       if (hub === undefined) return attempt(self, call, fiber)
       return observe(deferred(attempt, self, call), fiber, hub, observed, call, frameOf(fiber).try.number)
     }
-  return { quiet: foldSteps(steps, noted), watched: foldSteps(steps, (attempt) => reported(noted(attempt))) }
+  return {
+    quiet: foldSteps(steps, noted, isRouted),
+    watched: foldSteps(steps, (attempt) => reported(noted(attempt)), isRouted)
+  }
 }
 
 const sharedIn = ({ steps }: Plan): string | undefined =>
@@ -67,8 +77,10 @@ export class Stack implements HealthSource {
   private observed!: Observed
   private measured!: Measured
   private closed = false
-  private runs!: Runs
-  private timedRuns: Runs | undefined
+  /** For plain calls, and then, once needed, for those with timeouts of their own, with `keys`, and with both. */
+  private runs!: Array<Runs>
+  /** Made by the first call with `keys`. */
+  private router: Router | undefined
 
   constructor(spec: ReadSpec, path: string = "", store?: StoreService) {
     this.name = spec.name ?? DEFAULT_NAME
@@ -113,12 +125,12 @@ export class Stack implements HealthSource {
     }
     for (const [stage, engine] of this.engines)
       engine.retired = this.closed || !steps.some((step) => step.stage === stage)
-    this.measured = { name, parts: steps.map(({ stage }) => this.engines.get(stage)?.part ?? { stage: stage.name }) }
+    const parts = steps.map(({ stage }) => this.engines.get(stage)?.part ?? { stage: stage.name })
+    this.measured = { name, parts: plan.spec.balance === true ? [...parts, { stage: "balance" }] : parts }
     const whenResult = steps.find((step) => step.whenResult !== undefined)?.whenResult
     this.observed = { name, source: this, whenResult }
     this.newLedger = ledgersFor(plan, name)
-    this.runs = runsOf(steps, this.observed, this.newLedger !== undefined)
-    this.timedRuns = undefined
+    this.runs = [runsOf(steps, this.observed, this.newLedger !== undefined)]
     if (env === undefined) return
     hubOf(env)?.track(env, this.measured)
     hubOf(env)?.emit(env, { _tag: "Reconfigured", name })
@@ -161,12 +173,11 @@ export class Stack implements HealthSource {
 
   report(env: Env): Readonly<Record<string, StageHealth>> {
     if (this.closed) return {}
-    return Object.fromEntries(
-      this.plan.steps.map(({ options, stage }) => [
-        stage.name,
-        this.engines.get(stage)?.health(env, options) ?? { degraded: false, report: { options } }
-      ])
-    )
+    const parts = this.plan.steps.map(({ options, stage }): [string, StageHealth] => [
+      stage.name,
+      this.engines.get(stage)?.health(env, options) ?? { degraded: false, report: { options } }
+    ])
+    return { ...Object.fromEntries(parts), ...(this.router && { balance: this.router.health(env) }) }
   }
 
   close(): void {
@@ -180,19 +191,32 @@ export class Stack implements HealthSource {
     return Effect.onExitPrimitive(this.run(self, { ...call, ledger }, fiber), (exit) => ledger.end(exit))
   }
 
-  private run(self: AnyEffect, call: Call, fiber: AnyFiber): AnyEffect {
+  private run(self: AnyEffect, given: Call, fiber: AnyFiber): AnyEffect {
+    const call = given.keys === undefined ? given : this.withRoute(given, fiber)
     const hub = hubOf(fiber)
-    const { quiet, watched } = call.timeout || call.totalTimeout ? this.withTimeouts() : this.runs
+    const { quiet, watched } = this.runsFor(Boolean(call.timeout || call.totalTimeout), call.route !== undefined)
     if (hub === undefined) return quiet(self, call, fiber)
     hub.track(fiber, this.measured)
     return observe(deferred(watched, self, call), fiber, hub, this.observed, call)
   }
 
+  private withRoute(call: Call, env: Env): Call {
+    if (call.key !== undefined) throw invalid("options.key", call.key, "no key, since each try has one of the keys")
+    return { ...call, route: new KeyRoute((this.router ??= new Router(this.name)), this.plan, call, env) }
+  }
+
+  private runsFor(isTimed: boolean, isRouted: boolean): Runs {
+    return (this.runs[Number(isTimed) + 2 * Number(isRouted)] ??= runsOf(
+      isTimed ? this.withTimeouts() : this.plan.steps,
+      this.observed,
+      this.newLedger !== undefined,
+      isRouted
+    ))
+  }
+
   /** The plan with both timeout stages, for a call that brings a timeout of its own. */
-  private withTimeouts(): Runs {
-    if (this.timedRuns !== undefined) return this.timedRuns
+  private withTimeouts(): ReadonlyArray<PlannedStage> {
     const endless = this.prepare({ timeout: Infinity, totalTimeout: Infinity }).steps
-    const steps = stages.flatMap((stage) => [...this.plan.steps, ...endless].find((step) => step.stage === stage) ?? [])
-    return (this.timedRuns = runsOf(steps, this.observed, this.newLedger !== undefined))
+    return stages.flatMap((stage) => [...this.plan.steps, ...endless].find((step) => step.stage === stage) ?? [])
   }
 }

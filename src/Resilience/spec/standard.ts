@@ -2,6 +2,7 @@ import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { InvalidOptionsError } from "../../Errors.ts"
 import { withData } from "../../internal/call/frame.ts"
+import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
 import type { AnyEffect } from "../../internal/platform/env.ts"
 import { applyPolicy, type Call, isCalledByEffectFn, noCall, takingCalls } from "../policy.ts"
@@ -80,9 +81,11 @@ export const protectWith = (policy: (self: AnyEffect) => AnyEffect): ((self: Any
   const stack = stacks.get(policy)
   if (stack !== undefined) return (self, call) => stack.apply(self, call)
   const apply = (self: AnyEffect, call: Call): AnyEffect => applyPolicy(policy, self, call)
-  return (self, call) =>
-    withData(
+  return (self, call) => {
+    if (call.keys !== undefined) throw invalid("options.keys", call.keys, "a policy that is made from a spec")
+    return withData(
       Effect.suspend(() => withOwnTimeouts(self, call, apply)),
       call.data
     )
+  }
 }

@@ -97,6 +97,8 @@ export interface Spec<A = unknown> {
   /** For each try. */
   readonly timeout?: DurationInput | TimeoutOptions | false | undefined
   readonly chaos?: Omit<ChaosOptions, "name"> | false | undefined
+  /** Picks among a call's `keys` by their load and latency, and ejects those that fail or are slow. Default: in order. */
+  readonly balance?: boolean | undefined
   /** Gets each result that no caller will see, to free what it holds: one that is retried, beaten by a hedge, or too late. */
   readonly onDiscard?: Callback<A, unknown> | undefined
 }
@@ -105,6 +107,8 @@ export interface Spec<A = unknown> {
 export interface CallOptions {
   /** Partitions the breaker, the bulkhead, the rate limiter and the throttle. */
   readonly key?: string | undefined
+  /** In place of `key`: each try picks one of these. Keys that the call has tried, or that are in trouble, come last. */
+  readonly keys?: ReadonlyArray<string> | undefined
   /** The whole identity of the result. Without it, a call is neither cached nor shared. */
   readonly cacheKey?: string | undefined
   /** What to lock. Default: `key`. */
@@ -126,11 +130,11 @@ export interface CallOptions {
 }
 
 /** The stages of a spec. */
-export type StageName = Exclude<keyof Spec, "name" | "onDiscard">
+export type StageName = Exclude<keyof Spec, "name" | "balance" | "onDiscard">
 
 /** Makes an unknown stage, or an unknown option in one, a type error. */
 export type ExactSpec<S> = S & {
-  readonly [K in keyof S]: K extends "name" | "onDiscard" | "fallback" | "timeout" | "totalTimeout"
+  readonly [K in keyof S]: K extends "name" | "balance" | "onDiscard" | "fallback" | "timeout" | "totalTimeout"
     ? unknown
     : K extends keyof Spec
       ? S[K] extends object

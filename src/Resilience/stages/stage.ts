@@ -45,6 +45,8 @@ export interface BuiltStage<C = Call> {
   readonly whenResult?: AnyPredicate | undefined
   /** For how long the stage is certain to refuse the call. */
   readonly refusesFor?: (call: C, env: Env) => number
+  /** Whether the stage would refuse or hold back the call's key now, so that another of its `keys` is better. */
+  readonly bars?: (call: C, env: Env) => boolean
   /** How many tries of one call it may run together. Default: 1. */
   readonly triesAtOnce?: number
   /** Adds state that lasts for one whole call, before any stage has run. */

@@ -66,6 +66,7 @@ export const statefulStage = <const Name extends string, E extends AnyEngine, F 
         options: { ...written, ...settings },
         whenResult: parts.judgesResults === true ? own.whenResult : undefined,
         refusesFor: (call, env) => context.engine().refusesFor(forCall(own, call), env),
+        bars: (call, env) => context.engine().bars(forCall(own, call), env),
         run: (self, call, fiber) => protect((engine ??= context.engine()), self, own, call, fiber)
       }
     }

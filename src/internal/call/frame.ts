@@ -26,6 +26,8 @@ export interface Try {
   readonly earlierError?: unknown
   /** The cause of a rejection of this try: the latest error or bad result that was no rejection. */
   readonly lastFailure?: unknown
+  /** Which of the call's `keys` it goes to. */
+  readonly picked?: { readonly key: string; readonly index: number } | undefined
 }
 
 /** A timeout that has started. */
@@ -232,7 +234,9 @@ export const asTry = <A, E, R>(self: Effect.Effect<A, E, R>, outer: Frame, own: 
     ? self
     : inFrame(
         self,
-        Object.assign(new Frame(outer), { try: { ...own, lastFailure: own.lastFailure ?? outer.try.lastFailure } })
+        Object.assign(new Frame(outer), {
+          try: { ...own, lastFailure: own.lastFailure ?? outer.try.lastFailure, picked: outer.try.picked }
+        })
       )
 
 /** The length of the shortest timeout around `frame`. */

@@ -29,7 +29,7 @@ export class Answer {
   private readonly pending: unknown
   /** Undefined while a promise or an Effect has not been awaited. */
   private verdict: Exit.Exit<boolean> | undefined
-  private listener: (() => void) | undefined
+  private listeners: Array<() => void> | undefined
 
   constructor(predicate: AnyPredicate, outcome: unknown) {
     this.predicate = predicate
@@ -52,14 +52,12 @@ export class Answer {
 
   /** Calls `listener` once the verdict is in, or nobody will wait for it. */
   whenKnown(listener: () => void): void {
-    if (this.verdict === undefined) this.listener = listener
+    if (this.verdict === undefined) (this.listeners ??= []).push(listener)
     else listener()
   }
 
   close(): void {
-    const { listener } = this
-    this.listener = undefined
-    listener?.()
+    this.listeners?.splice(0).forEach((listener) => listener())
   }
 
   /** For a stage that cannot wait. It throws what the predicate threw. `path` names the option. */

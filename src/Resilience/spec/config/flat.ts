@@ -82,7 +82,12 @@ const place = (
     if (option._tag === "Dictionary" && option.item._tag === "Struct") {
       // The policy's name is the words before the first stage: USER_SEARCH_RETRY_RETRIES sets retry.retries of user_search.
       const { fields } = option.item
-      const end = words.findIndex((_, index) => index > 0 && fieldAt(fields, words.slice(index)) !== undefined)
+      const startsOption = (index: number): boolean => {
+        const [name, length] = fieldAt(fields, words.slice(index)) ?? []
+        // A switch can only be the last word, so LOAD_BALANCE_RETRY is about load_balance.
+        return name !== undefined && (fields[name]!.shape._tag !== "Boolean" || index + length! === words.length)
+      }
+      const end = words.findIndex((_, index) => index > 0 && startsOption(index))
       return within(nameFrom(words.slice(0, Math.max(1, end))), option.item, Math.max(1, end))
     }
   }

@@ -7,7 +7,6 @@ import { guarded } from "../../../internal/call/guarded.ts"
 import { ranIn } from "../../../internal/call/measured.ts"
 import { errorOf, failureOf, isRejection } from "../../../internal/call/outcome.ts"
 import { judging } from "../../../internal/call/predicates.ts"
-import { retryAfterOf } from "../../../internal/options/duration.ts"
 import * as O from "../../../internal/options/options.ts"
 import type { AnyEffect, AnyFiber } from "../../../internal/platform/env.ts"
 import { spawnChild } from "../../../internal/platform/fibers.ts"
@@ -15,7 +14,7 @@ import { setDeadline } from "../../../internal/time/stalls.ts"
 import { EPSILON, nowOf } from "../../../internal/time/time.ts"
 import type { Cancellable } from "../../../internal/time/timers.ts"
 import { hubOf } from "../../../Telemetry/hub.ts"
-import type { Call } from "../../policy.ts"
+import { type Call, waitAskedBy } from "../../policy.ts"
 import { budgetFor, type BudgetUser } from "../budget/index.ts"
 import type { StageState } from "../stageState.ts"
 import type { HedgeSettings } from "./options.ts"
@@ -123,19 +122,21 @@ export class Hedger {
 
     const hedge = (): void => {
       timer?.cancel()
-      if (left > 0 && this.budget?.spend(fiber, key) === false) left = 0
+      const { isUntried = false, wait = 0 } = (left > 0 && call.route?.next(fiber)) || {}
+      // A try on another key adds nothing to the load of the keys before.
+      if (wait > 0 || (left > 0 && !isUntried && this.budget?.spend(fiber, key) === false)) left = 0
       if (left === 0) return
       left--
       launch(true)
     }
 
-    /** With routes, the next try has queues of its own, and so need not wait for this one's. */
+    /** A try on another key has queues of its own, and so need not wait for this one's. */
     const hedgeIfDue = (): void => {
       timer?.cancel()
-      const ran = ranIn(latest, latest.start, nowOf(fiber))
+      const isElsewhere = call.route?.next(fiber).isUntried === true
+      const ran = isElsewhere ? nowOf(fiber) - latest.start : ranIn(latest, latest.start, nowOf(fiber))
       const rest = latencies?.restOf(delay, ran) ?? delay - ran
-      if (call.route !== undefined || (rest <= EPSILON && !latest.isWaiting)) return hedge()
-      if (!latest.isWaiting) return dueIn(rest)
+      if (isElsewhere || !latest.isWaiting) return rest <= EPSILON ? hedge() : dueIn(rest)
       const frame = latest
       // The try is in the middle of a step, and goes on first.
       frame.onWaitEnd = () => void Promise.resolve().then(() => latest === frame && post("due"))
@@ -171,7 +172,7 @@ export class Hedger {
         // What the dependency said tells the caller more than our own refusal of a hedge.
         if (best === undefined || !isRejection(outcome)) best = exit
         if (Exit.isFailure(best)) outer.noteRepeated(errorOf(best))
-        if (!mayFollow(call, outcome, retryAfterOf(outcome, options.retryAfter))) left = 0
+        if (!mayFollow(call, outcome, waitAskedBy(outcome, call, options.retryAfter))) left = 0
         hedge()
       }
       if (running.size === 0) return best!

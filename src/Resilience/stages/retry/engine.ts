@@ -4,7 +4,6 @@ import { asTry, firstTry, type Frame, outerFrame, type Try } from "../../../inte
 import { failureOf, isRejection, STREAM_ENDED } from "../../../internal/call/outcome.ts"
 import { answerOf, checked } from "../../../internal/call/predicates.ts"
 import { ownWait, pause } from "../../../internal/call/waits.ts"
-import { retryAfterOf } from "../../../internal/options/duration.ts"
 import type { AnyEffect, AnyFiber } from "../../../internal/platform/env.ts"
 import { RetryError } from "../../../internal/text/retryError.ts"
 import { randomOf } from "../../../internal/time/random.ts"
@@ -12,7 +11,7 @@ import { nowOf } from "../../../internal/time/time.ts"
 import { type Hub, hubOf } from "../../../Telemetry/hub.ts"
 import { observe, type Observed } from "../../../Telemetry/observe.ts"
 import { ThrowsAreFailures, withCallContext } from "../../callContext.ts"
-import type { Call } from "../../policy.ts"
+import { type Call, waitAskedBy } from "../../policy.ts"
 import { budgetFor, type BudgetUser } from "../budget/index.ts"
 import type { BuildContext } from "../stage.ts"
 import type { StageState } from "../stageState.ts"
@@ -111,6 +110,8 @@ export class Retrier {
       isChosen && !checked(unless, "retry.unless", call.ledger)?.(error) && call.mayRepeat?.(error) !== false
         ? this.again(progress, error, error, done)
         : done
+    // Our own refusal of one key says nothing of the others.
+    if (isRejection(error) && call.route?.next(fiber).isUntried === true) return decide(true)
     if (when === undefined) return decide(!isFinalRejection(error))
     // A timeout that fires while the answer is awaited has this error as its cause.
     frame.noteRepeated(error)
@@ -130,7 +131,7 @@ export class Retrier {
       hubOf(fiber)?.emit(fiber, { _tag: "RetryGaveUp", name, key, attempts, reason, error })
       return done
     }
-    const hint = retryAfterOf(outcome, options.retryAfter) ?? 0
+    const hint = call.route?.next(fiber).wait ?? waitAskedBy(outcome, call, options.retryAfter)
     const reason = reasonToGiveUp(attempts, hint, options)
     if (reason !== undefined) return giveUp(reason)
     const backoff = (progress.backoff ??= new BackoffRun(options.backoff))
@@ -139,8 +140,8 @@ export class Retrier {
       const draw = hint > 0 && backoff.hasJitter ? randomOf(fiber) : 0
       const delayMs = delayBefore(backoffMs, hint, frame.deadline - nowOf(fiber), draw)
       if (delayMs === undefined) return giveUp("deadline")
-      // A try that would be refused after the wait is refused now. With routes, the next try has another key.
-      const isDoomed = !isRejection(error) && !call.route && (this.around.refusedFor?.(call, fiber) ?? 0) > delayMs
+      // A try that would be refused after the wait is refused now.
+      const isDoomed = !isRejection(error) && (this.around.refusedFor?.(call, fiber) ?? 0) > delayMs
       if (!isDoomed && this.budget?.spend(fiber, key) === false) return giveUp("budget")
       return this.retry(progress, outcome, error, isDoomed ? undefined : delayMs)
     })
