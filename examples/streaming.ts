@@ -4,6 +4,7 @@ import type { ServerResponse } from "node:http"
 import { json } from "node:stream/consumers"
 import { setTimeout as sleep } from "node:timers/promises"
 import { Resilience } from "effect-resilience"
+import { isTransient, retryAfterOf } from "effect-resilience/fetch"
 import OpenAI from "openai"
 import { serve } from "./serve.ts"
 
@@ -36,18 +37,16 @@ const answer = async (response: ServerResponse, [question, begun]: Messages, isT
 }
 
 const providers = [await provider(true), await provider(false)]
-const sdks = providers.map(({ url }) => new OpenAI({ baseURL: url, apiKey: "local", maxRetries: 0 }))
+const sdkOf = ({ url }: { url: string }): OpenAI => new OpenAI({ baseURL: url, apiKey: "local", maxRetries: 0 })
+const sdks = { first: sdkOf(providers[0]!), second: sdkOf(providers[1]!) }
 
 const model = Resilience.toPromise(
   {
     name: "model",
     timeout: "2s",
-    retry: {
-      retries: 2,
-      retryAfter: (error) =>
-        error instanceof OpenAI.APIError ? Number(error.headers?.get("retry-after-ms") ?? 0) : undefined
-    },
-    bulkhead: { concurrency: 2, queue: 10 },
+    retry: { retries: 2, when: isTransient, retryAfter: retryAfterOf },
+    circuitBreaker: { when: isTransient },
+    bulkhead: { concurrency: 5, queue: 10 },
     rateLimit: {
       limits: [
         { limit: 20, per: "1 min", algorithm: "sliding-window" },
@@ -64,15 +63,14 @@ const model = Resilience.toPromise(
 
 /** Each item carries the text so far, so that a new try can ask for only the rest. */
 const ask = (question: string): AsyncIterable<{ word: string; text: string }> =>
-  model.stream<{ word: string; text: string }>(
-    async function* ({ attempt, last, reportCost, signal }) {
+  model.stream<{ word: string; text: string }, keyof typeof sdks>(
+    async function* ({ key, last, reportCost, signal }) {
       let text = last?.text ?? ""
       const messages: Messages = [
         { role: "user", content: question },
         ...(text === "" ? [] : [{ role: "assistant", content: text } as const])
       ]
-      const sdk = sdks[(attempt - 1) % sdks.length]!
-      const chunks = await sdk.chat.completions.create(
+      const chunks = await sdks[key].chat.completions.create(
         { model: "any", messages, stream: true, stream_options: { include_usage: true } },
         { signal }
       )
@@ -82,7 +80,7 @@ const ask = (question: string): AsyncIterable<{ word: string; text: string }> =>
         if (word) yield { word, text: (text += `${word} `) }
       }
     },
-    { cost: { tokens: 200 }, idleTimeout: "1.5s", resume: true, data: question }
+    { keys: ["first", "second"], cost: { tokens: 200 }, idleTimeout: "1.5s", resume: true, data: question }
   )
 
 await Promise.all(
@@ -94,8 +92,11 @@ await Promise.all(
 )
 
 // Five answers reported their true cost, and the three tries that failed keep their estimate.
-const [requests, tokens] = (await model.rateLimiter.state()).limits.map(({ limit, remaining }) => limit - remaining)
+const quotas = await Promise.all(Object.keys(sdks).map((key) => model.rateLimiter.state({ key })))
+const [requests, tokens] = [0, 1].map((index) =>
+  quotas.reduce((sum, { limits }) => sum + limits[index]!.limit - limits[index]!.remaining, 0)
+)
 console.log(`${requests} requests and ${tokens} tokens were charged`)
 assert.deepEqual([requests, tokens], [8, (4 * 5 + 3) * TOKENS_PER_WORD + 3 * 200])
-assert.equal((await model.bulkhead.state()).running, 0)
+for (const key of Object.keys(sdks)) assert.equal((await model.bulkhead.state({ key })).running, 0)
 for (const { close } of providers) close()

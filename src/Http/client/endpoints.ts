@@ -14,13 +14,7 @@ export type Endpoint =
 /** By name, in lower case. `null` removes the header. */
 export type HeaderChanges = ReadonlyArray<readonly [name: string, value: string | null]>
 
-/** Where one try goes. */
-export interface EndpointTry {
-  readonly url: string
-  readonly headers: HeaderChanges
-}
-
-export interface Route {
+export interface Destination {
   /** Without a slash at the end. It is also the key of the endpoint's circuit. */
   readonly base: string
   readonly weight: number | undefined
@@ -46,7 +40,7 @@ const headers: O.Kind<HeaderChanges> = {
 
 const endpointsKind = O.list(O.either(O.isRecord, O.struct({ url: O.text, weight: O.amount(0), headers }), O.text))
 
-export const routesOf = (endpoints: unknown): ReadonlyArray<Route> => {
+export const routesOf = (endpoints: unknown): ReadonlyArray<Destination> => {
   const routes = endpointsKind.read(endpoints, "endpoints").map((endpoint, index) => {
     const { url = "", ...rest } = typeof endpoint === "string" ? { url: endpoint } : endpoint
     const parsed = URL.canParse(url) ? new URL(url) : undefined
@@ -68,27 +62,11 @@ export const routesOf = (endpoints: unknown): ReadonlyArray<Route> => {
 }
 
 /** The part of `url` to put after each endpoint. Undefined for a URL that is not theirs, which must not be sent to them. */
-export const pathWithin = (routes: ReadonlyArray<Route>, url: string): string | undefined => {
+export const pathWithin = (routes: ReadonlyArray<Destination>, url: string): string | undefined => {
   if (url.startsWith("/")) return url
   const href = URL.canParse(url) ? new URL(url).href : url
   const bases = routes
     .map(({ base }) => base)
     .filter((base) => href.startsWith(base) && /^(?:[/?#]|$)/.test(href.slice(base.length)))
   return bases.length === 0 ? undefined : href.slice(Math.max(...bases.map((base) => base.length)))
-}
-
-/** The order of one request's tries. Endpoints that would refuse it come last. */
-export const orderOf = (
-  routes: ReadonlyArray<Route>,
-  random: () => number,
-  refuses: (base: string) => boolean
-): ReadonlyArray<Route> => {
-  const weighted = routes.some(({ weight }) => weight !== undefined)
-  // The earliest of exponential draws is each endpoint's in proportion to its weight.
-  const ranked = routes.map((route, index) => {
-    const { base, weight = 1 } = route
-    const rank = !weighted ? index : weight === 0 ? Number.MAX_VALUE : -Math.log(1 - random()) / weight
-    return { route, rank, refuses: Number(refuses(base)) }
-  })
-  return ranked.sort((a, b) => a.refuses - b.refuses || a.rank - b.rank).map(({ route }) => route)
 }

@@ -2,21 +2,32 @@ import { withEnv } from "../../internal/platform/env.ts"
 import * as O from "../../internal/options/options.ts"
 import { uniqueId } from "../../internal/time/random.ts"
 import { slot } from "../../internal/platform/slot.ts"
-import { type AttemptContext, attemptOf } from "../../Resilience/client/attempt.ts"
+import { attemptOf } from "../../Resilience/client/attempt.ts"
 import { lifecycleOf, promisedControls, runnerFor } from "../../Resilience/client/controls.ts"
 import { clientFields, type ClientOptions } from "../../Resilience/client/runner.ts"
 import type { SpecClient } from "../../Resilience/client/types.ts"
-import { type Endpoint, type EndpointTry, type HeaderChanges, pathWithin, type Route, routesOf } from "./endpoints.ts"
+import { deliver } from "./delivery.ts"
+import { type Destination, type Endpoint, pathWithin, routesOf } from "./endpoints.ts"
 import { Exchange } from "./exchange.ts"
-import { isRequest, parseUrl, prepare, redirected } from "./fetchRequest.ts"
-import { abortBodyAfter, adapter, noteTry, withBody } from "./fetchResponse.ts"
-import { type HttpSpec, type RequestOptions, requestOptions } from "./preset.ts"
+import { parseUrl, prepare } from "./fetchRequest.ts"
+import { abortBodyAfter, adapter, withBody } from "./fetchResponse.ts"
+import { FetchTries } from "./fetchTries.ts"
+import { type HttpSpec, type InterceptContext, type RequestOptions, requestOptions } from "./preset.ts"
 import { IDEMPOTENCY_KEY } from "./rules.ts"
 
-export type { Endpoint, RequestOptions }
+export type { Endpoint, InterceptContext, RequestOptions }
+export { isTransient, retryAfterOf } from "./sdkErrors.ts"
 
 /** Changes to a `fetch` preset. Its `whenResult` predicates are given the `Response`. */
-export type FetchSpec = HttpSpec<Response>
+export interface FetchSpec extends HttpSpec<Response> {
+  /** Makes each try, as to sign it afresh. It is given a `Request` of its own, and gives the response. */
+  readonly intercept?:
+    | ((
+        request: Request,
+        context: InterceptContext<(request: Request) => Promise<Response>>
+      ) => Response | PromiseLike<Response>)
+    | undefined
+}
 
 /** The second argument of `resilientFetch`. */
 export interface FetchOptions extends ClientOptions {
@@ -53,76 +64,60 @@ const fetchOptions = O.struct({ ...clientFields, fetch: O.callback<typeof fetch>
 /** Keeps each Request alive as long as its response's body: once it is collected, its signal no longer aborts. */
 const requests = /* @__PURE__ */ slot<object, unknown>()
 
-const changed = (headers: Headers, changes: HeaderChanges): Headers => {
-  const copy = new Headers(headers)
-  for (const [name, value] of changes) {
-    if (value === null) copy.delete(name)
-    else copy.set(name, value)
-  }
-  return copy
-}
-
-const make = (spec: unknown, options: unknown, routes: ReadonlyArray<Route> | undefined): ResilientFetch => {
+const make = (spec: unknown, options: unknown, routes: ReadonlyArray<Destination> | undefined): ResilientFetch => {
   const { fetch: custom, ...given } = fetchOptions.read(options ?? {}, "options")
   // Taken now, so that the wrapper itself can be installed as the global fetch.
-  const send = custom ?? globalThis.fetch
+  const transport = { send: custom ?? globalThis.fetch, isCustom: custom !== undefined }
   const exchange = new Exchange(adapter, spec, routes)
   const { stack } = exchange
   const runner = runnerFor([stack], given)
 
   const wrapper = async (first: RequestInfo | URL, own?: RequestInit): Promise<Response> => {
-    const { init, input, method, oneShot, options: chosen, reading, signal, url } = prepare(first, own)
-    if (reading !== undefined) await reading
+    const prepared = prepare(first, own)
+    const { init, method, signal, url } = prepared
+    const options = prepared.options === undefined ? undefined : requestOptions.read(prepared.options, "resilience")
     // A framework's own fetch may understand a relative URL.
     const target =
       (routes && pathWithin(routes, url)) ??
       (custom !== undefined && /^\/(?![/\\])/.test(url) ? undefined : parseUrl(url))
     if (exchange.needsKey(method, init.headers.has(IDEMPOTENCY_KEY)))
       init.headers.set(IDEMPOTENCY_KEY, `"${uniqueId()}"`)
-
-    const attempt = async (endpoint: EndpointTry | undefined, context: AttemptContext): Promise<Response> => {
-      const each = {
-        ...init,
-        signal: context.signal,
-        ...(endpoint && { headers: changed(init.headers, endpoint.headers) })
-      }
-      try {
-        const response = await (endpoint === undefined
-          ? send(input, each)
-          : send(endpoint.url, isRequest(input) ? redirected(input, each) : each))
-        noteTry(response, context)
-        return response
-      } catch (error) {
-        noteTry(error, context)
-        throw error
-      }
+    const hasIdempotencyKey = Boolean(init.headers.get(IDEMPOTENCY_KEY))
+    const tries = new FetchTries(prepared, transport, exchange.settings.intercept)
+    if (prepared.carrier !== undefined) {
+      const isRepeated = exchange.mayRepeat({ hasIdempotencyKey, method, oneShot: false }, options)
+      await tries.readBody(prepared.carrier, { isRepeated, isRouted: typeof target === "string" })
     }
     let giveEarly: ((response: Response | Promise<Response>) => void) | undefined
-    const answer = exchange.send({
+    const answer = deliver(exchange, {
       open: (response, body) => {
         giveEarly?.(withBody(response, body))
         // The call must not keep the response alive, or one that is dropped would never be let go.
         giveEarly = undefined
       },
-      options: chosen === undefined ? undefined : requestOptions.read(chosen, "resilience"),
+      options,
       method,
-      hasIdempotencyKey: Boolean(init.headers.get(IDEMPOTENCY_KEY)),
-      oneShot,
+      hasIdempotencyKey,
+      oneShot: tries.oneShot,
       target,
-      send: (endpoint) => attemptOf((context) => attempt(endpoint, context)),
+      send: (changes, onAnswer) => attemptOf((context) => tries.send(changes, context, onAnswer)),
       keep: (response, timeLeft) => {
         if (!response.body) return
         requests.set(response.body, [first, own, signal])
         if (timeLeft < Infinity) abortBodyAfter(response, timeLeft, stack.name)
       }
     })
-    if (exchange.settings.idleTimeout === undefined) return (await runner.run(answer, signal)) as Response
-    return new Promise((resolve) => {
-      giveEarly = resolve
-      const running = runner.run(answer, signal) as Promise<Response>
-      const ended = (): void => giveEarly?.(running)
-      running.then(ended, ended)
-    })
+    try {
+      if (exchange.settings.idleTimeout === undefined) return (await runner.run(answer, signal)) as Response
+      return await new Promise((resolve) => {
+        giveEarly = resolve
+        const running = runner.run(answer, signal) as Promise<Response>
+        const ended = (): void => giveEarly?.(running)
+        running.then(ended, ended)
+      })
+    } finally {
+      tries.close()
+    }
   }
 
   return Object.assign(

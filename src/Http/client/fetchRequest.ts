@@ -1,4 +1,5 @@
 /** Reads `fetch`'s arguments once, into something that can be sent many times. */
+import { hasBody, takeBody } from "./requestBody.ts"
 
 export interface PreparedRequest {
   /** What to pass on in place of the first argument, which the caller may change. */
@@ -9,8 +10,8 @@ export interface PreparedRequest {
   readonly init: RequestInit & { readonly headers: Headers }
   readonly method: string
   readonly oneShot: boolean
-  /** A Request's body, which `init` gets once it has been read. */
-  readonly reading: Promise<unknown> | undefined
+  /** Holds the body of a Request, unless that is a stream. */
+  readonly carrier: Request | undefined
 }
 
 export const isRequest = (input: unknown): input is Request =>
@@ -30,44 +31,6 @@ const replayable = (body: BodyInit): BodyInit | undefined => {
   body.forEach((value, name) => form.append(name, value))
   return form
 }
-
-/**
- * A Request does not say whether its body is a stream. But the Fetch standard has the constructor refuse a stream in
- * "no-cors" mode, before it touches the body, and take any other.
- */
-const withoutStream = (request: Request): Request | undefined => {
-  try {
-    return new Request(request, { method: "POST", mode: "no-cors", redirect: "follow", signal: null })
-  } catch {
-    return undefined
-  }
-}
-
-let refusesStreams: boolean | undefined
-
-const tellsStreams = (): boolean => {
-  try {
-    refusesStreams ??=
-      withoutStream(
-        new Request("http://localhost/", { method: "POST", body: new ReadableStream(), duplex: "half" } as RequestInit)
-      ) === undefined
-  } catch {
-    // Where a Request cannot hold a stream, none does.
-    refusesStreams = true
-  }
-  return refusesStreams
-}
-
-/** On Deno, a look at a Request's body turns it into a stream, which is then sent with no length. So a copy is looked at. */
-const hasBody = (request: Request): boolean => {
-  if (tellsStreams() || request.bodyUsed) return request.body !== null
-  const { body } = request.clone()
-  void body?.cancel?.().catch(() => {})
-  return body !== null
-}
-
-const bytesOf = (request: Request): Promise<ArrayBuffer> | undefined =>
-  tellsStreams() ? withoutStream(request)?.arrayBuffer() : undefined
 
 const headersOf = (given: HeadersInit | undefined): Headers => {
   try {
@@ -127,25 +90,24 @@ export const prepare = (input: RequestInfo | URL, own: RequestInit | undefined):
     headers: headersOf(given.headers === undefined ? request?.headers : given.headers)
   }
   let oneShot = false
-  let reading: Promise<unknown> | undefined
+  let carrier: Request | undefined
   if (given.body !== undefined && given.body !== null) {
     const body = replayable(given.body)
     if (body === undefined) oneShot = true
     else init.body = body
   } else if (request !== undefined && !/^(?:GET|HEAD)$/i.test(request.method) && hasBody(request)) {
-    // Node 20 cannot send a buffer again after a redirect, but it can a Blob.
-    reading = bytesOf(request)?.then((bytes) => (init.body = new Blob([bytes])))
-    oneShot = reading === undefined
+    carrier = takeBody(request)
+    oneShot = carrier === undefined
   }
   const method = String(given.method === undefined ? (request?.method ?? "GET") : given.method)
   const copy = request ?? (input instanceof URL ? new URL(url) : url)
-  return { input: copy, url, signal, options, init, method, oneShot, reading }
+  return { input: copy, url, signal, options, init, method, oneShot, carrier }
 }
 
 const referrerOf = ({ referrer, referrerPolicy }: Request): RequestInit => ({ referrer, referrerPolicy })
 
-/** The same request, for another URL. */
-export const redirected = (request: Request, init: RequestInit): RequestInit => {
+/** A Request's options, with `init` laid over them. */
+export const asInit = (request: Request, init: RequestInit): RequestInit => {
   const { body, cache, credentials, integrity, keepalive, method, mode, redirect } = request
   const stream = init.body === undefined && body !== null ? { body, duplex: "half" } : undefined
   const own = Object.fromEntries(Object.entries(init).filter(([, value]) => value !== undefined))

@@ -6,7 +6,7 @@ import { Attempt, type AttemptContext } from "../../Resilience/client/attempt.ts
 import { promisedSource } from "../../Resilience/stream/source.ts"
 import type { ResponseAdapter } from "./exchange.ts"
 
-const isResponse = (value: unknown): value is Response =>
+export const isResponse = (value: unknown): value is Response =>
   typeof (value as Response | undefined)?.headers?.get === "function" && !(value instanceof Error)
 
 /** The try that each response came from. Its signal is the one that the transport has. */
@@ -18,34 +18,49 @@ interface NodeBody {
   destroy(): unknown
 }
 
+/** Frees the connection of a response that nobody will read. */
+export const release = (response: Response): void => {
+  const body = response.body as Partial<ReadableStream & NodeBody> | null
+  if (typeof body?.destroy !== "function") return void (async () => body?.cancel?.())().catch(() => {})
+  // Such a body may be only a pipe from the socket, which the signal closes.
+  body.on?.("error", () => {})
+  abort(response, undefined)
+  body.destroy()
+}
+
 export const adapter: ResponseAdapter<Response> = {
-  // A custom fetch may throw for a bad status, with the response in the error.
-  responseIn: (outcome) =>
-    [outcome, (outcome as { readonly response?: unknown } | undefined)?.response].find(isResponse),
-  header: (response, name) => response.headers.get(name) ?? undefined,
-  release: (response) => {
-    const body = response.body as Partial<ReadableStream & NodeBody> | null
-    if (typeof body?.destroy !== "function") return void (async () => body?.cancel?.())().catch(() => {})
-    // Such a body may be only a pipe from the socket, which the signal closes.
-    body.on?.("error", () => {})
-    abort(response, undefined)
-    body.destroy()
+  responseIn: (outcome) => {
+    // A custom fetch may throw for a bad status, with the response in the error.
+    const found = isResponse(outcome) ? outcome : (outcome as { readonly response?: unknown } | undefined)?.response
+    return isResponse(found) ? found : undefined
   },
+  header: (response, name) => response.headers.get(name) ?? undefined,
+  isRedirected: (response) => response.redirected,
+  release,
   body: (response) =>
     response.body === null || response.body === undefined
       ? undefined
       : promisedSource(() => ({ open: () => response.body, abort: (reason) => abort(response, reason) }))
 }
 
+/** Gives a response, and its clones, what its constructor cannot. */
+export const overriding = (response: Response, fields: Partial<Response>): Response => {
+  const original = response.clone.bind(response)
+  for (const [name, value] of Object.entries({ ...fields, clone: () => overriding(original(), fields) }))
+    Object.defineProperty(response, name, { value, configurable: true })
+  return response
+}
+
 /** The same response, but for its body. */
 export const withBody = (response: Response, body: ReadableStream<Uint8Array>): Response => {
-  const like = (copy: Response): Response => {
-    const { headers, redirected, statusText, type, url } = response
-    const own = { headers, redirected, statusText, type, url, clone: () => like(Response.prototype.clone.call(copy)) }
-    for (const [name, value] of Object.entries(own)) Object.defineProperty(copy, name, { value, configurable: true })
-    return copy
-  }
-  return like(new Response(body, { status: response.status, headers: [...response.headers] }))
+  const { headers, redirected, status, statusText, type, url } = response
+  return overriding(new Response(body, { status, headers: [...headers] }), {
+    headers,
+    redirected,
+    statusText,
+    type,
+    url
+  })
 }
 
 export const noteTry = (outcome: unknown, attempt: AttemptContext): void => {

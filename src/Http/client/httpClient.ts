@@ -3,28 +3,51 @@ import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
+import * as FetchHttpClient from "effect/http/FetchHttpClient"
 import * as HttpClient from "effect/http/HttpClient"
 import * as HttpClientError from "effect/http/HttpClientError"
 import * as HttpClientRequest from "effect/http/HttpClientRequest"
 import * as HttpClientResponse from "effect/http/HttpClientResponse"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
+import { invalid } from "../../internal/options/invalid.ts"
 import { type AnyEffect, type AnyFiber, withEnv } from "../../internal/platform/env.ts"
 import { spawn } from "../../internal/platform/fibers.ts"
 import { uniqueId } from "../../internal/time/random.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import type { Exact } from "../../Layer/service.ts"
+import { Attempt } from "../../Resilience/client/attempt.ts"
 import type { Behind } from "../../Resilience/spec/types.ts"
 import { streamSource } from "../../Resilience/stream/effect.ts"
-import { type Endpoint, type EndpointTry, pathWithin, type Route, routesOf } from "./endpoints.ts"
-import { Exchange, type Outgoing, type ResponseAdapter } from "./exchange.ts"
-import { type HttpSpec, type ReadOptions, type RequestOptions, requestOptions } from "./preset.ts"
+import { deliver, type Outgoing, type TryChanges } from "./delivery.ts"
+import { type Destination, type Endpoint, pathWithin, routesOf } from "./endpoints.ts"
+import { Exchange, type ResponseAdapter } from "./exchange.ts"
+import {
+  type HttpSpec,
+  type InterceptContext,
+  interceptContext,
+  type ReadOptions,
+  type RequestOptions,
+  requestOptions
+} from "./preset.ts"
+import { confining } from "./redirects.ts"
 import { IDEMPOTENCY_KEY } from "./rules.ts"
 
+type Request = HttpClientRequest.HttpClientRequest
 type Response = HttpClientResponse.HttpClientResponse
 
 /** Changes to an `HttpClient` preset. Its `whenResult` predicates are given the `HttpClientResponse`. */
-export type HttpClientSpec = HttpSpec<Response>
+export interface HttpClientSpec extends HttpSpec<Response> {
+  /** Makes each try, as to sign it afresh. It may fail only as `send` does. */
+  readonly intercept?:
+    | (<E, R>(
+        request: Request,
+        context: InterceptContext<(request: Request) => Effect.Effect<Response, E, R>>
+      ) => Effect.Effect<Response, E, R>)
+    | undefined
+}
+
+type AnyClient = HttpClient.HttpClient.With<unknown, unknown>
 
 type Preset = {
   readonly totalTimeout: number
@@ -32,7 +55,9 @@ type Preset = {
   readonly circuitBreaker: true
   readonly bulkhead: {}
 }
-type Paused<S> = S extends { readonly pauseOn429: true } ? { readonly rateLimit: {} } : {}
+type Paused<S> = S extends { readonly pauseOn429: true } | { readonly followQuota: true }
+  ? { readonly rateLimit: {} }
+  : {}
 type Effective<S> = Omit<Preset & Paused<S>, keyof S> & S
 
 /** Protects a client. Each client that it is applied to gets state of its own. */
@@ -49,10 +74,11 @@ const adapter: ResponseAdapter<Response> = {
       : undefined
   },
   header: (response, name) => response.headers[name],
+  isRedirected: (response, url) =>
+    url === undefined || response.url === url.href.replace(/#.*/, "") ? undefined : true,
   // A response has no way to close it, but a reader that is interrupted aborts its request.
   release: (response, env) => spawn(env.context, response.arrayBuffer).interruptUnsafe(),
   body: (response) => {
-    if ([204, 205, 304].includes(response.status)) return undefined
     const release = Effect.addFinalizer(() => withEnv((env) => adapter.release(response, env)))
     const chunks = Effect.andThen(
       release,
@@ -122,17 +148,27 @@ export const withRequestOptions = (
 ): (<A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A, E, R>) =>
   Effect.provideService(CurrentOptions, requestOptions.read(options, "resilience"))
 
-const sentTo = (
-  request: HttpClientRequest.HttpClientRequest,
-  { headers, url }: EndpointTry
-): HttpClientRequest.HttpClientRequest =>
+const changed = (request: Request, { headers, url }: TryChanges): Request =>
   headers.reduce(
-    (changed, [name, value]) =>
-      value === null
-        ? HttpClientRequest.removeHeader(changed, name)
-        : HttpClientRequest.setHeader(changed, name, value),
-    HttpClientRequest.setUrl(request, url)
+    (each, [name, value]) =>
+      value === null ? HttpClientRequest.removeHeader(each, name) : HttpClientRequest.setHeader(each, name, value),
+    url === undefined ? request : HttpClientRequest.setUrl(request, url)
   )
+
+/** Sends a request once. `FetchHttpClient` would follow a redirect with every header, so its `fetch` is wrapped. */
+const sendOnce = (client: AnyClient, request: Request, confined: TryChanges["confined"]): AnyEffect => {
+  if (confined.length === 0) return client.postprocess(Effect.succeed(request))
+  // Only the request's own Effect runs with the services that the client's layer was given.
+  const confine = Effect.withFiber((fiber) => {
+    const send = confining(fiber.getRef(FetchHttpClient.Fetch), confined)
+    fiber.setContext(Context.add(fiber.context, FetchHttpClient.Fetch, send))
+    return Effect.succeed(request)
+  })
+  return Effect.withFiber((fiber) => {
+    const { context } = fiber
+    return Effect.onExitPrimitive(client.postprocess(confine), () => void fiber.setContext(context))
+  })
+}
 
 /** Runs a streaming call in a fiber of its own, and waits only for its response. */
 const untilOpen = (call: (open: Outgoing<Response>["open"]) => AnyEffect): AnyEffect =>
@@ -142,8 +178,10 @@ const untilOpen = (call: (open: Outgoing<Response>["open"]) => AnyEffect): AnyEf
       const stop = Effect.suspend(() => Fiber.interrupt(running))
       const running: AnyFiber = spawn(
         context,
-        call(({ headers, request, status }, body) => {
+        call(({ cookies, headers, remoteAddress, request, status, url }, body) => {
           const response = HttpClientResponse.fromWeb(request, new Response(body, { status, headers }))
+          for (const [name, value] of Object.entries({ cookies, headers, remoteAddress, url }))
+            Object.defineProperty(response, name, { value, configurable: true })
           resume(
             Effect.succeed(
               changeReaders(
@@ -169,24 +207,34 @@ const isReplayable = (body: unknown): boolean =>
   ArrayBuffer.isView(body) ||
   [ArrayBuffer, Blob, FormData, URLSearchParams].some((type) => body instanceof type)
 
-const make = <S>(spec: unknown, routes: ReadonlyArray<Route> | undefined): ClientTransform<S> => {
+const make = <S>(spec: unknown, routes: ReadonlyArray<Destination> | undefined): ClientTransform<S> => {
   // Made once now, so that bad options fail where they are written.
   new Exchange(adapter, spec, routes).stack.close()
-  return ((client: HttpClient.HttpClient.With<unknown, unknown>) => {
+  return ((client: AnyClient) => {
     const exchange = new Exchange(adapter, spec, routes)
     const send = (original: HttpClientRequest.HttpClientRequest): Effect.Effect<Response, unknown, unknown> => {
       const request = exchange.needsKey(original.method, IDEMPOTENCY_KEY in original.headers)
         ? HttpClientRequest.setHeader(original, IDEMPOTENCY_KEY, `"${uniqueId()}"`)
         : original
       const outgoing = (options: ReadOptions | undefined, open: Outgoing<Response>["open"]): AnyEffect =>
-        exchange.send({
+        deliver(exchange, {
           options,
           method: request.method,
           hasIdempotencyKey: Boolean(request.headers[IDEMPOTENCY_KEY]),
           oneShot: isOneShot(request),
           target:
             (routes && pathWithin(routes, request.url)) ?? Option.getOrUndefined(HttpClientRequest.toUrl(request)),
-          send: (endpoint) => client.postprocess(Effect.succeed(endpoint ? sentTo(request, endpoint) : request)),
+          send: (changes, onAnswer) => {
+            const [{ intercept }, own] = [exchange.settings, changed(request, changes)]
+            if (intercept === undefined) return sendOnce(client, own, changes.confined)
+            const sendOwn = (each: Request): AnyEffect =>
+              Effect.tap(sendOnce(client, each, changes.confined), () => Effect.sync(onAnswer))
+            return Effect.withFiber((fiber) => {
+              const response = intercept(own, interceptContext(sendOwn, new Attempt(fiber)))
+              if (Effect.isEffect(response)) return response
+              throw invalid("intercept", typeof response, "a function that gives an Effect")
+            })
+          },
           keep: (response, timeLeft, env) => {
             if (timeLeft < Infinity) setDeadline(response, nowOf(env) + timeLeft)
           },

@@ -3,6 +3,7 @@ import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
 import { isRejection, isTimeout } from "../../internal/call/outcome.ts"
 import type { RefusalRules } from "../../Layer/CircuitBreaker/refusals.ts"
+import type { TryContext } from "../../Resilience/client/attempt.ts"
 import { callFields, mergeSpecs, type ReadSpec, specFields } from "../../Resilience/spec/options.ts"
 import type { CallOptions, Spec } from "../../Resilience/spec/types.ts"
 import { isFinalRejection } from "../../Resilience/stages/retry/rules.ts"
@@ -12,6 +13,10 @@ import { isNetworkError } from "./transportErrors.ts"
 
 /** Changes to an HTTP preset. A stage's options are laid over the preset's, and `false` removes the stage. */
 export interface HttpSpec<Response> extends Omit<Spec<Response>, "cache" | "singleFlight" | "lock"> {
+  /** Whether every request is safe to send twice, whatever its method. Default: only those whose method is. */
+  readonly idempotent?: boolean | undefined
+  /** Makes an origin's requests wait for the reset, once any of its responses says that a quota is spent. Default: false. */
+  readonly followQuota?: boolean | undefined
   /** Gives each request that is not idempotent an `Idempotency-Key`, so that it is repeated. The server must honour it. */
   readonly idempotencyKey?: boolean | undefined
   /** Makes a 429 pause the origin's rate limiter for all callers, for its `Retry-After` or else a second. */
@@ -24,9 +29,28 @@ export interface HttpSpec<Response> extends Omit<Spec<Response>, "cache" | "sing
   readonly idleTimeout?: DurationInput | undefined
 }
 
+/** What `intercept` is told of its try. `Send` sends a request once, with no policy. */
+export interface InterceptContext<Send> extends Pick<TryContext, "attempt" | "timeLeftMs" | "reportCost"> {
+  readonly send: Send
+}
+
+type Intercept = (request: unknown, context: InterceptContext<unknown>) => unknown
+
+export const interceptContext = <Send>(send: Send, context: TryContext): InterceptContext<Send> => ({
+  send,
+  attempt: context.attempt,
+  reportCost: context.reportCost,
+  get timeLeftMs(): number {
+    return context.timeLeftMs
+  }
+})
+
 const { cache: _cache, lock: _lock, singleFlight: _singleFlight, ...stages } = specFields
 const httpSpec = O.struct({
   ...stages,
+  idempotent: O.boolean,
+  followQuota: O.boolean,
+  intercept: O.callback<Intercept>(),
   idempotencyKey: O.boolean,
   pauseOn429: O.boolean,
   repeatOn: O.list(O.integer(400, 599)),
@@ -35,12 +59,12 @@ const httpSpec = O.struct({
 })
 
 /** The options of one request. */
-export interface RequestOptions extends Omit<CallOptions, "cacheKey" | "lockKey" | "refresh"> {
+export interface RequestOptions extends Omit<CallOptions, "cacheKey" | "keys" | "lockKey" | "refresh"> {
   /** Whether it is safe to send twice, whatever its method. */
   readonly idempotent?: boolean | undefined
 }
 
-const { cacheKey: _cacheKey, lockKey: _lockKey, refresh: _refresh, ...requestFields } = callFields
+const { cacheKey: _cacheKey, keys: _keys, lockKey: _lockKey, refresh: _refresh, ...requestFields } = callFields
 export const requestOptions = O.struct({ ...requestFields, idempotent: O.boolean })
 export type ReadOptions = ReturnType<typeof requestOptions.read>
 
@@ -48,12 +72,17 @@ export interface Reading {
   /** The status of a response, or of the response inside an error. */
   status(outcome: unknown): number | undefined
   retryAfter(outcome: unknown): number | undefined
+  /** Whether it says "do not retry". */
+  isMarked(outcome: unknown): boolean
   /** Whether it says that an earlier try of the same request is still running. */
   isOvertaking(outcome: unknown): boolean
 }
 
 export interface HttpSettings {
   readonly spec: ReadSpec
+  readonly idempotent: boolean | undefined
+  readonly followQuota: boolean
+  readonly intercept: Intercept | undefined
   readonly idempotencyKey: boolean
   readonly pauseOn429: boolean
   readonly repeatOn: ReadonlyArray<number>
@@ -68,10 +97,14 @@ export interface HttpSettings {
 const TOTAL_MS = 30_000
 const EACH_MS = 10_000
 const IDLE_MS = 60_000
+const PAUSE_WAIT_MS = 60_000
 
 /** `endpoints` is how many there are to hedge across, if this is the hedging preset. */
 export const settingsOf = (input: unknown, reading: Reading, endpoints: number | undefined): HttpSettings => {
   const {
+    idempotent,
+    followQuota = false,
+    intercept,
     idempotencyKey = false,
     pauseOn429 = false,
     repeatOn = [],
@@ -81,7 +114,11 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
   } = httpSpec.read(input ?? {}, "")
   if (idleTimeout !== undefined && !streaming)
     throw invalid("idleTimeout", idleTimeout, "streaming: true to go with it")
-  if (pauseOn429 && given.rateLimit === false) throw invalid("pauseOn429", true, "a rateLimit stage to pause")
+  const pauses = pauseOn429 || followQuota
+  if (pauses && given.rateLimit === false)
+    throw invalid(pauseOn429 ? "pauseOn429" : "followQuota", true, "a rateLimit stage to pause")
+  if (given.balance === true && endpoints === undefined)
+    throw invalid("balance", true, "endpoints to choose from, as hedgedFetch and hedgedClient have")
 
   const judge = (
     matches: (status: number, outcome: unknown) => boolean,
@@ -101,8 +138,11 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     ),
     budget: { perKey: true }
   }
-  const isAdaptive = O.isRecord(given.bulkhead) && given.bulkhead.concurrency === "adaptive"
+  const { concurrency, queue } = O.isRecord(given.bulkhead) ? given.bulkhead : ({} as Record<string, unknown>)
+  const isAdaptive = concurrency === "adaptive"
+  const isEndless = streaming ? !given.totalTimeout : given.totalTimeout === false
   const total = (O.isRecord(given.totalTimeout) ? given.totalTimeout.duration : given.totalTimeout) || TOTAL_MS
+  const maxWait = followQuota && total < Infinity ? Math.max(PAUSE_WAIT_MS, total) : PAUSE_WAIT_MS
 
   const preset: ReadSpec = {
     name: "http",
@@ -111,7 +151,8 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     circuitBreaker: judge((status) => status !== 429 && isTransientStatus(status), isUnreachable),
     bulkhead: {
       ...judge((status) => status === 429 || status === 503 || status === 504, isTimeout),
-      ...(!isAdaptive && { concurrency: 256, queue: 4096 })
+      ...(!isAdaptive && { concurrency: 256, queue: 4096 }),
+      ...(!isAdaptive && isEndless && queue === undefined && { maxWait: TOTAL_MS })
     },
     ...((endpoints === undefined || given.retry) && {
       retry: { ...repeat, retries: 3, backoff: { type: "exponential", base: 200, jitter: "full" } }
@@ -120,7 +161,7 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
       hedge: { ...repeat, delay: "p95", initialDelay: 1000, hedges: Math.min(100, Math.max(1, (endpoints ?? 0) - 1)) }
     }),
     ...(given.throttle && { throttle: judge((status) => status === 429 || status === 503, isUnreachable) }),
-    ...(pauseOn429 && !given.rateLimit && { rateLimit: { limit: Number.MAX_SAFE_INTEGER, per: 1000, maxWait: 60_000 } })
+    ...(pauses && !given.rateLimit && { rateLimit: { limit: Number.MAX_SAFE_INTEGER, per: 1000, maxWait } })
   }
   const merged = mergeSpecs(preset, given)
   if (repeatOn.length > 0 && !merged.retry && !merged.hedge)
@@ -130,13 +171,29 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     const own = typeof stage === "object" ? (stage.retryAfter as RefusalRules["retryAfter"]) : undefined
     return (outcome) => toMillis(own?.(outcome)) ?? reading.retryAfter(outcome)
   }
+  // `repeatOn` adds to the user's own predicates.
+  const repeating = (stage: ReadSpec["retry" | "hedge"]): object => {
+    const own = stage as Record<"when" | "whenResult", (outcome: unknown) => unknown>
+    const widened = (name: keyof typeof own): unknown =>
+      repeatOn.length === 0
+        ? own[name]
+        : (outcome: unknown) => repeatOn.includes(reading.status(outcome) ?? 0) || own[name]?.(outcome)
+    return { retryAfter: waitBy(stage), when: widened("when"), whenResult: widened("whenResult") }
+  }
+  const breakerWait = waitBy(merged.circuitBreaker)
+  // To the breaker, an outcome that asks for any wait is a refusal. So is one that is marked.
+  const refusalWait = (outcome: unknown): number | undefined =>
+    breakerWait(outcome) ?? (reading.isMarked(outcome) ? 0 : undefined)
   const spec = mergeSpecs(merged, {
-    ...(merged.retry && { retry: { retryAfter: waitBy(merged.retry) } }),
-    ...(merged.hedge && { hedge: { retryAfter: waitBy(merged.hedge) } }),
-    ...(merged.circuitBreaker && { circuitBreaker: { retryAfter: waitBy(merged.circuitBreaker) } })
+    ...(merged.retry && { retry: repeating(merged.retry) }),
+    ...(merged.hedge && { hedge: repeating(merged.hedge) }),
+    ...(merged.circuitBreaker && { circuitBreaker: { retryAfter: refusalWait } })
   })
   return {
     spec,
+    idempotent,
+    followQuota,
+    intercept,
     idempotencyKey,
     pauseOn429,
     repeatOn,

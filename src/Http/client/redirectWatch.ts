@@ -4,6 +4,7 @@
  */
 import { builtinModule } from "../../internal/platform/asyncContext.ts"
 import { ON_WORKERS } from "../../internal/platform/workers.ts"
+import { isRedirect, turnsIntoGet } from "./rules.ts"
 import type { Redirects } from "./transportErrors.ts"
 
 interface Hop {
@@ -21,6 +22,7 @@ interface RedirectWatch extends Redirects {
   readonly method: string
   known: boolean
   readonly origins: Set<string>
+  readonly turned: Set<string>
 }
 
 const watches = new Set<RedirectWatch>()
@@ -37,15 +39,26 @@ const listeners: Readonly<Record<string, (hop: Hop) => void>> = {
     }
   },
   "undici:request:headers": (hop) => {
-    if (![301, 302, 303, 307, 308].includes(hop.response!.statusCode)) return
-    for (const watch of watches) if (watch.method === hop.request.method.toUpperCase()) watch.origins.add(originOf(hop))
+    const [{ statusCode }, method] = [hop.response!, hop.request.method.toUpperCase()]
+    if (!isRedirect(statusCode)) return
+    for (const watch of watches) {
+      if (watch.method !== method) continue
+      watch.origins.add(originOf(hop))
+      if (turnsIntoGet(statusCode, method)) watch.turned.add(originOf(hop))
+    }
   }
 }
 
 /** Watches until the returned function is called. Other requests' redirects are seen too, which only errs on the safe side. */
 export const watchRedirects = (url: URL, method: string): (() => Redirects) => {
   const channels = ON_WORKERS ? undefined : builtinModule<Channels>("node:diagnostics_channel")
-  const watch: RedirectWatch = { origin: url.origin, method: method.toUpperCase(), known: false, origins: new Set() }
+  const watch: RedirectWatch = {
+    origin: url.origin,
+    method: method.toUpperCase(),
+    known: false,
+    origins: new Set(),
+    turned: new Set()
+  }
   if (channels === undefined) return () => watch
   const each = (action: keyof Channels): void =>
     Object.entries(listeners).forEach(([name, listener]) => channels[action](name, listener))
@@ -57,4 +70,17 @@ export const watchRedirects = (url: URL, method: string): (() => Redirects) => {
     if (watches.delete(watch) && watches.size === 0) each("unsubscribe")
     return watch
   }
+}
+
+/**
+ * Whether a response may answer the GET that followed a request to `url`, and not that request. `isRedirected` is what the
+ * response itself says.
+ */
+export const mayAnswerAnother = (
+  isRedirected: boolean | undefined,
+  url: URL | undefined,
+  seen?: Redirects
+): boolean => {
+  if (isRedirected === false || seen?.known !== true) return isRedirected === true
+  return isRedirected === true ? seen.turned.size > 0 : seen.turned.has(url!.origin)
 }

@@ -27,9 +27,21 @@ export const isRepeatable = (
   declared: boolean | undefined
 ): boolean => !oneShot && (declared ?? (hasIdempotencyKey || isIdempotent(method)))
 
+/** Some transports give such a response an empty body, and others none. */
+export const hasNoBody = (method: string, status: number, length: string | undefined): boolean =>
+  method.toUpperCase() === "HEAD" || status < 200 || [204, 205, 304].includes(status) || length === "0"
+
+export const isRedirect = (status: number): boolean => [301, 302, 303, 307, 308].includes(status)
+
+/** Whether a redirect is followed with a GET. The server may then have carried the request out. */
+export const turnsIntoGet = (status: number, method: string): boolean =>
+  status === 303 ? !/^(?:GET|HEAD)$/i.test(method) : status < 303 && /^POST$/i.test(method)
+
+/** Whether a status comes from a gateway that has stopped waiting, so that the server behind may still be at work. */
+export const isFromGateway = (status: number): boolean => status === 502 || status === 504 || status === 524
+
 /**
- * The wait after a 409 that means "the first try with this Idempotency-Key is still running", which the draft for that
- * field says to send again unchanged. Undefined for any other response. `tries` is how many have been started.
+ * The wait after a 409 that means "an earlier try with this Idempotency-Key is still running", which the draft for that
+ * field says to send again unchanged. `tries` is how many have been started.
  */
-export const waitForOriginal = (status: number, hasIdempotencyKey: boolean, tries: number): number | undefined =>
-  status === 409 && hasIdempotencyKey && tries > 1 ? 1000 * 2 ** (tries - 2) : undefined
+export const waitForOriginal = (tries: number): number => 1000 * 2 ** (tries - 2)

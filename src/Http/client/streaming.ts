@@ -30,6 +30,15 @@ class Whole {
   }
 }
 
+/** A failure reaches a reader that is not reading, too. The reference is weak, so that a dropped body can be collected. */
+const failAtEnd = (ended: Promise<unknown>, controller: WeakRef<ReadableByteStreamController>): void =>
+  void ended.catch((error: unknown) => controller.deref()?.error(error))
+
+const chunkFrom = async (reader: StreamReader<unknown>): Promise<Uint8Array | undefined> => {
+  const { done, value } = await reader.next()
+  return done === true ? undefined : (value as Uint8Array).byteLength > 0 ? (value as Uint8Array) : chunkFrom(reader)
+}
+
 /** `ended` must not refer to the body, or one that is dropped could never be collected. */
 const bodyFrom = (
   flow: Flow<unknown>,
@@ -37,15 +46,19 @@ const bodyFrom = (
   stopWaiting: () => void
 ): ReadableStream<Uint8Array> => {
   const reader = StreamReader.of(flow, ended)
+  // The first chunk is read ahead, so that a body which turns out to be empty holds nothing.
+  let ahead: Promise<Uint8Array | undefined> | undefined = chunkFrom(reader)
+  ahead.catch(() => {})
   return new ReadableStream(
     {
       type: "bytes",
+      start: (controller) => failAtEnd(ended, new WeakRef(controller)),
       pull: async (controller) => {
         stopWaiting()
-        let next = await reader.next()
-        while (next.done !== true && (next.value as Uint8Array).byteLength === 0) next = await reader.next()
+        const chunk = await (ahead ?? chunkFrom(reader))
+        ahead = undefined
         // A stream of bytes takes over the buffer that it is given, which may be part of a pool.
-        if (next.done !== true) return controller.enqueue(new Uint8Array(next.value as Uint8Array))
+        if (chunk !== undefined) return controller.enqueue(new Uint8Array(chunk))
         controller.close()
         controller.byobRequest?.respond(0)
       },

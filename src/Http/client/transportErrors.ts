@@ -104,9 +104,11 @@ export interface Redirects {
   readonly known: boolean
   /** The origins that redirected any request that is not safe to repeat. */
   readonly origins: ReadonlySet<string>
+  /** Those of them whose redirect is followed with a GET. */
+  readonly turned: ReadonlySet<string>
 }
 
-const unwatched: Redirects = { known: false, origins: new Set() }
+const unwatched: Redirects = { known: false, origins: new Set(), turned: new Set() }
 
 /**
  * Whether the error proves that the request never reached `url`. The same errors come after a redirect, when the

@@ -4,6 +4,7 @@ import * as Duration from "effect/Duration"
 import * as Headers from "effect/http/Headers"
 import * as Result from "effect/Result"
 import { toMillis } from "../../internal/options/duration.ts"
+import type { HeaderReader } from "../headers.ts"
 import { spentResets } from "../rateLimitField.ts"
 
 /** A date is measured from the response's own `Date`, if it has one, so that the two clocks need not agree. */
@@ -26,8 +27,6 @@ export const retryAfterMillis = (
   return Math.max(0, DateTime.toEpochMillis(parsed.dateTime) - sentAt(date, wall))
 }
 
-export type HeaderReader = (name: string) => string | undefined
-
 const numberIn = (text: string | undefined): number | undefined =>
   text !== undefined && /^\s*\d{1,16}(?:\.\d{1,9})?\s*$/.test(text) ? Number(text) : undefined
 
@@ -49,16 +48,20 @@ const resetMillis = (text: string | undefined, now: number): number | undefined 
 /** The names of what is left of a quota, and of its reset. */
 const vendorFields = [
   ...["x-ratelimit", "x-rate-limit", "ratelimit"].map((start) => [`${start}-remaining`, `${start}-reset`] as const),
-  ...["requests", "tokens"].map((unit) => [`x-ratelimit-remaining-${unit}`, `x-ratelimit-reset-${unit}`] as const)
+  ...["requests", "tokens"].map((unit) => [`x-ratelimit-remaining-${unit}`, `x-ratelimit-reset-${unit}`] as const),
+  ...["requests", "tokens", "input-tokens", "output-tokens"].map(
+    (unit) => [`anthropic-ratelimit-${unit}-remaining`, `anthropic-ratelimit-${unit}-reset`] as const
+  )
 ]
 
-/** The resets of the quotas that are spent. Many servers send a reset with every response, so it alone means nothing. */
-const resetsOf = (status: number, header: HeaderReader, now: number): ReadonlyArray<number> => {
+/** The time until every spent quota has more. Many servers send a reset with every response, so it alone means nothing. */
+export const quotaWait = (status: number, header: HeaderReader, wall: number): number | undefined => {
   const vendors = vendorFields.flatMap(([remaining, reset]) => {
     const left = numberIn(header(remaining)) ?? (status === 429 ? 0 : undefined)
-    return (left === 0 ? resetMillis(header(reset), now) : undefined) ?? []
+    return (left === 0 ? resetMillis(header(reset), sentAt(header("date"), wall)) : undefined) ?? []
   })
-  return [...vendors, ...spentResets(header("ratelimit")).map((seconds) => seconds * 1000)]
+  const resets = [...vendors, ...spentResets(header("ratelimit")).map((seconds) => seconds * 1000)]
+  return resets.length === 0 ? undefined : Math.max(...resets)
 }
 
 /** `Retry-After` comes before any reset, as the RateLimit draft demands, and `retry-after-ms` is its more exact twin. */
@@ -66,7 +69,5 @@ export const waitAskedBy = (status: number, header: HeaderReader, wall: number):
   const asked = numberIn(header("retry-after-ms")) ?? retryAfterMillis(header("retry-after"), header("date"), wall)
   // Some servers send seconds with a fraction, which the standard does not allow.
   const fraction = numberIn(header("retry-after"))
-  if ((asked ?? fraction) !== undefined) return asked ?? fraction! * 1000
-  const resets = resetsOf(status, header, sentAt(header("date"), wall))
-  return resets.length === 0 ? undefined : Math.max(...resets)
+  return asked ?? (fraction === undefined ? quotaWait(status, header, wall) : fraction * 1000)
 }

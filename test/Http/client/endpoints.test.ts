@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest"
-import { orderOf, pathWithin, routesOf } from "../../../src/Http/client/endpoints.ts"
+import { pathWithin, routesOf } from "../../../src/Http/client/endpoints.ts"
 
 describe("routesOf", () => {
   it.each([
@@ -62,39 +62,4 @@ describe("pathWithin", () => {
     ["nor another host", "https://c.test/v1/", undefined],
     ["nor text that is no URL", "users", undefined]
   ])("%s", (_, url, path) => expect(pathWithin(routes, url)).toBe(path))
-})
-
-describe("orderOf", () => {
-  const none = undefined
-  it.each([
-    ["without weights, as listed", [none, none, none], [0.9, 0.5, 0.1], "", "abc"],
-    ["those that would refuse come last, as listed", [none, none, none], [], "ab", "cab"],
-    ["with equal weights, by their draws", [1, 1, 1], [0.9, 0.1, 0.5], "", "bca"],
-    ["a greater weight wins an equal draw", [1, 3, 2], [0.5, 0.5, 0.5], "", "bca"],
-    ["one weight gives the others a weight of 1", [0.5, none, 2], [0.5, 0.5, 0.5], "", "cba"],
-    ["a weight of 0 comes last, even with the best draw", [0, 1, 1], [0, 0, 0], "", "bca"],
-    ["but before one that would refuse", [5, 0, 1], [0.5, 0.5, 0.5], "a", "cba"]
-  ])("%s", (_, weights, draws, refusing, order) => {
-    const routes = weights.map((weight, index) => ({ base: "abc"[index]!, weight }))
-    let drawn = 0
-    const random = () => draws[drawn++]!
-    expect(
-      orderOf(routes, random, (base) => refusing.includes(base))
-        .map(({ base }) => base)
-        .join("")
-    ).toBe(order)
-  })
-
-  it("a weight of 3 against 1 comes first for three in four pairs of draws", () => {
-    const routes = [3, 1].map((weight) => ({ base: String(weight), weight }))
-    const grid = Array.from({ length: 50 }, (_, index) => (index + 0.5) / 50)
-    const firsts = grid.flatMap((first) =>
-      grid.map((second) => {
-        const draws = [first, second]
-        const random = () => draws.shift()!
-        return orderOf(routes, random, () => false)[0]!.base
-      })
-    )
-    expect(firsts.filter((base) => base === "3").length / firsts.length).toBeCloseTo(0.75, 2)
-  })
 })

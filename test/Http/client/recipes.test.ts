@@ -1,10 +1,11 @@
-/** The SDK recipes, as docs/http.md has them, against a server that fails two requests in three. */
+/** The SDK recipes, as docs/sdks.md has them, against a server that fails two requests in three. */
 import { expect, it } from "vitest"
 import { serve } from "../../support/http.ts"
 import { caught } from "../../support/index.ts"
 import { recipe } from "../../support/recipes.ts"
 
-const { octokit, openai, viaAxios, viaKy } = await recipe("http.md", "ky.create")
+const { octokit, viaAxios, viaKy } = await recipe("sdks.md", "ky.create")
+const { openai } = await recipe("sdks.md", "new OpenAI")
 
 const reset = (response) => response.destroy()
 const refuse = (status, headers?) => (response) => response.writeHead(status, headers).end("no")
