@@ -39,9 +39,8 @@ export class Ledger implements Answers {
 
   /** The answer that has been given already, in this call or in a run that it has joined. */
   find(predicate: AnyPredicate, outcome: unknown): Answer | undefined {
-    return [this, ...this.joined]
-      .flatMap(({ answers }) => answers)
-      .find((answer) => answer.predicate === predicate && Object.is(answer.outcome, outcome))
+    const isIt = (answer: Answer): boolean => answer.predicate === predicate && Object.is(answer.outcome, outcome)
+    return this.answers.find(isIt) ?? this.joined.find(({ answers }) => answers.some(isIt))?.answers.find(isIt)
   }
 
   /** Whether any stage calls the result a failure. */
