@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import * as Schedule from "effect/Schedule"
 import { type Rejection, rejection, type RejectionClass } from "../Errors.ts"
+import { noteEnding } from "../internal/call/endings.ts"
 import { frameOf } from "../internal/call/frame.ts"
 import type { Ledger } from "../internal/call/ledger.ts"
 import { isRejection } from "../internal/call/outcome.ts"
@@ -138,6 +139,7 @@ export abstract class Engine<Settings, CallSettings, Failure> {
     const error = rejection(type, name, key || undefined, reason, wait)
     const cause = lastFailureIn(env)
     if (cause !== undefined) setCause(error, redacted(cause))
+    if (enforced) noteEnding(frameOf(env), "ended", error)
     hubOf(env)?.emit(env, {
       _tag: "Rejected",
       name,

@@ -1,6 +1,7 @@
 /** Runs work under a timeout. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
+import { noteEnding } from "../internal/call/endings.ts"
 import { Frame, outerFrame, type Timeout } from "../internal/call/frame.ts"
 import { ownTimeouts } from "../internal/call/outcome.ts"
 import { stoppable } from "../internal/call/stoppable.ts"
@@ -59,6 +60,7 @@ export const timed = <A, E, R>(
       const reason = timeoutErrorFor(frame, timeout.expiresAt, `Policy "${name}" timed out after ${duration} ms`)
       if (stalled) ownTimeouts.set(reason, { duration, waited: Infinity })
       hubOf(fiber)?.emit(fiber, { _tag: "TimedOut", name, key, timeoutMs: duration })
+      if (which === "totalTimeout") noteEnding(outer, "ended", reason)
       stop({ reason, timeoutMs: duration, cooperative })
     }
     return (timer = setDeadline(fiber, now, timeout.expiresAt, expire))

@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Ledger } from "../internal/call/ledger.ts"
 import { retryAfterOf } from "../internal/options/duration.ts"
+import type { Priority } from "../internal/options/priority.ts"
 import type { AnyEffect, AnyFiber, Env } from "../internal/platform/env.ts"
 
 /** A function that protects any Effect, adding the errors `E` and the services `R`. */
@@ -32,6 +33,7 @@ export interface Route {
 export interface Call {
   readonly key?: string | undefined
   readonly data?: unknown
+  readonly priority?: Priority | undefined
   /** These replace the spec's. */
   readonly timeout?: number | false | undefined
   readonly totalTimeout?: number | false | undefined

@@ -1,17 +1,20 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { frameOf } from "../../internal/call/frame.ts"
+import { noteEnding } from "../../internal/call/endings.ts"
+import { type Frame, frameOf, shortestTimeout } from "../../internal/call/frame.ts"
 import { failureOf, isRejection } from "../../internal/call/outcome.ts"
 import { invalid } from "../../internal/options/invalid.ts"
+import type { Priority } from "../../internal/options/priority.ts"
 import type { AnyEffect, AnyExit, AnyFiber, Env } from "../../internal/platform/env.ts"
 import { RetryError } from "../../internal/text/retryError.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import type { Call } from "../../Resilience/policy.ts"
 import type { Source } from "../../Resilience/stream/flow.ts"
 import { redactAs } from "../../Telemetry/hub.ts"
-import type { HeaderChanges } from "./endpoints.ts"
+import type { Destination, HeaderChanges } from "./endpoints.ts"
 import type { Exchange } from "./exchange.ts"
 import type { HttpSettings, ReadOptions } from "./preset.ts"
+import { propagated } from "./propagate.ts"
 import { type Confined, confinedTo } from "./redirects.ts"
 import { mayAnswerAnother, watchRedirects } from "./redirectWatch.ts"
 import { hasNoBody, isFromGateway, isRepeatable, type Repeatability, waitForOriginal } from "./rules.ts"
@@ -39,6 +42,11 @@ export interface Outgoing<Response> extends Repeatability {
 }
 
 const unchanged: TryChanges = { url: undefined, headers: [], confined: [] }
+
+const changesFor = ({ base, headers = [] }: Destination, path: string): TryChanges => {
+  const own = headers.flatMap(([name, value]) => (value === null ? [] : name))
+  return { url: base + path, headers, confined: confinedTo(base, own) }
+}
 
 const outcomeOf = (exit: AnyExit): unknown => (Exit.isSuccess(exit) ? exit.value : failureOf(exit.cause)?.error)
 
@@ -113,12 +121,14 @@ class Delivery<Response extends { readonly status: number }> {
   private attempt(env: Env): AnyEffect {
     const { exchange, request } = this
     const { target } = request
-    const endpoint = typeof target === "string" ? exchange.routes![frameOf(env).try.picked!.index]! : undefined
-    const { base, headers = [] } = endpoint ?? {}
-    const own = headers.filter(([, value]) => value !== null).map(([name]) => name)
+    const frame = frameOf(env)
+    const endpoint = typeof target === "string" ? exchange.routes![frame.try.picked!.index]! : undefined
+    const routed = endpoint === undefined ? unchanged : changesFor(endpoint, target as string)
+    const url = routed.url === undefined ? (target as URL | undefined) : new URL(routed.url)
+    const { propagatesTo } = this.settings
+    const timeLeft = url && propagatesTo?.(url) === true ? frame.deadline - nowOf(env) : undefined
     const changes =
-      base === undefined ? unchanged : { url: base + (target as string), headers, confined: confinedTo(base, own) }
-    const url = changes.url === undefined ? (target as URL | undefined) : new URL(changes.url)
+      timeLeft === undefined ? routed : propagated(routed, propagatesTo!, timeLeft, this.priorityIn(frame))
     const sentTo = this.harmless === undefined || request.oneShot ? undefined : url
     let stopWatching: (() => Redirects) | undefined
     let wasAnswered = false
@@ -137,7 +147,9 @@ class Delivery<Response extends { readonly status: number }> {
         const isRefused = !request.oneShot && this.settings.repeatOn.includes(response.status)
         if (isRefused && !mayAnswerAnother(exchange.adapter.isRedirected(response, url), url, redirects))
           this.harmless?.add(outcome)
-        return this.answered(response, outcome, base ?? this.call.key!, env)
+        if (response.status === 504 && timeLeft !== undefined && timeLeft < shortestTimeout(frame) / 2)
+          exchange.hurried.add(response)
+        return this.answered(response, outcome, endpoint?.base ?? this.call.key!, env)
       }
       if (wasAnswered || url === undefined || request.oneShot || !isNetworkError(outcome)) return undefined
       if (this.harmless === undefined && !request.hasIdempotencyKey) return undefined
@@ -148,6 +160,11 @@ class Delivery<Response extends { readonly status: number }> {
       })
     }
     return Effect.onExitPrimitive(Effect.suspend(send), ended, true)
+  }
+
+  private priorityIn({ caller }: Frame): Priority | undefined {
+    const { bulkhead } = this.settings.spec
+    return this.call.priority ?? ((bulkhead || {}) as Pick<Call, "priority">).priority ?? caller.priority
   }
 
   private answered(response: Response, outcome: unknown, key: string, env: Env): Effect.Effect<void> | undefined {
@@ -185,6 +202,7 @@ class Delivery<Response extends { readonly status: number }> {
     const { adapter } = this.exchange
     const outcome = outcomeOf(exit)
     const kept = adapter.responseIn(outcome instanceof RetryError ? outcome.cause : outcome)
+    if (kept !== undefined && this.exchange.isRefusal(kept)) noteEnding(frameOf(fiber), "ended", outcome)
     if (kept !== undefined && unread.delete(kept))
       this.request.keep(kept, Math.min(this.deadline - nowOf(fiber), this.settings.idleTimeout ?? Infinity), fiber)
     for (const response of unread) adapter.release(response, fiber)

@@ -40,6 +40,8 @@ export class Exchange<Response extends { readonly status: number }> {
   /** The endpoints, as a call's options. */
   readonly among: Pick<Call, "keys" | "weights">
   readonly adapter: ResponseAdapter<Response>
+  /** The 504s of tries that were left less than half of their own timeout. */
+  readonly hurried = new WeakSet<Response>()
   private readonly hints = new WeakMap<Response, number>()
   private readonly overtaking = new WeakSet<Response>()
 
@@ -78,6 +80,11 @@ export class Exchange<Response extends { readonly status: number }> {
   readonly isMarked = (outcome: unknown): boolean => {
     const response = this.adapter.responseIn(outcome)
     return response !== undefined && forbidsRetry((name) => this.adapter.header(response, name))
+  }
+
+  /** Whether the server has refused the request: it asks for a wait, or for no retry. */
+  isRefusal(response: Response): boolean {
+    return response.status >= 400 && (this.hints.has(response) || this.isMarked(response))
   }
 
   /** Whether a stage may have something to say about the response, so that it cannot go to the caller at once. */
@@ -122,6 +129,7 @@ export class Exchange<Response extends { readonly status: number }> {
         status: (outcome) => responseIn(outcome)?.status,
         retryAfter: (outcome) => this.hints.get(responseIn(outcome)!),
         isMarked: this.isMarked,
+        isHurried: (outcome) => this.hurried.has(responseIn(outcome)!),
         isOvertaking: (outcome) => this.overtaking.has(responseIn(outcome)!)
       },
       this.routes?.length

@@ -8,6 +8,7 @@ import { callFields, mergeSpecs, type ReadSpec, specFields } from "../../Resilie
 import type { CallOptions, Spec } from "../../Resilience/spec/types.ts"
 import { isFinalRejection } from "../../Resilience/stages/retry/rules.ts"
 import { limitOf } from "../../Resilience/stages/timeout.ts"
+import { chooserOf, propagate } from "./propagate.ts"
 import { isTransientStatus } from "./rules.ts"
 import { isNetworkError } from "./transportErrors.ts"
 
@@ -17,6 +18,8 @@ export interface HttpSpec<Response> extends Omit<Spec<Response>, "cache" | "sing
   readonly idempotent?: boolean | undefined
   /** Makes an origin's requests wait for the reset, once any of its responses says that a quota is spent. Default: false. */
   readonly followQuota?: boolean | undefined
+  /** The origins that are sent each try's time left and priority, or a function that chooses URLs. Default: none. */
+  readonly propagate?: ReadonlyArray<string> | ((url: URL) => boolean) | undefined
   /** Gives each request that is not idempotent an `Idempotency-Key`, so that it is repeated. The server must honour it. */
   readonly idempotencyKey?: boolean | undefined
   /** Makes a 429 pause the origin's rate limiter for all callers, for its `Retry-After` or else a second. */
@@ -51,6 +54,7 @@ const httpSpec = O.struct({
   idempotent: O.boolean,
   followQuota: O.boolean,
   intercept: O.callback<Intercept>(),
+  propagate,
   idempotencyKey: O.boolean,
   pauseOn429: O.boolean,
   repeatOn: O.list(O.integer(400, 599)),
@@ -74,6 +78,8 @@ export interface Reading {
   retryAfter(outcome: unknown): number | undefined
   /** Whether it says "do not retry". */
   isMarked(outcome: unknown): boolean
+  /** Whether it says only that the little time which the try was given has run out. */
+  isHurried(outcome: unknown): boolean
   /** Whether it says that an earlier try of the same request is still running. */
   isOvertaking(outcome: unknown): boolean
 }
@@ -83,6 +89,7 @@ export interface HttpSettings {
   readonly idempotent: boolean | undefined
   readonly followQuota: boolean
   readonly intercept: Intercept | undefined
+  readonly propagatesTo: ((url: URL) => boolean) | undefined
   readonly idempotencyKey: boolean
   readonly pauseOn429: boolean
   readonly repeatOn: ReadonlyArray<number>
@@ -105,6 +112,7 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     idempotent,
     followQuota = false,
     intercept,
+    propagate: listed,
     idempotencyKey = false,
     pauseOn429 = false,
     repeatOn = [],
@@ -148,7 +156,10 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     name: "http",
     totalTimeout: !streaming && TOTAL_MS,
     timeout: Math.min(EACH_MS, total),
-    circuitBreaker: judge((status) => status !== 429 && isTransientStatus(status), isUnreachable),
+    circuitBreaker: judge(
+      (status, outcome) => status !== 429 && isTransientStatus(status) && !reading.isHurried(outcome),
+      isUnreachable
+    ),
     bulkhead: {
       ...judge((status) => status === 429 || status === 503 || status === 504, isTimeout),
       ...(!isAdaptive && { concurrency: 256, queue: 4096 }),
@@ -194,6 +205,7 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     idempotent,
     followQuota,
     intercept,
+    propagatesTo: listed && chooserOf(listed),
     idempotencyKey,
     pauseOn429,
     repeatOn,

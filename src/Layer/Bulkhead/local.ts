@@ -4,7 +4,7 @@ import { guarded } from "../../internal/call/guarded.ts"
 import { holding } from "../../internal/call/holds.ts"
 import { afterQueue } from "../../internal/call/waits.ts"
 import { KeyTable } from "../../internal/collections/keyTable.ts"
-import { rankOf } from "../../internal/options/priority.ts"
+import { rankIn } from "../../internal/call/frame.ts"
 import type { AnyFiber, Env } from "../../internal/platform/env.ts"
 import { shortKey } from "../../internal/text/text.ts"
 import { nowOf } from "../../internal/time/time.ts"
@@ -111,7 +111,7 @@ export class LocalPermits implements Totals {
   ): Effect.Effect<A, E | BulkheadFullError, R> {
     const { key = "" } = call
     const permit = new Permit(fiber)
-    permit.rank = rankOf(call.priority)
+    permit.rank = rankIn(call.priority, fiber)
     permit.weight = call.permits ?? 1
     permit.tenant = call.tenant && shortKey(call.tenant)
     return guarded(

@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import { BulkheadFullError, type StoreError } from "../../Errors.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { afterQueue } from "../../internal/call/waits.ts"
-import { rankOf } from "../../internal/options/priority.ts"
+import { rankIn } from "../../internal/call/frame.ts"
 import type { AnyFiber } from "../../internal/platform/env.ts"
 import { shortKey } from "../../internal/text/text.ts"
 import { nowOf } from "../../internal/time/time.ts"
@@ -40,7 +40,7 @@ export const protectShared = <A, E, R>(
     permits,
     isShared: true,
     onFreed: () => storeWaiters.wakeFirst(key),
-    lane: rankOf(call.priority),
+    lane: rankIn(call.priority, fiber),
     tenant: call.tenant && shortKey(call.tenant),
     queue,
     maxWait,

@@ -5,7 +5,7 @@ import { detached } from "../../internal/call/detached.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { verdictOf } from "../../internal/call/outcome.ts"
 import { afterQueue } from "../../internal/call/waits.ts"
-import { rankOf } from "../../internal/options/priority.ts"
+import { rankIn } from "../../internal/call/frame.ts"
 import type { AnyFiber, Env } from "../../internal/platform/env.ts"
 import { spawn } from "../../internal/platform/fibers.ts"
 import { nowOf } from "../../internal/time/time.ts"
@@ -77,7 +77,7 @@ export class RateLimiterEngine extends Engine<Settings, QuotaRequest, RateLimitE
     if (isTooHigh(limits, charge.estimate)) return this.refuse(fiber, RateLimitError, key, "cost-too-high")
     const plain = !shared && call.count !== "failures" && call.onReply === undefined
     if (plain && this.local.takeNow(key, fiber, charge)) return charged(fiber, self, charge)
-    return this.request(self, call, new QuotaClaim(fiber, key, cost, rankOf(call.priority), charge))
+    return this.request(self, call, new QuotaClaim(fiber, key, cost, rankIn(call.priority, fiber), charge))
   }
 
   act(env: Env, key: string, action: QuotaAction): Effect.Effect<QuotaReply, StoreError> {

@@ -181,7 +181,8 @@ export class Flights {
 
   private start(context: Context.Context<never>, env: Env, key: string, flight: Flight, run: Load): void {
     this.current.set(key, flight)
-    flight.frame.caller = { data: frameOf(env).caller.data, starter: signalOf(env) }
+    const { data, priority } = frameOf(env).caller
+    flight.frame.caller = { data, priority, starter: signalOf(env) }
     flight.terms.ledger?.enter()
     const own = Context.getOrUndefined(context, Scope.Scope) && new RunScope()
     const services = withFrame(own === undefined ? context : Context.add(context, Scope.Scope, own.scope), flight.frame)

@@ -4,7 +4,7 @@ import type { AnyFiber, Env } from "../../internal/platform/env.ts"
 import { measured } from "../../internal/call/measured.ts"
 import { KeyTable } from "../../internal/collections/keyTable.ts"
 import { verdictOf } from "../../internal/call/outcome.ts"
-import { rankOf } from "../../internal/options/priority.ts"
+import { rankIn } from "../../internal/call/frame.ts"
 import { randomOf } from "../../internal/time/random.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import { Engine } from "../engine.ts"
@@ -39,7 +39,7 @@ export class ThrottleEngine extends Engine<Settings, ThrottleCall, ThrottledErro
     fiber: AnyFiber
   ): Effect.Effect<A, E | ThrottledError, R> {
     const { key = "" } = call
-    const rank = rankOf(call.priority)
+    const rank = rankIn(call.priority, fiber)
     const start = nowOf(fiber)
     const refusals = this.refusalsOf(key, start)
     if (refusals === undefined) return this.refuse(fiber, ThrottledError, key, "too-many-keys")

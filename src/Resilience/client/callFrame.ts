@@ -27,6 +27,7 @@ export class CallFrame extends Frame {
     this.signalSince = firstSeen(this.given, clock)
     const outer = tryBehind(this.given)
     if (outer === undefined) return withFrame(services, this)
+    this.caller = { signal: this.given, priority: frameOf(envOf(outer)).caller.priority }
     // Times mean nothing to another clock.
     if (Context.get(outer, Clock.Clock) === clock) this.parent = frameOf(envOf(outer))
     return withFrame(withHold(services, innermostHold(envOf(outer))), this)

@@ -1,6 +1,6 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import { frameOf, withData } from "../../internal/call/frame.ts"
+import { frameOf, withCaller } from "../../internal/call/frame.ts"
 import type { Ledger } from "../../internal/call/ledger.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
@@ -98,7 +98,7 @@ export class Stack implements HealthSource {
   }
 
   apply(self: AnyEffect, call: Call): AnyEffect {
-    return withData(deferred(this.start, self, call), call.data)
+    return withCaller(deferred(this.start, self, call), call)
   }
 
   /** Checks the whole spec, and changes nothing. With `env`, a policy that starts to share must find a `Store` there. */

@@ -1,7 +1,7 @@
 import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { InvalidOptionsError } from "../../Errors.ts"
-import { withData } from "../../internal/call/frame.ts"
+import { withCaller } from "../../internal/call/frame.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
 import type { AnyEffect } from "../../internal/platform/env.ts"
@@ -83,9 +83,9 @@ export const protectWith = (policy: (self: AnyEffect) => AnyEffect): ((self: Any
   const apply = (self: AnyEffect, call: Call): AnyEffect => applyPolicy(policy, self, call)
   return (self, call) => {
     if (call.keys !== undefined) throw invalid("options.keys", call.keys, "a policy that is made from a spec")
-    return withData(
+    return withCaller(
       Effect.suspend(() => withOwnTimeouts(self, call, apply)),
-      call.data
+      call
     )
   }
 }

@@ -5,6 +5,7 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
+import { type Priority, rankOf } from "../options/priority.ts"
 import { type AnyFiber, type Env, provideUntilExit } from "../platform/env.ts"
 import { interrupt } from "../platform/fibers.ts"
 import type { Cancellable } from "../time/timers.ts"
@@ -17,6 +18,8 @@ export interface Caller {
   readonly starter?: AbortSignal | undefined
   /** The call's `data` option. */
   readonly data?: unknown
+  /** Set inside a server's request: the priority of a call that gives none. */
+  readonly priority?: Priority | undefined
 }
 
 /** Which try of the call is running. */
@@ -218,15 +221,26 @@ export const inFrame = <A, E, R>(
     onEnd?.(exit)
   })
 
-/** Runs `self` with the call's `data` option. */
-export const withData = <A, E, R>(self: Effect.Effect<A, E, R>, data: unknown): Effect.Effect<A, E, R> =>
-  data === undefined
+/** Runs `self` with the call's `data` option. Inside a request, the call's priority takes the place of the request's. */
+export const withCaller = <A, E, R>(
+  self: Effect.Effect<A, E, R>,
+  { data, priority }: Pick<Caller, "data" | "priority">
+): Effect.Effect<A, E, R> =>
+  data === undefined && priority === undefined
     ? self
     : Effect.withFiber((fiber) => {
         const frame = new Frame(outerFrame(fiber))
-        frame.caller = { ...frame.caller, data }
+        const { caller } = frame
+        frame.caller = {
+          ...caller,
+          ...(data !== undefined && { data }),
+          priority: caller.priority && (priority ?? caller.priority)
+        }
         return inFrame(self, frame)
       })
+
+/** The rank of a call's own priority, or else of its request's. */
+export const rankIn = (own: Priority | undefined, env: Env): number => rankOf(own ?? frameOf(env).caller.priority)
 
 /** Runs `self` as the given try, inside `outer`. */
 export const asTry = <A, E, R>(self: Effect.Effect<A, E, R>, outer: Frame, own: Try): Effect.Effect<A, E, R> =>

@@ -2,6 +2,7 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
+import { noteEnding } from "../../../internal/call/endings.ts"
 import { Frame, outerFrame, stoppedBy, withFrame } from "../../../internal/call/frame.ts"
 import { guarded } from "../../../internal/call/guarded.ts"
 import { ranIn } from "../../../internal/call/measured.ts"
@@ -175,7 +176,10 @@ export class Hedger {
         if (!mayFollow(call, outcome, waitAskedBy(outcome, call, options.retryAfter))) left = 0
         hedge()
       }
-      if (running.size === 0) return best!
+      if (running.size === 0) {
+        if (wasHedged) noteEnding(outer, "ended", Exit.isSuccess(best!) ? best.value : errorOf(best!))
+        return best!
+      }
       return Effect.flatMap(
         Effect.callback<void>((resume) => {
           wake = () => resume(Effect.void)

@@ -1,6 +1,7 @@
 import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import { asTry, firstTry, type Frame, outerFrame, type Try } from "../../../internal/call/frame.ts"
+import { ExhaustionFrame, noteEnding } from "../../../internal/call/endings.ts"
+import { asTry, firstTry, type Frame, inFrame, outerFrame, type Try } from "../../../internal/call/frame.ts"
 import { failureOf, isRejection, STREAM_ENDED } from "../../../internal/call/outcome.ts"
 import { answerOf, checked } from "../../../internal/call/predicates.ts"
 import { ownWait, pause } from "../../../internal/call/waits.ts"
@@ -24,6 +25,7 @@ import {
   isFinalRejection,
   isGoodRun,
   reasonToGiveUp,
+  retriesOf,
   tryAfter
 } from "./rules.ts"
 
@@ -33,6 +35,8 @@ class Progress {
   backoff: BackoffRun | undefined = undefined
   errors: Array<unknown> | undefined = undefined
   hasRetried = false
+  /** With `skipExhausted`, the frame of the latest try. */
+  inside: ExhaustionFrame | undefined = undefined
   readonly self: AnyEffect
   readonly call: Call
   readonly fiber: AnyFiber
@@ -73,8 +77,12 @@ export class Retrier {
   private attempt(progress: Progress, hub: Hub | undefined): AnyEffect {
     const { call, fiber } = progress
     const { observed } = this.around
-    const { whenResult } = this.options
-    const plain = asTry(progress.self, progress.frame, progress.try)
+    const { skipExhausted, whenResult } = this.options
+    const self =
+      skipExhausted === true
+        ? Effect.withFiber((env) => inFrame(progress.self, (progress.inside = new ExhaustionFrame(outerFrame(env)))))
+        : progress.self
+    const plain = asTry(self, progress.frame, progress.try)
     const numbered = hub && observed ? observe(plain, fiber, hub, observed, call, progress.try.number) : plain
     const onFailure = (cause: Cause.Cause<unknown>): AnyEffect => this.failed(progress, cause)
     if (whenResult === undefined) return Effect.catchCause(numbered, onFailure)
@@ -129,8 +137,10 @@ export class Retrier {
     const [{ key }, attempts] = [call, progress.try.number]
     const giveUp = (reason: GiveUpReason): AnyEffect => {
       hubOf(fiber)?.emit(fiber, { _tag: "RetryGaveUp", name, key, attempts, reason, error })
+      if (retriesOf(options) > 0) noteEnding(frame, "exhausted", outcome)
       return done
     }
+    if (progress.inside?.isExhausted(outcome) === true) return giveUp("exhausted")
     const hint = call.route?.next(fiber).wait ?? waitAskedBy(outcome, call, options.retryAfter)
     const reason = reasonToGiveUp(attempts, hint, options)
     if (reason !== undefined) return giveUp(reason)
@@ -153,6 +163,7 @@ export class Retrier {
     const [{ name }, { key, ledger }, attempt] = [this, call, progress.try.number]
     const beforeRetry = delayMs === undefined ? undefined : this.options.beforeRetry
     call.discard?.(outcome)
+    noteEnding(frame, "resumed", outcome)
     frame.noteRepeated(error)
     progress.try = tryAfter(progress.try, outcome, error)
     progress.hasRetried = true

@@ -37,6 +37,8 @@ export interface RetryOptions<A = unknown, E = unknown> {
   readonly maxRetryAfter?: DurationInput | undefined
   /** Awaited after the backoff and before each retry, such as to refresh a token. If it fails, so does the call. */
   readonly beforeRetry?: ((context: RetryContext<A | E>) => unknown) | undefined
+  /** Does not retry a failure on which a retry inside this try has already given up. Default: false. */
+  readonly skipExhausted?: boolean | undefined
   readonly budget?: BudgetInput | undefined
   /** Fails with a `RetryError` that holds every attempt's error, in place of the last. */
   readonly collectErrors?: boolean | undefined
@@ -51,6 +53,7 @@ export const retryFields = {
   retryAfter: O.callback<(outcome: unknown) => unknown>(),
   maxRetryAfter: O.wait,
   beforeRetry: O.callback<(context: RetryContext) => unknown>(),
+  skipExhausted: O.boolean,
   budget,
   collectErrors: O.boolean
 }
