@@ -1,3 +1,6 @@
+/** Addresses with these prefixes end in an IPv4 address: mapped, translated (RFC 2765), and behind NAT64 (RFC 6052). */
+const IPV4_PREFIXES = ["0:0:0:0:0:ffff", "0:0:0:0:ffff:0", "64:ff9b:0:0:0:0"]
+
 /** One client's key. A subscriber usually has a whole IPv6 /64, so that counts as one address. */
 export const addressKey = (text: string): string => {
   const address = text.trim().slice(0, 100)
@@ -10,7 +13,10 @@ export const addressKey = (text: string): string => {
     .split("::")
     .map((part) => part.split(":").filter(Boolean))
   const groups = [...head, ...Array.from({ length: 8 - head.length - tail.length }, () => "0"), ...tail]
-  if (groups.slice(0, 6).join(":") !== "0:0:0:0:0:ffff") return `${groups.slice(0, 4).join(":")}::/64`
+  const whole = groups.join(":")
+  // A network's own translator may put the IPv4 address anywhere after this prefix (RFC 8215).
+  if (whole.startsWith("64:ff9b:1:")) return whole
+  if (!IPV4_PREFIXES.includes(groups.slice(0, 6).join(":"))) return `${groups.slice(0, 4).join(":")}::/64`
   return groups
     .slice(6)
     .flatMap((group) => [parseInt(group, 16) >> 8, parseInt(group, 16) & 255])

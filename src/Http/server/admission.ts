@@ -5,8 +5,9 @@ import { isRejection } from "../../internal/call/outcome.ts"
 import { reporter } from "../../internal/call/report.ts"
 import { toEffect } from "../../internal/call/thenable.ts"
 import { invalid } from "../../internal/options/invalid.ts"
-import { priority } from "../../internal/options/priority.ts"
+import { type Priority, priority } from "../../internal/options/priority.ts"
 import type { AnyEffect, Env } from "../../internal/platform/env.ts"
+import { slot } from "../../internal/platform/slot.ts"
 import { ON_WORKERS } from "../../internal/platform/workers.ts"
 import { wallOf } from "../../internal/time/time.ts"
 import { backgroundTimer } from "../../internal/time/timers.ts"
@@ -17,16 +18,19 @@ import { rateLimitStage } from "../../Resilience/stages/rateLimit.ts"
 import type { QuotaReply } from "../../Store/index.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { observe } from "../../Telemetry/observe.ts"
+import { type HeaderReader, priorityIn, timeLeftIn } from "../headers.ts"
 import { addressKey, clientKey } from "./address.ts"
 import { LoopGate } from "./loopGate.ts"
 import type { ServerSettings } from "./options.ts"
 import { agreed, type FieldReader, type HeaderFields, itemsOf, quotaFields, type QuotaItem } from "./quotaFields.ts"
-import { type Refusal, refusalOf, withContent } from "./responses.ts"
+import { type Refusal, refusalOf, tooLate, withContent } from "./responses.ts"
+import { type Allowance, type Connection, Visit } from "./visit.ts"
 
 export interface Incoming {
   readonly request: unknown
   readonly peer: string | undefined
-  readonly forwardedFor: string | undefined
+  readonly header: HeaderReader
+  readonly visit: Visit
   /** The client's address, as a framework has worked it out. */
   readonly address?: string | undefined
   /** The fields that other limiters have set so far. */
@@ -35,6 +39,15 @@ export interface Incoming {
 
 /** Gives the fields to set on a response that has `existing`. */
 export type Stamp = (existing: FieldReader, status?: number) => HeaderFields
+
+/** The handler's response, or the refusal. */
+type Decided = Result.Result<unknown, Refusal>
+
+/** How far a request has come. */
+interface Progress {
+  items: ReadonlyArray<QuotaItem>
+  isLetIn: boolean
+}
 
 const LOOP_DELAY_MS = 1000
 const ABANDON_MS = 10_000
@@ -70,8 +83,11 @@ const withDefaults = (rateLimit: ServerSettings["rateLimit"] = false): NonNullab
 export class Admission {
   readonly stack: Stack
   readonly isAdaptive: boolean
+  /** Whether it tells callers not to retry a 5xx that is hopeless. */
+  readonly marks: boolean
   /** The responses that have been through it. */
   readonly seen = new WeakSet<object>()
+  private readonly visits = /* @__PURE__ */ slot<object, Visit>()
   private readonly given: ServerSettings
   private readonly gate: LoopGate | undefined
   /** Ends the waits for handlers whose clients have left. Undefined once it is closed. */
@@ -80,7 +96,9 @@ export class Admission {
 
   constructor(given: ServerSettings) {
     const { bulkhead = false, maxEventLoopDelay: chosen, name = "server", rateLimit } = given
-    if (!bulkhead && !rateLimit && !chosen) throw invalid("rateLimit", undefined, "a rateLimit, a bulkhead or both")
+    this.marks = Boolean(given.timeout || given.trust)
+    if (!bulkhead && !rateLimit && !chosen && !this.marks)
+      throw invalid("rateLimit", undefined, "a rateLimit, a bulkhead or both")
     if (chosen && ON_WORKERS)
       throw invalid("maxEventLoopDelay", chosen, "none on Workers, whose clock stands still while code runs")
     if (given.headers && !rateLimit) throw invalid("headers", given.headers, "a rateLimit to tell of")
@@ -97,40 +115,73 @@ export class Admission {
         : new LoopGate(name, delay, chosen !== undefined, (env) => permits?.local.strained("", env))
   }
 
+  /** Starts to keep track of a request, which `admit` must then be given. */
+  visit(request: object, connection: Connection): Visit {
+    const visit = new Visit(this.stack.name, connection)
+    this.visits.set(request, visit)
+    return visit
+  }
+
+  readonly signalOf = (request: unknown): AbortSignal => {
+    const visit = Object(request) === request ? this.visits.get(request as object) : undefined
+    if (visit === undefined) throw invalid("signalOf", typeof request, "the very request that this limiter was given")
+    return visit.signal
+  }
+
   /** Runs `handler`, unless the request is refused. The handler's own errors pass through. */
-  admit(
-    incoming: Incoming,
-    handler: (stamp: Stamp) => AnyEffect
-  ): Effect.Effect<Result.Result<unknown, Refusal>, unknown, unknown> {
-    const { request } = incoming
-    let items: ReadonlyArray<QuotaItem> = []
-    let admitted = false
-    const onItems = (latest: ReadonlyArray<QuotaItem>): void => void (items = latest)
+  admit(incoming: Incoming, handler: (stamp: Stamp) => AnyEffect): Effect.Effect<Decided, unknown, unknown> {
+    const { request, visit } = incoming
+    const { timeout: own = Infinity } = this.given
+    const progress: Progress = { items: [], isLetIn: false }
     const handled = Effect.withFiber((fiber) => {
-      admitted = true
+      // After a stall, a permit may come before the deadline's timer has fired.
+      if (visit.isLate)
+        return Effect.andThen(
+          Effect.sync(() => visit.expire()),
+          Effect.interrupt
+        )
+      const { items } = progress
+      progress.isLetIn = true
       if (items.some(({ remaining }) => remaining === 0)) emptied.set(request as object, emptyFor(request, items))
       return handler((existing, status) => this.stamp(items, existing, status, fiber))
     })
-    const limited = Effect.withFiber((fiber) => {
-      const [hub, { stack }] = [hubOf(fiber), this]
-      const run = (): AnyEffect => this.limited(incoming, this.shedding(request, handled), onItems)
-      return hub === undefined
-        ? run()
-        : observe(Effect.withFiber(run), fiber, hub, { name: stack.name, source: stack }, {})
-    })
-    return Effect.matchEffect(
-      this.ask("skip", request, (skips) => (skips ? handled : limited)),
-      {
+    const decided = (self: AnyEffect): AnyEffect =>
+      Effect.matchEffect(self, {
         onSuccess: (response) => Effect.succeed(Result.succeed(response)),
         onFailure: (error) =>
-          admitted || !isRejection(error)
+          progress.isLetIn || !isRejection(error)
             ? Effect.fail(error)
-            : Effect.map(this.refusal(error as Refusal["error"], items, incoming), Result.fail)
-      }
-    )
+            : Effect.map(this.refusal(error as Refusal["error"], progress.items, incoming), Result.fail)
+      })
+    const limited = (header: HeaderReader | undefined): AnyEffect =>
+      Effect.withFiber((fiber) => {
+        const [hub, { stack }] = [hubOf(fiber), this]
+        const run = (): AnyEffect => this.limited(incoming, this.shedding(incoming, header, handled), progress)
+        return hub === undefined
+          ? run()
+          : observe(Effect.withFiber(run), fiber, hub, { name: stack.name, source: stack }, {})
+      })
+    const late = Effect.sync(() => Result.fail(tooLate()))
+    const within = (self: AnyEffect, allowance: Allowance): AnyEffect =>
+      Effect.withFiber((fiber) => visit.run(decided(self), fiber, allowance, late))
+    const trusted = (trusts: unknown): AnyEffect => {
+      const header = trusts === true ? incoming.header : undefined
+      return within(limited(header), { own, callers: header === undefined ? Infinity : timeLeftIn(header) })
+    }
+    return Effect.withFiber((fiber) => {
+      visit.arrive(fiber)
+      return this.ask("skip", request, (skips) =>
+        skips ? within(handled, { own: Infinity, callers: Infinity }) : this.ask("trust", request, trusted)
+      )
+    }) as Effect.Effect<Decided, unknown, unknown>
   }
 
-  /** Waits for a handler whose client has left, so that it keeps its permit. `watch` calls back when it has ended. */
+  /** Whether a response with this status must say "do not retry". */
+  forbidsRetry(visit: Visit, status: number): boolean {
+    return this.marks && status >= 500 && visit.isHopeless
+  }
+
+  /** Waits for a handler whose client has left or whose deadline has passed, so that it keeps its permit. `watch` calls back when it has ended. */
   linger(watch: (ended: () => void) => void): Effect.Effect<void> {
     return Effect.withFiber((fiber) =>
       Effect.callback((resume) => {
@@ -154,28 +205,29 @@ export class Admission {
     this.gate?.close()
   }
 
-  /** Goes on with what one of the user's functions makes of the request, or with undefined if there is none. */
+  /** Goes on with what one of the user's functions makes of the request, or with the option itself if it is no function. */
   private ask(
-    name: "skip" | "key" | "cost" | "priority" | "tenant",
+    name: "skip" | "trust" | "key" | "cost" | "priority" | "tenant",
     request: unknown,
     next: (answer: unknown) => AnyEffect
   ): AnyEffect {
     const own = this.given[name]
-    return Effect.suspend(() => (own === undefined ? next(undefined) : Effect.flatMap(toEffect(own(request)), next)))
+    return Effect.suspend(() => (typeof own === "function" ? Effect.flatMap(toEffect(own(request)), next) : next(own)))
   }
 
-  private limited(incoming: Incoming, self: AnyEffect, onItems: (items: ReadonlyArray<QuotaItem>) => void): AnyEffect {
+  private limited(incoming: Incoming, self: AnyEffect, progress: Progress): AnyEffect {
     const { stack } = this
     const limiter = stack.engine(rateLimitStage)
     if (limiter === undefined) return self
-    const onReply = (reply: QuotaReply): void => onItems(itemsOf(stack.name, limiter.settings.limits, reply))
+    const onReply = (reply: QuotaReply): void =>
+      void (progress.items = itemsOf(stack.name, limiter.settings.limits, reply))
     return this.ask("key", incoming.request, (chosen) =>
       this.ask("cost", incoming.request, (charged) => {
         const call = {
           ...(stack.spec.rateLimit as object),
           ...(this.given.cost && { cost: callCost.read(charged, "cost") }),
           key: this.keyOf(chosen, incoming),
-          chargesLeavers: true,
+          wasLetIn: () => progress.isLetIn,
           onReply
         }
         return Effect.withFiber((fiber) => limiter.tracked(fiber).enter(self, call, fiber))
@@ -183,17 +235,16 @@ export class Admission {
     )
   }
 
-  private shedding(request: unknown, self: AnyEffect): AnyEffect {
+  /** `header` is given if the caller is trusted. */
+  private shedding({ request, visit }: Incoming, header: HeaderReader | undefined, self: AnyEffect): AnyEffect {
     const { gate, stack } = this
     const permits = stack.engine(bulkheadStage)
-    if (permits === undefined && gate === undefined) return self
     return this.ask("priority", request, (chosen) =>
       this.ask("tenant", request, (named) => {
-        const call = {
-          ...(stack.spec.bulkhead as object),
-          ...(this.given.priority && { priority: priority.read(chosen, "priority") }),
-          tenant: textOf("tenant", named)
-        }
+        const usual: { readonly priority?: Priority } = stack.spec.bulkhead as object
+        const given = chosen === undefined ? header && priorityIn(header) : priority.read(chosen, "priority")
+        visit.caller.priority = given ?? usual.priority ?? "normal"
+        const call = { ...usual, priority: visit.caller.priority, tenant: textOf("tenant", named) }
         const held =
           permits === undefined ? self : Effect.withFiber((fiber) => permits.tracked(fiber).enter(self, call, fiber))
         return gate === undefined ? held : Effect.withFiber((fiber) => gate.protect(held, call, fiber))
@@ -201,11 +252,11 @@ export class Admission {
     )
   }
 
-  private keyOf(chosen: unknown, { address, forwardedFor, peer }: Incoming): string {
+  private keyOf(chosen: unknown, { address, header, peer }: Incoming): string {
     const { trustProxy } = this.given
     const key = textOf("key", chosen)
     if (key === undefined)
-      return `@${trustProxy === undefined && address ? addressKey(address) : clientKey(peer, forwardedFor, trustProxy ?? 0)}`
+      return `@${trustProxy === undefined && address ? addressKey(address) : clientKey(peer, header("x-forwarded-for"), trustProxy ?? 0)}`
     // A key that is taken from a header could otherwise name another client's address.
     return key.replace(/^[@\\]/, "\\$&")
   }

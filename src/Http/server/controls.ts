@@ -7,7 +7,10 @@ import type { Admission } from "./admission.ts"
 export type LimitControls = Pick<
   SpecClient,
   "rateLimiter" | "bulkhead" | "describe" | "health" | "onEvent" | "dispose" | typeof Symbol.asyncDispose
->
+> & {
+  /** Aborts when the client leaves or the deadline passes. A call that is given it has the request's deadline and priority. */
+  readonly signalOf: (request: object) => AbortSignal
+}
 
 export const withControls = <F extends object>(
   admission: Admission,
@@ -18,6 +21,7 @@ export const withControls = <F extends object>(
   runner.onDispose(() => admission.close())
   return Object.assign(
     make(runner),
+    { signalOf: admission.signalOf },
     promisedControls(admission.stack, runner),
     lifecycleOf(runner, () => [admission.stack])
   ) as F & LimitControls

@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
+import * as Cookies from "effect/http/Cookies"
 import * as HttpEffect from "effect/http/HttpEffect"
 import * as HttpServerRequest from "effect/http/HttpServerRequest"
 import * as HttpServerResponse from "effect/http/HttpServerResponse"
@@ -8,6 +9,7 @@ import * as Result from "effect/Result"
 import * as O from "../../internal/options/options.ts"
 import type { Exact } from "../../Layer/service.ts"
 import type { Behind } from "../../Resilience/spec/types.ts"
+import { SHOULD_RETRY } from "../headers.ts"
 import { Admission, type Stamp } from "./admission.ts"
 import { limitFields, type LimitSpec } from "./options.ts"
 import type { Refusal } from "./responses.ts"
@@ -16,8 +18,13 @@ type ServerRequest = HttpServerRequest.HttpServerRequest
 type ServerResponse = HttpServerResponse.HttpServerResponse
 type App = Effect.Effect<ServerResponse, unknown, unknown>
 
-const refused = ({ body, headers, status }: Refusal): ServerResponse =>
-  HttpServerResponse.text(body, { status, headers, contentType: headers["Content-Type"] })
+const refused = ({ body, cookies = [], headers: { "set-cookie": _, ...headers }, status }: Refusal): ServerResponse =>
+  HttpServerResponse.text(body, {
+    status,
+    headers,
+    cookies: Cookies.fromSetCookie(cookies),
+    contentType: headers["Content-Type"]
+  })
 
 const limitSpec = O.struct(limitFields)
 
@@ -33,13 +40,14 @@ const stopping = (admission: Admission, app: Fiber.Fiber<ServerResponse, unknown
 const limited = (admission: Admission, request: ServerRequest, app: App): App =>
   Effect.uninterruptibleMask((restore) => {
     let running: Fiber.Fiber<ServerResponse, unknown> | undefined
+    const visit = admission.visit(request, {})
     const handler = (stamp: Stamp): App =>
       HttpEffect.appendPreResponseHandler((_, response) =>
         Effect.succeed(
-          HttpServerResponse.setHeaders(
-            response,
-            stamp((name) => response.headers[name], response.status)
-          )
+          HttpServerResponse.setHeaders(response, {
+            ...stamp((name) => response.headers[name], response.status),
+            ...(admission.forbidsRetry(visit, response.status) && { [SHOULD_RETRY]: "false" })
+          })
         )
       ).pipe(
         Effect.andThen(Effect.forkChild(restore(app), { startImmediately: true, uninterruptible: true })),
@@ -50,7 +58,8 @@ const limited = (admission: Admission, request: ServerRequest, app: App): App =>
     const incoming = {
       request,
       peer: Option.getOrUndefined(request.peerAddress),
-      forwardedFor: request.headers["x-forwarded-for"]
+      header: (name: string) => request.headers[name],
+      visit
     }
     return Effect.matchCauseEffect(Effect.interruptible(admission.admit(incoming, handler)), {
       onSuccess: (outcome) =>

@@ -6,9 +6,11 @@ import { onAbort } from "../../internal/call/signal.ts"
 import { asPromise, isThenable } from "../../internal/call/thenable.ts"
 import { attemptOf } from "../../Resilience/client/attempt.ts"
 import type { ClientOptions } from "../../Resilience/client/runner.ts"
+import { SHOULD_RETRY } from "../headers.ts"
 import { Admission, type Stamp } from "./admission.ts"
 import { type LimitControls, withControls } from "./controls.ts"
 import { limitFields, type LimitSpec } from "./options.ts"
+import { fieldsOf } from "./responses.ts"
 
 /** `stamped` has the responses that this limiter has seen. One that is used again has its old items, which must go. */
 const withHeaders = (response: Response, stamp: Stamp, stamped: WeakSet<object>): Response => {
@@ -59,10 +61,15 @@ export const limitHandler = <Req extends Request, Rest extends Array<unknown>>(
     throw invalid("key", undefined, "key, address or trustProxy, to tell clients apart")
   const admission = new Admission(given)
   return withControls(admission, options, (runner) => async (request: Req, ...rest: Rest) => {
-    const incoming = {
-      request,
-      peer: address?.(request, ...rest),
-      forwardedFor: request.headers.get("x-forwarded-for") ?? undefined
+    const visit = admission.visit(request, { signal: request.signal })
+    const header = (name: string): string | undefined => request.headers.get(name) ?? undefined
+    const incoming = { request, peer: address?.(request, ...rest), header, visit }
+    const marked = (response: Response): Response => {
+      if (!admission.forbidsRetry(visit, response?.status)) return response
+      // The handler may give the same Response to other requests.
+      const copy = new Response(response.body, response)
+      copy.headers.set(SHOULD_RETRY, "false")
+      return copy
     }
     const handle = (stamp: Stamp): Effect.Effect<Response, unknown> => {
       let pending: Promise<unknown> | undefined
@@ -72,12 +79,12 @@ export const limitHandler = <Req extends Request, Rest extends Array<unknown>>(
       })
       return Effect.map(
         Effect.onInterrupt(answer, () => admission.linger((ended) => void Promise.resolve(pending).then(ended, ended))),
-        (response) => withHeaders(response as Response, stamp, admission.seen)
+        (response) => marked(withHeaders(response as Response, stamp, admission.seen))
       )
     }
     const outcome = await untilAbort(runner.run(admission.admit(incoming, handle), request.signal), request.signal)
     if (Result.isSuccess(outcome)) return outcome.success as Response
-    const { body, headers, status } = outcome.failure
-    return new Response(body || null, { headers, status })
+    const { body, status } = outcome.failure
+    return new Response(body || null, { headers: fieldsOf(outcome.failure), status })
   })
 }

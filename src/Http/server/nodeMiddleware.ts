@@ -1,12 +1,15 @@
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
+import { onAbort } from "../../internal/call/signal.ts"
 import * as O from "../../internal/options/options.ts"
 import type { ClientOptions, Runner } from "../../Resilience/client/runner.ts"
+import { SHOULD_RETRY } from "../headers.ts"
 import { Admission, type Stamp } from "./admission.ts"
 import { type LimitControls, withControls } from "./controls.ts"
-import { fieldOf, HandlerWatch, type NodeResponse, onFirstByte } from "./nodeResponse.ts"
+import { beforeHead, fieldOf, HandlerWatch, type NodeResponse, onFirstByte, onOver, onUpgrade } from "./nodeResponse.ts"
 import { limitFields, type LimitSpec } from "./options.ts"
-import { type Refusal, refusalOf } from "./responses.ts"
+import { type Refusal, refusalOf, tooLate } from "./responses.ts"
+import type { Visit } from "./visit.ts"
 
 /** The parts of Node's `IncomingMessage`, or of a framework's request, that the middleware reads. */
 export interface NodeRequest {
@@ -30,7 +33,9 @@ const middlewareSpec = O.struct(limitFields)
 /** A pipelined response that never got the socket emits no "close", so the socket is watched too, with one listener. */
 const socketSignals = new WeakMap<object, AbortSignal>()
 
-const closeSignalOf = (socket: NodeRequest["socket"]): AbortSignal => {
+const closeSignalOf = (socket: NodeRequest["socket"]): AbortSignal | undefined => {
+  // A serverless adapter's socket is a plain object.
+  if (typeof socket.once !== "function") return undefined
   let signal = socketSignals.get(socket)
   if (signal === undefined) {
     const controller = new AbortController()
@@ -43,23 +48,51 @@ const closeSignalOf = (socket: NodeRequest["socket"]): AbortSignal => {
 const setHeaders = (response: NodeResponse, headers: Refusal["headers"]): void =>
   Object.entries(headers).forEach(([name, value]) => response.setHeader(name, value))
 
+const send = (response: NodeResponse, refusal: Refusal): void => {
+  response.statusCode = refusal.status
+  const earlier = (response.getHeader?.("set-cookie") ?? []) as string | Array<string>
+  setHeaders(response, refusal.headers)
+  if (refusal.cookies !== undefined) response.setHeader("set-cookie", [earlier, refusal.cookies].flat() as never)
+  response.end(refusal.body)
+}
+
+/** Headers that a handler has set for its own answer, and that would be wrong for ours. */
+const BODY_HEADERS = [
+  "cache-control",
+  "content-disposition",
+  "content-encoding",
+  "content-length",
+  "etag",
+  "transfer-encoding"
+]
+
+const sendTooLate = (response: NodeResponse & { removeHeader?(name: string): void }): void => {
+  for (const name of BODY_HEADERS) if (fieldOf(response, name) !== undefined) response.removeHeader?.(name)
+  const refusal = tooLate()
+  send(response, { ...refusal, headers: { ...refusal.headers, "Content-Length": String(refusal.body.length) } })
+}
+
 /** Calls `proceed`, and lasts as long as the request should hold its permit. */
 const handling = (
   admission: Admission,
   { socket }: NodeRequest,
   response: NodeResponse,
+  visit: Visit,
   proceed: () => void
-): Effect.Effect<NodeResponse> => {
-  const watch = new HandlerWatch(response, socket)
-  const answer = Effect.callback<NodeResponse>((resume) => {
+): Effect.Effect<NodeResponse> =>
+  Effect.callback<NodeResponse>((resume) => {
     const answered = (): void => resume(Effect.succeed(response))
-    response.once("close", () => (response.writableEnded ? answered() : resume(Effect.interrupt)))
+    onOver(response, () => (response.writableEnded ? answered() : resume(Effect.interrupt)))
     // How long a body takes to stream says nothing about load.
-    if (admission.isAdaptive) onFirstByte(response, answered)
+    if (admission.isAdaptive) onFirstByte(response, () => visit.stopped === undefined && answered())
+    if (admission.marks)
+      beforeHead(
+        response,
+        (status) => admission.forbidsRetry(visit, status) && response.setHeader(SHOULD_RETRY, "false")
+      )
+    onUpgrade(response, socket, () => (visit.end(), answered()))
     proceed()
   })
-  return Effect.onInterrupt(answer, () => admission.linger((ended) => watch.whenDone(ended)))
-}
 
 /** Gives the refusal to send, if there is one. For a request that is let in, it settles when the permit is back. */
 const decide = async (
@@ -78,29 +111,42 @@ const decide = async (
   }
   const gone = closeSignalOf(socket)
   const existing = (name: string): string | undefined => fieldOf(response, name)
-  let passedOn = false
+  /** Set once the handler has the request. */
+  let watch: HandlerWatch | undefined
+  const timeOut = (): void => void (response.headersSent || watch?.answerWith(() => sendTooLate(response)))
+  const visit = admission.visit(request, { response: { hasBegun: () => response.headersSent, timeOut } })
+  const over = (): void => {
+    unwatch?.()
+    if (!response.writableEnded) visit.abort()
+    visit.end()
+  }
+  const unwatch = gone && onAbort(gone, over)
+  onOver(response, over)
   const handler = (stamp: Stamp): Effect.Effect<NodeResponse> => {
     admission.seen.add(response)
     // Something else, such as a timeout, may have answered while the request waited.
     if (response.writableEnded) return Effect.succeed(response)
     if (!response.headersSent) setHeaders(response, stamp(existing))
-    passedOn = true
-    return handling(admission, request, response, proceed)
+    const own = (watch = new HandlerWatch(response, socket))
+    return Effect.onInterrupt(handling(admission, request, response, visit, proceed), () =>
+      admission.linger((ended) => own.whenDone(ended))
+    )
   }
   // Express, Fastify and Koa work `ip` out by their own settings for proxies.
   const { ip } = request as { readonly ip?: unknown }
   const incoming = {
     request,
     peer: socket.remoteAddress,
-    forwardedFor: headers["x-forwarded-for"]?.toString(),
+    header: (name: string) => headers[name]?.toString(),
+    visit,
     address: typeof ip === "string" ? ip : undefined,
     existing
   }
   try {
     const outcome = await runner.run(admission.admit(incoming, handler), gone)
-    return Result.isFailure(outcome) ? outcome.failure : undefined
+    return Result.isFailure(outcome) && watch === undefined ? outcome.failure : undefined
   } catch (error) {
-    if (gone.aborted || passedOn) return undefined
+    if (gone?.aborted === true || watch !== undefined) return undefined
     // Express takes anything falsy, and "route", for no error.
     throw Object(error) === error ? error : new Error("A function of the limiter's spec failed", { cause: error })
   }
@@ -130,13 +176,10 @@ export const limitMiddleware = <Req extends NodeRequest = NodeRequest, Res exten
           })
         }
       }
-      const send = (refusal: Refusal | undefined): void => {
-        if (refusal === undefined || response.headersSent) return
-        response.statusCode = refusal.status
-        setHeaders(response, refusal.headers)
-        response.end(refusal.body)
+      const refuse = (refusal: Refusal | undefined): void => {
+        if (refusal !== undefined && !response.headersSent) send(response, refusal)
       }
-      decide(admission, runner, request, response, proceed).then(send, next)
+      decide(admission, runner, request, response, proceed).then(refuse, next)
     }
     const admit = (request: Req, response: Res): Promise<Refusal | undefined> =>
       new Promise((resolve, reject) => {

@@ -14,7 +14,12 @@ export interface LimitSpec<Request, Response> extends Pick<Spec<Response>, "name
   /** Which client this is. Default, and where it gives undefined or null: the address. */
   readonly key?: OfRequest<Request, string | ReadonlyArray<string> | number | bigint | null | undefined>
   readonly cost?: OfRequest<Request, CallCost>
-  readonly priority?: OfRequest<Request, Priority>
+  /** Default, and where it gives undefined: what a trusted caller says, or else `"normal"`. */
+  readonly priority?: OfRequest<Request, Priority | undefined>
+  /** The request's deadline, queueing included. At its end the signal aborts, and an unanswered request gets 504. Default: none. */
+  readonly timeout?: DurationInput | undefined
+  /** The callers whose deadline and priority are read: `true` for all, or a function of the request. Default: none. */
+  readonly trust?: boolean | OfRequest<Request, boolean>
   /** Whose request this is. A full bulkhead is shared fairly among tenants. */
   readonly tenant?: OfRequest<Request, string | ReadonlyArray<string> | number | bigint | null | undefined>
   /** Requests to leave alone, such as health checks. */
@@ -48,6 +53,8 @@ export const limitFields = {
   key: ofRequest,
   cost: ofRequest,
   priority: ofRequest,
+  timeout: O.limit,
+  trust: O.either((value) => typeof value === "function", ofRequest, O.boolean),
   tenant: ofRequest,
   skip: ofRequest,
   refuse: O.code<unknown>(

@@ -2,15 +2,18 @@
 import type { BulkheadFullError, RateLimitError, StoreError } from "../../Errors.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import { isRecord } from "../../internal/options/options.ts"
+import { SHOULD_RETRY } from "../headers.ts"
 import { agreed, type HeaderFields, seconds } from "./quotaFields.ts"
 
 /** The answer to a request that is not let in. */
 export interface Refusal {
-  /** 429 or 503, unless `refuse` gave a `Response` with another. */
+  /** 429, 503 or 504, unless `refuse` gave a `Response` with another. */
   readonly status: number
   readonly headers: Readonly<Record<string, string>>
+  /** Every `Set-Cookie` of a `Response` that `refuse` gave. `headers` can hold only the last. */
+  readonly cookies?: ReadonlyArray<string> | undefined
   readonly body: string
-  /** Why. Undefined if the client left before its turn. */
+  /** Why. Undefined if the client left before its turn, or the deadline has passed. */
   readonly error: RateLimitError | BulkheadFullError | StoreError | undefined
 }
 
@@ -33,6 +36,19 @@ export const refusalOf = (
   }
 }
 
+export const tooLate = (): Refusal => ({
+  status: 504,
+  headers: { [SHOULD_RETRY]: "false", "Content-Type": TEXT },
+  body: "Gateway Timeout",
+  error: undefined
+})
+
+/** A refusal's fields, with one for each cookie. */
+export const fieldsOf = ({ cookies, headers }: Refusal): Array<[name: string, value: string]> => [
+  ...Object.entries(headers).filter(([name]) => cookies === undefined || name !== "set-cookie"),
+  ...(cookies ?? []).map((cookie): [string, string] => ["set-cookie", cookie])
+]
+
 const withResponse = async (refusal: Refusal, response: Response): Promise<Refusal> => {
   const headers: HeaderFields = { ...refusal.headers }
   // Ours keep their spelling, so that no field is there twice.
@@ -40,7 +56,9 @@ const withResponse = async (refusal: Refusal, response: Response): Promise<Refus
   response.headers.forEach((value, name) => (headers[spelling(name)] = value))
   // A copy is read, so that one Response can serve every refusal.
   const body = await response.clone().text()
-  return { ...refusal, status: response.status >= 300 ? response.status : refusal.status, headers, body }
+  const cookies = response.headers.getSetCookie?.() ?? []
+  const status = response.status >= 300 ? response.status : refusal.status
+  return { ...refusal, status, headers, body, ...(cookies.length > 0 && { cookies }) }
 }
 
 /** Puts in what the user's `refuse` gave. Undefined leaves the refusal as it is. */

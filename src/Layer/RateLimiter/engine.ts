@@ -3,7 +3,7 @@ import * as Exit from "effect/Exit"
 import { RateLimitError, type StoreError } from "../../Errors.ts"
 import { detached } from "../../internal/call/detached.ts"
 import { guarded } from "../../internal/call/guarded.ts"
-import { verdictOf } from "../../internal/call/outcome.ts"
+import { errorOf, isRejection, verdictOf } from "../../internal/call/outcome.ts"
 import { afterQueue } from "../../internal/call/waits.ts"
 import { rankIn } from "../../internal/call/frame.ts"
 import type { AnyFiber, Env } from "../../internal/platform/env.ts"
@@ -23,8 +23,8 @@ import { type QuotaWaiters, SharedTake } from "./shared.ts"
 export interface QuotaRequest extends RateLimitCall {
   /** Hears the state of the quota as the call is admitted or refused, at no further round trip. */
   readonly onReply?: ((reply: QuotaReply) => void) | undefined
-  /** A call that is interrupted once it has started keeps its cost, whatever `count` says. */
-  readonly chargesLeavers?: boolean | undefined
+  /** For a server. A request that leaves keeps its cost, whatever `count` says, and one that the server sheds gets it back. */
+  readonly wasLetIn?: (() => boolean) | undefined
 }
 
 export class RateLimiterEngine extends Engine<Settings, QuotaRequest, RateLimitError | StoreError> {
@@ -115,9 +115,11 @@ export class RateLimiterEngine extends Engine<Settings, QuotaRequest, RateLimitE
     return guarded(Effect.flatMap(turn, start), (exit) => {
       take?.stopWaiting()
       this.local.leave(claim)
-      if (started && call.chargesLeavers === true && Exit.hasInterrupts(exit)) return undefined
+      if (started && call.wasLetIn !== undefined && Exit.hasInterrupts(exit)) return undefined
+      const isShed = started && call.wasLetIn?.() === false && isRejection(errorOf(exit))
       // With `count: "failures"` the cost is held while the call runs, so parallel attempts cannot get past the limit.
-      if (isRefunded(call.count, started ? verdictOf(exit, call, fiber, 0) : undefined)) charge.refund()
+      if (isShed || isRefunded(call.count, started ? verdictOf(exit, call, fiber, 0) : undefined)) charge.refund()
+      if (isShed && take === undefined) call.onReply?.(this.local.check(key, nowOf(fiber), claim.cost))
       return undefined
     })
   }

@@ -1,0 +1,151 @@
+import * as Cause from "effect/Cause"
+import type * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import { type Ending, ListeningFrame } from "../../internal/call/endings.ts"
+import { follow } from "../../internal/call/followSignal.ts"
+import { inFrame, outerFrame, withFrame } from "../../internal/call/frame.ts"
+import { ownTimeouts } from "../../internal/call/outcome.ts"
+import { signalOfTry } from "../../internal/call/signal.ts"
+import type { Priority } from "../../internal/options/priority.ts"
+import { type AnyEffect, type AnyFiber, type Env, envOf } from "../../internal/platform/env.ts"
+import { awaitEnd, interrupt, spawnChild } from "../../internal/platform/fibers.ts"
+import { setDeadline } from "../../internal/time/stalls.ts"
+import { nowOf } from "../../internal/time/time.ts"
+import type { Cancellable } from "../../internal/time/timers.ts"
+import { hubOf } from "../../Telemetry/hub.ts"
+
+/** What a wrapper knows of a request's connection and response. */
+export interface Connection {
+  /** Aborts when the client leaves. */
+  readonly signal?: AbortSignal | undefined
+  /** If it is given, the request outlasts its permit, until the wrapper calls `end`. */
+  readonly response?: {
+    hasBegun(): boolean
+    /** Called at the deadline, before the handler can hear of it. */
+    timeOut(): void
+  }
+}
+
+/** The milliseconds from a request's arrival to its deadline, by the server's `timeout` and by the caller's word. */
+export interface Allowance {
+  readonly own: number
+  readonly callers: number
+}
+
+const MOST_ENDINGS = 100
+
+/** One incoming request, as the calls inside it see it: its deadline, its priority and its signal. */
+export class Visit extends ListeningFrame {
+  /** The frames inside share this object, since the priority is known only later. */
+  override caller: { signal?: AbortSignal | undefined; priority?: Priority | undefined } = {}
+  private readonly name: string
+  private readonly connection: Connection
+  /** The outcomes on which calls inside have given up. */
+  private readonly endings = new Set<unknown>()
+  private controller: AbortController | undefined
+  private context!: Context.Context<never>
+  private arrival = 0
+  private inside: AnyFiber | undefined
+  private timer: Cancellable | undefined
+  private onExpiry: (() => void) | undefined
+
+  constructor(name: string, connection: Connection) {
+    super(undefined)
+    this.name = name
+    this.connection = connection
+  }
+
+  get signal(): AbortSignal {
+    if (this.controller === undefined) follow((this.controller = new AbortController()), this.connection.signal)
+    return signalOfTry(this.controller.signal, this.context)
+  }
+
+  /** Whether a retry of the request would only repeat what has been tried, or come too late. */
+  get isHopeless(): boolean {
+    return this.endings.size > 0 || this.isLate
+  }
+
+  get isLate(): boolean {
+    return this.timeout !== undefined && nowOf(this.env) >= this.timeout.expiresAt
+  }
+
+  hear(ending: Ending, outcome: unknown): void {
+    if (ending === "resumed") this.endings.delete(outcome)
+    else if (this.endings.size < MOST_ENDINGS) this.endings.add(outcome)
+  }
+
+  arrive(env: Env): void {
+    this.parent = outerFrame(env)
+    this.caller.signal = this.parent.caller.signal
+    this.context = withFrame(env.context, this)
+    this.arrival = nowOf(env)
+  }
+
+  /** Runs `self` as the request. At the deadline it gives `late` at once, though `self` may take longer to stop. */
+  run(self: AnyEffect, fiber: AnyFiber, { callers, own }: Allowance, late: AnyEffect): AnyEffect {
+    const ended = (): void => void (this.connection.response === undefined && this.end())
+    const expiresAt = this.arrival + Math.min(own, callers)
+    if (expiresAt === Infinity) return inFrame(self, this)
+    // Breakers judge a call that is cut by the share of `duration` that it had. So no caller's haste counts against a dependency.
+    this.timeout = { duration: own, cooperative: false, expiresAt, repeatedError: undefined }
+    return Effect.callback<unknown, unknown, unknown>((resume) => {
+      this.onExpiry = () => resume(late)
+      if (this.isLate) return this.expire()
+      this.spawner = fiber
+      this.setTimer()
+      const child = spawnChild(
+        fiber,
+        this.context,
+        Effect.withFiber((inside) => ((this.inside = inside), self))
+      )
+      child.addObserver((exit) => (ended(), resume(exit)))
+      return Effect.suspend(() => (interrupt(child), awaitEnd(child)))
+    })
+  }
+
+  expire(): void {
+    if (this.stopped !== undefined) return
+    const { env, name } = this
+    const { duration, expiresAt } = this.timeout!
+    const timeoutMs = expiresAt - this.arrival
+    const reason = new Cause.TimeoutError(`The request to "${name}" passed its deadline of ${Math.round(timeoutMs)} ms`)
+    ownTimeouts.set(reason, { duration, waited: duration - timeoutMs })
+    this.stopped = { reason, timeoutMs: duration }
+    this.timer?.cancel()
+    hubOf(env)?.emit(env, { _tag: "TimedOut", name, timeoutMs })
+    this.connection.response?.timeOut()
+    this.onExpiry!()
+    this.stop(this.inside, this.stopped)
+    this.abort(reason)
+  }
+
+  abort(reason?: unknown): void {
+    ;(this.controller ??= new AbortController()).abort(reason)
+  }
+
+  override end(): void {
+    this.timer?.cancel()
+    super.end()
+  }
+
+  override timeoutWatcher(): undefined {
+    return undefined
+  }
+
+  private get env(): Env {
+    return envOf(this.context)
+  }
+
+  /** The caller's deadline is for the start of the response. A caller that has had enough of a body closes the connection. */
+  private setTimer(): void {
+    const { arrival, env } = this
+    const timeout = this.timeout!
+    if (this.ended || timeout.expiresAt === Infinity) return
+    this.timer = setDeadline(env, nowOf(env), timeout.expiresAt, () => {
+      const ownEnd = arrival + timeout.duration
+      if (timeout.expiresAt === ownEnd || this.connection.response?.hasBegun() !== true) return this.expire()
+      timeout.expiresAt = ownEnd
+      this.setTimer()
+    })
+  }
+}
