@@ -26,6 +26,8 @@ type Run = (self: AnyEffect, call: Call, fiber: AnyFiber) => AnyEffect
 export interface Route {
   /** Whether the next try would go to a key that the call has not tried, and how long its key has asked the call to wait. */
   next(env: Env): { readonly isUntried: boolean; readonly wait: number }
+  /** Whether a stage of the policy has refused a try with this error, and an untried key would not be refused. */
+  failsOver(error: unknown, env: Env): boolean
   run(inner: Run, self: AnyEffect, call: Call, fiber: AnyFiber): AnyEffect
 }
 

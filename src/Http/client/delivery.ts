@@ -34,7 +34,7 @@ export interface Outgoing<Response> extends Repeatability {
   /** A whole URL, or the path to put after each endpoint. Undefined if only the transport can make sense of it. */
   readonly target: URL | string | undefined
   /** Makes one try. It calls `onAnswer` for each response that an `intercept` is given. */
-  readonly send: (changes: TryChanges, onAnswer: () => void) => AnyEffect
+  readonly send: (changes: TryChanges, onAnswer: (response: Response) => void) => AnyEffect
   /** Gets the response that the caller will have, as a result or inside an error, and the time left for its body. */
   readonly keep: (response: Response, timeLeft: number, env: Env) => void
   /** With `streaming`, gets the response while the call goes on, and the body to give it. The call then has no result. */
@@ -131,12 +131,12 @@ class Delivery<Response extends { readonly status: number }> {
       timeLeft === undefined ? routed : propagated(routed, propagatesTo!, timeLeft, this.priorityIn(frame))
     const sentTo = this.harmless === undefined || request.oneShot ? undefined : url
     let stopWatching: (() => Redirects) | undefined
-    let wasAnswered = false
+    const intercepted: Array<Response> = []
     const send = (): AnyEffect => {
       this.tries++
       this.unanswered++
       stopWatching = sentTo && watchRedirects(sentTo, request.method)
-      return request.send(changes, () => (wasAnswered = true))
+      return request.send(changes, (response) => intercepted.push(response))
     }
     const ended = (exit: AnyExit): Effect.Effect<void> | undefined => {
       const redirects = stopWatching?.()
@@ -151,7 +151,8 @@ class Delivery<Response extends { readonly status: number }> {
           exchange.hurried.add(response)
         return this.answered(response, outcome, endpoint?.base ?? this.call.key!, env)
       }
-      if (wasAnswered || url === undefined || request.oneShot || !isNetworkError(outcome)) return undefined
+      for (const each of intercepted) exchange.adapter.release(each, env)
+      if (intercepted.length > 0 || url === undefined || request.oneShot || !isNetworkError(outcome)) return undefined
       if (this.harmless === undefined && !request.hasIdempotencyKey) return undefined
       return Effect.promise(async () => {
         if (!(await neverLeft(outcome, url, redirects))) return

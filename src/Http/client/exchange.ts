@@ -12,7 +12,7 @@ import { rateLimitStage } from "../../Resilience/stages/rateLimit.ts"
 import type { Source } from "../../Resilience/stream/flow.ts"
 import { forbidsRetry } from "../headers.ts"
 import type { Destination } from "./endpoints.ts"
-import { type HttpSettings, type ReadOptions, settingsOf } from "./preset.ts"
+import { type HttpSettings, LONGEST_QUOTA_PAUSE_MS, type ReadOptions, settingsOf } from "./preset.ts"
 import { isIdempotent, isRepeatable, type Repeatability } from "./rules.ts"
 import { quotaWait, waitAskedBy } from "./waits.ts"
 
@@ -28,9 +28,6 @@ export interface ResponseAdapter<Response extends { readonly status: number }> {
   /** The chunks of its body, if it has one. */
   body(response: Response): Source<unknown> | undefined
 }
-
-/** A reset that is further off may be a mistake, and is looked at again after this long. */
-const LONGEST_QUOTA_PAUSE_MS = 3_600_000
 
 /** What the requests of one HTTP client share: the preset's stages, and what their responses have said. */
 export class Exchange<Response extends { readonly status: number }> {

@@ -59,7 +59,11 @@ export class FetchTries {
     if (this.large?.bodyUsed === false) dropBody(this.large)
   }
 
-  async send({ confined, headers, url }: TryChanges, context: TryContext, onAnswer: () => void): Promise<Response> {
+  async send(
+    { confined, headers, url }: TryChanges,
+    context: TryContext,
+    onAnswer: (response: Response) => void
+  ): Promise<Response> {
     const { init, large, prepared, transport } = this
     const own = large === undefined ? prepared.input : this.oneShot ? large : large.clone()
     const each = {
@@ -86,7 +90,7 @@ export class FetchTries {
     input: RequestInfo | URL,
     given: RequestInit,
     context: TryContext,
-    onAnswer: () => void
+    onAnswer: (response: Response) => void
   ): Promise<Response> {
     // Options that a Request cannot hold, such as a `dispatcher`, go beside it.
     const beside = Object.fromEntries(Object.entries(given).filter(([name]) => !(name in Request.prototype)))
@@ -99,7 +103,7 @@ export class FetchTries {
       const response = await (isWhole
         ? send(request, init)
         : send(request.url, asInit(request, { ...init, ...(body && { body }) })))
-      onAnswer()
+      onAnswer(response)
       noteTry(response, context)
       return response
     }

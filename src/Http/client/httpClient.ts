@@ -228,7 +228,9 @@ const make = <S>(spec: unknown, routes: ReadonlyArray<Destination> | undefined):
             const [{ intercept }, own] = [exchange.settings, changed(request, changes)]
             if (intercept === undefined) return sendOnce(client, own, changes.confined)
             const sendOwn = (each: Request): AnyEffect =>
-              Effect.tap(sendOnce(client, each, changes.confined), () => Effect.sync(onAnswer))
+              Effect.tap(sendOnce(client, each, changes.confined), (response) =>
+                Effect.sync(() => onAnswer(response as Response))
+              )
             return Effect.withFiber((fiber) => {
               const response = intercept(own, interceptContext(sendOwn, new Attempt(fiber)))
               if (Effect.isEffect(response)) return response

@@ -105,6 +105,8 @@ const TOTAL_MS = 30_000
 const EACH_MS = 10_000
 const IDLE_MS = 60_000
 const PAUSE_WAIT_MS = 60_000
+/** A reset that is further off may be a mistake, and is looked at again after this long. */
+export const LONGEST_QUOTA_PAUSE_MS = 3_600_000
 
 /** `endpoints` is how many there are to hedge across, if this is the hedging preset. */
 export const settingsOf = (input: unknown, reading: Reading, endpoints: number | undefined): HttpSettings => {
@@ -150,7 +152,7 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
   const isAdaptive = concurrency === "adaptive"
   const isEndless = streaming ? !given.totalTimeout : given.totalTimeout === false
   const total = (O.isRecord(given.totalTimeout) ? given.totalTimeout.duration : given.totalTimeout) || TOTAL_MS
-  const maxWait = followQuota && total < Infinity ? Math.max(PAUSE_WAIT_MS, total) : PAUSE_WAIT_MS
+  const maxWait = followQuota && !isEndless ? LONGEST_QUOTA_PAUSE_MS : PAUSE_WAIT_MS
 
   const preset: ReadSpec = {
     name: "http",
@@ -163,7 +165,7 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     bulkhead: {
       ...judge((status) => status === 429 || status === 503 || status === 504, isTimeout),
       ...(!isAdaptive && { concurrency: 256, queue: 4096 }),
-      ...(!isAdaptive && isEndless && queue === undefined && { maxWait: TOTAL_MS })
+      ...(!isAdaptive && isEndless && queue !== 0 && { maxWait: TOTAL_MS })
     },
     ...((endpoints === undefined || given.retry) && {
       retry: { ...repeat, retries: 3, backoff: { type: "exponential", base: 200, jitter: "full" } }

@@ -59,8 +59,10 @@ const verdictOn = (value: Loose): boolean | undefined => {
   const isInvented = name === "HttpError" && value.response === undefined && value.cause !== undefined
   if (answer !== undefined && answer.status >= 400 && !isInvented)
     return isTransientStatus(answer.status) && !forbidsRetry(answer.header)
-  if (isTimeout(value) || SDK_TIMEOUT.test(constructor?.name ?? "") || code === "ERR_NETWORK") return true
-  const types = (value as object) instanceof Error ? [loose(error).type, loose(loose(error).error).type] : []
+  if (isTimeout(value as unknown) || SDK_TIMEOUT.test(constructor?.name ?? "")) return true
+  // axios has words of its own for a body that was cut, and for a browser's network error.
+  if (value.message === "stream has been aborted" || (code === "ERR_NETWORK" && value.cause === undefined)) return true
+  const types = value instanceof Error ? [loose(error).type, loose(loose(error).error).type] : []
   return isNetworkError(value) || types.some((type) => STREAM_ERROR.test(String(type))) || undefined
 }
 

@@ -42,8 +42,8 @@ export class Liveness {
   /** Notes a refusal that asks to wait this long. False once nothing has been served for longer. */
   excuses(now: number, wait: number): boolean {
     const silence = now - (this.refusingSince ??= now)
-    // A dependency that has never served a call may be about to.
-    if (this.latency === undefined) return this.running > 0 && silence <= LEAST_ANSWER_MS
-    return silence <= Math.min(wait, DEFAULT_MAX_RETRY_AFTER) + Math.max(LEAST_ANSWER_MS, this.latency)
+    // Unless it names a wait, a dependency that has never served a call is excused only while one may be about to be.
+    if (this.latency === undefined && wait === 0 && this.running === 0) return false
+    return silence <= Math.min(wait, DEFAULT_MAX_RETRY_AFTER) + Math.max(LEAST_ANSWER_MS, this.latency ?? 0)
   }
 }

@@ -27,9 +27,9 @@ export const stageFields = Object.fromEntries(
 ) as StageFields satisfies SameKeys<StageName, StageFields>
 
 const keys = O.either(
-  (value) => Array.isArray(value) && value.length > 0,
+  (value) => Array.isArray(value) && value.length > 0 && new Set(value).size === value.length,
   O.list(O.text),
-  O.code<never>("an array of one or more strings", () => false)
+  O.code<never>("an array of one or more different strings", () => false)
 )
 
 export const callFields = Object.assign(

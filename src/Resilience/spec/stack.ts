@@ -1,6 +1,6 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import { frameOf, withCaller } from "../../internal/call/frame.ts"
+import { Frame, frameOf, inFrame, outerFrame, withCaller } from "../../internal/call/frame.ts"
 import type { Ledger } from "../../internal/call/ledger.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
@@ -192,6 +192,15 @@ export class Stack implements HealthSource {
   }
 
   private run(self: AnyEffect, given: Call, fiber: AnyFiber): AnyEffect {
+    if (given.keys === undefined && frameOf(fiber).try.picked !== undefined) {
+      // The key of an enclosing call is not this call's.
+      const frame = new Frame(outerFrame(fiber))
+      frame.try = { ...frame.try, picked: undefined }
+      return inFrame(
+        Effect.withFiber((inner) => this.run(self, given, inner)),
+        frame
+      )
+    }
     const call = given.keys === undefined ? given : this.withRoute(given, fiber)
     const hub = hubOf(fiber)
     const { quiet, watched } = this.runsFor(Boolean(call.timeout || call.totalTimeout), call.route !== undefined)

@@ -31,12 +31,14 @@ export class KeyRoute implements Route {
   /** The tries that have started, and the latest of them that was served. */
   private started = 0
   private served = 0
+  /** The errors of the tries that the policy's own stages have refused. */
+  private readonly refusals = new WeakSet<object>()
 
   constructor(router: Router, plan: Plan, call: Call, env: Env) {
     this.router = router
     this.plan = plan
     this.call = call
-    this.records = call.keys!.map((key) => router.recordOf(key, nowOf(env)))
+    this.records = call.keys!.map((key) => router.recordOf(key, env))
     this.own = this.records.map(() => ({ tries: 0, notBefore: -Infinity }))
   }
 
@@ -46,6 +48,12 @@ export class KeyRoute implements Route {
     return { isUntried: tries === 0, wait: tries === 0 ? 0 : wait }
   }
 
+  failsOver(error: unknown, env: Env): boolean {
+    return (
+      this.refusals.has(error as object) && this.standings(env).some(({ isBarred, tries }) => !isBarred && tries === 0)
+    )
+  }
+
   run(inner: Run, self: AnyEffect, call: Call, fiber: AnyFiber): AnyEffect {
     const [index, number, start] = [this.pick(fiber), ++this.started, nowOf(fiber)]
     const [key, record] = [call.keys![index]!, this.records[index]!]
@@ -53,15 +61,16 @@ export class KeyRoute implements Route {
     frame.try = { ...frame.try, picked: { key, index } }
     this.own[index]!.tries++
     let isTrial = false
-    const served = (latency: number): void => {
+    const served = (latency: number, isResult: boolean = true): void => {
       this.served = Math.max(this.served, number)
-      this.noteServed(record, latency, isTrial, fiber)
+      this.noteServed(record, latency, { isResult, isTrial }, fiber)
     }
     frame.stream?.atFirstItem(frame, () => served(ranIn(frame, start, nowOf(fiber))))
-    let isCounted = false
+    let [isCounted, isAdmitted] = [false, false]
+    const admitted = Effect.suspend(() => ((isAdmitted = true), self))
     const attempt = Effect.withFiber((current) => {
       ;[isCounted, isTrial] = [true, record.start(start)]
-      return inner(self, { ...call, key }, current)
+      return inner(admitted, { ...call, key }, current)
     })
     const ended = (exit: AnyExit, ran: number, now: number): void => {
       record.running -= Number(isCounted)
@@ -69,12 +78,13 @@ export class KeyRoute implements Route {
       const outcome = Exit.isSuccess(exit) ? exit.value : errorOf(exit)
       const isBeaten = Exit.hasInterrupts(exit) && this.served > number && ran > 0
       if (verdict === "timeout" || isBeaten) return this.noteBad(record, "unanswered", fiber)
+      if (isRejection(outcome) && !isAdmitted) this.refusals.add(outcome as object)
       if (isRejection(outcome)) return void this.noteWait(index, outcome, now)
       if (verdict === "ignored" || outcome === STREAM_ENDED) return
       this.judge(exit, outcome, call, (isBad) => {
-        if (isBad || Exit.isFailure(exit))
-          record.busyUntil = Math.max(record.busyUntil, this.noteWait(index, outcome, now))
-        else served(ran)
+        const wait = isBad || Exit.isFailure(exit) ? this.noteWait(index, outcome, now) : 0
+        if (wait > 0 && wait < Infinity) record.busyUntil = Math.max(record.busyUntil, now + wait)
+        if (!isBad) served(ran, Exit.isSuccess(exit))
         if (isBad && this.plan.spec.balance === true) this.noteBad(record, "failing", fiber)
       })
     }
@@ -117,19 +127,25 @@ export class KeyRoute implements Route {
     answers[0]!.whenKnown(() => then(answers.some(({ isBad }) => isBad)))
   }
 
-  /** Keeps this call from the key for as long as the outcome asks, and gives the time at which other calls may go there. */
+  /** Keeps this call from the key for as long as the outcome asks, and gives that time. It is endless only for this call. */
   private noteWait(index: number, outcome: unknown, now: number): number {
     const wait = waitAskedBy(outcome, this.call, this.judging.find(({ retryAfter }) => retryAfter)?.retryAfter)
     this.own[index]!.notBefore = now + wait
-    return wait < Infinity ? now + wait : now
+    return wait
   }
 
-  private noteServed(record: KeyRecord, latency: number, isTrial: boolean, env: Env): void {
+  private noteServed(
+    record: KeyRecord,
+    latency: number,
+    { isResult, isTrial }: Record<"isResult" | "isTrial", boolean>,
+    env: Env
+  ): void {
     const { records, router } = this
     const isBalanced = this.plan.spec.balance === true
     if (isTrial && record.ejection !== undefined && (!isBalanced || record.keepsUp(latency, records)))
       router.restore(record, env)
-    record.served(latency)
+    if (isResult) record.served(latency)
+    else record.answered()
     if (isBalanced && record.isSlow(records)) router.eject(record, "slow", records, env)
   }
 

@@ -21,12 +21,14 @@ export class Router {
     this.name = name
   }
 
-  recordOf(key: string, now: number): KeyRecord {
+  recordOf(key: string, env: Env): KeyRecord {
+    const now = nowOf(env)
     const record =
       this.table.entries.get(key) ??
       this.table.add(key, now, DEFAULT_MAX_KEYS, (_, own) => new KeyRecord(own)) ??
       new KeyRecord(key)
     record.usedAt = now
+    if (record.isOverdue(now)) this.restore(record, env)
     return record
   }
 

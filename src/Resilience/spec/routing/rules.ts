@@ -15,8 +15,8 @@ const SLOW_RATIO = 3
 /** Added to each latency, so that a difference of a millisecond makes no outlier. */
 const LATENCY_FLOOR_MS = 5
 /** The time until an ejected key gets a trial. It doubles with each trial that does not bring the key back for good. */
-const FIRST_EJECTION_MS = 2000
-const LONGEST_EJECTION_MS = 16_000
+const FIRST_EJECTION_MS = 6000
+const LONGEST_EJECTION_MS = 24_000
 
 /** What all calls have seen of one key. */
 export class KeyRecord {
@@ -47,10 +47,20 @@ export class KeyRecord {
     return this.ejection !== undefined
   }
 
+  /** A key behind others that are well gets no trial. It is let back without one. */
+  isOverdue(now: number): boolean {
+    return this.ejection !== undefined && now >= this.ejection.trialAt + LONGEST_EJECTION_MS
+  }
+
   served(latency: number): void {
     const sample = latency + LATENCY_FLOOR_MS
     const { latency: mean = sample } = this
     this.latency = mean * (sample / mean) ** (1 / Math.min(++this.samples, MEMORY))
+    this.answered()
+  }
+
+  /** Notes an answer that is no failure. If that is an error, such as a 404, its latency is not that of real work. */
+  answered(): void {
     this.bad -= this.bad / MEMORY
     if (this.bad < FORGIVEN && this.ejection === undefined) this.periods = 0
   }

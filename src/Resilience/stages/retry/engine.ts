@@ -119,7 +119,7 @@ export class Retrier {
         ? this.again(progress, error, error, done)
         : done
     // Our own refusal of one key says nothing of the others.
-    if (isRejection(error) && call.route?.next(fiber).isUntried === true) return decide(true)
+    if (call.route?.failsOver(error, fiber) === true) return decide(true)
     if (when === undefined) return decide(!isFinalRejection(error))
     // A timeout that fires while the answer is awaited has this error as its cause.
     frame.noteRepeated(error)
