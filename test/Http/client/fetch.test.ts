@@ -2,11 +2,10 @@ import { execFile } from "node:child_process"
 import { getEventListeners } from "node:events"
 import { promisify } from "node:util"
 import { describe, expect, it } from "@effect/vitest"
-import { orderOf } from "../../../src/Http/client/endpoints.ts"
 import { hedgedFetch, resilientFetch } from "../../../src/Http/client/fetch.ts"
 import { retryAfterMillis } from "../../../src/Http/client/waits.ts"
 import { listen, serve, statuses } from "../../support/http.ts"
-import { caught, eventually, seeded, tally } from "../../support/index.ts"
+import { caught, eventually, tally } from "../../support/index.ts"
 
 const quick = { retry: { backoff: { type: "immediate" } } } as const
 
@@ -163,19 +162,11 @@ it.each([
   expect(retryAfterMillis(value, undefined, Date.UTC(1994, 10, 6, 8, 49, 30))).toBe(millis)
 })
 
-it("weights give each endpoint its share of first tries", () => {
-  const random = seeded(1)
-  const firsts = Array.from(
-    { length: 4000 },
-    () =>
-      orderOf(
-        [
-          { base: "a", weight: 3 },
-          { base: "b", weight: undefined }
-        ],
-        random,
-        () => false
-      )[0]!.base
-  )
-  expect(tally(firsts).a! / 4000).toBeCloseTo(0.75, 1)
+it("weights give each endpoint its share of first tries", async () => {
+  const [heavy, light] = ["http://127.0.0.1/heavy", "http://127.0.0.1/light"]
+  // This fetch opens no socket.
+  const api = hedgedFetch([{ url: heavy, weight: 3 }, light], { hedge: { delay: "1h" } }, { fetch: async (url) => new Response(url as string) })
+  const firsts: Array<string> = []
+  while (firsts.length < 2000) firsts.push(await (await api("/")).text())
+  expect(tally(firsts)[`${heavy}/`]! / 2000).toBeCloseTo(0.75, 1)
 })

@@ -1,11 +1,16 @@
 import { describe, expect, it } from "vitest"
 import {
   IDEMPOTENCY_KEY,
+  hasNoBody,
+  isFromGateway,
   isIdempotent,
   isRepeatable,
   isTransientStatus,
+  turnsIntoGet,
   waitForOriginal
 } from "../../../src/Http/client/rules.ts"
+
+const from = (low, high) => Array.from({ length: high - low + 1 }, (_, index) => low + index)
 
 describe("what may be repeated", () => {
   it.each(["GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE", "QUERY", "get"])("%s is idempotent", (method) =>
@@ -29,18 +34,36 @@ describe("what may be repeated", () => {
 })
 
 describe("isTransientStatus", () => {
-  const from = (low, high) => Array.from({ length: high - low + 1 }, (_, index) => low + index)
-
   it("below 500, two statuses are", () => expect(from(0, 499).filter(isTransientStatus)).toEqual([408, 429]))
 
   it("from 500 on, all are but those that are registered as lasting", () =>
     expect(from(500, 999).filter((status) => !isTransientStatus(status))).toEqual([501, 505, 506, 507, 508, 510, 511]))
 })
 
+it("waitForOriginal: a second try waits a second, and each further one twice as long", () =>
+  expect([2, 3, 4].map(waitForOriginal)).toEqual([1000, 2000, 4000]))
+
+it("isFromGateway", () => expect(from(100, 599).filter(isFromGateway)).toEqual([502, 504, 524]))
+
+describe("hasNoBody", () => {
+  it("by status", () =>
+    expect(from(199, 599).filter((status) => hasNoBody("GET", status, undefined))).toEqual([199, 204, 205, 304]))
+
+  it.each([
+    ["HEAD", "5", true],
+    ["head", undefined, true],
+    ["POST", "0", true],
+    ["GET", "10", false]
+  ])("a 200 to %s with the length %s: %s", (method, length, isEmpty) => expect(hasNoBody(method, 200, length)).toBe(isEmpty))
+})
+
 it.each([
-  ["a second try waits a second", 409, true, 2, 1000],
-  ["and each further one twice as long", 409, true, 4, 4000],
-  ["a first try overtook nothing", 409, true, 1, undefined],
-  ["without a key it is a real conflict", 409, false, 2, undefined],
-  ["another status is no conflict", 422, true, 2, undefined]
-])("waitForOriginal: %s", (_, status, hasKey, tries, wait) => expect(waitForOriginal(status, hasKey, tries)).toBe(wait))
+  ["POST", [301, 302, 303]],
+  ["post", [301, 302, 303]],
+  ["PUT", [303]],
+  ["PATCH", [303]],
+  ["GET", []],
+  ["head", []]
+])("turnsIntoGet: %s after %j", (method, turning) =>
+  expect([301, 302, 303, 307, 308].filter((status) => turnsIntoGet(status, method))).toEqual(turning)
+)

@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest"
-import { retryAfterMillis, waitAskedBy } from "../../../src/Http/client/waits.ts"
+import { quotaWait, retryAfterMillis, waitAskedBy } from "../../../src/Http/client/waits.ts"
 
 describe("retryAfterMillis, at noon by our clock", () => {
   const at = (time) => `Mon, 01 Jan 2024 ${time} GMT`
@@ -62,4 +62,26 @@ describe("waitAskedBy, at noon by our clock", () => {
     ],
     ["of several spent quotas, the last to return", 429, reset(2, { ratelimit: '"a";r=0;t=5, "b";r=0;t=3' }), 5000]
   ])("%s", (_, status, headers, millis) => expect(waitAskedBy(status, (name) => headers[name], noon)).toBe(millis))
+})
+
+describe("quotaWait, at noon by our clock", () => {
+  const anthropic = (unit, left, second) => ({
+    [`anthropic-ratelimit-${unit}-remaining`]: String(left),
+    [`anthropic-ratelimit-${unit}-reset`]: `2024-01-01T12:00:0${second}Z`
+  })
+  it.each<any>([
+    ["no header says nothing", 200, {}, undefined],
+    ["Retry-After is no quota", 429, { "retry-after": "2" }, undefined],
+    ["a 200 may say that it is spent", 200, { "x-ratelimit-remaining": "0", "x-ratelimit-reset": "7" }, 7000],
+    ["but not by a reset alone", 200, { "x-ratelimit-reset": "7" }, undefined],
+    ["which is enough in a 429", 429, { "x-ratelimit-reset": "7" }, 7000],
+    ["spent, with no reset", 200, { "x-ratelimit-remaining": "0" }, undefined],
+    ["the RateLimit field", 200, { ratelimit: '"a";r=0;t=5, "b";r=1;t=9' }, 5000],
+    ...["requests", "tokens", "input-tokens", "output-tokens"].map((unit) => [`Anthropic's ${unit}`, 200, anthropic(unit, 0, 3), 3000]),
+    ["not if some are left", 429, anthropic("requests", 1, 3), undefined],
+    ["the last of those that are spent", 200, { ...anthropic("requests", 0, 2), ...anthropic("input-tokens", 0, 4), ...anthropic("tokens", 5, 9) }, 4000],
+    ["measured from Date", 200, { ...anthropic("tokens", 0, 3), date: "Mon, 01 Jan 2024 11:59:50 GMT" }, 13_000]
+  ])("%s", (_, status, headers, millis) =>
+    expect(quotaWait(status, (name) => headers[name], Date.UTC(2024, 0, 1, 12))).toBe(millis)
+  )
 })
