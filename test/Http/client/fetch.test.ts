@@ -165,7 +165,11 @@ it.each([
 it("weights give each endpoint its share of first tries", async () => {
   const [heavy, light] = ["http://127.0.0.1/heavy", "http://127.0.0.1/light"]
   // This fetch opens no socket.
-  const api = hedgedFetch([{ url: heavy, weight: 3 }, light], { hedge: { delay: "1h" } }, { fetch: async (url) => new Response(url as string) })
+  const api = hedgedFetch(
+    [{ url: heavy, weight: 3 }, light],
+    { hedge: { delay: "1h" } },
+    { fetch: async (url) => new Response(url as string) }
+  )
   const firsts: Array<string> = []
   while (firsts.length < 2000) firsts.push(await (await api("/")).text())
   expect(tally(firsts)[`${heavy}/`]! / 2000).toBeCloseTo(0.75, 1)

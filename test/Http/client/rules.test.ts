@@ -54,7 +54,9 @@ describe("hasNoBody", () => {
     ["head", undefined, true],
     ["POST", "0", true],
     ["GET", "10", false]
-  ])("a 200 to %s with the length %s: %s", (method, length, isEmpty) => expect(hasNoBody(method, 200, length)).toBe(isEmpty))
+  ])("a 200 to %s with the length %s: %s", (method, length, isEmpty) =>
+    expect(hasNoBody(method, 200, length)).toBe(isEmpty)
+  )
 })
 
 it.each([

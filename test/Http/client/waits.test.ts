@@ -77,9 +77,19 @@ describe("quotaWait, at noon by our clock", () => {
     ["which is enough in a 429", 429, { "x-ratelimit-reset": "7" }, 7000],
     ["spent, with no reset", 200, { "x-ratelimit-remaining": "0" }, undefined],
     ["the RateLimit field", 200, { ratelimit: '"a";r=0;t=5, "b";r=1;t=9' }, 5000],
-    ...["requests", "tokens", "input-tokens", "output-tokens"].map((unit) => [`Anthropic's ${unit}`, 200, anthropic(unit, 0, 3), 3000]),
+    ...["requests", "tokens", "input-tokens", "output-tokens"].map((unit) => [
+      `Anthropic's ${unit}`,
+      200,
+      anthropic(unit, 0, 3),
+      3000
+    ]),
     ["not if some are left", 429, anthropic("requests", 1, 3), undefined],
-    ["the last of those that are spent", 200, { ...anthropic("requests", 0, 2), ...anthropic("input-tokens", 0, 4), ...anthropic("tokens", 5, 9) }, 4000],
+    [
+      "the last of those that are spent",
+      200,
+      { ...anthropic("requests", 0, 2), ...anthropic("input-tokens", 0, 4), ...anthropic("tokens", 5, 9) },
+      4000
+    ],
     ["measured from Date", 200, { ...anthropic("tokens", 0, 3), date: "Mon, 01 Jan 2024 11:59:50 GMT" }, 13_000]
   ])("%s", (_, status, headers, millis) =>
     expect(quotaWait(status, (name) => headers[name], Date.UTC(2024, 0, 1, 12))).toBe(millis)
