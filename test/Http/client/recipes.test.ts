@@ -1,5 +1,6 @@
-/** The SDK recipes, as docs/sdks.md has them, against a server that fails two requests in three. */
-import { expect, it } from "vitest"
+/** The SDK recipes, as docs/sdks.md has them, against servers that fail. */
+import OpenAI from "openai"
+import { describe, expect, it } from "vitest"
 import { serve } from "../../support/http.ts"
 import { caught } from "../../support/index.ts"
 import { recipe } from "../../support/recipes.ts"
@@ -66,4 +67,81 @@ it("Octokit, past a spent quota", async () => {
     (await caught(octokit.request("GET /user", { baseUrl: forbidden.url }))).status,
     forbidden.seen.length
   ]).toEqual([403, 1])
+})
+
+describe("the OpenAI recipe, beside the SDK alone", () => {
+  const pause = (millis) => new Promise((resolve) => setTimeout(resolve, millis))
+
+  /** Runs both, each with a client and a server of its own. `answer` is told which try of its call a request is. */
+  const compare = async (answer, { apart = 0, calls = 1, warm = 0 } = {}) => {
+    const run = async (client) => {
+      const tries = new Map<string, number>()
+      let onArrival = () => {}
+      const { seen, url } = await serve((response, n, request) => {
+        const call = String(seen[n - 1].body)
+        onArrival()
+        tries.set(call, (tries.get(call) ?? 0) + 1)
+        ;(n <= warm ? echo : answer(tries.get(call)))(response, request)
+      })
+      const { completions } = client.withOptions({ baseURL: url }).chat
+      const ask = (model) => completions.create({ model, messages: [] })
+      for (let call = 0; call < warm; call++) await ask(`warm ${call}`)
+      const ends: Array<Promise<unknown>> = []
+      for (let call = 0; call < calls; call++) {
+        const arrived = new Promise<void>((resolve) => (onArrival = resolve))
+        ends.push(ask(`${call}`).catch(() => undefined))
+        // Counted from its arrival, so that a busy machine does not bunch the calls.
+        if (apart > 0) await Promise.race([arrived, ends[call]]).then(() => pause(apart))
+      }
+      return { served: (await Promise.all(ends)).filter(Boolean).length, sent: seen.length - warm }
+    }
+    const fresh = await recipe("sdks.md", "new OpenAI")
+    const [alone, ours] = await Promise.all([run(new OpenAI({ apiKey: "key" })), run(fresh.openai)])
+    return { alone, ours }
+  }
+
+  const once = (failure) => (attempt) => (attempt === 1 ? failure : echo)
+  const busy = refuse(503, { "retry-after": "1" })
+
+  /** The rows run side by side, since each spends its time waiting. */
+  const expectAllServed = (rows) =>
+    Promise.all(
+      rows.map(async ([name, failure, load]) => {
+        const all = { served: load.calls, sent: 2 * load.calls }
+        expect.soft(await compare(once(failure), load), name).toEqual({ alone: all, ours: all })
+      })
+    )
+
+  it("serves 12 calls that each get one 503 with Retry-After", () =>
+    expectAllServed([
+      ["at once", busy, { calls: 12, warm: 3 }],
+      ["at once, on a cold client", busy, { calls: 12 }],
+      ["20 ms apart", busy, { calls: 12, warm: 3, apart: 20 }],
+      ["20 ms apart, on a cold client", busy, { calls: 12, apart: 20 }]
+    ]))
+
+  it("serves 200 calls that meet a brief 429, and a call that meets one reset, 408, 504 or 529", () =>
+    expectAllServed([
+      ["429", refuse(429, { "retry-after-ms": "200" }), { calls: 200 }],
+      ["reset", reset, { calls: 1 }],
+      ...[408, 504, 529].map((status) => [`${status}`, refuse(status), { calls: 1 }])
+    ]))
+
+  it("tries a 500 with x-should-retry: false once", async () =>
+    expect(await compare(() => refuse(500, { "x-should-retry": "false" }))).toEqual({
+      alone: { served: 0, sent: 1 },
+      ours: { served: 0, sent: 1 }
+    }))
+
+  it("sends far less in an outage of 3 s, even if the server names a wait", async () => {
+    const [failing, refusing] = await Promise.all(
+      [refuse(500), refuse(503, { "retry-after-ms": "500" })].map((failure) =>
+        compare(() => failure, { calls: 100, apart: 30, warm: 3 })
+      )
+    )
+    expect([failing!.alone.sent, refusing!.alone.sent]).toEqual([300, 300])
+    expect(failing!.ours.sent).toBeLessThan(50)
+    // Refusals count only once nothing has been served for their wait and a second more.
+    expect(refusing!.ours.sent).toBeLessThan(150)
+  })
 })
