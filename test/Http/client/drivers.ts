@@ -1,6 +1,6 @@
 /** One way to call `fetch` and `HttpClient`, so that a test runs against both. */
 import { Effect, Stream } from "effect"
-import { FetchHttpClient, HttpClient, HttpClientRequest } from "effect/http"
+import { FetchHttpClient, HttpBody, HttpClient, HttpClientRequest } from "effect/http"
 import { hedgedFetch, resilientFetch } from "../../../src/Http/client/fetch.ts"
 import { hedgedClient, resilientClient, withRequestOptions } from "../../../src/Http/effect.ts"
 import { Resilience } from "../../../src/index.ts"
@@ -25,6 +25,8 @@ export const viaEffect = (spec, { endpoints, fetch, inner = (client) => client }
         request,
         Stream.fromReadableStream({ evaluate: () => body, onError: (error) => error })
       )
+    else if (body instanceof Blob)
+      request = HttpClientRequest.setBody(request, HttpBody.raw(body, { contentType: body.type }))
     else if (body) request = HttpClientRequest.bodyUint8Array(request, Buffer.from(body))
     const response: any = await Effect.runPromise(
       client.execute(request).pipe(
