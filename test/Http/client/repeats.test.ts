@@ -58,6 +58,21 @@ describe.each(clients)("%s", (_, make) => {
       )
     })
 
+    it.each([
+      [503, "409 body 2"],
+      [429, "409 body 2"],
+      [504, "201 body 3"]
+    ])("a 409 after a try that got %i gives %s", async (first, answer) => {
+      const { url } = await serve(statuses(first, 409, 201))
+      expect(await read(make({ ...quick, idempotencyKey: true }).send(url, post))).toBe(answer)
+    })
+
+    it("a 409 after a try that never left is the answer", async () => {
+      const { url } = await serve(statuses(409, 201))
+      const { send } = make({ idempotencyKey: true, ...quick }, { endpoints: [await refusedUrl(), url] })
+      expect(await read(send("/", post))).toBe("409 body 1")
+    })
+
     it("a 409 to the first try is the answer", async () => {
       const { url } = await serve(statuses(409, 200))
       expect(await read(make({ ...quick, idempotencyKey: true }).send(url, post))).toBe("409 body 1")
@@ -70,6 +85,28 @@ describe.each(clients)("%s", (_, make) => {
     expect(await read(send(url, post))).toBe("500 body 3")
     expect(await read(send(url, { method: "POST", body: new Blob(["order"]).stream() }))).toBe("429 body 4")
     expect(seen.map(({ body }) => String(body))).toEqual(Array(4).fill("order"))
+  })
+
+  it("without a key, a 409 after a try with no answer is a true conflict", async () => {
+    const { url } = await serve((response, n) => (n === 1 ? response.destroy() : statuses(409)(response, n)))
+    expect(await read(make(quick).send(url, { method: "PUT", body: "order" }))).toBe("409 body 2")
+  })
+
+  it.each([
+    ["GET", "500 body 3"],
+    ["POST", "418 body 2"]
+  ])("repeatOn and the user's whenResult both apply to a %s", async (method, answer) => {
+    const { url } = await serve(statuses(429, 418, 500, 200))
+    const retry = { ...quick.retry, whenResult: ({ status }) => status === 418 }
+    expect(await read(make({ retry, repeatOn: [429] }).send(url, { method }))).toBe(answer)
+  })
+
+  it("idempotent in the spec holds for every request but a stream, or one that says otherwise", async () => {
+    const { url } = await serve(statuses(503, 200, 503))
+    const { send } = make({ ...quick, idempotent: true })
+    expect(await read(send(url, post))).toBe("200 body 2")
+    expect(await read(send(url, { ...post, resilience: { idempotent: false } }))).toBe("503 body 3")
+    expect(await read(send(url, { method: "POST", body: new Blob(["order"]).stream() }))).toBe("503 body 4")
   })
 
   it("repeatOn moves a POST to the next endpoint", async () => {
@@ -164,6 +201,12 @@ describe.each(clients)("%s", (_, make) => {
       expect([retries, streams > 1]).toEqual([isRepeated ? 3 : 0, isRepeated])
     })
   })
+})
+
+it("repeatOn applies beside the user's when, to a status inside an error", async () => {
+  const { url } = await serve(statuses(429, 200))
+  const spec = { retry: { ...quick.retry, when: () => false }, repeatOn: [429] }
+  expect(await read(viaEffect(spec, { inner: HttpClient.filterStatusOk }).send(url, post))).toBe("200 body 2")
 })
 
 describe("a response inside an error keeps its deadline", () => {
