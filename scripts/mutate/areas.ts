@@ -18,6 +18,7 @@ const decisions: Record<string, ReadonlyArray<string>> = {
   retry: ["Resilience/stages/retry/rules"],
   hedge: ["Resilience/stages/hedge/rules"],
   budget: ["Resilience/stages/budget/accounts"],
+  routing: ["Resilience/spec/routing/rules"],
   internal: ["internal/call/outcome", "internal/collections/window"],
   http: [
     "Http/rateLimitField",
