@@ -277,6 +277,17 @@ describe("configuration", () => {
     )
   })
 
+  it("tells a policy named load_balance from the option `balance`", () => {
+    const env = {
+      A_POLICIES_LOAD_BALANCE_RETRY_RETRIES: "2",
+      A_POLICIES_LOAD_BALANCE_BALANCE: "true",
+      A_POLICIES_SEARCH_BALANCE: "true"
+    }
+    expect(PoliciesConfig.fromEnv("A", env)).toEqual({
+      policies: { load_balance: { retry: { retries: 2 }, balance: true }, search: { balance: true } }
+    })
+  })
+
   it("lays the environment over defaults in code", () => {
     const when = () => true
     expect(Spec.fromEnv("A", { "\ufeffA_RETRY_RETRIES": "1" }, { timeout: "1s", retry: { retries: 9, when } })).toEqual(
