@@ -76,7 +76,12 @@ export const bugs: ReadonlyArray<Bug> = [
     "outcome"
   ),
   bug("retry: tries once too often", "attempts > retriesOf(settings)", "attempts > retriesOf(settings) + 1"),
-  bug("retry: ignores Retry-After", "retryAfterOf(outcome, options.retryAfter)", "undefined", "retry/"),
+  bug(
+    "retry: ignores Retry-After",
+    "call.route?.next(fiber).wait ?? waitAskedBy(outcome, call, options.retryAfter)",
+    "undefined",
+    "retry/"
+  ),
   bug("retry: sleeps before an open circuit", "(this.around.refusedFor?.(call, fiber) ?? 0) > delayMs", "false"),
   bug("retry: brings back together all who were asked to wait", "hint > 0 && backoff.hasJitter", "false"),
   bug("retry: never counts a stream's tries afresh", "isGoodRun(stream.takeRunMs(), error)", "false"),
@@ -133,7 +138,15 @@ export const bugs: ReadonlyArray<Bug> = [
   bug("ledger: asks a predicate again", "let answer = this.find(predicate, outcome)", "let answer"),
   bug("ledger: loses a result that came too late", "isGivenUp ? this.discard?.(result) :", "isGivenUp ? undefined :"),
   bug("rejection: loses its cause", "const cause = lastFailureIn(env)", "const cause = undefined"),
-  bug("hedge: takes our own queue for slowness", "rest <= EPSILON && !latest.isWaiting", "true"),
+  bug(
+    "hedge: takes our own queue for slowness",
+    "if (isElsewhere || !latest.isWaiting) return rest <= EPSILON ? hedge() : dueIn(rest)",
+    "return hedge()"
+  ),
+  bug("keys: go to one that the call has tried", "a.tries - b.tries ||", "", "routing/"),
+  bug("keys: ignore a wait that another call was asked for", "record.busyUntil - now,", "", "routing/"),
+  bug("keys: go to an open circuit", "Number(a.isBarred) - Number(b.isBarred) ||", "", "routing/"),
+  bug("keys: share one circuit and one quota", "inner(self, { ...call, key }, current)", "inner(self, call, current)"),
   bug("hedge: ignores its quantile", "return this.known.millis", "return 0"),
   bug("client: lets calls in while it drains", "this.draining !== undefined && !isControl", "false"),
   bug("client: leaves the drain's timer set", "done.then(() => timer?.cancel())", "done"),

@@ -1,9 +1,10 @@
 /** What the clients say and do once a history is over. */
+import { keysOf } from "./checks/check.ts"
 import type { Log } from "./log.ts"
-import { KEYS } from "./options.ts"
+import { KEY_LISTS } from "./options.ts"
 import type { World } from "./world.ts"
 
-const ALL_KEYS = [undefined, ...KEYS]
+const ALL_KEYS = [undefined, ...new Set(KEY_LISTS.flat())]
 
 /** Well under the minute after which a breaker gives up a lost probe by itself. */
 const RECOVERY_SECONDS = 45
@@ -46,8 +47,9 @@ export const heldIn = async (world: World, clients: ReadonlyArray<any>) => {
 /** Calls a healthy dependency with each key, once a second. Gives what is still wrong when the time is up. */
 export const stillUnwell = async (log: Log, clients: ReadonlyArray<any>) => {
   const { world } = log
-  const keys = new Set(log.calls.map(({ options }) => options.key))
+  const keys = new Set(log.calls.flatMap(keysOf))
   for (const { step } of log.actions) keys.add(step.control?.key)
+  const lists = new Set(log.calls.flatMap(({ options }) => (options.keys ? [options.keys] : [])))
   // The breaker's `when` must leave "not found" out, or the dependency would not be well.
   const isNotFound = log.history.recoversWith && log.steady("circuitBreaker")?.when && !log.ever("throttle")
 
@@ -63,6 +65,14 @@ export const stillUnwell = async (log: Log, clients: ReadonlyArray<any>) => {
         const send = () => ((isSent = true), isNotFound ? Promise.reject({ kind: "notFound" }) : { kind: "ok" })
         const got = await answerOf(world, client.execute(send, { key, cacheKey: "x", refresh: true }))
         if (!isSent) wrong.push(`a call with the key ${key} was not sent: ${got?.message ?? JSON.stringify(got)}`)
+        await world.pass(250)
+      }
+      // Only a call with `keys` can bring an ejected key back.
+      for (const list of lists) {
+        await answerOf(
+          world,
+          client.execute(() => ({ kind: "ok" }), { keys: list, cacheKey: "x", refresh: true })
+        )
         await world.pass(250)
       }
       const { status } = await answerOf(world, client.health())

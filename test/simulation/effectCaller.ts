@@ -26,7 +26,7 @@ export const effectCaller = (log: Log, replicas: ReadonlyArray<Replica>): Caller
     })
 
   const begin = Effect.fnUntraced(function* (call: Call) {
-    const attempt = log.startTry(call, yield* Resilience.fencingToken)
+    const attempt = log.startTry(call, yield* Resilience.fencingToken, yield* Resilience.key)
     if (attempt.work.reportCost !== undefined) yield* Resilience.reportCost(log.cost(attempt.work.reportCost))
     return attempt
   })

@@ -3,6 +3,7 @@ import { InvalidOptionsError, Resilience } from "../../src/index.ts"
 import { controls } from "./controls.ts"
 import { Dice } from "./dice.ts"
 import { callOptions, drawFrom, KEYS, specOptions, stageOptions, streamCallOptions, TENANTS } from "./options.ts"
+import { withRoutes } from "./routes.ts"
 import { type Feature, themes } from "./themes.ts"
 
 export type Spec = Readonly<Record<string, any>>
@@ -218,7 +219,7 @@ export const drawHistory = (seed: number): History => {
       steps.push({ at: time(at! + dice.pick([2, 12, 37, 72, 142])), control })
     }
   }
-  return given<History>({
+  const history = given<History>({
     spec,
     steps: steps.sort((a, b) => a.at! - b.at!),
     listens,
@@ -229,4 +230,5 @@ export const drawHistory = (seed: number): History => {
     inEffect,
     recoversWith: dice.chance(0.2) && "notFound"
   })
+  return dice.chance(0.2) ? withRoutes(history, dice) : history
 }

@@ -30,6 +30,10 @@ export interface Try {
   readonly work: Work
   readonly start: Moment
   readonly fencingToken: number | undefined
+  /** Which of the call's `keys` the try was told to go to. */
+  readonly picked: string | undefined
+  /** Whose circuit, permits and quota it uses. */
+  readonly key: string | undefined
   firstItem?: Moment
   aborted?: Moment & { readonly reason: unknown }
   end?: Ending
@@ -125,9 +129,10 @@ export class Log {
     )
   }
 
-  startTry(call: Call, fencingToken: number | undefined) {
+  startTry(call: Call, fencingToken: number | undefined, picked: string | undefined) {
     const work = call.plan.tries?.[call.tries.length] ?? {}
-    const attempt: Try = { id: `${call.id}/${call.tries.length + 1}`, call, work, start: this.now(), fencingToken }
+    const [id, key] = [`${call.id}/${call.tries.length + 1}`, call.options.keys ? picked : call.options.key]
+    const attempt: Try = { id, call, work, start: this.now(), fencingToken, picked, key }
     call.tries.push(attempt)
     this.tries.push(attempt)
     this.world.now += work.stall ?? 0

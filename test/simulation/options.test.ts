@@ -2,7 +2,7 @@
 import { expect, it } from "vitest"
 import { callFields, specFields } from "../../src/Resilience/spec/options.ts"
 import { drawHistory } from "./history.ts"
-import { callOptions, specOptions, stageOptions, type Table } from "./options.ts"
+import { callOptions, KEY_LISTS, specOptions, stageOptions, type Table } from "./options.ts"
 
 const namesIn = (shape: any): Array<string> => shape.members?.flatMap(namesIn) ?? Object.keys(shape.fields ?? {})
 
@@ -35,4 +35,13 @@ it("draws every value that is listed", () => {
         .map((value) => ({ stage, option, value }))
     })
   expect(tables.flatMap(([stage, table]) => neverDrawn(stage, table))).toEqual([])
+})
+
+it("draws each list of keys, with `balance` and without", () => {
+  const drawn = Array.from({ length: 300 }, (_, seed) => drawHistory(seed)).flatMap(({ spec, steps }) =>
+    steps!.map(({ call }) => `${call?.options!.keys} ${spec!.balance}`)
+  )
+  expect(drawn).toEqual(
+    expect.arrayContaining(KEY_LISTS.flatMap((keys) => [`${keys.join()} true`, `${keys.join()} undefined`]))
+  )
 })

@@ -36,6 +36,7 @@ export const PRIORITIES = ["low", "normal", "high", "critical"]
 /** The first is noisy. */
 export const TENANTS = ["t", "t", "t", "u", "v"]
 const fromCall = "Each call draws its own"
+const whenRouted = "routes.ts draws it, for the histories that fail over"
 const keyed = { maxKeys: [1, 100, 100], key: fromCall }
 const stored = { shared: [true], onStoreError: "The memory store never fails" }
 const twoLimits = [
@@ -162,13 +163,17 @@ export const stageOptions: Readonly<Record<string, Table>> = {
 }
 
 /** What a spec has beside its stages. */
-export const specOptions: Table = { name: "Each history has one policy", onDiscard: [discard] }
+export const specOptions: Table = { name: "Each history has one policy", onDiscard: [discard], balance: whenRouted }
+
+/** Calls with `key` use the first two of these keys too. */
+export const KEY_LISTS = [["a", "b"], ["a", "b"], ["b", "a"], ["a", "b", "c"], ["a"]]
 
 /** No other timeout is this long, so an error tells whose it was. */
 export const CALL_TOTAL_TIMEOUTS = [28, 90]
 
 export const callOptions: Table = {
   key: KEYS,
+  keys: whenRouted,
   cacheKey: always("x", "x", "y", undefined),
   refresh: [true, false, false],
   lockKey: KEYS,

@@ -13,8 +13,11 @@ export const promiseCaller = (log: Log, clients: ReadonlyArray<SpecClient>): Cal
       signal?.addEventListener("abort", () => (cancel(), reject(signal.reason)))
     })
 
-  const begin = (call: Call, { fencingToken, reportCost, signal }: Partial<TryContext> & { signal: AbortSignal }) => {
-    const attempt = log.startTry(call, fencingToken)
+  const begin = (
+    call: Call,
+    { fencingToken, key, reportCost, signal }: Partial<TryContext> & { signal: AbortSignal }
+  ) => {
+    const attempt = log.startTry(call, fencingToken, key)
     if (signal.aborted) log.abort(attempt, signal.reason)
     signal.addEventListener("abort", () => log.abort(attempt, signal.reason))
     if (attempt.work.reportCost !== undefined) reportCost?.(log.cost(attempt.work.reportCost))

@@ -11,6 +11,7 @@ function* smaller(value: any): Generator<any> {
     if (!["name", "option", "throws"].includes(name)) yield isList ? Object.values(rest) : rest
   }
   for (const name of Object.keys(value)) {
+    if (name === "keys" && value.keys.length === 1) continue
     for (const part of smaller(value[name])) yield Object.assign(isList ? [] : {}, value, { [name]: part })
   }
 }

@@ -6,6 +6,7 @@ import { cache } from "./checks/cache.ts"
 import { callbacks, mistakes } from "./checks/callbacks.ts"
 import { endings } from "./checks/endings.ts"
 import { gauges } from "./checks/gauges.ts"
+import { keys } from "./checks/keys.ts"
 import { limits } from "./checks/limits.ts"
 import { liveness } from "./checks/liveness.ts"
 import { loads } from "./checks/loads.ts"
@@ -28,6 +29,7 @@ const checks = {
   ...refusals,
   ...tenants,
   ...retry,
+  ...keys,
   ...gauges,
   ...breaker,
   ...cache,

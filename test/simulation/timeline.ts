@@ -8,7 +8,7 @@ export const timelineOf = (log: Log) => {
   const add = (moment: Moment | undefined, text: string) => moment && lines.push({ ...moment, text })
   for (const each of [...log.calls, ...log.tries]) {
     const name = `${"work" in each ? "try" : "call"} ${each.id}`
-    add(each.start, `${name} starts`)
+    add(each.start, `${name} starts${"work" in each && each.picked ? ` on ${each.picked}` : ""}`)
     add(each.aborted, `${name} is aborted`)
     add(each.end, `${name} ${each.end?.failed ? "fails with" : "gives"} ${show(each.end?.value)}`)
   }
@@ -20,8 +20,8 @@ export const timelineOf = (log: Log) => {
   }
   for (const { about, name, ...moment } of log.asked) add(moment, `  ${name}(${about?.from ?? ""})`)
   for (const { call, event, ...moment } of log.events) {
-    const { _tag, data: _, reason = "", result = "" } = event as any
-    add(moment, `  ${[_tag, reason, result, call && `of call ${call.id}`].filter(Boolean).join(" ")}`)
+    const { _tag, data: _, key, reason = "", result = "" } = event as any
+    add(moment, `  ${[_tag, key, reason, result, call && `of call ${call.id}`].filter(Boolean).join(" ")}`)
   }
   return lines.sort((a, b) => a.order - b.order).map(({ at, text }) => `${at.toFixed(3).padStart(10)}  ${text}`)
 }

@@ -3,7 +3,7 @@ import { TimeoutError, When } from "../../../src/index.ts"
 import type { Spec } from "../history.ts"
 import type { Log } from "../log.ts"
 import type { Moment } from "../world.ts"
-import { type Check, isBefore, isEarly, show } from "./check.ts"
+import { type Check, isBefore, isEarly, keysOf, show } from "./check.ts"
 
 /** A quantile is trusted from this many answers. */
 const LEAST_ANSWERS = 20
@@ -48,7 +48,8 @@ export const agreement: Record<string, Check> = {
       // A failure starts a hedge at once, and chaos stands for the dependency.
       const tags = ["HedgeStarted", "AttemptEnded", "Rejected", "ChaosInjected"]
       const first = log.events.find((each) => each.call === call && tags.includes(each.event._tag))
-      const sent = call.tries[0]?.start.at ?? Infinity
+      // A hedge to another key has queues of its own, so the time in those of the first try counts too.
+      const sent = keysOf(call).length > 1 ? call.start.at : (call.tries[0]?.start.at ?? Infinity)
       if (first?.event._tag !== "HedgeStarted" || isBefore(call.tries[0]?.end, first)) continue
       const delay = leastDelay(log, hedge, first)
       if (delay > 0 && isEarly(first, sent + delay - log.stalledMs))

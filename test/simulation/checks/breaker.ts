@@ -10,6 +10,7 @@ import {
   isDisposed,
   isEarly,
   isLate,
+  keysOf,
   NEVER,
   othersAt,
   overAt,
@@ -21,17 +22,19 @@ import { hitsOf } from "./entries.ts"
 const enforcing = (log: Log) =>
   log.steady("circuitBreaker")?.mode === "observe" ? undefined : log.steady("circuitBreaker")
 
-const changesOf = (log: Log, { options, replica }: Call) =>
+type Circuit = Pick<Try, "call" | "key">
+
+const changesOf = (log: Log, { call, key }: Circuit) =>
   log.events.filter(
-    (each) => each.event._tag.startsWith("Circuit") && each.replica === replica && each.event.key === options.key
+    (each) => each.event._tag.startsWith("Circuit") && each.replica === call.replica && each.event.key === key
   )
 
-const changeBefore = (log: Log, call: Call, moment: Moment) =>
-  changesOf(log, call).findLast((each) => isBefore(each, moment))
+const changeBefore = (log: Log, circuit: Circuit, moment: Moment) =>
+  changesOf(log, circuit).findLast((each) => isBefore(each, moment))
 
-/** When the call's circuit opened and until when, if it is open or isolated at `moment`. */
-const openingBefore = (log: Log, call: Call, moment: Moment) => {
-  const change = enforcing(log) && changeBefore(log, call, moment)
+/** When the circuit opened and until when, if it is open or isolated at `moment`. */
+const openingBefore = (log: Log, circuit: Circuit, moment: Moment) => {
+  const change = enforcing(log) && changeBefore(log, circuit, moment)
   if (change?.event._tag === "CircuitIsolated") return { at: change.at, until: Infinity }
   return change?.event._tag === "CircuitOpened"
     ? { at: change.at, until: change.at + change.event.openForMs }
@@ -50,7 +53,7 @@ const isCutByDeadline = (log: Log, { aborted, call, start }: Try) =>
       !isLate(log, start, (parent.start.at + aborted.at) / 2)
   )
 
-const circuitOf = ({ call }: { call: Call }) => `${call.replica} ${call.options.key}`
+const circuitOf = ({ call, key }: Circuit) => `${call.replica} ${key}`
 
 /** Each circuit's tries by the time that they were over, if its first trip can be followed from those alone. */
 const plainCircuits = (log: Log) => {
@@ -61,7 +64,7 @@ const plainCircuits = (log: Log) => {
   return [...Map.groupBy(log.tries, circuitOf).values()]
     .filter((tries) => !tries.some(({ call }) => call.plan.stream ?? call.plan.wrapped))
     .map((tries) => ({
-      change: changesOf(log, tries[0]!.call)[0],
+      change: changesOf(log, tries[0]!)[0],
       tries: tries.toSorted((a, b) => overAt(a).order - overAt(b).order)
     }))
 }
@@ -157,8 +160,8 @@ export const breaker: Record<string, Check> = {
   *"no try is sent through an open circuit"(log) {
     if (log.ever("chaos", "latency")) return
     // A probe's nested calls are let through.
-    for (const { call, id, start } of log.tries.filter((each) => !each.call.parent)) {
-      const open = openingBefore(log, call, start)
+    for (const { call, id, key, start } of log.tries.filter((each) => !each.call.parent)) {
+      const open = openingBefore(log, { call, key }, start)
       // A fiber that yields can be admitted just before the circuit opens, and start just after.
       if (!open || (log.history.yieldEvery && !isLate(log, start, open.at))) continue
       if (isEarly(start, open.until))
@@ -174,7 +177,7 @@ export const breaker: Record<string, Check> = {
       // Retry looks ahead after no rejection, and cannot tell a nested call's from its own. Only the backoff is lost.
       const isPassedOn = ({ end, parent }: Call) => parent?.call === call && end?.value === event.error
       if (When.rejected(event.error) && log.calls.some(isPassedOn)) continue
-      const until = openingBefore(log, call, moment)?.until ?? 0
+      const until = Math.min(...keysOf(call).map((key) => openingBefore(log, { call, key }, moment)?.until ?? 0))
       // An isolation can end at any time.
       if (until < Infinity && moment.at + event.delayMs < until - 1)
         yield `call ${call.id} slept ${event.delayMs} ms at ${moment.at}, with its circuit open until ${until}`
@@ -185,14 +188,14 @@ export const breaker: Record<string, Check> = {
     const { probes = 1, shared } = enforcing(log) ?? { shared: true }
     if (shared || log.ever("chaos", "latency")) return
     const tries = toldTries(log).filter(({ call }) => !call.parent)
-    for (const { call, id, start } of tries) {
-      const change = changeBefore(log, call, start)
+    for (const { call, id, key, start } of tries) {
+      const change = changeBefore(log, { call, key }, start)
       if (change?.event._tag !== "CircuitHalfOpened") continue
       const running = tries.filter(
         (each) =>
           isBefore(change, each.call === change.call ? each.start : each.call.start) &&
           isBefore(each.start, start) &&
-          changeBefore(log, each.call, start) === change &&
+          changeBefore(log, each, start) === change &&
           isBefore(start, overAt(each)) &&
           isBefore(start, each.firstItem)
       )

@@ -26,6 +26,11 @@ export const overAt = ({ aborted, end }: Try) => (isBefore(aborted, end) ? abort
 /** The tries that are told when they are given up. A wrapped function has only its caller's signal. */
 export const toldTries = (log: Log) => log.tries.filter(({ call }) => !call.plan.wrapped)
 
+/** The keys whose circuit, permits and quota the call may use. */
+export const keysOf = ({ options }: Call): ReadonlyArray<string | undefined> => options.keys ?? [options.key]
+
+export const mayShareKey = (a: Call, b: Call) => keysOf(a).some((key) => keysOf(b).includes(key))
+
 /** Whether the call may share its run with others. */
 export const mayShare = (log: Log, { options, plan }: Call) =>
   !plan.stream && options.cacheKey !== undefined && (log.ever("cache") || log.ever("singleFlight"))

@@ -7,7 +7,7 @@ import { type Check, isCooperative, isDisposed, outwardReports, overAt, usesCont
 const statesOf = (log: Log, stage: string) =>
   log.actions.flatMap(({ end, replica, step: { control } }) => {
     if (control?.name !== `${stage}.state` || end?.failed !== false) return []
-    const tries = log.tries.filter(({ call }) => call.replica === replica && call.options.key === control.key)
+    const tries = log.tries.filter(({ call, key }) => call.replica === replica && key === control.key)
     const isRacing = tries.some((each) => each.start.at === end.at || overAt(each).at === end.at)
     return isRacing ? [] : { at: end.at, state: end.value, tries: tries.filter(({ start }) => start.at < end.at) }
   })

@@ -2,7 +2,7 @@
 import type { Spec } from "../history.ts"
 import { type Call, type Log, type Try } from "../log.ts"
 import type { Moment } from "../world.ts"
-import { type Check, groupOf, isDisposed, isBefore, NEVER, outwardReports, overAt, toldTries } from "./check.ts"
+import { type Check, groupOf, isDisposed, isBefore, keysOf, NEVER, outwardReports, overAt, toldTries } from "./check.ts"
 
 /** How far ahead a process books shared quota. */
 const BOOKED_MS = 200
@@ -37,7 +37,9 @@ function* bulkheadOverflows(log: Log) {
     to
   })
   const holders = [
-    ...toldTries(log).map((each) => holder(each.call.replica, each.call.options, each.start, overAt(each))),
+    ...toldTries(log).map((each) =>
+      holder(each.call.replica, { ...each.call.options, key: each.key }, each.start, overAt(each))
+    ),
     ...log.actions
       .filter(({ released, step }) => step.control?.name === "bulkhead.acquire" && released && !isDisposed(log))
       .map(({ end, released, replica, step }) => holder(replica, step.control!, end!, released))
@@ -75,7 +77,7 @@ const bookedLeavers = (log: Log, { shared }: Spec, { algorithm = "token-bucket" 
   (shared && algorithm === "token-bucket" ? log.calls : []).flatMap((call) => {
     const { at } = call.aborted ?? call.end ?? NEVER
     const wasWaiting = call.start.at < at && call.tries.every((each) => overAt(each).at < at)
-    return wasWaiting ? { at, call } : []
+    return wasWaiting ? keysOf(call).map((key) => ({ at, call, key })) : []
   })
 
 function* rateOverruns(log: Log) {
@@ -95,7 +97,7 @@ function* rateOverruns(log: Log) {
       if (limiter.count === "failures" && (each.end?.value?.kind !== "down" || isGivenUp || each.work.nested)) return 0
       return Math.min(reserved(each), (takesCost ? each.work.reportCost : undefined) ?? Infinity)
     }
-    const quotaOf = ({ call }: { call: Call }) => groupOf(limiter.shared, call.replica, call.options.key)
+    const quotaOf = ({ call, key }: Pick<Try, "call" | "key">) => groupOf(limiter.shared, call.replica, key)
     for (const [quota, tries] of Map.groupBy(log.tries, quotaOf)) {
       // The refund of a try that did not fail has the same effect, if another call is waiting by then.
       const refundsBooked =

@@ -1,6 +1,6 @@
 /** Nothing hangs or stays behind, and the policy still works afterwards. */
 import type { Call, Log } from "../log.ts"
-import { type Check, hasBackgroundLoads, show } from "./check.ts"
+import { type Check, hasBackgroundLoads, mayShareKey, show } from "./check.ts"
 
 /** The manual lists this deadlock as the user's: holders of shared locks or permits in several processes, each waiting for a nested call. */
 const mayDeadlock = (log: Log) => {
@@ -12,8 +12,8 @@ const mayDeadlock = (log: Log) => {
 /** So is this one: another process's call for several permits stands first in the store's line, and keeps the free one from a nested call. */
 const isBehindHeavyWaiter = (log: Log) => {
   const waiting = log.calls.filter(({ end, tries }) => !end && tries.every((each) => each.end))
-  const blocks = (heavy: Call, { options, parent, replica }: Call) =>
-    parent && heavy.options.permits > 1 && heavy.replica !== replica && heavy.options.key === options.key
+  const blocks = (heavy: Call, nested: Call) =>
+    nested.parent && heavy.options.permits > 1 && heavy.replica !== nested.replica && mayShareKey(heavy, nested)
   return log.ever("bulkhead", "shared") && waiting.some((heavy) => waiting.some((nested) => blocks(heavy, nested)))
 }
 

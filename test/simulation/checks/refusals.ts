@@ -9,36 +9,38 @@ import {
   groupOf,
   hasBackgroundLoads,
   isEarly,
+  keysOf,
   othersAt,
   toldTries,
   usesControl
 } from "./check.ts"
 
 /** Each refusal by the stage, with the other calls that may have held what it asked for. */
-const refusalsBy = (log: Log, stage: string, keyOf: (call: Call) => unknown) => {
+const refusalsBy = (log: Log, stage: string, keysIn: (call: Call) => ReadonlyArray<unknown>) => {
   const options = log.steady(stage)
   // Hedges and background loads hold more than the calls show.
   if (!options || log.ever("hedge") || hasBackgroundLoads(log)) return []
   // A process finds out only at its next poll that another has let go.
   if (options.shared && log.calls.some(({ replica }) => replica === 1)) return []
-  const group = (call: Call) => groupOf(false, call.replica, keyOf(call))
+  const isRival = (call: Call, key: unknown) => (other: Call) =>
+    other.replica === call.replica && keysIn(other).includes(keysIn(call).length > 1 ? key : keysIn(call)[0])
   return eventsOf(log, "Rejected").flatMap(({ at, call, event }) =>
     call && event.stage === stage && event.reason !== "too-many-keys" && event.reason !== "deadline"
-      ? { at, call, rivals: othersAt(log, call, at).filter((each) => group(each) === group(call)) }
+      ? { at, call, rivals: othersAt(log, call, at).filter(isRival(call, event.key)) }
       : []
   )
 }
 
 export const refusals: Record<string, Check> = {
   *"a lock refuses only when it is taken"(log) {
-    for (const { at, call, rivals } of refusalsBy(log, "lock", ({ options }) => options.lockKey ?? options.key))
+    for (const { at, call, rivals } of refusalsBy(log, "lock", ({ options }) => [options.lockKey ?? options.key]))
       if (rivals.length === 0) yield `call ${call.id} was refused at ${at}`
   },
 
   *"a bulkhead refuses only when it is full"(log) {
     const limit = log.steady("bulkhead")?.concurrency
     if (limit === "adaptive" || usesControl(log, "bulkhead.acquire")) return
-    for (const { at, call, rivals } of refusalsBy(log, "bulkhead", ({ options }) => options.key)) {
+    for (const { at, call, rivals } of refusalsBy(log, "bulkhead", keysOf)) {
       const wanted = permitsOf([call, ...rivals])
       if (wanted <= limit && !mayBeKeptFrom(log, call, rivals))
         yield `call ${call.id} was refused at ${at}, when ${wanted} permits of ${limit} were wanted`
@@ -49,8 +51,8 @@ export const refusals: Record<string, Check> = {
     const { options, stage } = onlyQueue(log) ?? {}
     if (!options || options.shared) return
     const rankOf = (call: Call) => (stage === "lock" ? 0 : priorityOf(call))
-    const lineOf = ({ options: { key, lockKey = key }, replica }: Call) =>
-      groupOf(false, replica, stage === "lock" ? lockKey : key)
+    const lineOf = ({ options: { key, lockKey = key }, replica, tries }: Call) =>
+      groupOf(false, replica, stage === "lock" ? lockKey : tries[0]!.key)
     // A nested call goes first, and so does one that costs nothing.
     const served = log.calls.filter((each) => each.tries.length > 0 && !each.parent && each.options.cost !== 0)
     for (const line of Map.groupBy(served, lineOf).values()) {

@@ -8,9 +8,9 @@ const retriesIn = ({ retry }: Spec): number => (retry ? (retry.retries ?? retry.
 /** Each try that gave an outcome of its own in time, with the try after it. With hedges, that need not be a retry. */
 const outcomesOf = (log: Log) =>
   (log.ever("hedge") ? [] : toldTries(log)).flatMap((attempt) => {
-    const { aborted, call, end, id } = attempt
+    const { aborted, call, end, id, key } = attempt
     const next = call.tries[call.tries.indexOf(attempt) + 1]
-    return end?.value?.from === id && isBefore(end, aborted) ? { call, end, id, next } : []
+    return end?.value?.from === id && isBefore(end, aborted) ? { call, end, id, key, next } : []
   })
 
 /** Whether the try was a stream that gave items for 5 s. */
@@ -47,7 +47,9 @@ export const retry: Record<string, Check> = {
   },
 
   *"a retry waits as long as it was asked to"(log) {
-    for (const { end, next } of outcomesOf(log)) {
+    for (const { call, end, key } of outcomesOf(log)) {
+      // The wait binds only the key that asked for it.
+      const next = call.tries.find((each) => each.key === key && isBefore(end, each.start))
       if (next && end.value.kind === "busy" && isEarly(next.start, end.at + RETRY_AFTER_MS))
         yield `try ${next.id} came ${next.start.at - end.at} ms after "busy"`
     }

@@ -3,7 +3,7 @@ import { CircuitOpenError, RetryError } from "../../../src/index.ts"
 import { INTERRUPTED } from "../effectCaller.ts"
 import type { Call, Log } from "../log.ts"
 import type { Moment } from "../world.ts"
-import { mayShare, outwardReports, overAt } from "./check.ts"
+import { keysOf, mayShare, mayShareKey, outwardReports, overAt } from "./check.ts"
 
 const stepOf = ({ id }: Call) => id.split("/")[0]
 
@@ -13,7 +13,7 @@ const nameOf = (value: any): string => {
 }
 
 const factsOf = (log: Log) => [
-  ...log.tries.map(({ call, id, start }) => ({ at: start.at, call, text: `try ${id} starts` })),
+  ...log.tries.map(({ call, id, key, start }) => ({ at: start.at, call, text: `try ${id} starts on ${key}` })),
   ...log.tries.map((each) => ({ at: overAt(each).at, call: each.call, text: `try ${each.id} is over` })),
   ...log.calls.map((call) => {
     const { aborted, end, id, items, parent } = call
@@ -37,8 +37,18 @@ const firstRace = (log: Log) => {
   const isInside = (inner: Call, outer: Call) => inner.id.startsWith(`${outer.id}/`)
   // The calls inside two hedged tries move apart too, and a hedge with no delay races with its own first try.
   const hedgesAtOnce = log.specs.some(({ hedge }) => hedge?.delay === 0)
+  // A hedge to another key may wait for the permit of a call that is nested in the first try.
+  const mayQueueBehind = (inner: Call, outer: Call) =>
+    log.ever("hedge") &&
+    log.ever("bulkhead") &&
+    keysOf(outer).length > 1 &&
+    isInside(inner, outer) &&
+    mayShareKey(inner, outer)
   const moveApart = (a: Call, b: Call) =>
-    stepOf(a) !== stepOf(b) || hedgesAtOnce || (a !== b && log.ever("hedge") && !isInside(a, b) && !isInside(b, a))
+    stepOf(a) !== stepOf(b) ||
+    hedgesAtOnce ||
+    mayQueueBehind(a, b) ||
+    (a !== b && log.ever("hedge") && !isInside(a, b) && !isInside(b, a))
   const races = [...Map.groupBy(factsOf(log), ({ at }) => at)].filter(([, facts]) =>
     facts.some((a) => crossesPromises(a.call) && facts.some((b) => moveApart(a.call, b.call)))
   )
@@ -46,9 +56,9 @@ const firstRace = (log: Log) => {
 }
 
 /** Whether the call's circuit has had this event by `moment`. With no listener, any circuit may have. */
-const mayHaveHad = (log: Log, { options }: Call, tags: RegExp, moment: Moment) =>
+const mayHaveHad = (log: Log, call: Call, tags: RegExp, moment: Moment) =>
   log.history.listens
-    ? log.events.some(({ at, event }) => tags.test(event._tag) && event.key === options.key && at <= moment.at)
+    ? log.events.some(({ at, event }) => tags.test(event._tag) && keysOf(call).includes(event.key) && at <= moment.at)
     : log.ever("circuitBreaker")
 
 const callersOf = ({ parent }: Call): Array<Call> => (parent ? [parent.call, ...callersOf(parent.call)] : [])
@@ -71,7 +81,7 @@ const isRefreshInProbe = (effect: Log, call: Call, withPromises: Call) =>
   mayShare(effect, call) &&
   call.end?.at === call.start.at &&
   (call.tries[0]?.start.at ?? Infinity) > (withPromises.tries[0]?.start.at ?? Infinity) &&
-  callersOf(call).some(({ options }) => options.key === call.options.key) &&
+  callersOf(call).some((caller) => mayShareKey(caller, call)) &&
   mayHaveHad(effect, call, /^CircuitHalfOpened$/, call.start)
 
 /** The first time at which the two forms are known to differ. */

@@ -1,7 +1,7 @@
 /** A full bulkhead is shared fairly among tenants. What starts or ends at the time in question may count either way. */
 import type { Call, Log } from "../log.ts"
-import { type Check, eventsOf, groupOf, NEVER, overAt, usesControl } from "./check.ts"
-import { onlyQueue, permitsOf, priorityOf } from "./queues.ts"
+import { type Check, eventsOf, NEVER, overAt, usesControl } from "./check.ts"
+import { linesOf, onlyQueue, permitsOf, priorityOf } from "./queues.ts"
 
 const tenantOf = ({ options }: Call): string | undefined => options.tenant
 const ofTenant = (calls: ReadonlyArray<Call>, call: Call) => calls.filter((each) => tenantOf(each) === tenantOf(call))
@@ -23,7 +23,7 @@ const mayHold = (call: Call, at: number) =>
 const partitionsOf = (log: Log, isShared: boolean) => {
   const { options, stage } = onlyQueue(log) ?? {}
   if (stage !== "bulkhead" || Boolean(options!.shared) !== isShared || usesControl(log, "bulkhead.acquire")) return []
-  return [...Map.groupBy(log.calls, ({ options: { key }, replica }) => groupOf(false, replica, key)).values()]
+  return linesOf(log)
 }
 
 /** Each call that a local bulkhead refused for this reason, with the calls of its key and priority. */
