@@ -131,8 +131,9 @@ describe("an ejected key", () => {
     // A key is judged only by a call that has others, and a Retry-After makes that call go to this one.
     replicas.b = busy(500)
     yield* calls(1, 0, only("b"))
+    replicas.b = after(20)
     yield* calls(1, 1000)
-    Object.assign(replicas, { a: after(20), b: after(20) })
+    replicas.a = after(20)
     yield* seeded(calls(30, 1000))
     expect(changesIn(events)).toEqual(["a slow", "a restored"])
   })
