@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { noteEnding } from "../../internal/call/endings.ts"
-import { type Frame, frameOf, shortestTimeout } from "../../internal/call/frame.ts"
+import { type Frame, frameOf } from "../../internal/call/frame.ts"
 import { failureOf, isRejection } from "../../internal/call/outcome.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import type { Priority } from "../../internal/options/priority.ts"
@@ -17,7 +17,14 @@ import type { HttpSettings, ReadOptions } from "./preset.ts"
 import { propagated } from "./propagate.ts"
 import { type Confined, confinedTo } from "./redirects.ts"
 import { mayAnswerAnother, watchRedirects } from "./redirectWatch.ts"
-import { hasNoBody, isFromGateway, isRepeatable, type Repeatability, waitForOriginal } from "./rules.ts"
+import {
+  hasNoBody,
+  isFromGateway,
+  isRepeatable,
+  isTransientStatus,
+  type Repeatability,
+  waitForOriginal
+} from "./rules.ts"
 import { streamed } from "./streaming.ts"
 import { codeOf, isNetworkError, neverLeft, type Redirects } from "./transportErrors.ts"
 
@@ -68,6 +75,7 @@ class Delivery<Response extends { readonly status: number }> {
   private readonly unread = new Set<Response>()
   /** If the request is not safe to repeat: the outcomes by which the server has done nothing. */
   private readonly harmless: Set<unknown> | undefined
+  private isPropagated = false
   private tries = 0
   /** The tries that the server may still be working on. */
   private unanswered = 0
@@ -127,6 +135,7 @@ class Delivery<Response extends { readonly status: number }> {
     const url = routed.url === undefined ? (target as URL | undefined) : new URL(routed.url)
     const { propagatesTo } = this.settings
     const timeLeft = url && propagatesTo?.(url) === true ? frame.deadline - nowOf(env) : undefined
+    this.isPropagated ||= timeLeft !== undefined
     const changes =
       timeLeft === undefined ? routed : propagated(routed, propagatesTo!, timeLeft, this.priorityIn(frame))
     const sentTo = this.harmless === undefined || request.oneShot ? undefined : url
@@ -147,7 +156,11 @@ class Delivery<Response extends { readonly status: number }> {
         const isRefused = !request.oneShot && this.settings.repeatOn.includes(response.status)
         if (isRefused && !mayAnswerAnother(exchange.adapter.isRedirected(response, url), url, redirects))
           this.harmless?.add(outcome)
-        if (response.status === 504 && timeLeft !== undefined && timeLeft < shortestTimeout(frame) / 2)
+        if (
+          response.status === 504 &&
+          timeLeft !== undefined &&
+          timeLeft < ((this.call.timeout ?? this.settings.timeout) || Infinity) / 2
+        )
           exchange.hurried.add(response)
         return this.answered(response, outcome, endpoint?.base ?? this.call.key!, env)
       }
@@ -203,6 +216,9 @@ class Delivery<Response extends { readonly status: number }> {
     const { adapter } = this.exchange
     const outcome = outcomeOf(exit)
     const kept = adapter.responseIn(outcome instanceof RetryError ? outcome.cause : outcome)
+    const hasFailed = kept === undefined || isTransientStatus(kept.status)
+    if (hasFailed && this.settings.propagatesTo !== undefined && (this.isPropagated || this.tries === 0))
+      noteEnding(frameOf(fiber), "passed on", outcome)
     if (kept !== undefined && this.exchange.isRefusal(kept)) noteEnding(frameOf(fiber), "ended", outcome)
     if (kept !== undefined && unread.delete(kept))
       this.request.keep(kept, Math.min(this.deadline - nowOf(fiber), this.settings.idleTimeout ?? Infinity), fiber)

@@ -95,6 +95,7 @@ export interface HttpSettings {
   readonly repeatOn: ReadonlyArray<number>
   /** The wait that an outcome asks for, by the user's `retryAfter` or else by its headers. */
   readonly retryAfter: (outcome: unknown) => number | undefined
+  readonly timeout: number
   readonly totalTimeout: number
   readonly maxRetryAfter: number
   /** Undefined unless it is streaming. */
@@ -104,6 +105,8 @@ export interface HttpSettings {
 const TOTAL_MS = 30_000
 const EACH_MS = 10_000
 const IDLE_MS = 60_000
+/** A service that says "do not retry" may be waiting for one further on to recover. The breaker gives it this long. */
+const MARKED_WAIT_MS = 4000
 const PAUSE_WAIT_MS = 60_000
 /** A reset that is further off may be a mistake, and is looked at again after this long. */
 export const LONGEST_QUOTA_PAUSE_MS = 3_600_000
@@ -196,7 +199,7 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
   const breakerWait = waitBy(merged.circuitBreaker)
   // To the breaker, an outcome that asks for any wait is a refusal. So is one that is marked.
   const refusalWait = (outcome: unknown): number | undefined =>
-    breakerWait(outcome) ?? (reading.isMarked(outcome) ? 0 : undefined)
+    breakerWait(outcome) ?? (reading.isMarked(outcome) ? MARKED_WAIT_MS : undefined)
   const spec = mergeSpecs(merged, {
     ...(merged.retry && { retry: repeating(merged.retry) }),
     ...(merged.hedge && { hedge: repeating(merged.hedge) }),
@@ -213,6 +216,7 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     repeatOn,
     idleTimeout: streaming ? (idleTimeout ?? IDLE_MS) : undefined,
     retryAfter: waitBy(merged.retry || merged.hedge),
+    timeout: spec.timeout ? limitOf(spec.timeout, "timeout").duration : Infinity,
     totalTimeout: spec.totalTimeout ? limitOf(spec.totalTimeout, "totalTimeout").duration : Infinity,
     maxRetryAfter: (typeof spec.retry === "object" ? spec.retry.maxRetryAfter : undefined) ?? DEFAULT_MAX_RETRY_AFTER
   }

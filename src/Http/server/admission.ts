@@ -50,6 +50,9 @@ interface Progress {
 }
 
 const LOOP_DELAY_MS = 1000
+/** A caller who names no deadline counts as allowing this long. With each request, this share of the longest time is kept. */
+const MOST_PATIENCE_MS = 60_000
+const PATIENCE_KEPT = 0.98
 const ABANDON_MS = 10_000
 /** A server has no timeout that would bound the wait for the very first answers. */
 const COLD_WAIT_MS = 5000
@@ -88,6 +91,8 @@ export class Admission {
   /** The responses that have been through it. */
   readonly seen = new WeakSet<object>()
   private readonly visits = /* @__PURE__ */ slot<object, Visit>()
+  /** The longest time that a caller has lately allowed. */
+  private patience = 0
   private readonly given: ServerSettings
   private readonly gate: LoopGate | undefined
   /** Ends the waits for handlers whose clients have left. Undefined once it is closed. */
@@ -166,12 +171,16 @@ export class Admission {
       Effect.withFiber((fiber) => visit.run(decided(self), fiber, allowance, late))
     const trusted = (trusts: unknown): AnyEffect => {
       const header = trusts === true ? incoming.header : undefined
-      return within(limited(header), { own, callers: header === undefined ? Infinity : timeLeftIn(header) })
+      const callers = header === undefined ? Infinity : timeLeftIn(header)
+      this.patience = Math.max(Math.min(callers, MOST_PATIENCE_MS), PATIENCE_KEPT * this.patience)
+      return within(limited(header), { own, callers, usual: Math.min(own, Math.max(callers, this.patience)) })
     }
     return Effect.withFiber((fiber) => {
       visit.arrive(fiber)
       return this.ask("skip", request, (skips) =>
-        skips ? within(handled, { own: Infinity, callers: Infinity }) : this.ask("trust", request, trusted)
+        skips
+          ? within(handled, { own: Infinity, callers: Infinity, usual: Infinity })
+          : this.ask("trust", request, trusted)
       )
     }) as Effect.Effect<Decided, unknown, unknown>
   }
@@ -244,7 +253,12 @@ export class Admission {
         const usual: { readonly priority?: Priority } = stack.spec.bulkhead as object
         const given = chosen === undefined ? header && priorityIn(header) : priority.read(chosen, "priority")
         visit.caller.priority = given ?? usual.priority ?? "normal"
-        const call = { ...usual, priority: visit.caller.priority, tenant: textOf("tenant", named) }
+        const call = {
+          ...usual,
+          priority: visit.caller.priority,
+          tenant: textOf("tenant", named),
+          loadSignal: visit.loadSignal
+        }
         const held =
           permits === undefined ? self : Effect.withFiber((fiber) => permits.tracked(fiber).enter(self, call, fiber))
         return gate === undefined ? held : Effect.withFiber((fiber) => gate.protect(held, call, fiber))

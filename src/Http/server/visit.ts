@@ -12,6 +12,7 @@ import { awaitEnd, interrupt, spawnChild } from "../../internal/platform/fibers.
 import { setDeadline } from "../../internal/time/stalls.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import type { Cancellable } from "../../internal/time/timers.ts"
+import type { OwnSignal } from "../../Layer/Bulkhead/adaptive/pacer.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 
 /** What a wrapper knows of a request's connection and response. */
@@ -30,6 +31,8 @@ export interface Connection {
 export interface Allowance {
   readonly own: number
   readonly callers: number
+  /** What the more patient callers have lately allowed. An adaptive limit aims at that, so that no caller's haste slows the others. */
+  readonly usual: number
 }
 
 const MOST_ENDINGS = 100
@@ -44,7 +47,9 @@ export class Visit extends ListeningFrame {
   private readonly endings = new Set<unknown>()
   private controller: AbortController | undefined
   private context!: Context.Context<never>
+  private wasPassedOn = false
   private arrival = 0
+  private own = Infinity
   private inside: AnyFiber | undefined
   private timer: Cancellable | undefined
   private onExpiry: (() => void) | undefined
@@ -70,8 +75,20 @@ export class Visit extends ListeningFrame {
   }
 
   hear(ending: Ending, outcome: unknown): void {
-    if (ending === "resumed") this.endings.delete(outcome)
+    if (ending === "passed on") this.wasPassedOn = true
+    else if (ending === "resumed") this.endings.delete(outcome)
     else if (this.endings.size < MOST_ENDINGS) this.endings.add(outcome)
+  }
+
+  /** What the request tells the server's adaptive limit, if not the usual. It has run `ran` ms, and `latency` is the mean. */
+  readonly loadSignal: OwnSignal = (ran, latency) => {
+    // The service further on has the deadline and the priority, and sheds for itself. Two limits in a row would starve it.
+    if (this.wasPassedOn) return "none"
+    const isCutShort = this.stopped !== undefined && this.timeout!.expiresAt < this.arrival + this.own
+    const hasLeft = this.controller?.signal.aborted === true || this.connection.signal?.aborted === true
+    if (!isCutShort && !(hasLeft && this.stopped === undefined && this.timeout !== undefined)) return undefined
+    // A caller's haste is no failure of ours. But the handler's time is at least this long.
+    return ran > latency ? "served" : "none"
   }
 
   arrive(env: Env): void {
@@ -82,12 +99,12 @@ export class Visit extends ListeningFrame {
   }
 
   /** Runs `self` as the request. At the deadline it gives `late` at once, though `self` may take longer to stop. */
-  run(self: AnyEffect, fiber: AnyFiber, { callers, own }: Allowance, late: AnyEffect): AnyEffect {
+  run(self: AnyEffect, fiber: AnyFiber, { callers, own, usual }: Allowance, late: AnyEffect): AnyEffect {
     const ended = (): void => void (this.connection.response === undefined && this.end())
     const expiresAt = this.arrival + Math.min(own, callers)
     if (expiresAt === Infinity) return inFrame(self, this)
-    // Breakers judge a call that is cut by the share of `duration` that it had. So no caller's haste counts against a dependency.
-    this.timeout = { duration: own, cooperative: false, expiresAt, repeatedError: undefined }
+    this.own = own
+    this.timeout = { duration: usual, cooperative: false, expiresAt, repeatedError: undefined }
     return Effect.callback<unknown, unknown, unknown>((resume) => {
       this.onExpiry = () => resume(late)
       if (this.isLate) return this.expire()
@@ -105,12 +122,12 @@ export class Visit extends ListeningFrame {
 
   expire(): void {
     if (this.stopped !== undefined) return
-    const { env, name } = this
-    const { duration, expiresAt } = this.timeout!
-    const timeoutMs = expiresAt - this.arrival
+    const { env, name, own } = this
+    const timeoutMs = this.timeout!.expiresAt - this.arrival
     const reason = new Cause.TimeoutError(`The request to "${name}" passed its deadline of ${Math.round(timeoutMs)} ms`)
-    ownTimeouts.set(reason, { duration, waited: duration - timeoutMs })
-    this.stopped = { reason, timeoutMs: duration }
+    // A call that is cut is judged by its share of our own timeout. So no caller's haste counts against a dependency.
+    ownTimeouts.set(reason, { duration: own, waited: own - timeoutMs })
+    this.stopped = { reason, timeoutMs: own }
     this.timer?.cancel()
     hubOf(env)?.emit(env, { _tag: "TimedOut", name, timeoutMs })
     this.connection.response?.timeOut()
@@ -142,7 +159,7 @@ export class Visit extends ListeningFrame {
     const timeout = this.timeout!
     if (this.ended || timeout.expiresAt === Infinity) return
     this.timer = setDeadline(env, nowOf(env), timeout.expiresAt, () => {
-      const ownEnd = arrival + timeout.duration
+      const ownEnd = arrival + this.own
       if (timeout.expiresAt === ownEnd || this.connection.response?.hasBegun() !== true) return this.expire()
       timeout.expiresAt = ownEnd
       this.setTimer()

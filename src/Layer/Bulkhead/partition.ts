@@ -83,11 +83,11 @@ export class Partition {
     }
     const now = nowOf(fiber)
     const displaced = arrival === "crowded" ? this.queue.displacedBy(rank, permit.tenant) : undefined
-    if (arrival !== "queue" && displaced === undefined) {
+    const isFull = arrival !== "queue" && displaced === undefined
+    if (isFull || this.isTooLate(permit, now)) {
       pacer?.adaptive.shed(now, rank)
-      return engine.refuse(fiber, BulkheadFullError, key, "full")
+      return engine.refuse(fiber, BulkheadFullError, key, isFull ? "full" : "deadline")
     }
-    if (this.isTooLate(permit, now)) return engine.refuse(fiber, BulkheadFullError, key, "deadline")
     if (displaced !== undefined) this.shed(displaced, "shed", now)
     this.enqueue(permit, now)
     // Its tenant's turn may come before that of a heavy waiter, for which a permit stands free.
@@ -144,14 +144,15 @@ export class Partition {
 
   /** Gives a waiter its permit, unless it is too late for it. */
   admit(permit: Permit): void {
-    if (this.isTooLate(permit, nowOf(permit.fiber))) return this.expel(permit, "deadline")
+    const now = nowOf(permit.fiber)
+    if (this.isTooLate(permit, now)) return this.shed(permit, "deadline", now)
     this.dequeue(permit)
     this.grant(permit)
     permit.wake(Effect.void)
   }
 
   /** Turns a waiter away for want of capacity. */
-  shed(permit: Permit, reason: "shed" | "max-wait", now: number): void {
+  shed(permit: Permit, reason: "shed" | "max-wait" | "deadline", now: number): void {
     this.pacer?.adaptive.shed(now, permit.rank)
     this.expel(permit, reason)
   }
@@ -171,7 +172,7 @@ export class Partition {
   }
 
   private isTooLate(permit: Permit, now: number): boolean {
-    return isTooLate(permit.frame.deadline, now, this.pacer?.adaptive.latency ?? 0)
+    return isTooLate(permit.frame.deadline, now, this.pacer?.adaptive.expectedLatency ?? 0)
   }
 
   private enqueue(permit: Permit, now: number): void {

@@ -5,8 +5,9 @@ import { Frame } from "./frame.ts"
  * - `"exhausted"`: a retry has given up on the outcome.
  * - `"ended"`: something else has, such as a stage that refused the call.
  * - `"resumed"`: a retry goes on after the outcome, so that it was no end after all.
+ * - `"passed on"`: a request has failed at a service that was told its deadline and priority.
  */
-export type Ending = "exhausted" | "ended" | "resumed"
+export type Ending = "exhausted" | "ended" | "resumed" | "passed on"
 
 /** A frame that hears of the endings inside it. */
 export abstract class ListeningFrame extends Frame {

@@ -21,8 +21,8 @@ const CONVINCING_CALLS = 4
 /** After a change, the old base counts as at most this many times what the probe saw. */
 const OLD_BASE_CAP = 2
 
-/** The mean of a few first calls is seldom too low by more than this factor. */
-const GUESS_ERROR = 1.5
+/** A probe that no other client has joined raises the base by at most this factor. */
+const GUESS_ERROR = 3
 
 /** This many calls in flight make no queue of our own. */
 const LEAST_LIGHT_LOAD = 3
@@ -148,7 +148,7 @@ export class Estimates {
     this.baseServed += ((share - this.baseServed) * calls) / (calls + REFUSAL_MEMORY)
   }
 
-  /** Takes the mean of a probe that no other client joined. Their queue may be in it, so it raises a guess only a little. */
+  /** Takes the mean of a probe that no other client joined. Their queue may be in it, so it raises the base only so far. */
   correctGuess(mean: number): void {
     this.base = Math.min(GUESS_ERROR * this.base, mean)
   }

@@ -19,6 +19,7 @@ import {
   roomyWindow,
   silenceFor,
   spareOf,
+  TARGET_RATIO,
   targetLatency,
   wasLetDown
 } from "./rules.ts"
@@ -107,6 +108,11 @@ export class AdaptiveLimit {
   /** The recent mean; 0 before the first answer. */
   get latency(): number {
     return this.known.latency
+  }
+
+  /** How long a call that starts now should take. After a backlog, the mean says more about calls that are long gone. */
+  get expectedLatency(): number {
+    return Math.min(this.known.latency, TARGET_RATIO * this.known.unloaded.base)
   }
 
   get hasServed(): boolean {

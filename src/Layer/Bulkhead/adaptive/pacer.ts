@@ -14,6 +14,7 @@ import { Waiter } from "../../../internal/call/waiter.ts"
 import { FairQueue, type Tenanted } from "../../../internal/collections/fairQueue.ts"
 import type { Settings } from "../options.ts"
 import { loadSignalOf } from "../rules.ts"
+import type { LoadSignal } from "./estimates.ts"
 import { AdaptiveLimit, type Sent } from "./limit.ts"
 import { TryFrame } from "./tryFrame.ts"
 
@@ -31,6 +32,9 @@ export interface Paced<W extends Tenanted> {
   admit(waiter: W): void
   shed(waiter: W, reason: "max-wait", now: number): void
 }
+
+/** A server's own reading of a request that has run `ran` ms. Undefined leaves the reading to the outcome. */
+export type OwnSignal = (ran: number, latency: number) => LoadSignal | "none" | undefined
 
 interface Tuning {
   readonly settings: Settings
@@ -132,7 +136,11 @@ export class Pacer {
   }
 
   /** Runs a call that has its permit, and tells the limit how it went. */
-  measure<A, E, R>(self: Effect.Effect<A, E, R>, judge: Judge, waiter: PacedWaiter): Effect.Effect<A, E, R> {
+  measure<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    judge: Judge & { readonly loadSignal?: OwnSignal },
+    waiter: PacedWaiter
+  ): Effect.Effect<A, E, R> {
     const { adaptive } = this
     const { fiber } = waiter
     const guess = (timeout: number): void => {
@@ -142,14 +150,15 @@ export class Pacer {
     guess(Math.min(adaptive.timeout, shortestTimeout(frame)))
     const end = (exit: Exit.Exit<A, E>, ran: number, now: number): void => {
       const isRefusal = Exit.isSuccess(exit) || judge.when !== undefined || retryAfterOf(errorOf(exit)) !== undefined
-      const signal = loadSignalOf(verdictOf(exit, judge, fiber, ran), isRefusal)
+      const own = judge.loadSignal?.(ran, adaptive.latency)
+      const signal = own === "none" ? undefined : (own ?? loadSignalOf(verdictOf(exit, judge, fiber, ran), isRefusal))
       if (waiter.sample?.limit !== adaptive) return
       const { sent } = waiter.sample
       waiter.sample = undefined
       // A try that a step's timeout has cut short says nothing of how long a whole try may take.
       if (signal === "served" || (signal !== undefined && !adaptive.hasServed))
         adaptive.timeout = frame.timeoutAfter(ran)
-      if (signal === undefined && Exit.hasInterrupts(exit)) {
+      if ((own ?? signal) === undefined && Exit.hasInterrupts(exit)) {
         this.gaveUp(waiter, sent.at)
         adaptive.abandon(sent, now, now - Math.min(waiter.queuedAt, sent.at))
       } else adaptive.end(sent, now, signal, ran)

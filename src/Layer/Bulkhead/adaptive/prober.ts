@@ -138,16 +138,19 @@ export class Prober {
   }
 
   private start(
-    { hasBacklog, now, quiet, running }: Situation,
+    { hasBacklog, now, quiet, running, timeout }: Situation,
     begin: number,
     { isHolding, isPressed, isSolo }: Record<"isSolo" | "isPressed" | "isHolding", boolean>
   ): void {
     const { known, probe: replaced } = this
     const isOverloaded = (this.isOverloadProbed = this.overload.holds(now))
+    const latency = (isOverloaded ? this.costs.trueLatency : undefined) ?? known.latency
+    // A server's handlers can run far past their deadline. A probe that went by that latency would idle for as long.
+    const scale = Math.min(1, timeout / latency)
     const before = {
       ...known.withBase(known.base),
-      latency: (isOverloaded ? this.costs.trueLatency : undefined) ?? known.latency,
-      load: known.load * Math.max(LEAST_BUSY, 1 - quiet / (running || 1))
+      latency: scale * latency,
+      load: scale * known.load * Math.max(LEAST_BUSY, 1 - quiet / (running || 1))
     }
     this.probe = new LimitProbe(begin, running - quiet, before, {
       isSolo,

@@ -4,9 +4,10 @@ import { Frame, outerFrame } from "../../../internal/call/frame.ts"
 import { measured, ranIn } from "../../../internal/call/measured.ts"
 import { errorOf, isRejection, STREAM_ENDED, verdictOf } from "../../../internal/call/outcome.ts"
 import { answerOf, type AnyPredicate } from "../../../internal/call/predicates.ts"
+import { pause } from "../../../internal/call/waits.ts"
 import type { AnyEffect, AnyExit, AnyFiber, Env } from "../../../internal/platform/env.ts"
 import { randomOf } from "../../../internal/time/random.ts"
-import { nowOf } from "../../../internal/time/time.ts"
+import { EPSILON, nowOf } from "../../../internal/time/time.ts"
 import type { EjectionReason } from "../../../Telemetry/Event.ts"
 import { type Call, type Route, waitAskedBy } from "../../policy.ts"
 import type { Plan, Run } from "../plan.ts"
@@ -55,7 +56,15 @@ export class KeyRoute implements Route {
   }
 
   run(inner: Run, self: AnyEffect, call: Call, fiber: AnyFiber): AnyEffect {
-    const [index, number, start] = [this.pick(fiber), ++this.started, nowOf(fiber)]
+    const [index, start] = [this.pick(fiber), nowOf(fiber)]
+    // Another key was meant for this try, and has gone bad during the backoff.
+    const wait = this.own[index]!.notBefore - start
+    if (wait > EPSILON && wait < outerFrame(fiber).deadline - start)
+      return Effect.andThen(
+        pause(fiber, wait),
+        Effect.withFiber((later) => this.run(inner, self, call, later))
+      )
+    const number = ++this.started
     const [key, record] = [call.keys![index]!, this.records[index]!]
     const frame = new Frame(outerFrame(fiber))
     frame.try = { ...frame.try, picked: { key, index } }

@@ -9,8 +9,8 @@ const EJECT_AT = 0.4
 /** A key that has come back starts here, so that two bad tries eject it again. Below `FORGIVEN`, its past is forgotten. */
 const PROBATION = 0.3
 const FORGIVEN = 0.05
-/** An outlier has this many times the best key's share of bad tries, or this many times the median key's latency. */
-const BAD_RATIO = 2
+/** An outlier has this many times the median key's share of bad tries, or its latency. */
+const BAD_RATIO = 3
 const SLOW_RATIO = 3
 /** Added to each latency, so that a difference of a millisecond makes no outlier. */
 const LATENCY_FLOOR_MS = 5
@@ -79,7 +79,7 @@ export class KeyRecord {
   }
 
   isFailing(peers: ReadonlyArray<KeyRecord>): boolean {
-    return this.bad > EJECT_AT && this.othersIn(peers).some(({ bad }) => this.bad > BAD_RATIO * bad)
+    return this.bad > EJECT_AT && this.bad > BAD_RATIO * (median(this.othersIn(peers).map(({ bad }) => bad)) ?? 1)
   }
 
   /** False if it is out already, or half the keys are. The rest could not carry all the load. */
@@ -104,10 +104,10 @@ export class KeyRecord {
   }
 }
 
-const typicalLatency = (records: ReadonlyArray<KeyRecord>): number | undefined => {
-  const known = records.flatMap(({ latency }) => latency ?? []).sort((a, b) => a - b)
-  return known[known.length >> 1]
-}
+const median = (values: Array<number>): number | undefined => values.sort((a, b) => a - b)[values.length >> 1]
+
+const typicalLatency = (records: ReadonlyArray<KeyRecord>): number | undefined =>
+  median(records.flatMap(({ latency }) => latency ?? []))
 
 /**
  * Each key's weight under `balance`. That falls with the square of the time in which the key would answer all that it
@@ -117,7 +117,7 @@ export const balancedWeights = (
   records: ReadonlyArray<KeyRecord>,
   weights: ReadonlyArray<number> = records.map(() => 1)
 ): ReadonlyArray<number> => {
-  const typical = typicalLatency(records) ?? 1
+  const typical = typicalLatency(records.filter(({ ejection }) => ejection === undefined)) ?? 1
   const mean = weights.reduce((sum, weight) => sum + weight, 0) / weights.length
   return records.map(({ ejection, latency = typical, running }, index) => {
     const weight = weights[index]!
