@@ -167,13 +167,15 @@ class Delivery<Response extends { readonly status: number }> {
       for (const each of intercepted) exchange.adapter.release(each, env)
       if (intercepted.length > 0 || url === undefined || request.oneShot || !isNetworkError(outcome)) return undefined
       if (this.harmless === undefined && !request.hasIdempotencyKey) return undefined
-      return Effect.promise(async () => {
+      const noteIfUnsent = async (): Promise<void> => {
         if (!(await neverLeft(outcome, url, redirects))) return
         this.harmless?.add(outcome)
         this.unanswered--
-      })
+      }
+      // It may look a name up, which a timeout must not wait for.
+      return Effect.interruptible(Effect.promise(noteIfUnsent))
     }
-    return Effect.onExitPrimitive(Effect.suspend(send), ended, true)
+    return Effect.onExitPrimitive(Effect.suspend(send), ended)
   }
 
   private priorityIn({ caller }: Frame): Priority | undefined {

@@ -115,7 +115,8 @@ export class Exchange<Response extends { readonly status: number }> {
     const refused = status === 429 && pauseOn429 ? Math.min(retryAfter(outcome) ?? 1000, maxRetryAfter, 2 ** 31) : 0
     const millis = Math.max(Math.min(spent ?? 0, LONGEST_QUOTA_PAUSE_MS), refused)
     if (millis === 0) return undefined
-    return Effect.ignore(rateLimiterDefinition.methods(enginesIn(this.stack, rateLimitStage)).pause(millis, { key }))
+    const { pause } = rateLimiterDefinition.methods(enginesIn(this.stack, rateLimitStage))
+    return Effect.interruptible(Effect.ignore(pause(millis, { key })))
   }
 
   private read(spec: unknown): HttpSettings {
