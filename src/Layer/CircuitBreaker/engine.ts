@@ -239,7 +239,9 @@ export class CircuitBreakerEngine
       // The key table may have dropped this circuit while the call ran.
       const current = circuit.dropped ? this.circuitOf(circuit.key, fiber, now) : circuit
       if (current?.state._tag !== "Closed") return
-      if (verdict === "success") current.liveness.served(latency)
+      // The refusals of a silence that has ended would open the circuit later, once older successes have left the window.
+      if (verdict === "success" && current.liveness.served(latency))
+        current.outcomes = new OutcomeWindow(this.settings, now)
       const wait = verdict === "failure" && this.settings[HasDefaultRule] ? refusalWait(exit, call, ledger) : undefined
       if (wait === undefined || !current.liveness.excuses(now, wait)) current.record(fiber, now, verdict, latency, exit)
     })

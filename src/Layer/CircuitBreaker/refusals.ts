@@ -33,10 +33,15 @@ export class Liveness {
   private latency: number | undefined
   /** When the first refusal since that call came. */
   private refusingSince: number | undefined
+  private wasDown = false
 
-  served(latency: number): void {
+  /** Notes a call that was served. True if refusals have been counted since the one before. */
+  served(latency: number): boolean {
+    const { wasDown } = this
     this.latency = latency
     this.refusingSince = undefined
+    this.wasDown = false
+    return wasDown
   }
 
   /** Notes a refusal that asks to wait this long. False once nothing has been served for longer. */
@@ -44,6 +49,8 @@ export class Liveness {
     const silence = now - (this.refusingSince ??= now)
     // Unless it names a wait, a dependency that has never served a call is excused only while one may be about to be.
     if (this.latency === undefined && wait === 0 && this.running === 0) return false
-    return silence <= Math.min(wait, DEFAULT_MAX_RETRY_AFTER) + Math.max(LEAST_ANSWER_MS, this.latency ?? 0)
+    const isAlive = silence <= Math.min(wait, DEFAULT_MAX_RETRY_AFTER) + Math.max(LEAST_ANSWER_MS, this.latency ?? 0)
+    this.wasDown ||= !isAlive
+    return isAlive
   }
 }
