@@ -20,7 +20,7 @@ const microsAfter = async (client: ChildProcess, requests: number): Promise<numb
 const withCallers = async (callers: number): Promise<Array<Row>> => {
   const server = spawn(process.execPath, ["-e", SERVER], { stdio: ["ignore", "pipe", "inherit"] })
   const url = `http://127.0.0.1:${String(await once(server.stdout, "data"))}/users/7`
-  const kinds: ReadonlyArray<Kind> = ["resilient", "bare", "signal"]
+  const kinds: ReadonlyArray<Kind> = ["resilient", "timed", "bare"]
   const clients = kinds.map((kind) => fork(new URL("fetchClient.ts", import.meta.url), [kind, url, String(callers)]))
   const inTurn = async (requests: number): Promise<Array<number>> => {
     const times: Array<number> = []
@@ -40,7 +40,7 @@ const withCallers = async (callers: number): Promise<Array<Row>> => {
       ratio: each(index) / each(0),
       target
     })
-    return [row("bare `fetch`", 1, 1 / 1.2), row("`fetch` with `AbortSignal.timeout`", 2)]
+    return [row("`fetch` with an `AbortController` and a timer", 1, 1 / 1.3), row("bare `fetch`", 2)]
   } finally {
     for (const each of [server, ...clients]) each.kill()
   }

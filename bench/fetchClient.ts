@@ -3,7 +3,15 @@ import { resilientFetch } from "effect-resilience/fetch"
 
 const sends = {
   bare: () => fetch,
-  signal: () => (input) => fetch(input, { signal: AbortSignal.timeout(10_000) }),
+  timed: () => async (input) => {
+    const controller = new AbortController()
+    const timer = setTimeout(() => controller.abort(), 10_000)
+    try {
+      return await fetch(input, { signal: controller.signal })
+    } finally {
+      clearTimeout(timer)
+    }
+  },
   resilient: () => resilientFetch()
 } satisfies Record<string, () => typeof fetch>
 

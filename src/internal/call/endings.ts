@@ -14,22 +14,21 @@ export abstract class ListeningFrame extends Frame {
   abstract hear(ending: Ending, outcome: unknown): void
 }
 
-/** A nested call that is given no signal has no frame around it. Its outcome is remembered here, with a serial number. */
-const unheard = new WeakMap<object, number>()
+export const noteEnding = (from: Frame, ending: Ending, outcome: unknown): void => {
+  for (let frame: Frame | undefined = from; frame !== undefined; frame = frame.parent)
+    if (frame instanceof ListeningFrame && !frame.ended) frame.hear(ending, outcome)
+}
+
+/** A client call that is given no signal has no frames around it. So we remember who gave up on its outcome, and when. */
+const givenUp = new WeakMap<object, { readonly by: object; readonly serial: number }>()
 let serial = 0
+
+export const noteGivenUp = (outcome: unknown, by: object): void => {
+  if (Object(outcome) === outcome) givenUp.set(outcome as object, { by, serial: ++serial })
+}
 
 const MOST_OUTCOMES = 100
 const MOST_CAUSES = 8
-
-export const noteEnding = (from: Frame, ending: Ending, outcome: unknown): void => {
-  let isHeard = false
-  for (let frame: Frame | undefined = from; frame !== undefined; frame = frame.parent) {
-    if (!(frame instanceof ListeningFrame) || frame.ended) continue
-    frame.hear(ending, outcome)
-    isHeard ||= frame instanceof ExhaustionFrame
-  }
-  if (ending === "exhausted" && !isHeard && Object(outcome) === outcome) unheard.set(outcome as object, ++serial)
-}
 
 /** One try of a retry that has `skipExhausted`. */
 export class ExhaustionFrame extends ListeningFrame {
@@ -40,10 +39,12 @@ export class ExhaustionFrame extends ListeningFrame {
     if (ending === "exhausted" && this.outcomes.push(outcome) > MOST_OUTCOMES) this.outcomes.shift()
   }
 
-  /** Whether a retry inside has given up on the outcome, or on one of its causes. */
-  isExhausted(outcome: unknown, depth: number = 0): boolean {
-    if (this.outcomes.includes(outcome) || (unheard.get(outcome as object) ?? 0) > this.since) return true
+  /** Whether a retry inside `retry`'s try has given up on the outcome, or on one of its causes. */
+  isExhausted(outcome: unknown, retry: object, depth: number = 0): boolean {
+    const noted = givenUp.get(outcome as object)
+    if (this.outcomes.includes(outcome) || (noted !== undefined && noted.serial > this.since && noted.by !== retry))
+      return true
     const cause = outcome instanceof Error ? outcome.cause : undefined
-    return cause !== undefined && depth < MOST_CAUSES && this.isExhausted(cause, depth + 1)
+    return cause !== undefined && depth < MOST_CAUSES && this.isExhausted(cause, retry, depth + 1)
   }
 }

@@ -9,7 +9,7 @@ const EJECT_AT = 0.4
 /** A key that has come back starts here, so that two bad tries eject it again. Below `FORGIVEN`, its past is forgotten. */
 const PROBATION = 0.3
 const FORGIVEN = 0.05
-/** An outlier has this many times the median key's share of bad tries, or its latency. */
+/** An outlier has this many times the other keys' usual share of bad tries, or their median latency. */
 const BAD_RATIO = 3
 const SLOW_RATIO = 3
 /** Added to each latency, so that a difference of a millisecond makes no outlier. */
@@ -79,7 +79,13 @@ export class KeyRecord {
   }
 
   isFailing(peers: ReadonlyArray<KeyRecord>): boolean {
-    return this.bad > EJECT_AT && this.bad > BAD_RATIO * (median(this.othersIn(peers).map(({ bad }) => bad)) ?? 1)
+    const others = this.othersIn(peers).map(({ bad }) => bad)
+    // By chance alone, the median of a few is often far below their mean.
+    const usual = Math.max(
+      median(others) ?? 1,
+      others.reduce((sum, bad) => sum + bad / others.length, 0)
+    )
+    return this.bad > Math.max(EJECT_AT, BAD_RATIO * usual)
   }
 
   /** False if it is out already, or half the keys are. The rest could not carry all the load. */

@@ -1,6 +1,6 @@
 import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import { ExhaustionFrame, noteEnding } from "../../../internal/call/endings.ts"
+import { ExhaustionFrame, noteEnding, noteGivenUp } from "../../../internal/call/endings.ts"
 import { asTry, firstTry, type Frame, inFrame, outerFrame, type Try } from "../../../internal/call/frame.ts"
 import { failureOf, isRejection, STREAM_ENDED } from "../../../internal/call/outcome.ts"
 import { answerOf, checked } from "../../../internal/call/predicates.ts"
@@ -137,10 +137,12 @@ export class Retrier {
     const [{ key }, attempts] = [call, progress.try.number]
     const giveUp = (reason: GiveUpReason): AnyEffect => {
       hubOf(fiber)?.emit(fiber, { _tag: "RetryGaveUp", name, key, attempts, reason, error })
-      if (retriesOf(options) > 0) noteEnding(frame, "exhausted", outcome)
+      if (retriesOf(options) === 0) return done
+      noteEnding(frame, "exhausted", outcome)
+      if (fiber.getRef(ThrowsAreFailures)) noteGivenUp(outcome, this)
       return done
     }
-    if (progress.inside?.isExhausted(outcome) === true) return giveUp("exhausted")
+    if (progress.inside?.isExhausted(outcome, this) === true) return giveUp("exhausted")
     const hint = call.route?.next(fiber).wait ?? waitAskedBy(outcome, call, options.retryAfter)
     const reason = reasonToGiveUp(attempts, hint, options)
     if (reason !== undefined) return giveUp(reason)
