@@ -187,8 +187,8 @@ export class Stack implements HealthSource {
 
   private readonly start: Run = (self, call, fiber) => {
     if (this.newLedger === undefined) return this.run(self, call, fiber)
-    const ledger = call.ledger ?? this.newLedger(fiber)
-    return Effect.onExitPrimitive(this.run(self, { ...call, ledger }, fiber), (exit) => ledger.end(exit))
+    const noted = call.ledger === undefined ? { ...call, ledger: this.newLedger(fiber) } : call
+    return Effect.onExitPrimitive(this.run(self, noted, fiber), (exit) => noted.ledger!.end(exit))
   }
 
   private run(self: AnyEffect, given: Call, fiber: AnyFiber): AnyEffect {

@@ -1,6 +1,6 @@
 /** One call's outcomes: what the stages have said of each, and which results no caller will see. */
 import * as Context from "effect/Context"
-import type * as Effect from "effect/Effect"
+import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { type AnyExit, type AnyFiber, provideUntilExit } from "../platform/env.ts"
 import { frameOf } from "./frame.ts"
@@ -53,8 +53,7 @@ export class Ledger implements Answers {
     const arrived: Array<unknown> = []
     let isGivenUp = false
     const onResult = (result: unknown): unknown => (isGivenUp ? this.discard?.(result) : (arrived[0] = result))
-    // A stream closes its own source.
-    return provideUntilExit(attempt, OnResult, frameOf(fiber).stream === undefined ? onResult : undefined, (exit) => {
+    const ended = (exit: AnyExit): undefined => {
       const outcome = outcomeOf(exit)
       // Two hedged tries may give one value, and that is two outcomes.
       if (this.unseen.some((other) => Object.is(outcomeOf(other), outcome)))
@@ -62,7 +61,12 @@ export class Ledger implements Answers {
       if (outcome !== STREAM_ENDED) this.unseen.push(exit)
       isGivenUp = Exit.hasInterrupts(exit) || (Exit.isFailure(exit) && isTimeout(outcome))
       for (const result of arrived.splice(0)) if (isGivenUp) onResult(result)
-    })
+    }
+    // A stream closes its own source.
+    const listener = this.discard !== undefined && frameOf(fiber).stream === undefined ? onResult : undefined
+    return listener === fiber.getRef(OnResult)
+      ? Effect.onExitPrimitive(attempt, ended)
+      : provideUntilExit(attempt, OnResult, listener, ended)
   }
 
   /** Discards the results so far, and forgets what was said of them. */
