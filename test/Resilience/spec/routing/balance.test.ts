@@ -77,14 +77,14 @@ describe.each(cases)("with $name, at $perSecond calls a second", (load) => {
     })
   )
 
-  // After 15 s, trials are as far apart as they get. The share is that of the next 10 s, which at a low rate is noisy.
+  // After 18 s, trials are as far apart as they get. The share is that of the next 10 s, which at a low rate is noisy.
   it.effect.each(Object.keys(faults))("a replica that was %s has its share back within 30 s", (name) =>
     Effect.gen(function* () {
       const seeds = load.perSecond === 10 ? [1, 2, 3, 4, 5, 6] : [1]
       const runs = yield* Effect.forEach(seeds, (seed) =>
-        run({ ...load, seconds: 56, seed }, only("a", faults[name], 16_000))
+        run({ ...load, seconds: 62, seed }, only("a", faults[name], 22_000))
       )
-      const share = runs.reduce((sum, got) => sum + got.shareOf("a", 46_000), 0) / runs.length
+      const share = runs.reduce((sum, got) => sum + got.shareOf("a", 52_000), 0) / runs.length
       expect(share).toBeGreaterThan(0.15)
     })
   )

@@ -41,9 +41,10 @@ describe("order", () => {
     expect(yield* fleet({ circuitBreaker: breaker }, { a: failing }).calls(3)).toEqual(["boom", "b", "b"])
   })
 
-  scenario("a key that is listed twice is one key", function* () {
-    const { calls } = fleet({ retry: { ...atOnce, retries: 1 } }, { a: failing }, ["a", "a", "b"])
-    expect(yield* calls(1)).toEqual(["b"])
+  it("a key that is listed twice is refused", () => {
+    const { call } = fleet({ retry: atOnce }, {}, ["a", "b", "a"])
+    expect(call).toThrow(InvalidOptionsError)
+    expect(call).toThrow("expected an array of one or more different strings")
   })
 
   scenario("a call's own timeout applies to each key's try", function* () {

@@ -104,23 +104,23 @@ describe("an ejected key", () => {
     return made
   })
 
-  scenario("gets one trial after 2, 4 and 8 s, and then every 16 s", function* () {
+  scenario("gets one trial after 6 and 12 s, and then every 24 s", function* () {
     const { calls, sent } = yield* withEjected()
-    yield* calls(500, 100)
-    expect(sent.filter(([key]) => key === "a")).toEqual(["a@2450", "a@6450", "a@14450", "a@30450", "a@46450"])
+    yield* calls(700, 100)
+    expect(sent.filter(([key]) => key === "a")).toEqual(["a@6450", "a@18450", "a@42450", "a@66450"])
   })
 
   scenario("is brought back by a trial that is served", function* (events) {
     const { calls, replicas } = yield* withEjected()
     replicas.a = undefined
-    expect(yield* calls(4, 1000)).toEqual(["b", "b", "a", "a"])
+    expect(yield* calls(4, 3000)).toEqual(["b", "b", "a", "a"])
     expect(changesIn(events)).toEqual(["a unanswered", "a restored"])
   })
 
   scenario("is brought back by a trial that is answered with an error that is no failure", function* (events) {
     const { calls, replicas } = yield* withEjected({ ...timed, retry: { ...atOnce, when: (error) => error !== boom } })
     replicas.a = failing
-    yield* calls(4, 1000)
+    yield* calls(4, 3000)
     expect(changesIn(events)).toEqual(["a unanswered", "a restored"])
   })
 
@@ -144,12 +144,18 @@ describe("an ejected key", () => {
     expect(yield* calls(1)).toEqual(["a"])
   })
 
-  scenario("gets its trial though an earlier key is well", function* (events) {
-    const { calls, replicas } = fleet(timed, { a: failing, b: Effect.never }, ["a", "b", "c"])
+  scenario("that no call needs is let back 24 s after its trial was due", function* (events) {
+    const { calls, replicas, sent } = fleet(timed, { a: failing, b: Effect.never }, ["a", "b", "c"])
     yield* calls(5, 100)
-    replicas.a = replicas.b = undefined
-    yield* calls(120, 1000)
+    replicas.a = undefined
+    // It was ejected at 450 ms, so its trial is due at 6450.
+    yield* advance(30_449 - 500)
+    sent.length = 0
+    yield* calls(1, 1)
+    expect(changesIn(events)).toEqual(["b unanswered"])
+    yield* calls(1)
     expect(changesIn(events)).toEqual(["b unanswered", "b restored"])
+    expect(sent).toEqual(["a@30449", "a@30450"])
   })
 
   it("shows in health and in events, until it is back", async () => {
@@ -163,12 +169,12 @@ describe("an ejected key", () => {
       await time.advance(50)
     }
     await time.advance(500)
-    const ejectedKeys = [{ key: "a", reason: "unanswered", trialInMs: 1500 }]
+    const ejectedKeys = [{ key: "a", reason: "unanswered", trialInMs: 5500 }]
     expect(await client.health()).toMatchObject({
       status: "degraded",
       policies: [{ stages: { balance: { ejected: 1, ejectedKeys } } }]
     })
-    await time.advance(1500)
+    await time.advance(5500)
     expect(await client.execute(({ key }) => key, { keys: ["a", "b"] })).toBe("a")
     expect(await client.health()).toMatchObject({ status: "ok", policies: [{ stages: { balance: { ejected: 0 } } }] })
     expect(events.filter(({ _tag }) => _tag.startsWith("Key"))).toMatchObject([

@@ -54,8 +54,10 @@ describe("a key is failing", () => {
     ["after five", bad(5), [keyAfter()], true],
     ["if half its tries are bad", mixed(5, "x"), [keyAfter()], true],
     ["not if a third are", mixed(5, 5, "x"), [keyAfter()], false],
-    ["not if the other is half as bad", bad(5), [keyAfter(...bad(3))], false],
-    ["if any other is better than that", bad(5), [keyAfter(...bad(5)), keyAfter(...bad(2))], true],
+    ["not if the other is over a third as bad", bad(8), [keyAfter(...bad(2))], false],
+    ["if it is under a third", bad(9), [keyAfter(...bad(2))], true],
+    ["if the median key is, whatever the worst does", bad(5), [5, 0, 1].map((count) => keyAfter(...bad(count))), true],
+    ["not if only the best key is", bad(5), [5, 0, 2].map((count) => keyAfter(...bad(count))), false],
     ["not beside an ejected key", bad(5), [ejected()], false],
     ["not alone", bad(50), [], false]
   ])("%s", (_, tries, others, isFailing) => {
@@ -79,20 +81,31 @@ describe("ejection", () => {
   it("keeps its first reason and time", () => {
     const record = ejected()
     expect(record.eject(500, "failing", [record, keyAfter()])).toBe(false)
-    expect(record.ejection).toEqual({ reason: "slow", trialAt: 2000 })
-    expect([record.isEjected(1999), record.isEjected(2000), keyAfter().isEjected(0)]).toEqual([true, false, false])
+    expect(record.ejection).toEqual({ reason: "slow", trialAt: 6000 })
+    expect([record.isEjected(5999), record.isEjected(6000), keyAfter().isEjected(0)]).toEqual([true, false, false])
   })
 
-  it("allows a trial after 2, 4 and 8 s, and then every 16 s", () => {
+  it("allows a trial after 6 and 12 s, and then every 24 s", () => {
     const record = ejected()
     const trials = [1, 2, 3, 4].map(() => (record.start(record.ejection!.trialAt), record.ejection!.trialAt))
-    expect(trials).toEqual([6000, 14_000, 30_000, 46_000])
+    expect(trials).toEqual([18_000, 42_000, 66_000, 90_000])
+  })
+
+  it("is overdue 24 s after a trial that was not made", () => {
+    const record = ejected()
+    expect([record.isOverdue(29_999), record.isOverdue(30_000), keyAfter().isOverdue(1e9)]).toEqual([
+      false,
+      true,
+      false
+    ])
+    record.start(29_999)
+    expect(record.isOverdue(30_000)).toBe(false)
   })
 
   it("counts each try, and lets one before its time be a trial that moves no later one", () => {
     const [record, other] = [ejected(), keyAfter()]
     expect([record.start(1), record.start(2), other.start(1)]).toEqual([true, true, false])
-    expect([record.ejection!.trialAt, record.running, other.running]).toEqual([2000, 2, 1])
+    expect([record.ejection!.trialAt, record.running, other.running]).toEqual([6000, 2, 1])
   })
 
   it("ends with the latency forgotten, and two bad tries from the next", () => {
@@ -105,8 +118,8 @@ describe("ejection", () => {
   })
 
   it.each([
-    [17, 4000],
-    [18, 2000]
+    [17, 12_000],
+    [18, 6000]
   ])("that comes again after %i good tries lasts %i ms", (count, trialAt) => {
     const record = ejected()
     record.restore()
@@ -117,8 +130,8 @@ describe("ejection", () => {
   it("grows longer though slow trials are served", () => {
     const record = ejected()
     record.served(500)
-    record.start(2000)
-    expect(record.ejection!.trialAt).toBe(6000)
+    record.start(6000)
+    expect(record.ejection!.trialAt).toBe(18_000)
   })
 })
 
