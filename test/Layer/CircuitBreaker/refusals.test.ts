@@ -82,33 +82,53 @@ describe("a server that has stopped serving", () => {
 
   scenario("is not excused by another key's calls", function* () {
     const policy = yield* alive()
-    expect(yield* times(11, policy(busy, { key: "other" }))).toContain(OPEN)
+    const refused = policy(busy, { key: "other" })
+    yield* outcome(refused)
+    yield* advance(1501)
+    yield* policy(ok)
+    expect(yield* times(11, refused)).toContain(OPEN)
   })
 })
 
 describe("before any call has been served", () => {
-  scenario("refusals count if no other call is out", function* () {
-    expect((yield* times(11, breaker()(busy))).indexOf(OPEN)).toBe(10)
+  const noWait = asksToWait(0)
+
+  for (const [name, wait, excused] of [
+    ["refusals that name a wait are excused for that wait and a second", 500, 1500],
+    ["of which a minute at most is believed", 3_600_000, 61_000]
+  ] as const) {
+    scenario(name, function* () {
+      const refused = breaker()(asksToWait(wait))
+      expect(yield* times(20, refused)).not.toContain(OPEN)
+      yield* advance(excused)
+      expect(yield* times(20, refused)).not.toContain(OPEN)
+      yield* advance(1)
+      expect((yield* times(11, refused)).indexOf(OPEN)).toBe(10)
+    })
+  }
+
+  scenario("those that name none count if no other call is out", function* () {
+    expect((yield* times(11, breaker()(noWait))).indexOf(OPEN)).toBe(10)
   })
 
   scenario("they are excused for a second while one is", function* () {
     const policy = breaker()
     yield* start(policy(Effect.never))
-    expect(yield* times(20, policy(busy))).not.toContain(OPEN)
+    expect(yield* times(20, policy(noWait))).not.toContain(OPEN)
     yield* advance(1001)
-    expect((yield* times(11, policy(busy))).indexOf(OPEN)).toBe(10)
+    expect((yield* times(11, policy(noWait))).indexOf(OPEN)).toBe(10)
   })
 
   scenario("a call that was interrupted is no longer out", function* () {
     const policy = breaker()
     yield* start(Effect.timeout(policy(Effect.never), 10))
     yield* advance(10)
-    expect((yield* times(11, policy(busy))).indexOf(OPEN)).toBe(10)
+    expect((yield* times(11, policy(noWait))).indexOf(OPEN)).toBe(10)
   })
 
   scenario("a burst that is mostly refused leaves the circuit closed", function* () {
     const policy = breaker()
-    yield* startMany(100, (index) => policy(index < 10 ? after(200) : after(1, busy)))
+    yield* startMany(100, (index) => policy(index < 10 ? after(200) : after(1, noWait)))
     yield* advance(200)
     expect(yield* outcome(policy(ok))).toBe("ok")
   })
