@@ -82,7 +82,8 @@ describe("the guess at the base", () => {
   it.each([
     ["a lone probe lowers it", 60, 60],
     ["or raises it", 140, 140],
-    ["by half at most", 160, 150]
+    ["up to three times", 300, 300],
+    ["and no further", 310, 300]
   ])("%s", (_, mean, base) => {
     const known = after([first(100)])
     known.correctGuess(mean)
