@@ -4,6 +4,8 @@ import { settingsOf } from "../../../src/Http/client/preset.ts"
 const reading = {
   status: (outcome) => outcome.status,
   retryAfter: (outcome) => outcome.wait,
+  isMarked: (outcome) => outcome.marked === true,
+  isHurried: (outcome) => outcome.hurried === true,
   isOvertaking: (outcome) => outcome.early === true
 }
 const settings = (spec?, endpoints?): any => settingsOf(spec, reading, endpoints)
@@ -114,6 +116,17 @@ describe("what each stage takes for a failure", () => {
     const { when, whenResult } = stageOf(name)
     expect(statuses.filter((status) => whenResult({ status }))).toEqual(chosen)
     expect(statuses.filter((status) => when({ status }))).toEqual(chosen)
+  })
+
+  it("the breaker leaves out an answer that says only that the try had too little time", () => {
+    const { when, whenResult } = stageOf("circuitBreaker")
+    const hurried = { status: 504, hurried: true }
+    expect([when(hurried), whenResult(hurried)]).toEqual([false, false])
+  })
+
+  it("the breaker takes a marked answer for a refusal, with the wait that it names or else 4 s", () => {
+    const outcomes = [{}, { marked: true }, { marked: true, wait: 500 }].map((own) => ({ status: 503, ...own }))
+    expect(outcomes.map((outcome) => stageOf("circuitBreaker").retryAfter(outcome))).toEqual([undefined, 4000, 500])
   })
 
   const rejection = (_tag) => ({ [Symbol.for("effect-resilience/Rejection")]: true, _tag })
