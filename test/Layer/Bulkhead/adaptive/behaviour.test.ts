@@ -1,6 +1,8 @@
 import { describe, expect, it } from "@effect/vitest"
+import { vi } from "vitest"
 import { Effect, Fiber, Stream } from "effect"
 import { BulkheadLayer, Resilience } from "../../../../src/index.ts"
+import { Overload } from "../../../../src/Layer/Bulkhead/adaptive/overload.ts"
 import {
   advance,
   after,
@@ -237,6 +239,49 @@ describe("a call whose deadline leaves less than the 100 ms that answers take", 
     yield* advance(120)
     expect(waiters.map(peek)).toEqual(["BulkheadFullError:deadline", 200])
   })
+
+  // A queue from which calls are shed is standing, and so serves its newest waiter first.
+  for (const [name, millis, result, expected] of [
+    ["counts as shed if it is refused as it arrives", 100, "BulkheadFullError:deadline", [1, 0]],
+    ["or when its turn comes", 150, "BulkheadFullError:deadline", [1, 0]],
+    ["unlike one that has time enough", 5000, "ok", [0, 1]]
+  ] as const) {
+    scenario(name, function* () {
+      const policy = yield* warmed()
+      const { call, order } = recorder()
+      yield* start(policy(after(100)))
+      yield* advance(10)
+      const first = yield* hurried(policy, millis)
+      yield* advance(120)
+      yield* start(policy(after(10)))
+      yield* startMany(2, (index) => policy(call(index)))
+      yield* advance(300)
+      expect([peek(first), order]).toEqual([result, expected])
+    })
+  }
+
+  for (const [name, millis, holds] of [
+    ["shows that an overload goes on, if it is refused as it arrives", 50, true],
+    ["or when its turn comes", 130, true],
+    ["while one that is served lets the proof of overload lapse", 5000, false]
+  ] as const) {
+    scenario(name, function* () {
+      const asked = vi.spyOn(Overload.prototype, "holds")
+      const policy = yield* warmed()
+      const overload = asked.mock.contexts.at(-1) as Overload
+      asked.mockRestore()
+      overload.strained(yield* now)
+      for (let round = 0; round < 30; round++) {
+        yield* start(policy(after(100)))
+        yield* advance(60)
+        const second = yield* start(Resilience.timeout(policy(after(100)), millis))
+        expect(peek(second) === "pending").toBe(millis > 100)
+        yield* advance(440)
+        expect(peek(second)).toBe(holds ? "BulkheadFullError:deadline" : "ok")
+      }
+      expect(overload.holds(yield* now)).toBe(holds)
+    })
+  }
 })
 
 scenario("a stream tells the limit how long its first item took, and not how long it lasted", function* () {
