@@ -1,9 +1,12 @@
+import { once } from "node:events"
 import { setTimeout as sleep } from "node:timers/promises"
 import { Effect } from "effect"
 import { HttpServerResponse } from "effect/http"
 import { describe, expect, it } from "vitest"
 import { limitRequests } from "../../../src/Http/effect.ts"
-import { caught, eventually, never, virtualTime } from "../../support/index.ts"
+import { limitHandler } from "../../../src/Http/server/index.ts"
+import { Resilience } from "../../../src/index.ts"
+import { boom, caught, eventually, never, virtualTime } from "../../support/index.ts"
 import { hanging, servers } from "./servers.ts"
 import { ask, holds, serveEffect, signalled, TIME_LEFT } from "./services.ts"
 
@@ -107,7 +110,7 @@ describe.each(Object.entries(signalled))("signalOf, under %s", (_, start) => {
   const started = async (answer, spec = {}) => {
     const time = await virtualTime()
     const signals: Array<AbortSignal> = []
-    const handle = (signal) => (signals.push(signal), answer())
+    const handle = (signal) => (signals.push(signal), answer(signal))
     const full = { timeout: 1000, bulkhead: { concurrency: 1, queue: 5 }, ...spec }
     const { limit, url } = await start(full, handle, { layer: time.layer })
     return { limit, signals, time, url, arrived: (count) => eventually(() => expect(signals).toHaveLength(count)) }
@@ -135,6 +138,18 @@ describe.each(Object.entries(signalled))("signalOf, under %s", (_, start) => {
     await time.advance(499)
     await holds(limit, { running: 1 })
     await time.advance(1)
+    await holds(limit, { running: 0 })
+  })
+
+  it.each<any>([
+    ["answers", () => 200],
+    ["throws", (signal) => signal.throwIfAborted()]
+  ])("a handler that %s as soon as it aborts does not replace the 504", async (_name, react) => {
+    const { arrived, limit, time, url } = await started((signal) => once(signal, "abort").then(() => react(signal)))
+    const asked = ask(url)
+    await arrived(1)
+    await time.advance(1000)
+    expect(await asked).toEqual(LATE)
     await holds(limit, { running: 0 })
   })
 
@@ -167,4 +182,19 @@ describe.each(Object.entries(signalled))("signalOf, under %s", (_, start) => {
     for (const other of [new Request(url), {}, undefined, "text"])
       expect(() => limit.signalOf(other as any)).toThrow(/signalOf/)
   })
+})
+
+it("limitHandler marks no Response that other requests are given too", async () => {
+  const shared = new Response(null, { status: 500 })
+  const client = Resilience.toPromise({ retry: { backoff: { type: "immediate" } } })
+  const limited = limitHandler(
+    async (request) => {
+      if (request.url.endsWith("/call"))
+        await caught(client.execute(() => Promise.reject(boom), { signal: limited.signalOf(request) }))
+      return shared
+    },
+    { trust: true }
+  )
+  const markOf = async (path) => (await limited(new Request(`http://app.test${path}`))).headers.get("x-should-retry")
+  expect([await markOf("/call"), await markOf("/")]).toEqual(["false", null])
 })

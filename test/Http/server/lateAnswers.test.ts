@@ -1,8 +1,10 @@
 /** What becomes of a Node handler that goes on after its deadline. */
 import { once } from "node:events"
 import { Agent, get } from "node:http"
+import { connect } from "node:net"
 import { Readable } from "node:stream"
 import { text } from "node:stream/consumers"
+import { pipeline } from "node:stream/promises"
 import express from "express"
 import Fastify from "fastify"
 import Koa from "koa"
@@ -69,6 +71,7 @@ it.each<any>([
   ["express", "writes", (response) => (response.writeHead(200).write("a"), response.end("b"))],
   ["express", "a pipe", (response) => stream().pipe(response)],
   ["express", "a file", (response) => response.sendFile("package.json", { root: "." })],
+  ["express", "a pipeline", (response) => pipeline(stream(), response).catch(() => {})],
   ["express", "an error", fail],
   ["fastify", "JSON", () => ({})],
   ["fastify", "a reply", (reply) => reply.code(201).header("a", "b").send("late")],
@@ -77,6 +80,7 @@ it.each<any>([
   ["fastify", "an error", fail],
   ["koa", "JSON", (context) => (context.body = {})],
   ["koa", "a stream", (context) => (context.body = stream())],
+  ["koa", "a web Response", (context) => (context.body = new Response("late"))],
   ["koa", "nothing", () => {}],
   ["koa", "an error", fail]
 ])("%s: %s after the 504 is harmless, and gives the permit back", async (name, _, late) => {
@@ -108,6 +112,20 @@ describe("limitMiddleware", () => {
     await eventually(() => expect(held).toBeDefined())
     return { answer, limit, time, response: held.response, signal: limit.signalOf(held.request) }
   }
+
+  it("keeps a connection usable after a 504 for a request whose body was not read", async () => {
+    const { limit, time } = await timed({ timeout: 1000 })
+    const app = express().use(limit, ({ method }, response) => method === "POST" || response.send("second"))
+    const socket = connect((await listen(app)).port, "127.0.0.1")
+    let received = ""
+    socket.on("data", (chunk) => (received += chunk))
+    onTestFinished(() => void socket.destroy())
+    socket.write(`POST / HTTP/1.1\r\nHost: a\r\nContent-Length: ${2 ** 20}\r\n\r\n${"a".repeat(2 ** 20)}`)
+    await holds(limit, { running: 1 })
+    await time.advance(1000)
+    socket.write("GET / HTTP/1.1\r\nHost: a\r\n\r\n")
+    await eventually(() => expect(received).toMatch(/^HTTP\/1.1 504[^]*Gateway TimeoutHTTP\/1.1 200[^]*second$/), 5000)
+  })
 
   it("sends the 504 without the headers of the handler's body, and a logger sees it", async () => {
     let logged
