@@ -56,6 +56,14 @@ describe("a key is ejected", () => {
     })
   }
 
+  for (const [name, spec] of Object.entries({ without: {}, with: { hedge: { delay: 500 } } })) {
+    scenario(`and that is reported, if the retry's predicate answers later, ${name} a hedge`, function* (events) {
+      const retry = { ...atOnce, whenResult: () => after(5, Effect.succeed(false)) }
+      yield* seeded(fleet({ ...spec, retry, balance: true }, { a: after(100), b: after(20) }).calls(100, 100))
+      expect(changesIn(events)).toEqual(["a slow"])
+    })
+  }
+
   scenario("not for failures or timeouts that all keys share", function* (events) {
     const keys = ["a", "b", "c", "d", "e"]
     const all = (effect) => Object.fromEntries(keys.map((key) => [key, effect]))
