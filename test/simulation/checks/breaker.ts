@@ -1,6 +1,6 @@
 /** A circuit opens, probes and closes when it should. These checks read its state from the events. */
 import { RateLimitError, When } from "../../../src/index.ts"
-import type { Call, Log, Try } from "../log.ts"
+import { type Call, type Log, RETRY_AFTER_MS, type Try } from "../log.ts"
 import type { Moment } from "../world.ts"
 import {
   type Check,
@@ -147,13 +147,18 @@ export const breaker: Record<string, Check> = {
   *"by default, refusals open a circuit if no call is served"(log) {
     const { minimumCalls = 10, window } = enforcing(log) ?? {}
     if (!hasDefaultRule(log) || window || log.ever("hedge") || hasBackgroundLoads(log)) return
+    const namesWait = ({ end }: Try) =>
+      end!.value.kind === "busy" || (end!.value.kind === "down" && log.ever("circuitBreaker", "retryAfter"))
     for (const { change, tries } of plainCircuits(log)) {
-      const first = tries.slice(0, minimumCalls)
       // Another call that is under way may yet be served.
       const failsAlone = (each: Try) =>
         isFailure(log, ownOutcome(each)) && othersAt(log, each.call, each.end!.at).length === 0
-      if (first.length === minimumCalls && first.every(failsAlone) && isLate(log, change, first.at(-1)!.end!.at))
-        yield `the circuit stayed closed after try ${first.at(-1)!.id}`
+      const other = tries.findIndex((each) => !failsAlone(each))
+      const failures = other < 0 ? tries : tries.slice(0, other)
+      // One that names a wait is excused for that wait and a second. No wait that is drawn is longer than this one.
+      const excusedUntil = (failures.find(namesWait)?.end!.at ?? 0) + RETRY_AFTER_MS + 1000 + log.stalledMs
+      const last = failures.filter((each) => !namesWait(each) || each.end!.at > excusedUntil)[minimumCalls - 1]
+      if (last && isLate(log, change, last.end!.at)) yield `the circuit stayed closed after try ${last.id}`
     }
   },
 
