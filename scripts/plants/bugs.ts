@@ -63,7 +63,11 @@ export const bugs: ReadonlyArray<Bug> = [
   ),
   bug("breaker: counts our own queue toward probeTimeout", "if (left > EPSILON) return expireIn(left, frame)", ""),
   bug("breaker: counts refusals while calls are served", "!current.liveness.excuses(now, wait)", "true"),
-  bug("breaker: never counts a refusal", "this.running > 0 && silence <= LEAST_ANSWER_MS", "true"),
+  bug(
+    "breaker: never counts a refusal",
+    "const silence = now - (this.refusingSince ??= now)",
+    "return true; const silence = 0"
+  ),
   bug("breaker: excuses refusals under any rule", "!hasRule && given.failureRate === undefined", "true"),
   bug("breaker: ignores retryAfter", "retryAfterOf(outcome.error, rules.retryAfter)", "retryAfterOf(outcome.error)"),
   bug("breaker: ignores what other stages call a refusal", "isChosen() === true", "false", "refusals"),
@@ -86,6 +90,9 @@ export const bugs: ReadonlyArray<Bug> = [
   bug("retry: brings back together all who were asked to wait", "hint > 0 && backoff.hasJitter", "false"),
   bug("retry: never counts a stream's tries afresh", "isGoodRun(stream.takeRunMs(), error)", "false"),
   bug("retry: repeats a stream's items", "stream?.hasItems === true && !stream.resumes", "false", "retry/"),
+  bug("retry: ignores skipExhausted", "progress.inside?.isExhausted(outcome) === true", "false"),
+  bug("retry: skips what no retry has given up on", "this.outcomes.includes(outcome)", "true", "endings"),
+  bug("retry: skips without being asked to", "skipExhausted === true", "true", "retry/"),
   bug("timeout: fires late", "expiresAt: now + duration", "expiresAt: now + duration + 1", "Layer/timed"),
   bug("timeout: fires early", "expiresAt: now + duration", "expiresAt: now + duration - 1", "Layer/timed"),
   bug("cache: serves an entry past its ttl", "if (staleFor < 0)", "if (staleFor < 20)", "Cache/"),
@@ -146,7 +153,11 @@ export const bugs: ReadonlyArray<Bug> = [
   bug("keys: go to one that the call has tried", "a.tries - b.tries ||", "", "routing/"),
   bug("keys: ignore a wait that another call was asked for", "record.busyUntil - now,", "", "routing/"),
   bug("keys: go to an open circuit", "Number(a.isBarred) - Number(b.isBarred) ||", "", "routing/"),
-  bug("keys: share one circuit and one quota", "inner(self, { ...call, key }, current)", "inner(self, call, current)"),
+  bug(
+    "keys: share one circuit and one quota",
+    "inner(admitted, { ...call, key }, current)",
+    "inner(admitted, call, current)"
+  ),
   bug("hedge: ignores its quantile", "return this.known.millis", "return 0"),
   bug("client: lets calls in while it drains", "this.draining !== undefined && !isControl", "false"),
   bug("client: leaves the drain's timer set", "done.then(() => timer?.cancel())", "done"),

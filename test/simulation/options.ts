@@ -84,7 +84,8 @@ export const stageOptions: Readonly<Record<string, Table>> = {
     maxRetryAfter: [10],
     beforeRetry: [nothing],
     budget,
-    collectErrors: [true]
+    collectErrors: [true],
+    skipExhausted: [true]
   },
   hedge: {
     ...judge,

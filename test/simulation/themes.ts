@@ -32,6 +32,18 @@ export interface Theme {
 
 const theme = (has: string, ...does: Array<Feature>): Theme => ({ has: has.split(" "), does })
 
+/** A breaker with no rule of its own, which one failure opens. */
+const defaultRule = {
+  minimumCalls: 1,
+  mode: "enforce",
+  consecutiveFailures: undefined,
+  failureRate: undefined,
+  failureCount: undefined,
+  timeoutCount: undefined,
+  slowCallRate: undefined,
+  window: undefined
+}
+
 export const themes: ReadonlyArray<Theme> = [
   theme("singleFlight bulkhead", "nests"),
   theme("singleFlight", "nests", "aborts"),
@@ -45,6 +57,7 @@ export const themes: ReadonlyArray<Theme> = [
   { ...theme("hedge", "crowds"), sets: { hedge: { delay: "p50" } } },
   { ...theme("circuitBreaker.retryAfter", "fails"), sets: { circuitBreaker: { minimumCalls: 1 } } },
   { ...theme("circuitBreaker throttle.when"), sets: { circuitBreaker: { minimumCalls: 1 } } },
+  { ...theme("circuitBreaker throttle.when", "fails"), sets: { circuitBreaker: defaultRule } },
   theme("cache circuitBreaker.consecutiveFailures", "wraps", "aborts"),
   theme("cache timeout.cooperative", "ignores", "hangs", "aborts", "disposes"),
   theme("singleFlight", "repeats", "wraps", "aborts"),
@@ -78,5 +91,6 @@ export const themes: ReadonlyArray<Theme> = [
   theme("rateLimit", "aborts", "abortsInListener", "looks"),
   theme("rateLimit.shared", "aborts", "onReplica"),
   { ...theme("retry", "streams", "endures"), sets: { retry: { retries: 1 } } },
+  theme("retry.skipExhausted", "nests", "fails"),
   theme("retry.whenResult hedge timeout", "ignores", "aborts")
 ]

@@ -1,6 +1,6 @@
 /** Which outcomes are tried again, how often and how soon. */
 import type { Spec } from "../history.ts"
-import { type Log, RETRY_AFTER_MS, type Try } from "../log.ts"
+import { type Call, type Log, RETRY_AFTER_MS, type Try } from "../log.ts"
 import { type Check, eventsOf, isBefore, isEarly, show, toldTries } from "./check.ts"
 
 const retriesIn = ({ retry }: Spec): number => (retry ? (retry.retries ?? retry.backoff?.delays?.length ?? 3) : 0)
@@ -15,6 +15,19 @@ const outcomesOf = (log: Log) =>
 
 /** Whether the try was a stream that gave items for 5 s. */
 const ranWell = ({ end, firstItem }: Try) => firstItem && end && end.at - firstItem.at >= 5000
+
+const isOrCauses = (error: unknown, outcome: any): boolean =>
+  outcome !== undefined && (outcome === error || isOrCauses(error, outcome.cause))
+
+const isInside = (call: Call | undefined, attempt: Try): boolean =>
+  call?.parent !== undefined && (call.parent === attempt || isInside(call.parent.call, attempt))
+
+/** Whether the try failed with an error on which the retry of a call inside it had given up. */
+const wasExhausted = (log: Log, attempt: Try) =>
+  eventsOf(log, "RetryGaveUp").some(
+    (each) =>
+      isInside(each.call, attempt) && isBefore(each, attempt.end) && isOrCauses(each.event.error, attempt.end?.value)
+  )
 
 export const retry: Record<string, Check> = {
   *"a call makes no more tries than allowed"(log) {
@@ -43,6 +56,25 @@ export const retry: Record<string, Check> = {
       const isChosen = end.value.kind === "down" || (end.value.kind === "bad" && options.whenResult)
       if (next || !isChosen || call.plan.stream || call.end?.value !== end.value) continue
       if (!gaveUp.some((each) => each.call === call)) yield `try ${id} was not repeated after ${show(end.value)}`
+    }
+  },
+
+  *"a retry with skipExhausted repeats nothing that a retry inside has given up on"(log) {
+    if (!log.steady("retry")?.skipExhausted || log.ever("hedge")) return
+    for (const { call, event } of eventsOf(log, "RetryScheduled")) {
+      const last = call?.tries.find(({ end }) => end?.failed && end.value === event.error)
+      if (last && wasExhausted(log, last)) yield `try ${last.id} was repeated after ${show(event.error)}`
+    }
+  },
+
+  *"a retry has tries left over only if skipExhausted applies"(log) {
+    const options = log.steady("retry")
+    // A list of delays can run out first. A call that shares a run gets an error that another call has given up on.
+    if (!options || options.backoff?.delays || log.ever("cache") || log.ever("singleFlight")) return
+    for (const { call, event } of eventsOf(log, "RetryGaveUp")) {
+      if (!call || event.reason !== "exhausted" || event.attempts > retriesIn(log.specs[0]!)) continue
+      if (!options.skipExhausted || !call.tries.some((attempt) => wasExhausted(log, attempt)))
+        yield `call ${call.id} gave up after ${event.attempts} tries`
     }
   },
 
