@@ -42,11 +42,11 @@ describe.each(Object.entries(servers))("%s", (_, start) => {
       expect(Number(shed[2]!.headers.get("retry-after"))).toBeLessThan(3600)
     })
 
-    it("so does one whose time runs out in the queue", async () => {
+    it("one whose caller's time runs out in the queue keeps its cost, as if it had left", async () => {
       const { afterwards, url } = await busy(1)
       expect([await ask(url, { [TIME_LEFT]: "30" }), await afterwards()]).toEqual([
         [504, "false"],
-        [200, 200, 429]
+        [200, 429, 429]
       ])
     })
   })
