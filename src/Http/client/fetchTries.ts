@@ -52,7 +52,8 @@ export class FetchTries {
     this.large = carrier
     this.oneShot = !isRepeated
     // The carrier has options of its own.
-    this.init = { ...asInit(this.prepared.input as Request, { ...this.init, body: null }), headers: this.init.headers }
+    const { body: _used, ...init } = asInit(this.prepared.input as Request, this.init)
+    this.init = { ...init, headers: this.init.headers }
   }
 
   close(): void {
