@@ -154,8 +154,9 @@ class Delivery<Response extends { readonly status: number }> {
       if (Exit.isFailure(exit)) redact(outcome, response?.status)
       if (response !== undefined) {
         const isRefused = !request.oneShot && this.settings.repeatOn.includes(response.status)
-        if (isRefused && !mayAnswerAnother(exchange.adapter.isRedirected(response, url), url, redirects))
-          this.harmless?.add(outcome)
+        const mayBeDone = (each: Response): boolean =>
+          mayAnswerAnother(exchange.adapter.isRedirected(each, url), url, redirects)
+        if (isRefused && ![response, ...intercepted].some(mayBeDone)) this.harmless?.add(outcome)
         if (
           response.status === 504 &&
           timeLeft !== undefined &&

@@ -113,7 +113,8 @@ export class FetchTries {
       ? new Request((input as Request).url, asInit(input, given))
       : new Request(isRequest(input) ? input : parseUrl(String(input)), given)
     const response = await this.intercept!(request, interceptContext(sendOwn, context))
-    if (!isResponse(response)) throw invalid("intercept", typeof response, "a function that gives a Response")
+    if (!isResponse(response) || isRequest(response))
+      throw invalid("intercept", typeof response, "a function that gives a Response")
     return response
   }
 }

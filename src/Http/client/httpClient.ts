@@ -166,7 +166,7 @@ const sendOnce = (client: AnyClient, request: Request, confined: TryChanges["con
   })
   return Effect.withFiber((fiber) => {
     const { context } = fiber
-    return Effect.onExitPrimitive(client.postprocess(confine), () => void fiber.setContext(context))
+    return Effect.onExitPrimitive(client.postprocess(confine), () => (fiber.setContext(context), undefined))
   })
 }
 

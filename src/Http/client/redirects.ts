@@ -31,10 +31,15 @@ const targetOf = (location: string, from: URL): URL => {
   return url
 }
 
+const without = (given: HeadersInit | undefined, names: ReadonlyArray<string>): Headers => {
+  const headers = new Headers(given)
+  for (const name of names) headers.delete(name)
+  return headers
+}
+
 const initAfter = (status: number, init: RequestInit, dropped: ReadonlyArray<string>): RequestInit => {
-  const headers = new Headers(init.headers)
   const isGet = turnsIntoGet(status, init.method ?? "GET")
-  for (const name of isGet ? [...dropped, ...BODY_HEADERS] : dropped) headers.delete(name)
+  const headers = without(init.headers, isGet ? [...dropped, ...BODY_HEADERS] : dropped)
   if (isGet) return { ...init, headers, method: "GET", body: null }
   if (init.body instanceof ReadableStream || Symbol.asyncIterator in Object(init.body))
     throw new TypeError("The request was redirected, and its body cannot be sent again")
@@ -44,10 +49,15 @@ const initAfter = (status: number, init: RequestInit, dropped: ReadonlyArray<str
 /** `send`, but no redirect takes a `confined` header where it does not belong. */
 export const confining =
   (send: typeof fetch, confined: ReadonlyArray<Confined>): typeof fetch =>
-  async (input, given = {}) => {
+  async (input, own = {}) => {
+    const barredFrom = (url: URL): Array<string> =>
+      confined.filter(({ allows }) => !allows(url)).map(({ name }) => name)
+    let url = new URL(isRequest(input) ? input.url : input)
+    // An `intercept` may have changed the URL.
+    const barred = barredFrom(url)
+    const given = barred.length === 0 ? own : { ...own, headers: without(own.headers, barred) }
     let init = isRequest(input) ? asInit(input, given) : given
     if ((init.redirect ?? "follow") !== "follow") return send(input, given)
-    let url = new URL(isRequest(input) ? input.url : input)
     let response = await send(input, { ...given, redirect: "manual" })
     for (let hops = 0; ; hops++) {
       if (response.type === "opaqueredirect")
@@ -57,8 +67,10 @@ export const confining =
       release(response)
       if (hops === MOST_REDIRECTS) throw new TypeError("The request was redirected too often")
       const next = targetOf(location, url)
-      const barred = confined.filter(({ allows }) => !allows(next)).map(({ name }) => name)
-      init = initAfter(response.status, init, next.origin === url.origin ? barred : [...barred, ...ORIGIN_HEADERS])
+      init = initAfter(response.status, init, [
+        ...barredFrom(next),
+        ...(next.origin === url.origin ? [] : ORIGIN_HEADERS)
+      ])
       url = next
       response = await send(url.href, { ...init, redirect: "manual" })
     }

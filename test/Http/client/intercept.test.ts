@@ -134,3 +134,26 @@ describe("fetch with an intercept", () => {
     expect(seen.map((each) => each.body.includes(each.headers["content-type"].split("=")[1]))).toEqual([true, true])
   })
 })
+
+describe("an intercept of fetch", () => {
+  it("that rebuilds the response does not get a redirected POST repeated", async () => {
+    const { seen, url } = await serve((response) =>
+      (seen.length === 1 ? response.writeHead(303, { location: "/done" }) : response.writeHead(503)).end()
+    )
+    const intercept = (request, { send }) => send(request).then((response) => new Response(response.body, response))
+    await resilientFetch({ intercept, repeatOn: [503] })(url, { method: "POST", body: "order" })
+    expect(seen.map(({ method }) => method)).toEqual(["POST", "GET"])
+  })
+
+  it("that changes the origin takes no deadline there", async () => {
+    const [listed, other] = [await serve(statuses(200)), await serve(statuses(200))]
+    const intercept = (request, { send }) => send(new Request(other.url, request))
+    await resilientFetch({ intercept, propagate: [new URL(listed.url).origin] })(listed.url)
+    expect(Object.keys(other.seen[0].headers).filter((name) => name.startsWith("x-"))).toEqual([])
+  })
+
+  it("that gives the request back is an error", async () => {
+    const { url } = await serve(statuses(200))
+    expect((await caught(resilientFetch({ intercept: (request): any => request })(url))).message).toContain("intercept")
+  })
+})
