@@ -28,7 +28,8 @@ export interface ClientStreamOptions extends StreamOptions {
 type Readable<Item> = AsyncIterable<Item> | ReadableStream<Item>
 /** A call with `keys` gives its function one of them. */
 type Keyed<Key> = [Key] extends [never] ? unknown : { readonly key: Key }
-type Among<Key> = { readonly keys?: ReadonlyArray<Key> | undefined }
+/** Any string fits, for a call that names its other type arguments and so infers no `Key`. */
+type Among<Key> = { readonly keys?: ReadonlyArray<Key | (string & {})> | undefined }
 type Opener<Item, Last, Key> = (
   context: StreamContext<Last> & Keyed<NoInfer<Key>>
 ) => Readable<Item> | PromiseLike<Readable<Item>>

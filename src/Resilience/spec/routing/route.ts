@@ -5,7 +5,7 @@ import { measured, ranIn } from "../../../internal/call/measured.ts"
 import { errorOf, isRejection, STREAM_ENDED, verdictOf } from "../../../internal/call/outcome.ts"
 import { answerOf, type AnyPredicate } from "../../../internal/call/predicates.ts"
 import { pause } from "../../../internal/call/waits.ts"
-import type { AnyEffect, AnyExit, AnyFiber, Env } from "../../../internal/platform/env.ts"
+import { type AnyEffect, type AnyExit, type AnyFiber, type Env, retain } from "../../../internal/platform/env.ts"
 import { randomOf } from "../../../internal/time/random.ts"
 import { EPSILON, nowOf } from "../../../internal/time/time.ts"
 import type { EjectionReason } from "../../../Telemetry/Event.ts"
@@ -64,7 +64,8 @@ export class KeyRoute implements Route {
         pause(fiber, wait),
         Effect.withFiber((later) => this.run(inner, self, call, later))
       )
-    const number = ++this.started
+    // A predicate may answer after the try's fiber has ended.
+    const [number, env] = [++this.started, retain(fiber)]
     const [key, record] = [call.keys![index]!, this.records[index]!]
     const frame = new Frame(outerFrame(fiber))
     frame.try = { ...frame.try, picked: { key, index } }
@@ -72,7 +73,7 @@ export class KeyRoute implements Route {
     let isTrial = false
     const served = (latency: number, isResult: boolean = true): void => {
       this.served = Math.max(this.served, number)
-      this.noteServed(record, latency, { isResult, isTrial }, fiber)
+      this.noteServed(record, latency, { isResult, isTrial }, env)
     }
     frame.stream?.atFirstItem(frame, () => served(ranIn(frame, start, nowOf(fiber))))
     let [isCounted, isAdmitted] = [false, false]
@@ -94,7 +95,7 @@ export class KeyRoute implements Route {
         const wait = isBad || Exit.isFailure(exit) ? this.noteWait(index, outcome, now) : 0
         if (wait > 0 && wait < Infinity) record.busyUntil = Math.max(record.busyUntil, now + wait)
         if (!isBad) served(ran, Exit.isSuccess(exit))
-        if (isBad && this.plan.spec.balance === true) this.noteBad(record, "failing", fiber)
+        if (isBad && this.plan.spec.balance === true) this.noteBad(record, "failing", env)
       })
     }
     return measured(fiber, attempt, ended, frame)

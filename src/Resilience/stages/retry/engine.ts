@@ -142,8 +142,9 @@ export class Retrier {
       if (fiber.getRef(ThrowsAreFailures)) noteGivenUp(outcome, this)
       return done
     }
-    if (progress.inside?.isExhausted(outcome, this) === true) return giveUp("exhausted")
-    const hint = call.route?.next(fiber).wait ?? waitAskedBy(outcome, call, options.retryAfter)
+    const next = call.route?.next(fiber)
+    if (next?.isUntried !== true && progress.inside?.isExhausted(outcome, this) === true) return giveUp("exhausted")
+    const hint = next?.wait ?? waitAskedBy(outcome, call, options.retryAfter)
     const reason = reasonToGiveUp(attempts, hint, options)
     if (reason !== undefined) return giveUp(reason)
     const backoff = (progress.backoff ??= new BackoffRun(options.backoff))

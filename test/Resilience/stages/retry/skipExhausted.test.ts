@@ -206,3 +206,13 @@ it("a skipExhausted that is no boolean is refused", () =>
   expect(() => Resilience.standard({ retry: { skipExhausted: "maybe" } } as any)).toThrow(
     "Invalid option retry.skipExhausted"
   ))
+
+scenario("an exhausted failure still moves a call to a key that it has not tried", function* () {
+  const inner = Resilience.standard({ retry: { retries: 1, backoff: [0] } })
+  const outer = Resilience.standard({ retry: { skipExhausted: true, retries: 3, backoff: [0, 0, 0] } })
+  const keys: Array<unknown> = []
+  const work = Effect.flatMap(Resilience.key, (key) => (keys.push(key), inner(Effect.fail("boom"))))
+  yield* start(outer(work, { keys: ["a", "b"] }))
+  yield* advance(1000)
+  expect(keys).toEqual(["a", "b"])
+})
