@@ -136,7 +136,7 @@ export class Admission {
   /** Runs `handler`, unless the request is refused. The handler's own errors pass through. */
   admit(incoming: Incoming, handler: (stamp: Stamp) => AnyEffect): Effect.Effect<Decided, unknown, unknown> {
     const { request, visit } = incoming
-    const { timeout: own = Infinity } = this.given
+    const own = this.given.timeout || Infinity
     const progress: Progress = { items: [], isLetIn: false }
     const handled = Effect.withFiber((fiber) => {
       // After a stall, a permit may come before the deadline's timer has fired.

@@ -18,10 +18,10 @@ type ServerRequest = HttpServerRequest.HttpServerRequest
 type ServerResponse = HttpServerResponse.HttpServerResponse
 type App = Effect.Effect<ServerResponse, unknown, unknown>
 
-const refused = ({ body, cookies = [], headers: { "set-cookie": _, ...headers }, status }: Refusal): ServerResponse =>
+const refused = ({ body, cookies = [], headers, status }: Refusal): ServerResponse =>
   HttpServerResponse.text(body, {
     status,
-    headers,
+    headers: { ...headers, "set-cookie": undefined },
     cookies: Cookies.fromSetCookie(cookies),
     contentType: headers["Content-Type"]
   })
@@ -36,7 +36,8 @@ const stopping = (admission: Admission, app: Fiber.Fiber<ServerResponse, unknown
   })
 
 // Effect's server runs middleware uninterruptibly, but a waiting request must leave the queue when its client goes.
-// So the admission is made interruptible, and the app runs in a child fiber with its original interruptibility.
+// So the admission is made interruptible, and the app runs in a child fiber with its original interruptibility,
+// unless it has a deadline.
 const limited = (admission: Admission, request: ServerRequest, app: App): App =>
   Effect.uninterruptibleMask((restore) => {
     let running: Fiber.Fiber<ServerResponse, unknown> | undefined
@@ -50,7 +51,12 @@ const limited = (admission: Admission, request: ServerRequest, app: App): App =>
           })
         )
       ).pipe(
-        Effect.andThen(Effect.forkChild(restore(app), { startImmediately: true, uninterruptible: true })),
+        Effect.andThen(
+          Effect.forkChild(visit.timeout === undefined ? restore(app) : Effect.interruptible(app), {
+            startImmediately: true,
+            uninterruptible: true
+          })
+        ),
         Effect.map((fiber) => (running = fiber)),
         Effect.uninterruptible,
         Effect.flatMap((fiber) => Effect.onInterrupt(Fiber.join(fiber), () => stopping(admission, fiber)))

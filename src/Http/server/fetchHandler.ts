@@ -60,16 +60,18 @@ export const limitHandler = <Req extends Request, Rest extends Array<unknown>>(
   if (given.rateLimit && !(given.key ?? address ?? given.trustProxy))
     throw invalid("key", undefined, "key, address or trustProxy, to tell clients apart")
   const admission = new Admission(given)
+  const marks = new WeakSet<Response>()
   return withControls(admission, options, (runner) => async (request: Req, ...rest: Rest) => {
     const visit = admission.visit(request, { signal: request.signal })
     const header = (name: string): string | undefined => request.headers.get(name) ?? undefined
     const incoming = { request, peer: address?.(request, ...rest), header, visit }
+    // The handler may give the same Response to other requests, so our mark is taken off again.
     const marked = (response: Response): Response => {
-      if (!admission.forbidsRetry(visit, response?.status)) return response
-      // The handler may give the same Response to other requests.
-      const copy = new Response(response.body, response)
-      copy.headers.set(SHOULD_RETRY, "false")
-      return copy
+      if (marks.delete(response)) response.headers.delete(SHOULD_RETRY)
+      if (!admission.forbidsRetry(visit, response?.status) || response.headers.has(SHOULD_RETRY)) return response
+      const result = withHeaders(response, () => ({ [SHOULD_RETRY]: "false" }), new WeakSet())
+      marks.add(result)
+      return result
     }
     const handle = (stamp: Stamp): Effect.Effect<Response, unknown> => {
       let pending: Promise<unknown> | undefined

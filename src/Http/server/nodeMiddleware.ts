@@ -66,7 +66,18 @@ const BODY_HEADERS = [
   "transfer-encoding"
 ]
 
-const sendTooLate = (response: NodeResponse & { removeHeader?(name: string): void }): void => {
+interface Unanswered extends NodeResponse {
+  readonly req?: { readonly complete?: boolean; readonly httpVersionMajor?: number; destroy?(): unknown }
+  removeHeader?(name: string): void
+}
+
+const sendTooLate = (response: Unanswered, socket: NodeRequest["socket"]): void => {
+  const { req } = response
+  // Node forgets a request that has been answered. Whoever reads its body would never hear that the upload has ended.
+  if (req?.complete === false && req.httpVersionMajor === 1) {
+    response.setHeader("Connection", "close")
+    socket.once("close", () => req.destroy?.())
+  }
   for (const name of BODY_HEADERS) if (fieldOf(response, name) !== undefined) response.removeHeader?.(name)
   const refusal = tooLate()
   send(response, { ...refusal, headers: { ...refusal.headers, "Content-Length": String(refusal.body.length) } })
@@ -82,7 +93,7 @@ const handling = (
 ): Effect.Effect<NodeResponse> =>
   Effect.callback<NodeResponse>((resume) => {
     const answered = (): void => resume(Effect.succeed(response))
-    onOver(response, () => (response.writableEnded ? answered() : resume(Effect.interrupt)))
+    onOver(response, (isSent) => (isSent ? answered() : resume(Effect.interrupt)))
     // How long a body takes to stream says nothing about load.
     if (admission.isAdaptive) onFirstByte(response, () => visit.stopped === undefined && answered())
     if (admission.marks)
@@ -113,11 +124,15 @@ const decide = async (
   const existing = (name: string): string | undefined => fieldOf(response, name)
   /** Set once the handler has the request. */
   let watch: HandlerWatch | undefined
-  const timeOut = (): void => void (response.headersSent || watch?.answerWith(() => sendTooLate(response)))
+  const timeOut = (): void => {
+    if (!response.headersSent) watch?.answerWith(() => sendTooLate(response, socket))
+  }
   const visit = admission.visit(request, { response: { hasBegun: () => response.headersSent, timeOut } })
-  const over = (): void => {
+  let isOver = false
+  const over = (isSent: boolean = response.writableEnded): void => {
     unwatch?.()
-    if (!response.writableEnded) visit.abort()
+    if (!isSent && !isOver) visit.abort()
+    isOver = true
     visit.end()
   }
   const unwatch = gone && onAbort(gone, over)

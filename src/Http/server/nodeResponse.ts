@@ -62,18 +62,29 @@ export const beforeHead = (response: NodeResponse, listener: (status: number) =>
   })
 
 /** Calls `listener` once the response has been sent, or never will be. Under a serverless adapter, it does not close. */
-export const onOver = (response: NodeResponse, listener: () => void): void => {
-  response.once("close", listener)
-  ;(response as Emitter).on?.("finish", listener)
+export const onOver = (response: NodeResponse, listener: (isSent: boolean) => void): void => {
+  response.once("close", () => listener(response.writableEnded))
+  ;(response as Emitter).on?.("finish", () => listener(true))
 }
 
-/** Calls `listener` once the connection speaks another protocol. Libraries write that answer straight to the socket. */
+/** Calls `listener` once an upgrade is done or turned down. Libraries write that answer straight to the socket. */
 export const onUpgrade = (response: NodeResponse, socket: object, listener: () => void): void => {
   if ((response as { readonly req?: { readonly upgrade?: unknown } }).req?.upgrade !== true) return
   // Node has stopped reading the socket, so a reader is a library that has answered already.
   if (((socket as Emitter).listenerCount?.("data") ?? 0) > 0) return listener()
-  let isUpgraded = false
-  afterCall(socket, ["write"], listener, (chunk) => !isUpgraded && (isUpgraded = /^HTTP\/1\.1 101/.test(String(chunk))))
+  let isAnswered = false
+  const answers =
+    (start: string) =>
+    (chunk: unknown): boolean =>
+      !isAnswered && (isAnswered = String(chunk).startsWith(start))
+  afterCall(socket, ["write"], listener, answers("HTTP/1.1 101"))
+  afterCall(socket, ["end"], listener, answers("HTTP/1.1 "))
+}
+
+/** For a response that can no longer be sent. A handler that sets its status has its answer, and that status goes nowhere. */
+const onStatus = (response: NodeResponse, listener: () => void): void => {
+  const { statusCode } = response
+  Object.defineProperty(response, "statusCode", { configurable: true, get: () => statusCode, set: listener })
 }
 
 const SILENCED = [
@@ -92,7 +103,6 @@ const SILENCED = [
  * throw. Until the handler calls `end`, the response looks unsent, or a framework would never make that call.
  */
 const silence = (response: NodeResponse, onEnd: () => void): void => {
-  const { statusCode } = response
   let [isEnded, isFinishing] = [false, false]
   const ignore = (args: ReadonlyArray<unknown>): unknown => {
     if (typeof args.at(-1) === "function") queueMicrotask(args.at(-1) as () => void)
@@ -104,12 +114,13 @@ const silence = (response: NodeResponse, onEnd: () => void): void => {
   // A logger reads the response as it finishes, and must see what was sent.
   ;(response as Emitter).prependListener?.("finish", () => (isFinishing = true))
   ;(response as Emitter).on?.("finish", () => (isFinishing = false))
+  wrap(response, ["getHeader", "hasHeader"], (_, original) => (isEnded || isFinishing ? original() : undefined))
   const isSent = { configurable: true, get: () => isEnded || isFinishing }
   Object.defineProperties(response, {
     headersSent: isSent,
-    writableEnded: isSent,
-    statusCode: { configurable: true, get: () => statusCode, set: () => {} }
+    writableEnded: isSent
   })
+  onStatus(response, onEnd)
 }
 
 export const onFirstByte = (response: NodeResponse, listener: () => void): void =>
@@ -140,6 +151,7 @@ export class HandlerWatch {
       this.isClosed = true
       if (!this.isOurs && response.headersSent && isFed(emitter)) this.done()
       // A stream that is sent into a closed response never ends it. But the handler has given its answer.
+      if (!this.isDone && !this.isOurs) onStatus(response, this.done)
       for (const event of ["pipe", "unpipe"]) emitter.on?.(event, this.done)
       emitter.on?.("newListener", (event) => event === "error" && isFed(emitter, event) && this.done())
     })

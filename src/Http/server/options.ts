@@ -17,7 +17,7 @@ export interface LimitSpec<Request, Response> extends Pick<Spec<Response>, "name
   /** Default, and where it gives undefined: what a trusted caller says, or else `"normal"`. */
   readonly priority?: OfRequest<Request, Priority | undefined>
   /** The request's deadline, queueing included. At its end the signal aborts, and an unanswered request gets 504. Default: none. */
-  readonly timeout?: DurationInput | undefined
+  readonly timeout?: DurationInput | false | undefined
   /** The callers whose deadline and priority are read: `true` for all, or a function of the request. Default: none. */
   readonly trust?: boolean | OfRequest<Request, boolean>
   /** Whose request this is. A full bulkhead is shared fairly among tenants. */
@@ -46,6 +46,8 @@ const off = O.scalar({ _tag: "Boolean" }, "a duration above zero, or false", (va
   value === false ? value : undefined
 )
 
+const limitOrOff = O.either((value) => typeof value === "boolean", off, O.limit)
+
 export const limitFields = {
   name: O.text,
   rateLimit: specFields.rateLimit,
@@ -53,7 +55,7 @@ export const limitFields = {
   key: ofRequest,
   cost: ofRequest,
   priority: ofRequest,
-  timeout: O.limit,
+  timeout: limitOrOff,
   trust: O.either((value) => typeof value === "function", ofRequest, O.boolean),
   tenant: ofRequest,
   skip: ofRequest,
@@ -62,7 +64,7 @@ export const limitFields = {
     (value) => typeof value === "string" || typeof value === "function" || O.isRecord(value)
   ),
   headers: O.orBoolean(O.choice("draft-10", "legacy", "both")),
-  maxEventLoopDelay: O.either((value) => typeof value === "boolean", off, O.limit),
+  maxEventLoopDelay: limitOrOff,
   abandonAfter: O.delay,
   trustProxy: O.integer(0, 100)
 }

@@ -100,7 +100,7 @@ export class Visit extends ListeningFrame {
 
   /** Runs `self` as the request. At the deadline it gives `late` at once, though `self` may take longer to stop. */
   run(self: AnyEffect, fiber: AnyFiber, { callers, own, usual }: Allowance, late: AnyEffect): AnyEffect {
-    const ended = (): void => void (this.connection.response === undefined && this.end())
+    const ended = (): void => (this.connection.response === undefined ? this.end() : undefined)
     const expiresAt = this.arrival + Math.min(own, callers)
     if (expiresAt === Infinity) return inFrame(self, this)
     this.own = own
