@@ -92,10 +92,11 @@ const handling = (
   proceed: () => void
 ): Effect.Effect<NodeResponse> =>
   Effect.callback<NodeResponse>((resume) => {
-    const answered = (): void => resume(Effect.succeed(response))
+    // After the deadline, what is sent is ours, and the handler is still at work.
+    const answered = (): void => (visit.stopped === undefined ? resume(Effect.succeed(response)) : undefined)
     onOver(response, (isSent) => (isSent ? answered() : resume(Effect.interrupt)))
     // How long a body takes to stream says nothing about load.
-    if (admission.isAdaptive) onFirstByte(response, () => visit.stopped === undefined && answered())
+    if (admission.isAdaptive) onFirstByte(response, answered)
     if (admission.marks)
       beforeHead(
         response,

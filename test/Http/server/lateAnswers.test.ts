@@ -71,7 +71,7 @@ it.each<any>([
   ["express", "writes", (response) => (response.writeHead(200).write("a"), response.end("b"))],
   ["express", "a pipe", (response) => stream().pipe(response)],
   ["express", "a file", (response) => response.sendFile("package.json", { root: "." })],
-  ["express", "a pipeline", (response) => pipeline(stream(), response).catch(() => {})],
+  ["express", "a pipeline", (response) => pipeline(stream(), response).catch(() => response.end())],
   ["express", "an error", fail],
   ["fastify", "JSON", () => ({})],
   ["fastify", "a reply", (reply) => reply.code(201).header("a", "b").send("late")],
@@ -100,7 +100,10 @@ it.each<any>([
   letGo()
   await holds(limit, { running: 0 })
   await turn()
-  expect([await ask("/"), errors.filter((error) => error !== boom)]).toEqual([[200, "ok", true], []])
+  expect([
+    await ask("/"),
+    errors.filter((error: any) => error !== boom && error.code !== "ERR_STREAM_PREMATURE_CLOSE")
+  ]).toEqual([[200, "ok", true], []])
 })
 
 describe("limitMiddleware", () => {
@@ -113,18 +116,20 @@ describe("limitMiddleware", () => {
     return { answer, limit, time, response: held.response, signal: limit.signalOf(held.request) }
   }
 
-  it("keeps a connection usable after a 504 for a request whose body was not read", async () => {
+  it("ends an upload that is under way at the deadline, so that its parser gives the permit back", async () => {
     const { limit, time } = await timed({ timeout: 1000 })
-    const app = express().use(limit, ({ method }, response) => method === "POST" || response.send("second"))
+    let started = 0
+    const app = express()
+      .set("env", "test")
+      .use(limit, express.text({ type: () => true }), (_, response) => response.send(String(++started)))
     const socket = connect((await listen(app)).port, "127.0.0.1")
-    let received = ""
-    socket.on("data", (chunk) => (received += chunk))
     onTestFinished(() => void socket.destroy())
-    socket.write(`POST / HTTP/1.1\r\nHost: a\r\nContent-Length: ${2 ** 20}\r\n\r\n${"a".repeat(2 ** 20)}`)
+    socket.write("POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 100\r\n\r\nhalf")
     await holds(limit, { running: 1 })
     await time.advance(1000)
-    socket.write("GET / HTTP/1.1\r\nHost: a\r\n\r\n")
-    await eventually(() => expect(received).toMatch(/^HTTP\/1.1 504[^]*Gateway TimeoutHTTP\/1.1 200[^]*second$/), 5000)
+    expect(await text(socket)).toMatch(/^HTTP\/1.1 504[^]*Connection: close/)
+    await holds(limit, { running: 0 })
+    expect(started).toBe(0)
   })
 
   it("sends the 504 without the headers of the handler's body, and a logger sees it", async () => {

@@ -3,6 +3,7 @@ import type { EjectionReason } from "../../../Telemetry/Event.ts"
 
 /** A key's means cover about this many tries. */
 const MEMORY = 10
+const LONG_MEMORY = 40
 const LEAST_SAMPLES = 3
 /** Five bad tries in a row take the share of bad tries past this. */
 const EJECT_AT = 0.4
@@ -30,6 +31,8 @@ export class KeyRecord {
   ejection: { readonly reason: EjectionReason; trialAt: number } | undefined
   private samples = 0
   private bad = 0
+  /** The same share over more tries, so that the others' lucky run makes no outlier. */
+  private longRunBad = 0
   private periods = 0
 
   constructor(key: string) {
@@ -61,12 +64,12 @@ export class KeyRecord {
 
   /** Notes an answer that is no failure. If that is an error, such as a 404, its latency is not that of real work. */
   answered(): void {
-    this.bad -= this.bad / MEMORY
+    this.count(0)
     if (this.bad < FORGIVEN && this.ejection === undefined) this.periods = 0
   }
 
   failed(): void {
-    this.bad += (1 - this.bad) / MEMORY
+    this.count(1)
   }
 
   /** Whether a trial that was served in `latency` was as quick as the other keys are. */
@@ -79,13 +82,8 @@ export class KeyRecord {
   }
 
   isFailing(peers: ReadonlyArray<KeyRecord>): boolean {
-    const others = this.othersIn(peers).map(({ bad }) => bad)
-    // By chance alone, the median of a few is often far below their mean.
-    const usual = Math.max(
-      median(others) ?? 1,
-      others.reduce((sum, bad) => sum + bad / others.length, 0)
-    )
-    return this.bad > Math.max(EJECT_AT, BAD_RATIO * usual)
+    const usual = median(this.othersIn(peers).map(({ bad, longRunBad }) => Math.max(bad, longRunBad)))
+    return this.bad > Math.max(EJECT_AT, BAD_RATIO * (usual ?? 1))
   }
 
   /** False if it is out already, or half the keys are. The rest could not carry all the load. */
@@ -97,8 +95,13 @@ export class KeyRecord {
 
   restore(): void {
     this.ejection = this.latency = undefined
-    this.samples = 0
+    this.samples = this.longRunBad = 0
     this.bad = PROBATION
+  }
+
+  private count(bad: 0 | 1): void {
+    this.bad += (bad - this.bad) / MEMORY
+    this.longRunBad += (bad - this.longRunBad) / LONG_MEMORY
   }
 
   private othersIn(peers: ReadonlyArray<KeyRecord>): ReadonlyArray<KeyRecord> {

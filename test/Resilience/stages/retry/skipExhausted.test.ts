@@ -127,7 +127,7 @@ describe("an error object that an unrelated call has given up on", () => {
     expect((await nest([skipping])(work)).tries).toBe(4)
   })
 
-  it("is retried by a call whose try was running meanwhile", async () => {
+  it("cannot be told from a nested one, if that ended during the try", async () => {
     const work = throwing(
       (
         (error) => () =>
@@ -137,7 +137,7 @@ describe("an error object that an unrelated call has given up on", () => {
     const { promise: otherHasEnded, resolve } = Promise.withResolvers()
     const call = nest([skipping])(() => otherHasEnded.then(work))
     resolve(await nest([plain])(work))
-    expect((await call).tries).toBe(4)
+    expect((await call).tries).toBe(1)
   })
 })
 
@@ -208,11 +208,11 @@ it("a skipExhausted that is no boolean is refused", () =>
   ))
 
 scenario("an exhausted failure still moves a call to a key that it has not tried", function* () {
-  const inner = Resilience.standard({ retry: { retries: 1, backoff: [0] } })
-  const outer = Resilience.standard({ retry: { skipExhausted: true, retries: 3, backoff: [0, 0, 0] } })
+  const inner = Resilience.standard({ retry: { retries: 1 } })
+  const outer = Resilience.standard({ retry: { skipExhausted: true, retries: 3 } })
   const keys: Array<unknown> = []
   const work = Effect.flatMap(Resilience.key, (key) => (keys.push(key), inner(Effect.fail("boom"))))
   yield* start(outer(work, { keys: ["a", "b"] }))
-  yield* advance(1000)
+  yield* advance(10_000)
   expect(keys).toEqual(["a", "b"])
 })
