@@ -1,15 +1,12 @@
-import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
 import { isRejection } from "../../internal/call/outcome.ts"
-import { reporter } from "../../internal/call/report.ts"
 import { toEffect } from "../../internal/call/thenable.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import { type Priority, priority } from "../../internal/options/priority.ts"
-import type { AnyEffect, Env } from "../../internal/platform/env.ts"
+import type { AnyEffect } from "../../internal/platform/env.ts"
 import { slot } from "../../internal/platform/slot.ts"
 import { ON_WORKERS } from "../../internal/platform/workers.ts"
-import { wallOf } from "../../internal/time/time.ts"
 import { backgroundTimer } from "../../internal/time/timers.ts"
 import { callCost } from "../../Layer/RateLimiter/options.ts"
 import { Stack } from "../../Resilience/spec/stack.ts"
@@ -20,10 +17,11 @@ import { hubOf } from "../../Telemetry/hub.ts"
 import { observe } from "../../Telemetry/observe.ts"
 import { type HeaderReader, priorityIn, timeLeftIn } from "../headers.ts"
 import { addressKey, clientKey } from "./address.ts"
+import { Answers, type Stamp } from "./answers.ts"
 import { LoopGate } from "./loopGate.ts"
 import type { ServerSettings } from "./options.ts"
-import { agreed, type FieldReader, type HeaderFields, itemsOf, quotaFields, type QuotaItem } from "./quotaFields.ts"
-import { type Refusal, refusalOf, tooLate, withContent } from "./responses.ts"
+import { type FieldReader, itemsOf, type QuotaItem } from "./quotaFields.ts"
+import { type Refusal, tooLate } from "./responses.ts"
 import { type Allowance, type Connection, Visit } from "./visit.ts"
 
 export interface Incoming {
@@ -36,9 +34,6 @@ export interface Incoming {
   /** The fields that other limiters have set so far. */
   readonly existing?: FieldReader | undefined
 }
-
-/** Gives the fields to set on a response that has `existing`. */
-export type Stamp = (existing: FieldReader, status?: number) => HeaderFields
 
 /** The handler's response, or the refusal. */
 type Decided = Result.Result<unknown, Refusal>
@@ -56,12 +51,6 @@ const PATIENCE_KEPT = 0.98
 const ABANDON_MS = 10_000
 /** A server has no timeout that would bound the wait for the very first answers. */
 const COLD_WAIT_MS = 5000
-
-/** For each request, the seconds until the quotas that it has emptied have more. A limiter further in must know. */
-const emptied = new WeakMap<object, number>()
-
-const emptyFor = (request: unknown, items: ReadonlyArray<QuotaItem>): number =>
-  Math.max(emptied.get(request as object) ?? 0, ...items.map(({ remaining, reset }) => (remaining === 0 ? reset : 0)))
 
 const isFailure = (response: unknown): boolean => {
   const { status, statusCode = status } = response as { readonly status: number; readonly statusCode?: number }
@@ -97,7 +86,7 @@ export class Admission {
   private readonly gate: LoopGate | undefined
   /** Ends the waits for handlers whose clients have left. Undefined once it is closed. */
   private lingering: Set<() => void> | undefined = new Set()
-  private readonly report = reporter("A server's refuse option failed")
+  private readonly answers: Answers
 
   constructor(given: ServerSettings) {
     const { bulkhead = false, maxEventLoopDelay: chosen, name = "server", rateLimit } = given
@@ -109,6 +98,7 @@ export class Admission {
     if (given.headers && !rateLimit) throw invalid("headers", given.headers, "a rateLimit to tell of")
     if (given.tenant && !bulkhead) throw invalid("tenant", given.tenant, "a bulkhead to share")
     this.given = given
+    this.answers = new Answers(given)
     this.stack = new Stack({ name, rateLimit: withDefaults(rateLimit), bulkhead })
     const permits = this.stack.engine(bulkheadStage)
     if (permits !== undefined) permits.coldWait = COLD_WAIT_MS
@@ -145,10 +135,8 @@ export class Admission {
           Effect.sync(() => visit.expire()),
           Effect.interrupt
         )
-      const { items } = progress
       progress.isLetIn = true
-      if (items.some(({ remaining }) => remaining === 0)) emptied.set(request as object, emptyFor(request, items))
-      return handler((existing, status) => this.stamp(items, existing, status, fiber))
+      return handler(this.answers.stampFor(request, progress.items, fiber))
     })
     const decided = (self: AnyEffect): AnyEffect =>
       Effect.matchEffect(self, {
@@ -156,7 +144,7 @@ export class Admission {
         onFailure: (error) =>
           progress.isLetIn || !isRejection(error)
             ? Effect.fail(error)
-            : Effect.map(this.refusal(error as Refusal["error"], progress.items, incoming), Result.fail)
+            : Effect.map(this.answers.refusal(error as Refusal["error"], progress.items, incoming), Result.fail)
       })
     const limited = (header: HeaderReader | undefined): AnyEffect =>
       Effect.withFiber((fiber) => {
@@ -273,37 +261,5 @@ export class Admission {
       return `@${trustProxy === undefined && address ? addressKey(address) : clientKey(peer, header("x-forwarded-for"), trustProxy ?? 0)}`
     // A key that is taken from a header could otherwise name another client's address.
     return key.replace(/^[@\\]/, "\\$&")
-  }
-
-  private stamp(
-    items: ReadonlyArray<QuotaItem>,
-    existing: FieldReader,
-    status: number | undefined,
-    env: Env
-  ): HeaderFields {
-    const { headers = true } = this.given
-    const fields = quotaFields(items, headers === true ? "draft-10" : headers, existing, wallOf(env))
-    // The refusal of a limiter further in must agree with our items too.
-    const retryAfter = status === 429 || status === 503 ? existing("retry-after") : undefined
-    if (fields.RateLimit === undefined || !/^\d{1,15}$/.test(retryAfter ?? "")) return fields
-    return { ...fields, ...agreed(Number(retryAfter), fields.RateLimit) }
-  }
-
-  private refusal(
-    error: Refusal["error"],
-    items: ReadonlyArray<QuotaItem>,
-    incoming: Incoming
-  ): Effect.Effect<Refusal> {
-    return Effect.withFiber((fiber) => {
-      const { existing = () => undefined, request } = incoming
-      const { refuse } = this.given
-      const fields = this.stamp(items, existing, undefined, fiber)
-      const plain = refusalOf(error, fields, fields.RateLimit ?? existing("ratelimit"), emptyFor(request, items))
-      if (refuse === undefined) return Effect.succeed(plain)
-      return Effect.suspend(() => toEffect(typeof refuse === "function" ? refuse(plain, request) : refuse)).pipe(
-        Effect.flatMap((content) => toEffect(withContent(plain, content)) as Effect.Effect<Refusal>),
-        Effect.catchCause((cause) => Effect.sync(() => (this.report(fiber, Cause.squash(cause)), plain)))
-      )
-    })
   }
 }

@@ -100,7 +100,7 @@ export class Visit extends ListeningFrame {
 
   /** Runs `self` as the request. At the deadline it gives `late` at once, though `self` may take longer to stop. */
   run(self: AnyEffect, fiber: AnyFiber, { callers, own, usual }: Allowance, late: AnyEffect): AnyEffect {
-    const ended = (): void => (this.connection.response === undefined ? this.end() : undefined)
+    const ended = (): void => (this.connection.response === undefined || this.stopped ? this.end() : undefined)
     const expiresAt = this.arrival + Math.min(own, callers)
     if (expiresAt === Infinity) return inFrame(self, this)
     this.own = own
@@ -142,7 +142,8 @@ export class Visit extends ListeningFrame {
 
   override end(): void {
     this.timer?.cancel()
-    super.end()
+    // The stages inside must still see why the request was stopped, once its handler has ended.
+    if (this.stopped === undefined || this.inside?.pollUnsafe() !== undefined) super.end()
   }
 
   override timeoutWatcher(): undefined {

@@ -132,6 +132,19 @@ describe("limitMiddleware", () => {
     expect(started).toBe(0)
   })
 
+  it("reports a request that passed its deadline as timed out, once its handler has ended", async () => {
+    const { limit, time } = await timed({ timeout: 1000 })
+    const outcomes: Array<string> = []
+    limit.onEvent((event) => event._tag === "CallEnded" && outcomes.push(event.outcome))
+    let held
+    const answer = fetch((await listen(express().use(limit, (_, response) => void (held = response)))).url)
+    await eventually(() => expect(held).toBeDefined())
+    await time.advance(1000)
+    await (await answer).text()
+    held.end()
+    await eventually(() => expect(outcomes).toEqual(["timeout"]))
+  })
+
   it("sends the 504 without the headers of the handler's body, and a logger sees it", async () => {
     let logged
     const own = { "content-encoding": "gzip", "content-length": "999", etag: "a", "access-control-allow-origin": "*" }
