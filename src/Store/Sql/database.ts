@@ -3,6 +3,7 @@ import type { Transport } from "../connection/connection.ts"
 import { ABANDONED, type Driver } from "./drivers.ts"
 import { explained, isBusy, isMissingTable, Refused } from "./errors.ts"
 import { AGAIN, Lane, type Signal } from "./lane.ts"
+import type { Location } from "./location.ts"
 import {
   type RowChange,
   create,
@@ -35,21 +36,26 @@ const checksumOf = (id: string): number => {
   return sum
 }
 
-export const transportOf = (driver: Driver, target: RowId): Transport<SqlRequest, unknown> => {
-  const run = async <A>(program: () => Program<A>, signal: Signal, kind?: "create" | "read"): Promise<A> => {
+export const transportOf = (driver: Driver, location: Location): Transport<SqlRequest, unknown> => {
+  const { dialect } = location.target
+  const run = async <A>(
+    program: (target: RowId) => Program<A>,
+    signal: Signal,
+    kind?: "create" | "read"
+  ): Promise<A> => {
     const isCreating = kind === "create"
     for (let hasCreated = isCreating; ;) {
       try {
         // A late read does no harm, and its answer shows that the database is back.
-        return await driver.run(program(), kind === "read" ? { aborted: false } : signal)
+        return await driver.run(location.run(program), kind === "read" ? { aborted: false } : signal)
       } catch (error) {
         if (isBusy(error)) {
           await new Promise((resolve) => setTimeout(resolve, BUSY_PAUSE_MS))
-          if (signal.aborted) throw explained(ABANDONED, target.prefix, false)
+          if (signal.aborted) throw explained(ABANDONED, location.target, false)
         } else if (isMissingTable(error) && !hasCreated) {
-          await run(() => create(target), signal, "create")
+          await run(create, signal, "create")
           hasCreated = true
-        } else throw explained(error, target.prefix, isCreating)
+        } else throw explained(error, location.target, isCreating)
       }
     }
   }
@@ -62,9 +68,9 @@ export const transportOf = (driver: Driver, target: RowId): Transport<SqlRequest
       const sweeps = unswept >= SWEEP / 2 || now - sweptAt > SWEEP_GAP_MS
       if (sweeps) [sweptAt, unswept] = [now, 0]
       const changes = requests.map(({ change }) => change)
-      const locks = sweeps || hasLost || now < locksUntil || target.dialect === "sqlite"
+      const locks = sweeps || hasLost || now < locksUntil || dialect === "sqlite"
       const { added, results } = await run(
-        () => (locks ? write(target, changes, sweeps) : writeUnlocked(target, changes)),
+        (target) => (locks ? write(target, changes, sweeps) : writeUnlocked(target, changes)),
         signal
       )
       unswept += added
@@ -74,10 +80,10 @@ export const transportOf = (driver: Driver, target: RowId): Transport<SqlRequest
     })
   }
   // With two, PostgreSQL works on one batch while this process prepares the other. A row always has the same lane.
-  const writes = Array.from({ length: target.dialect === "postgres" ? 2 : 1 }, writingLane)
+  const writes = Array.from({ length: dialect === "postgres" ? 2 : 1 }, writingLane)
   const reads = new Lane<Only<"Read">>(async (requests, signal) => {
     const [rows, now] = await run(
-      () =>
+      (target) =>
         read(
           target,
           requests.map(({ id }) => id)
@@ -91,7 +97,7 @@ export const transportOf = (driver: Driver, target: RowId): Transport<SqlRequest
   const polls = new Lane<Only<"Circuits">>(async (requests, signal) => {
     const results: Array<unknown> = []
     for (const { policies, since } of requests)
-      results.push(await run(() => readCircuits(target, policies, since), signal))
+      results.push(await run((target) => readCircuits(target, policies, since), signal))
     return results
   })
   const laneOf = (request: SqlRequest): Lane<SqlRequest> =>
@@ -102,10 +108,10 @@ export const transportOf = (driver: Driver, target: RowId): Transport<SqlRequest
         : polls) as Lane<SqlRequest>
 
   return {
-    label: target.dialect === "postgres" ? "PostgreSQL" : "SQLite",
+    label: dialect === "postgres" ? "PostgreSQL" : "SQLite",
     send: (request) => laneOf(request).add(request),
     abandon: (request) => laneOf(request).abandon(request),
-    isLocal: target.dialect === "sqlite",
+    isLocal: dialect === "sqlite",
     keyOf: () => "",
     addressOf: () => "",
     ping: () => ({ _tag: "Read", id: "" }),

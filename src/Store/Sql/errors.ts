@@ -1,6 +1,6 @@
 /** What a database's errors mean. Effect's client wraps them, so each cause is looked at. */
 import { ABANDONED } from "./drivers.ts"
-import { tableOf } from "./schema.ts"
+import { type Place, tableOf } from "./schema.ts"
 
 /** The database is there, and has refused. */
 export class Refused extends Error {}
@@ -33,16 +33,16 @@ export const isConflict = (error: unknown): boolean => says(error, /^40001$/)
 const isDenied = (error: unknown): boolean => says(error, /^(?:42501|25006|SQLITE_READONLY.*)$/, /readonly database/)
 
 /** PostgreSQL's classes of bad data, conflicts, bad statements and locks; and anything of SQLite's, which has no server. */
-const isRefusal = (error: unknown): boolean => says(error, /^(?:(?:2[235]|4[02]|55)\w{3}|(?:ERR_)?SQLITE_.*)$/)
+const isRefusal = (error: unknown): boolean => says(error, /^(?:(?:2[235]|3F|4[02]|5[45])\w{3}|(?:ERR_)?SQLITE_.*)$/)
 
 /** `isCreating` says that the table was missing. */
-export const explained = (error: unknown, prefix: string, isCreating: boolean): unknown => {
+export const explained = (error: unknown, place: Place, isCreating: boolean): unknown => {
   if (error !== ABANDONED && !isRefusal(error)) return error
   const said = String(chainOf(error).at(-1)?.message)
   const advice = isCreating
-    ? `The table ${tableOf(prefix)} is missing, and could not be made. Run the statements of sqlSchema, or grant CREATE. `
+    ? `The table ${tableOf(place)} is missing, and could not be made. Run the statements of sqlSchema, or grant CREATE. `
     : isDenied(error)
-      ? `The store needs SELECT, INSERT, UPDATE and DELETE on ${tableOf(prefix)}, in a database that can be written. `
+      ? `The store needs SELECT, INSERT, UPDATE and DELETE on ${tableOf(place)}, in a database that can be written. `
       : ""
   return new Refused(advice === "" ? said : `${advice}The database said: ${said}`, { cause: error })
 }

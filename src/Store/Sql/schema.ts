@@ -1,5 +1,6 @@
 /** The one table, and the ids of its rows. docs/sharing.md describes them. */
 import { digest } from "../../internal/text/digest.ts"
+import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
 import { encode } from "../connection/encoding.ts"
 import type { StoreId } from "../index.ts"
@@ -16,10 +17,30 @@ export const prefix = O.scalar(
   (value) => (typeof value === "string" && /^[A-Za-z_]\w{0,39}$/.test(value) ? value : undefined)
 )
 
-export const tableOf = (start: string): string => `"${start}_state_v1"`
+export const schema = O.scalar({ _tag: "Text" }, "a schema's name, of 1 to 63 bytes", (value) =>
+  typeof value === "string" && value !== "" && !value.includes("\0") && new TextEncoder().encode(value).length <= 63
+    ? value
+    : undefined
+)
 
-export const statementsFor = (dialect: SqlDialect, start: string): ReadonlyArray<string> => {
-  const [table, number] = [tableOf(start), dialect === "postgres" ? "DOUBLE PRECISION" : "REAL"]
+export const checkSchema = (dialect: SqlDialect, given: string | undefined, path: string): void => {
+  if (dialect === "sqlite" && given !== undefined) throw invalid(path, given, "none for SQLite, which has no schemas")
+}
+
+/** Where the table is. Without a schema, PostgreSQL looks along the connection's `search_path`. */
+export interface Place {
+  readonly prefix: string
+  readonly schema?: string | undefined
+}
+
+export const tableNameOf = (start: string): string => `${start}_state_v1`
+
+export const tableOf = ({ prefix: start, schema: within }: Place): string =>
+  `${within === undefined ? "" : `"${within.replaceAll('"', '""')}".`}"${tableNameOf(start)}"`
+
+export const statementsFor = (dialect: SqlDialect, place: Place): ReadonlyArray<string> => {
+  const start = place.prefix
+  const [table, number] = [tableOf(place), dialect === "postgres" ? "DOUBLE PRECISION" : "REAL"]
   return [
     `CREATE TABLE IF NOT EXISTS ${table} (id TEXT PRIMARY KEY, state TEXT NOT NULL, keep_until ${number} NOT NULL, policy TEXT, changed_at ${number})`,
     `CREATE INDEX IF NOT EXISTS "${start}_state_v1_keep" ON ${table} (keep_until)`,
@@ -27,7 +48,7 @@ export const statementsFor = (dialect: SqlDialect, start: string): ReadonlyArray
   ]
 }
 
-const schemaOptions = O.struct({ dialect: O.choice("postgres", "sqlite"), prefix })
+const schemaOptions = O.struct({ dialect: O.choice("postgres", "sqlite"), prefix, schema })
 
 /**
  * The statements that make the store's table, for your own migrations.
@@ -38,12 +59,12 @@ const schemaOptions = O.struct({ dialect: O.choice("postgres", "sqlite"), prefix
 export const sqlSchema = (options: {
   readonly dialect: SqlDialect
   readonly prefix?: string | undefined
+  readonly schema?: string | undefined
 }): ReadonlyArray<string> => {
   const given = schemaOptions.read(options, "sqlSchema")
-  return statementsFor(
-    O.required(given.dialect, "sqlSchema.dialect", '"postgres" or "sqlite"'),
-    given.prefix ?? DEFAULT_PREFIX
-  )
+  const dialect = O.required(given.dialect, "sqlSchema.dialect", '"postgres" or "sqlite"')
+  checkSchema(dialect, given.schema, "sqlSchema.schema")
+  return statementsFor(dialect, { prefix: given.prefix ?? DEFAULT_PREFIX, schema: given.schema })
 }
 
 /** An index cannot hold long text. */

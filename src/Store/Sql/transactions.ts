@@ -1,13 +1,12 @@
 /** What is sent to the database. Each is a generator of statements, so that a driver can run it with or without promises. */
-import { type SqlDialect, statementsFor, tableOf } from "./schema.ts"
+import { type Place, type SqlDialect, statementsFor, tableOf } from "./schema.ts"
 
 export type Statement = readonly [sql: string, ...parameters: Array<string | number>]
 export type Rows = ReadonlyArray<Readonly<Record<string, unknown>>>
 export type Program<A> = Generator<Statement, A, Rows>
 
-export interface RowId {
+export interface RowId extends Place {
   readonly dialect: SqlDialect
-  readonly prefix: string
   /** How long a transaction may wait for a lock, or hold one while its process is silent. */
   readonly patienceMs: number
 }
@@ -90,13 +89,13 @@ const listed = (dialect: SqlDialect): string =>
   dialect === "postgres" ? "SELECT json_array_elements_text($1::text::json)" : "SELECT value FROM json_each(?)"
 
 export function* select(
-  { dialect, prefix }: RowId,
+  { dialect, ...place }: RowId,
   more: string,
   where: string,
   ...parameters: Array<string | number>
 ): Program<readonly [Rows, number]> {
   const rows = yield [
-    `SELECT id, state, ${more}, now FROM (SELECT ${CLOCK[dialect]} AS now) AS clock LEFT JOIN ${tableOf(prefix)} AS stored ON ${where}`,
+    `SELECT id, state, ${more}, now FROM (SELECT ${CLOCK[dialect]} AS now) AS clock LEFT JOIN ${tableOf(place)} AS stored ON ${where}`,
     ...parameters
   ]
   return [rows.filter(({ id }) => id !== null), Number(rows[0]!.now)]
@@ -120,7 +119,7 @@ function* lock(target: RowId, ids: ReadonlyArray<string>): Program<readonly [Row
     return yield* select(target, "keep_until", `id IN (${listed("sqlite")})`, JSON.stringify(ids))
   const settings = "set_config('lock_timeout', $2, true), set_config('idle_in_transaction_session_timeout', $2, true)"
   const rows = yield [
-    `INSERT INTO ${tableOf(target.prefix)} AS stored (id, state, keep_until)
+    `INSERT INTO ${tableOf(target)} AS stored (id, state, keep_until)
      SELECT id, '', 0 FROM (SELECT ${settings}) AS settings, json_array_elements_text($1::text::json) AS wanted (id) ORDER BY id COLLATE "C"
      ON CONFLICT (id) DO UPDATE SET keep_until = stored.keep_until RETURNING id, state, keep_until::text, policy, ${CLOCK.postgres} AS now`,
     JSON.stringify(ids),
@@ -132,19 +131,19 @@ function* lock(target: RowId, ids: ReadonlyArray<string>): Program<readonly [Row
 export const GIVEN =
   "json_to_recordset($1::text::json) AS given (id text, state text, keep float8, policy text, at float8)"
 
-const store = ({ dialect, prefix }: RowId, rows: ReadonlyArray<object>): Statement => [
+const store = ({ dialect, ...place }: RowId, rows: ReadonlyArray<object>): Statement => [
   dialect === "postgres"
-    ? `UPDATE ${tableOf(prefix)} AS stored SET state = given.state, keep_until = given.keep, policy = given.policy, changed_at = given.at
+    ? `UPDATE ${tableOf(place)} AS stored SET state = given.state, keep_until = given.keep, policy = given.policy, changed_at = given.at
        FROM ${GIVEN} WHERE stored.id = given.id`
-    : `INSERT OR REPLACE INTO ${tableOf(prefix)} (id, state, keep_until, policy, changed_at)
+    : `INSERT OR REPLACE INTO ${tableOf(place)} (id, state, keep_until, policy, changed_at)
        SELECT ${["id", "state", "keep", "policy", "at"].map((name) => `json_extract(value, '$.${name}')`).join(", ")} FROM json_each(?)`,
   JSON.stringify(rows)
 ]
 
-const sweep = ({ dialect, prefix }: RowId, now: number): Statement => {
+const sweep = ({ dialect, ...place }: RowId, now: number): Statement => {
   const [before, skip] =
     dialect === "postgres" ? ["$1::text::float8", " FOR UPDATE SKIP LOCKED"] : ["CAST(? AS REAL)", ""]
-  const table = tableOf(prefix)
+  const table = tableOf(place)
   return [
     `DELETE FROM ${table} WHERE id IN (SELECT id FROM ${table} WHERE keep_until < ${before} LIMIT ${SWEEP}${skip})`,
     String(now)
@@ -193,9 +192,12 @@ export const write = (target: RowId, changes: ReadonlyArray<RowChange>, sweeps: 
   atomically(target, true, locking(target, changes, sweeps))
 
 /** PostgreSQL's IF NOT EXISTS fails when two sessions race, so they take a lock first. */
-function* creating({ dialect, prefix }: RowId): Program<void> {
-  if (dialect === "postgres") yield ["SELECT pg_advisory_xact_lock(hashtext($1))::text", tableOf(prefix)]
-  for (const statement of statementsFor(dialect, prefix)) yield [statement]
+function* creating(target: RowId): Program<void> {
+  const { dialect } = target
+  // The lock's name has no schema, as in earlier releases.
+  if (dialect === "postgres")
+    yield ["SELECT pg_advisory_xact_lock(hashtext($1))::text", tableOf({ ...target, schema: undefined })]
+  for (const statement of statementsFor(dialect, target)) yield [statement]
 }
 
 export const create = (target: RowId): Program<void> => atomically(target, true, creating(target))

@@ -19,7 +19,7 @@ const FRESH_MS = 500
 
 /** `xmin` shows whether a row has changed. The statement locks in the same order as a transaction does. */
 function* comparing(target: RowId, changes: ReadonlyArray<RowChange>): Program<Written> {
-  const [ids, table] = [idsOf(changes), tableOf(target.prefix)]
+  const [ids, table] = [idsOf(changes), tableOf(target)]
   const [rows, now] = yield* select(
     target,
     "keep_until::text, stored.xmin::text AS version",
