@@ -1,8 +1,8 @@
 /** The database, as a transport: writes share transactions, reads share statements, and the table is made when missing. */
 import type { Transport } from "../connection/connection.ts"
-import { ABANDONED, type Driver } from "./drivers.ts"
+import { ABANDONED, type Driver, type Signal } from "./drivers.ts"
 import { explained, isBusy, isMissingTable, Refused } from "./errors.ts"
-import { AGAIN, Lane, type Signal } from "./lane.ts"
+import { AGAIN, Lane } from "./lane.ts"
 import type { Location } from "./location.ts"
 import {
   type RowChange,
@@ -37,23 +37,21 @@ const checksumOf = (id: string): number => {
 }
 
 export const transportOf = (driver: Driver, location: Location): Transport<SqlRequest, unknown> => {
-  const { dialect } = location.target
+  const { dialect, patienceMs } = location.target
   const run = async <A>(
     program: (target: RowId) => Program<A>,
     signal: Signal,
-    kind?: "create" | "read"
+    isCreating: boolean = false
   ): Promise<A> => {
-    const isCreating = kind === "create"
     for (let hasCreated = isCreating; ;) {
       try {
-        // A late read does no harm, and its answer shows that the database is back.
-        return await driver.run(location.run(program), kind === "read" ? { aborted: false } : signal)
+        return await driver.run(location.run(program), signal)
       } catch (error) {
         if (isBusy(error)) {
           await new Promise((resolve) => setTimeout(resolve, BUSY_PAUSE_MS))
           if (signal.aborted) throw explained(ABANDONED, location.target, false)
         } else if (isMissingTable(error) && !hasCreated) {
-          await run(create, signal, "create")
+          await run(create, signal, true)
           hasCreated = true
         } else throw explained(error, location.target, isCreating)
       }
@@ -63,7 +61,7 @@ export const transportOf = (driver: Driver, location: Location): Transport<SqlRe
   let [sweptAt, unswept] = [-Infinity, 0]
   const writingLane = (): Lane<Only<"Change">> => {
     let [hasLost, locksUntil] = [false, -Infinity]
-    return new Lane(async (requests, signal) => {
+    return new Lane(patienceMs, async (requests, signal) => {
       const now = performance.now()
       const sweeps = unswept >= SWEEP / 2 || now - sweptAt > SWEEP_GAP_MS
       if (sweeps) [sweptAt, unswept] = [now, 0]
@@ -81,20 +79,19 @@ export const transportOf = (driver: Driver, location: Location): Transport<SqlRe
   }
   // With two, PostgreSQL works on one batch while this process prepares the other. A row always has the same lane.
   const writes = Array.from({ length: dialect === "postgres" ? 2 : 1 }, writingLane)
-  const reads = new Lane<Only<"Read">>(async (requests, signal) => {
+  const reads = new Lane<Only<"Read">>(patienceMs, async (requests, signal) => {
     const [rows, now] = await run(
       (target) =>
         read(
           target,
           requests.map(({ id }) => id)
         ),
-      signal,
-      "read"
+      signal
     )
     const states = new Map(rows.map(({ id, state }) => [id, stateIn(state, now)]))
     return requests.map(({ id }) => ({ state: states.get(id) }))
   })
-  const polls = new Lane<Only<"Circuits">>(async (requests, signal) => {
+  const polls = new Lane<Only<"Circuits">>(patienceMs, async (requests, signal) => {
     const results: Array<unknown> = []
     for (const { policies, since } of requests)
       results.push(await run((target) => readCircuits(target, policies, since), signal))
@@ -111,7 +108,7 @@ export const transportOf = (driver: Driver, location: Location): Transport<SqlRe
     label: dialect === "postgres" ? "PostgreSQL" : "SQLite",
     send: (request) => laneOf(request).add(request),
     abandon: (request) => laneOf(request).abandon(request),
-    isLocal: dialect === "sqlite",
+    isBounded: driver.isBounded,
     keyOf: () => "",
     addressOf: () => "",
     ping: () => ({ _tag: "Read", id: "" }),

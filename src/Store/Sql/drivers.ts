@@ -14,8 +14,17 @@ export type SqlStoreClient =
 
 export interface Driver {
   readonly dialect: SqlDialect
-  /** `signal` aborts once nobody waits for the result. */
-  run<A>(program: Program<A>, signal: { readonly aborted: boolean }): Promise<A>
+  /** Whether nothing piles up while the database is silent. */
+  readonly isBounded: boolean
+  run<A>(program: Program<A>, signal: Signal): Promise<A>
+}
+
+/** Tells a program that nobody waits for it any more. */
+export interface Signal {
+  /** The program then sends nothing more but a rollback. */
+  aborted: boolean
+  /** Set by the driver, and called if the program has not ended some time after that. */
+  cut?: (() => void) | undefined
 }
 
 type Query = (statement: Statement) => PromiseLike<Rows>
@@ -25,7 +34,7 @@ export const ABANDONED = new Error("Nobody waits for the transaction any more")
 const isEnding = ([sql]: Statement): boolean => /^(?:ROLLBACK|PRAGMA)/.test(sql)
 
 /** A transaction that has been given up is rolled back, so that a late one spends nothing. */
-const drive = async <A>(program: Program<A>, query: Query, signal: { readonly aborted: boolean }): Promise<A> => {
+const drive = async <A>(program: Program<A>, query: Query, signal: Signal): Promise<A> => {
   for (let step = program.next([]); ;) {
     if (step.done === true) return step.value
     const answer = signal.aborted && !isEnding(step.value) ? Promise.reject(ABANDONED) : query(step.value)
@@ -37,40 +46,69 @@ const drive = async <A>(program: Program<A>, query: Query, signal: { readonly ab
 }
 
 interface ConnectionPool {
+  readonly options?: { readonly max?: number }
   connect(): Promise<{
     query(text: string, values: ReadonlyArray<unknown>): Promise<{ readonly rows: Array<Rows[number]> }>
-    on(event: "error", listener: () => void): unknown
-    off(event: "error", listener: () => void): unknown
+    on(event: "error", listener: (error: unknown) => void): unknown
+    off(event: "error", listener: (error: unknown) => void): unknown
     release(isBroken: boolean): void
   }>
 }
 
+/** After a failover, a connection may lead to a server that has become a standby. */
+const READ_ONLY = "25006"
+
+const onConnection = async <A>(
+  connection: Awaited<ReturnType<ConnectionPool["connect"]>>,
+  program: Program<A>,
+  signal: Signal
+): Promise<A> => {
+  let [isBroken, isReleased] = [false, false]
+  let lost: unknown
+  // Without a listener, a connection that drops while it is checked out ends the process.
+  const onError = (error: unknown): void => void ([isBroken, lost] = [true, lost ?? error])
+  const release = (): void => {
+    if (isReleased) return
+    isReleased = true
+    connection.release(isBroken)
+    if (!isBroken) connection.off("error", onError)
+  }
+  connection.on("error", onError)
+  signal.cut = () => ((isBroken = true), release())
+  const query: Query = ([sql, ...values]) =>
+    connection.query(sql, values).then(
+      // pg's result stays reachable until a full collection, and would have the collector copy every row.
+      ({ rows }) => rows.splice(0),
+      (error: unknown) => {
+        const { code, severity } = error as { readonly code?: string; readonly severity?: string }
+        isBroken ||= sql === "ROLLBACK" || severity !== "ERROR" || code === READ_ONLY
+        // The server says why it ends a session, and pg then says only that the connection is gone.
+        throw code === undefined ? (lost ?? error) : error
+      }
+    )
+  try {
+    return await drive(program, query, signal)
+  } finally {
+    release()
+  }
+}
+
 /** Its statements have no names and its settings are local, which is what a pooler in transaction mode needs. */
-const viaPool = (pool: ConnectionPool): Driver => ({
-  dialect: "postgres",
-  run: async (program, signal) => {
-    const connection = await pool.connect()
-    let isBroken = false
-    // Without a listener, a connection that drops while it is checked out ends the process.
-    const onError = (): void => void (isBroken = true)
-    connection.on("error", onError)
-    const query: Query = ([sql, ...values]) =>
-      connection.query(sql, values).then(
-        // pg's result stays reachable until a full collection, and would have the collector copy every row.
-        ({ rows }) => rows.splice(0),
-        (error: unknown) => {
-          isBroken ||= sql === "ROLLBACK" || (error as { readonly severity?: string }).severity !== "ERROR"
-          throw error
-        }
-      )
-    try {
-      return await drive(program, query, signal)
-    } finally {
-      connection.release(isBroken)
-      if (!isBroken) connection.off("error", onError)
+const viaPool = (pool: ConnectionPool): Driver => {
+  /** A request for a connection cannot be taken back, and may fill a place in the pool for as long as the server is silent. */
+  const connecting = new Set<Signal>()
+  return {
+    dialect: "postgres",
+    isBounded: true,
+    run: async (program, signal) => {
+      const hung = [...connecting].filter(({ aborted }) => aborted).length
+      if (hung >= Math.max(1, (pool.options?.max ?? 10) / 2))
+        throw new Error("The pool has not given the connections that were asked for")
+      connecting.add(signal)
+      return onConnection(await pool.connect().finally(() => connecting.delete(signal)), program, signal)
     }
   }
-})
+}
 
 interface PreparedStatement {
   /** better-sqlite3 says whether it gives rows, and refuses `all` if not. */
@@ -93,6 +131,7 @@ const viaSqlite = (database: { prepare(sql: string): PreparedStatement }): Drive
   }
   return {
     dialect: "sqlite",
+    isBounded: true,
     run: async (program) => {
       for (let step = program.next([]); ;) {
         if (step.done === true) return step.value
@@ -132,6 +171,7 @@ export const viaService = (sql: SqlClient.SqlClient, env: Env): Driver => ({
       throw invalid("SqlClient", sql.driver, "a client for PostgreSQL or SQLite")
     }
   }),
+  isBounded: sql.onDialectOrElse({ sqlite: () => true, orElse: () => false }),
   run: (program, signal) => {
     const run = Effect.runPromiseWith(env.context)
     return run(

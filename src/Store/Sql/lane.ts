@@ -1,6 +1,6 @@
 /** Runs requests in batches, one batch at a time. Those that come meanwhile share the next. */
-import { nextTurn } from "../../internal/time/unref.ts"
-import { ABANDONED } from "./drivers.ts"
+import { nextTurn, unrefTimeout } from "../../internal/time/unref.ts"
+import { ABANDONED, type Signal } from "./drivers.ts"
 import { Refused } from "./errors.ts"
 
 const LARGEST_BATCH = 250
@@ -14,16 +14,17 @@ interface Job<Request> {
   readonly reject: (error: unknown) => void
 }
 
-export type Signal = { readonly aborted: boolean }
-
 export class Lane<Request extends object> {
   private readonly run: (requests: ReadonlyArray<Request>, signal: Signal) => Promise<ReadonlyArray<unknown>>
+  private readonly graceMs: number
   private queue = new Map<Request, Job<Request>>()
   /** The batch under way, and those of its requests that are still waited for. */
-  private current: { aborted: boolean; readonly wanted: Set<Request> } | undefined
+  private current: (Signal & { readonly wanted: Set<Request> }) | undefined
   private isScheduled = false
 
-  constructor(run: Lane<Request>["run"]) {
+  /** A batch that has been abandoned gets `graceMs` for a late answer. Then its connection is destroyed. */
+  constructor(graceMs: number, run: Lane<Request>["run"]) {
+    this.graceMs = graceMs
     this.run = run
   }
 
@@ -41,6 +42,7 @@ export class Lane<Request extends object> {
     const { current } = this
     if (current?.wanted.delete(request) !== true || current.wanted.size > 0) return
     current.aborted = true
+    unrefTimeout(() => current.cut?.(), this.graceMs)
     this.current = undefined
     this.schedule()
   }

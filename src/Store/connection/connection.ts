@@ -20,7 +20,7 @@ export interface Transport<Request, Reply> {
   /** What messages call it. */
   readonly label: string
   /** Nothing piles up while it is silent, so it can be probed often. */
-  readonly isLocal?: boolean
+  readonly isBounded?: boolean
   send(request: Request): PromiseLike<Reply>
   keyOf(request: Request): string
   addressOf(key: string): string
@@ -156,7 +156,7 @@ export class Connection<Request, Reply> {
       () => {},
       (exit) => {
         const reason = Exit.isSuccess(exit) ? undefined : (Cause.squash(exit.cause) as StoreError).reason
-        const silence = this.transport.isLocal === true ? "failed" : "silent"
+        const silence = this.transport.isBounded === true ? "failed" : "silent"
         ended(reason === "timeout" ? silence : reason === "unavailable" ? "failed" : "answered")
       }
     )
