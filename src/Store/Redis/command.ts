@@ -21,7 +21,7 @@ const isRefusal = (error: unknown): boolean =>
 
 export const transportOf = (send: Send, addressOf: (key: string) => string): Transport<Script, string> => ({
   label: "Redis",
-  send: ({ args, isUrgent, keys, script }) => send(script, keys, args, isUrgent).then(String),
+  send: ({ args, isUrgent, keys, script }, onResent) => send(script, keys, args, isUrgent, onResent).then(String),
   keyOf: ({ keys }) => keys[0]!,
   addressOf,
   ping: (key) => ({ script: "ping", keys: [key], args: [] }),

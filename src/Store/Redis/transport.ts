@@ -18,7 +18,8 @@ export type Send = (
   script: ScriptName,
   keys: Array<string>,
   args: Array<string>,
-  isUrgent?: boolean
+  isUrgent?: boolean,
+  onResent?: () => void
 ) => PromiseLike<unknown>
 
 type Loose = Readonly<Record<"evalSha" | "evalsha" | "eval", (...args: Array<unknown>) => PromiseLike<unknown>>>
@@ -83,11 +84,12 @@ export const senderOf = async (evaluate: Evaluate): Promise<Send> => {
     await Promise.all(Object.entries(scripts).map(async ([name, source]) => [name, await sha1(source)] as const))
   )
   const inFull: Send = (name, keys, args) => promised(evaluate(false, scripts[name], keys, args))
-  return (name, keys, args, isUrgent) =>
+  return (name, keys, args, isUrgent, onResent) =>
     isUrgent === true
       ? inFull(name, keys, args)
       : promised(evaluate(true, hashes.get(name)!, keys, args)).then(undefined, (error: unknown) => {
           if (!String((error as Error | undefined)?.message).includes("NOSCRIPT")) throw error
+          onResent?.()
           return inFull(name, keys, args)
         })
 }

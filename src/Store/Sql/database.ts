@@ -1,7 +1,7 @@
 /** The database, as a transport: writes share transactions, reads share statements, and the table is made when missing. */
 import type { Transport } from "../connection/connection.ts"
 import { ABANDONED, type Driver, type Signal } from "./drivers.ts"
-import { explained, isBusy, isMissingTable, Refused } from "./errors.ts"
+import { explained, isBusy, isIdleTimeout, isMissingTable, Refused } from "./errors.ts"
 import { AGAIN, Lane } from "./lane.ts"
 import type { Location } from "./location.ts"
 import {
@@ -47,7 +47,7 @@ export const transportOf = (driver: Driver, location: Location): Transport<SqlRe
       try {
         return await driver.run(location.run(program), signal)
       } catch (error) {
-        if (isBusy(error)) {
+        if (isBusy(error) || isIdleTimeout(error)) {
           await new Promise((resolve) => setTimeout(resolve, BUSY_PAUSE_MS))
           if (signal.aborted) throw explained(ABANDONED, location.target, false)
         } else if (isMissingTable(error) && !hasCreated) {

@@ -30,6 +30,9 @@ export const isBusy = (error: unknown): boolean =>
 /** Where the default isolation is above READ COMMITTED, a statement that meets a changed row fails, and changes nothing. */
 export const isConflict = (error: unknown): boolean => says(error, /^40001$/)
 
+/** PostgreSQL has rolled back a transaction in which this process was silent for too long. */
+export const isIdleTimeout = (error: unknown): boolean => says(error, /^25P03$/)
+
 const isDenied = (error: unknown): boolean => says(error, /^(?:42501|25006|SQLITE_READONLY.*)$/, /readonly database/)
 
 /** PostgreSQL's classes of bad data, conflicts, bad statements and locks; and anything of SQLite's, which has no server. */

@@ -21,7 +21,8 @@ export interface Transport<Request, Reply> {
   readonly label: string
   /** Nothing piles up while it is silent, so it can be probed often. */
   readonly isBounded?: boolean
-  send(request: Request): PromiseLike<Reply>
+  /** It calls `onResent` if the server has answered only that the request must be sent again, behind the others. */
+  send(request: Request, onResent: () => void): PromiseLike<Reply>
   keyOf(request: Request): string
   addressOf(key: string): string
   ping(key: string): Request
@@ -74,17 +75,22 @@ export class Connection<Request, Reply> {
     const server = this.serverOf(key)
     if (server.outage !== undefined && command.insists !== true) return resume(Exit.fail(server.outage), false)
     const { onDoubt } = command
-    const number = ++server.sent
+    let number = ++server.sent
     // An interruption leaves this running: callers who all give up sooner would otherwise hide an outage.
-    const stop = this.watch(server, key, number, () => {
-      const error = new StoreError({
-        reason: "timeout",
-        message: `${transport.label} did not answer within ${this.timeout} ms`
-      })
-      if (server.highestAnswered < number) server.fail(key, error)
-      transport.abandon?.(command)
-      resume(Exit.fail(error), true)
-    })
+    const stop = this.watch(
+      server,
+      key,
+      () => number,
+      () => {
+        const error = new StoreError({
+          reason: "timeout",
+          message: `${transport.label} did not answer within ${this.timeout} ms`
+        })
+        if (server.highestAnswered < number) server.fail(key, error)
+        transport.abandon?.(command)
+        resume(Exit.fail(error), true)
+      }
+    )
     const onReply = (reply: Reply): void => {
       server.answered(number)
       if (!stop()) return onDoubt?.(reply)
@@ -96,6 +102,10 @@ export class Connection<Request, Reply> {
       }
       resume(exit, false)
     }
+    const onResent = (): void => {
+      server.answered(number)
+      number = ++server.sent
+    }
     const onError = (cause: unknown): void => {
       const isRefused = transport.isRefusal(cause)
       const error = failure(transport.label, isRefused ? "failed" : "unavailable", cause)
@@ -106,14 +116,14 @@ export class Connection<Request, Reply> {
       if (onDoubt !== undefined && !(wasWaiting && isRefused) && !this.closed) server.whenUp(() => onDoubt(undefined))
     }
     try {
-      transport.send(command).then(onReply, onError)
+      transport.send(command, onResent).then(onReply, onError)
     } catch (error) {
       void Promise.resolve(error).then(onError)
     }
   }
 
   /** Calls `onSilence` when the server has been silent for the timeout. The result stops it, and says if it was in time. */
-  private watch(server: Server, key: string, number: number, onSilence: () => void): () => boolean {
+  private watch(server: Server, key: string, number: () => number, onSilence: () => void): () => boolean {
     let [answers, silent, ticks] = [server.answers, 0, 0]
     let timer: Timer | undefined
     const arm = (): void => {
@@ -122,7 +132,7 @@ export class Connection<Request, Reply> {
     }
     const tick = (): void => {
       // Answers to earlier commands show that this one only waits its turn. The first tick has seen too little to tell.
-      silent = ticks > 0 && server.answers > answers && server.lastAnswered < number ? 0 : silent + 1
+      silent = ticks > 0 && server.hasAnsweredBefore(number(), answers) ? 0 : silent + 1
       answers = server.answers
       if (silent === TICKS || ++ticks === TICKS * MOST_TIMEOUTS) return onSilence()
       arm()

@@ -5,6 +5,7 @@ const PROBE_GAP_MS = 100
 /** Clients queue commands while they are disconnected, so a probe that has no answer is repeated only this often. */
 const SILENT_PROBE_GAP_MS = 5000
 const MOST_TASKS = 10_000
+const LATEST = 512
 
 /** Calls back with whether the server answered in time, and perhaps later again, if the answer comes after all. */
 export type Ping = (key: string, ended: (result: "answered" | "failed" | "silent" | "late") => void) => void
@@ -14,10 +15,11 @@ export class Server {
   /** While this is set, commands fail at once. */
   outage: StoreError | undefined
   sent = 0
-  /** How many answers have come, the number of the last, and the highest number of all. */
+  /** How many answers have come, and the highest number that has been answered. */
   answers = 0
-  lastAnswered = 0
   highestAnswered = 0
+  /** The numbers of the latest answers, as a ring. */
+  private readonly latest: Array<number> = []
   private readonly label: string
   private readonly ping: Ping
   private isChecking = false
@@ -31,9 +33,15 @@ export class Server {
   }
 
   answered(number: number): void {
-    this.answers++
-    this.lastAnswered = number
+    this.latest[this.answers++ % LATEST] = number
     this.highestAnswered = Math.max(this.highestAnswered, number)
+  }
+
+  /** Whether a command that was sent before `number` has been answered, since there had been `answers`. */
+  hasAnsweredBefore(number: number, answers: number): boolean {
+    for (let at = this.answers - 1; at >= Math.max(answers, this.answers - LATEST); at--)
+      if (this.latest[at % LATEST]! < number) return true
+    return false
   }
 
   /** Sends a ping behind a slow command. If that is answered first, the fault is the command's and not the server's. */
