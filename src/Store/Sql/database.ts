@@ -1,12 +1,13 @@
 /** The database, as a transport: writes share transactions, reads share statements, and the table is made when missing. */
 import type { Transport } from "../connection/connection.ts"
 import { ABANDONED, type Driver, type Signal } from "./drivers.ts"
-import { explained, isBusy, isIdleTimeout, isMissingTable, Refused } from "./errors.ts"
-import { AGAIN, Lane } from "./lane.ts"
+import { explained, isBadValue, isBusy, isIdleTimeout, isMissingTable, Refused } from "./errors.ts"
+import { AGAIN, Failed, Lane, type Sized } from "./lane.ts"
 import type { Location } from "./location.ts"
 import {
   type RowChange,
   create,
+  idsOf,
   type Program,
   read,
   readCircuits,
@@ -18,9 +19,9 @@ import {
 import { writeUnlocked } from "./unlocked.ts"
 
 export type SqlRequest =
-  | { readonly _tag: "Change"; readonly change: RowChange }
+  | ({ readonly _tag: "Change" } & RowChange & Sized)
   | { readonly _tag: "Read"; readonly id: string }
-  | { readonly _tag: "Circuits"; readonly policies: ReadonlyArray<string>; readonly since: number }
+  | { readonly _tag: "Circuits"; readonly policies: ReadonlyArray<string>; readonly since: number; readonly id?: never }
 
 type Only<Tag> = Extract<SqlRequest, { readonly _tag: Tag }>
 
@@ -34,6 +35,28 @@ const checksumOf = (id: string): number => {
   let sum = 0
   for (let index = 0; index < id.length; index++) sum += id.charCodeAt(index)
   return sum
+}
+
+/** Writes the changes. If the database refuses a value, the batch is halved until only that value's row fails. */
+const apartIfRefused = async (
+  changes: ReadonlyArray<RowChange>,
+  written: (changes: ReadonlyArray<RowChange>) => Promise<ReadonlyArray<unknown>>
+): Promise<ReadonlyArray<unknown>> => {
+  try {
+    return await written(changes)
+  } catch (error) {
+    const ids = idsOf(changes)
+    if (ids.length === 1 || !isBadValue(error)) return changes.map(() => new Failed(error))
+    const first = new Set(ids.slice(0, ids.length >> 1))
+    const half = async (isFirst: boolean): Promise<Array<unknown>> => [
+      ...(await apartIfRefused(
+        changes.filter(({ id }) => first.has(id) === isFirst),
+        written
+      ))
+    ]
+    const [head, tail] = [await half(true), await half(false)]
+    return changes.map(({ id }) => (first.has(id) ? head : tail).shift())
+  }
 }
 
 export const transportOf = (driver: Driver, location: Location): Transport<SqlRequest, unknown> => {
@@ -65,13 +88,17 @@ export const transportOf = (driver: Driver, location: Location): Transport<SqlRe
       const now = performance.now()
       const sweeps = unswept >= SWEEP / 2 || now - sweptAt > SWEEP_GAP_MS
       if (sweeps) [sweptAt, unswept] = [now, 0]
-      const changes = requests.map(({ change }) => change)
       const locks = sweeps || hasLost || now < locksUntil || dialect === "sqlite"
-      const { added, results } = await run(
-        (target) => (locks ? write(target, changes, sweeps) : writeUnlocked(target, changes)),
-        signal
-      )
-      unswept += added
+      const written = async (changes: ReadonlyArray<RowChange>): Promise<ReadonlyArray<unknown>> => {
+        const { added, results, swept } = await run(
+          (target) => (locks ? write(target, changes, sweeps) : writeUnlocked(target, changes)),
+          signal
+        )
+        // A sweep that was full has left more to do, so the next batch sweeps too.
+        unswept += swept === SWEEP ? SWEEP : added
+        return results
+      }
+      const results = await apartIfRefused(requests, written)
       hasLost = results.includes(AGAIN)
       if (hasLost) locksUntil = performance.now() + CONTENDED_MS
       return results
@@ -99,7 +126,7 @@ export const transportOf = (driver: Driver, location: Location): Transport<SqlRe
   })
   const laneOf = (request: SqlRequest): Lane<SqlRequest> =>
     (request._tag === "Change"
-      ? writes[checksumOf(request.change.id) % writes.length]!
+      ? writes[checksumOf(request.id) % writes.length]!
       : request._tag === "Read"
         ? reads
         : polls) as Lane<SqlRequest>

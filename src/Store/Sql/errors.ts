@@ -33,6 +33,10 @@ export const isConflict = (error: unknown): boolean => says(error, /^40001$/)
 /** PostgreSQL has rolled back a transaction in which this process was silent for too long. */
 export const isIdleTimeout = (error: unknown): boolean => says(error, /^25P03$/)
 
+/** A value is too large, is not in the database's encoding, or breaks a constraint. */
+export const isBadValue = (error: unknown): boolean =>
+  says(error, /^(?:(?:2[23]|54)\w{3}|SQLITE_(?:TOOBIG|CONSTRAINT.*))$/, /too big$|constraint failed/)
+
 const isDenied = (error: unknown): boolean => says(error, /^(?:42501|25006|SQLITE_READONLY.*)$/, /readonly database/)
 
 /** PostgreSQL's classes of bad data, conflicts, bad statements and locks; and anything of SQLite's, which has no server. */

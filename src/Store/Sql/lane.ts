@@ -4,9 +4,26 @@ import { ABANDONED, type Signal } from "./drivers.ts"
 import { Refused } from "./errors.ts"
 
 const LARGEST_BATCH = 250
+/** A batch has no more text than this, unless one request alone has. */
+const LARGEST_TEXT = 256_000
 
 /** The result of a request that must run again. It goes before all that came after it. */
 export const AGAIN = Symbol("again")
+
+/** The result of a request that has failed alone. */
+export class Failed {
+  readonly error: unknown
+
+  constructor(error: unknown) {
+    this.error = error
+  }
+}
+
+/** Requests with one `id` keep their order. `size` is the length of the text that a request writes. */
+export interface Sized {
+  readonly id?: string
+  readonly size?: number | undefined
+}
 
 interface Job<Request> {
   readonly request: Request
@@ -14,7 +31,7 @@ interface Job<Request> {
   readonly reject: (error: unknown) => void
 }
 
-export class Lane<Request extends object> {
+export class Lane<Request extends Sized> {
   private readonly run: (requests: ReadonlyArray<Request>, signal: Signal) => Promise<ReadonlyArray<unknown>>
   private readonly graceMs: number
   private queue = new Map<Request, Job<Request>>()
@@ -60,16 +77,31 @@ export class Lane<Request extends object> {
   private answer(jobs: ReadonlyArray<Job<Request>>, results: ReadonlyArray<unknown>, wanted: Set<Request>): void {
     const again: Array<readonly [Request, Job<Request>]> = []
     jobs.forEach((job, index) => {
-      if (results[index] !== AGAIN) job.resolve(results[index])
+      const result = results[index]
+      if (result instanceof Failed) job.reject(result.error)
+      else if (result !== AGAIN) job.resolve(result)
       else if (wanted.has(job.request)) again.push([job.request, job])
       else job.reject(new Refused(ABANDONED.message))
     })
     if (again.length > 0) this.queue = new Map([...again, ...this.queue])
   }
 
-  private start(): void {
+  /** Small requests pass the large ones that do not fit, so that a limiter does not wait for a burst of cache writes. */
+  private nextBatch(): ReadonlyArray<Job<Request>> {
     const jobs: Array<Job<Request>> = []
-    for (const job of this.queue.values()) if (jobs.push(job) === LARGEST_BATCH) break
+    const passed = new Set<string | undefined>()
+    let room = LARGEST_TEXT
+    for (const job of this.queue.values()) {
+      const { id, size = 0 } = job.request
+      if (passed.has(id) || (jobs.length > 0 && size > 0 && size > room)) passed.add(id)
+      else if (jobs.push(job) === LARGEST_BATCH) break
+      else room -= size
+    }
+    return jobs
+  }
+
+  private start(): void {
+    const jobs = this.nextBatch()
     if (jobs.length === 0) return
     const requests = jobs.map(({ request }) => request)
     // A long-lived Map that is emptied by deletes keeps its past entries through the young generation's collections.

@@ -8,6 +8,7 @@ import { LONGEST_MS } from "../longest.ts"
 import { Quota, type SavedQuota } from "../quotas/quota.ts"
 import { CircuitPoll } from "./circuitPoll.ts"
 import type { SqlRequest } from "./database.ts"
+import type { Sized } from "./lane.ts"
 import { idOf, partOf } from "./schema.ts"
 import type { Cell } from "./transactions.ts"
 
@@ -48,14 +49,10 @@ export const makeSqlStore = (
   const change = <A>(
     id: string,
     apply: (cell: Cell, now: number) => A,
-    urgency?: Urgency<A>
+    urgency?: Urgency<A> & Pick<Sized, "size">
   ): Effect.Effect<A, StoreError> =>
     Effect.callback((answer) =>
-      connection.call(
-        { _tag: "Change", change: { id, apply }, ...(urgency as Urgency<unknown>) },
-        (reply) => reply as A,
-        answer
-      )
+      connection.call({ _tag: "Change", id, apply, ...(urgency as Urgency<unknown>) }, (reply) => reply as A, answer)
     )
 
   const onQuota = <A>(
@@ -181,7 +178,9 @@ export const makeSqlStore = (
         })
       ),
     writeEntry: (id, value, keepMs, basedOn) =>
-      change(idOf("cache", id), (cell, now) => writeText(cell, now, { value }, keepMs, basedOn).written),
+      change(idOf("cache", id), (cell, now) => writeText(cell, now, { value }, keepMs, basedOn).written, {
+        size: value?.length
+      }),
     writeCircuit: (id, value, keepMs, basedOn) =>
       change(idOf("circuit", id), (cell, now) => {
         cell.policy = partOf(id.name)

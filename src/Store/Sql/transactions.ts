@@ -145,7 +145,7 @@ const sweep = ({ dialect, ...place }: RowId, now: number): Statement => {
     dialect === "postgres" ? ["$1::text::float8", " FOR UPDATE SKIP LOCKED"] : ["CAST(? AS REAL)", ""]
   const table = tableOf(place)
   return [
-    `DELETE FROM ${table} WHERE id IN (SELECT id FROM ${table} WHERE keep_until < ${before} LIMIT ${SWEEP}${skip})`,
+    `DELETE FROM ${table} WHERE id IN (SELECT id FROM ${table} WHERE keep_until < ${before} LIMIT ${SWEEP}${skip}) RETURNING 1 AS gone`,
     String(now)
   ]
 }
@@ -176,6 +176,8 @@ export interface Written {
   readonly results: ReadonlyArray<unknown>
   /** How many of the rows were new. */
   readonly added: number
+  /** How many expired rows were deleted. */
+  readonly swept?: number
 }
 
 function* locking(target: RowId, changes: ReadonlyArray<RowChange>, sweeps: boolean): Program<Written> {
@@ -183,8 +185,8 @@ function* locking(target: RowId, changes: ReadonlyArray<RowChange>, sweeps: bool
   const [rows, now] = yield* lock(target, ids)
   const [results, changed] = applied(changes, rows, now)
   if (changed.length > 0) yield store(target, changed)
-  if (sweeps) yield sweep(target, now)
-  return { results, added: ids.length - rows.filter(({ state }) => state !== "").length }
+  const swept = sweeps ? (yield sweep(target, now)).length : 0
+  return { results, swept, added: ids.length - rows.filter(({ state }) => state !== "").length }
 }
 
 /** Applies all `changes` in one transaction. */
