@@ -51,7 +51,7 @@ export const RedisStoreLayer: {
       const habits = { mix: batch && !isCluster(own), writesLate: own === undefined || isNodeRedis(own) }
       return yield* Effect.acquireRelease(
         Effect.sync(() => makeRedisStore(connection, prefix, habits)),
-        ({ close }) => Effect.sync(close)
+        ({ close }) => close
       )
     })
   )

@@ -73,6 +73,7 @@ export class RedisLeases {
       keys: [key],
       args: [encode(holder)],
       insists,
+      owed: "again",
       onDoubt: insists ? onDoubt : undefined
     }
     this.connection.call(command, () => {}, resume)

@@ -151,6 +151,7 @@ export class RedisQuotas {
       keys: askers.map(({ key }) => key),
       args,
       insists: words[0] === "Adjust",
+      owed: words[0] === "Adjust" ? "once" : undefined,
       onDoubt: spends ? onDoubt : undefined
     }
     this.connection.call(command, split, (exit, isInDoubt) => {

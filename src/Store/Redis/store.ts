@@ -19,7 +19,7 @@ export const makeRedisStore = (
   connection: RedisConnection,
   prefix: string,
   { mix, writesLate }: { readonly mix: boolean; readonly writesLate: boolean }
-): StoreService & { readonly close: () => void } => {
+): StoreService & { readonly close: Effect.Effect<void> } => {
   const keyOf = keysFor(prefix)
   const circuitKeys = (name: string): Array<string> =>
     ["", ":versions", ":expiries"].map((suffix) => keyOf("circuits", { name, key: "" }) + suffix)
@@ -31,10 +31,10 @@ export const makeRedisStore = (
   ]
 
   return {
-    close: () => {
-      connection.close()
-      poll.close()
-    },
+    close: Effect.andThen(
+      Effect.sync(() => poll.close()),
+      connection.close
+    ),
     quota: (id, limits, action) => quotas.act(keyOf("quota", id), limits, action),
     takeTurn: (id, limits, turn, onLate) => quotas.takeTurn(keyOf("quota", id), limits, turn, onLate),
     adjust: (id, limits, changes, takenAt) => quotas.adjust(keyOf("quota", id), limits, changes, takenAt),

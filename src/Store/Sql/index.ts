@@ -63,7 +63,7 @@ export const SqlStoreLayer: {
       const transport = transportOf(driver, new Location(target, warn))
       return yield* Effect.acquireRelease(
         Effect.sync(() => makeSqlStore(new Connection(transport, env, commandTimeout), 2 * patienceMs + OVERLAP_MS)),
-        ({ close }) => Effect.sync(close)
+        ({ close }) => close
       )
     })
   )

@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
 import type { Connection, Urgency } from "../connection/connection.ts"
-import type { LeaseId, QuotaLimit, StoreId, StoreService, Turn, Versioned } from "../index.ts"
+import type { LeaseId, QuotaLimit, QuotaReply, StoreId, StoreService, Turn, Versioned } from "../index.ts"
 import { alone, type Grant, Leases, type SavedLeases } from "../leases/leases.ts"
 import { LONGEST_MS } from "../longest.ts"
 import { Quota, type SavedQuota } from "../quotas/quota.ts"
@@ -41,7 +41,7 @@ class LeaseRow {
 export const makeSqlStore = (
   connection: Connection<SqlRequest, unknown>,
   overlapMs: number
-): StoreService & { readonly close: () => void } => {
+): StoreService & { readonly close: Effect.Effect<void> } => {
   const poll = new CircuitPoll(connection, overlapMs)
   /** Only a lease that was granted is worth releasing during an outage. */
   const granted = new Set<string>()
@@ -78,6 +78,22 @@ export const makeSqlStore = (
       urgency
     )
 
+  /** Corrects a charge. That must not happen twice, so it is sent again only if it failed before its row was read. */
+  const correct = <A>(
+    id: StoreId,
+    limits: ReadonlyArray<QuotaLimit>,
+    use: (quota: Quota, now: number) => A
+  ): Effect.Effect<A, StoreError> =>
+    Effect.suspend(() => {
+      let mayBeMade = false
+      const onDoubt = (): unknown => mayBeMade || Effect.runFork(correct(id, limits, use))
+      return onQuota(id, limits, (quota, now) => ((mayBeMade = true), use(quota, now)), {
+        insists: true,
+        owed: "once",
+        onDoubt
+      })
+    })
+
   const onLeases = <A>(
     id: Omit<LeaseId, "holder">,
     use: (row: LeaseRow, now: number) => A,
@@ -101,6 +117,7 @@ export const makeSqlStore = (
     return Effect.asVoid(
       onLeases(id, ({ leases }) => (leases.release(id.holder), true), {
         insists,
+        owed: "again",
         onDoubt: insists ? onDoubt : undefined
       })
     )
@@ -145,22 +162,19 @@ export const makeSqlStore = (
   })
 
   return {
-    close: () => {
-      connection.close()
-      poll.close()
+    close: Effect.andThen(
+      Effect.sync(() => poll.close()),
+      connection.close
+    ),
+    quota: (id, limits, action) => {
+      const act = (quota: Quota, now: number): QuotaReply => quota.act(limits, action, now)
+      if (action._tag === "Refund") return correct(id, limits, act)
+      return onQuota(id, limits, act, action._tag === "Take" ? late(action.onLate) : {}, action._tag === "Reset")
     },
-    quota: (id, limits, action) =>
-      onQuota(
-        id,
-        limits,
-        (quota, now) => quota.act(limits, action, now),
-        action._tag === "Take" ? late(action.onLate) : { insists: action._tag === "Refund" },
-        action._tag === "Reset"
-      ),
     takeTurn: (id, limits, turn, onLate) =>
       onQuota(id, limits, (quota, now) => quota.takeTurn(limits, turn, now), late(onLate)),
     adjust: (id, limits, changes, takenAt) =>
-      onQuota(id, limits, (quota, now) => quota.adjust(limits, changes, takenAt, now), { insists: true }),
+      correct(id, limits, (quota, now) => quota.adjust(limits, changes, takenAt, now)),
     acquire: (id, limit, ttlMs) =>
       Effect.map(grant(id, limit, ttlMs, alone(id.holder)), ({ fencingTokens, held }) => ({
         fencingToken: fencingTokens[0],

@@ -6,6 +6,7 @@ import type { Env } from "../../internal/platform/env.ts"
 import { describeError } from "../../Telemetry/json.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import { setTimer, type Timer } from "../../internal/time/timers.ts"
+import { Debts } from "./debts.ts"
 import { type Ping, Server } from "./server.ts"
 
 /** The timeout is counted in this many ticks, so that a stall of this process, however long, counts as one. */
@@ -35,6 +36,8 @@ export interface Transport<Request, Reply> {
 export interface Urgency<Reply> {
   /** It is sent even while its server counts as down. */
   readonly insists?: boolean
+  /** It gives something back to the store, so shutdown waits for it. With `"again"`, it is also repeated while it is refused. */
+  readonly owed?: "once" | "again" | undefined
   /**
    * For a command that failed, but may have been carried out. Gets the reply if that comes after all. If it never will,
    * it gets undefined once the server is back.
@@ -51,6 +54,7 @@ export class Connection<Request, Reply> {
   private readonly env: Env
   private readonly timeout: number
   private readonly servers = new Map<string, Server>()
+  private readonly debts = new Debts()
   private closed = false
 
   constructor(transport: Transport<Request, Reply>, env: Env, timeout: number) {
@@ -59,10 +63,15 @@ export class Connection<Request, Reply> {
     this.timeout = timeout
   }
 
-  close(): void {
-    this.closed = true
-    for (const server of this.servers.values()) server.close()
-  }
+  /** Waits for what is owed to the store, for the timeout at most, and then stops all background work. */
+  readonly close: Effect.Effect<void> = Effect.map(
+    Effect.suspend(() => this.debts.settled(this.timeout)),
+    () => {
+      this.closed = true
+      this.debts.close()
+      for (const server of this.servers.values()) server.close()
+    }
+  )
 
   run<A>(command: Request & Urgency<Reply>, read: (reply: Reply) => A): Effect.Effect<A, StoreError> {
     return Effect.callback((resume) => this.call(command, read, resume))
@@ -70,6 +79,19 @@ export class Connection<Request, Reply> {
 
   /** Calls `resume` exactly once. */
   call<A>(command: Request & Urgency<Reply>, read: (reply: Reply) => A, resume: Resume<A>): void {
+    if (command.owed === undefined) return this.send(command, read, resume)
+    const debt = this.debts.open()
+    const pay = (then?: Resume<A>): void =>
+      this.send(command, read, (exit, isInDoubt) => {
+        const isRefused = Exit.isFailure(exit) && (Cause.squash(exit.cause) as StoreError).reason === "failed"
+        if (isRefused && command.owed === "again") debt.later(pay)
+        else debt.end()
+        then?.(exit, isInDoubt)
+      })
+    pay(resume)
+  }
+
+  private send<A>(command: Request & Urgency<Reply>, read: (reply: Reply) => A, resume: Resume<A>): void {
     const { transport } = this
     const key = transport.keyOf(command)
     const server = this.serverOf(key)
