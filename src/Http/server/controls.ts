@@ -4,10 +4,10 @@ import type { SpecClient } from "../../Resilience/client/types.ts"
 import type { Admission } from "./admission.ts"
 
 /** What a limited handler or middleware has besides. The key of a client that is known by its address is `@` and that. */
-export type LimitControls = Pick<
+export interface LimitControls extends Pick<
   SpecClient,
   "rateLimiter" | "bulkhead" | "describe" | "health" | "onEvent" | "dispose" | typeof Symbol.asyncDispose
-> & {
+> {
   /** Aborts when the client leaves or the deadline passes. A call that is given it has the request's deadline and priority. */
   readonly signalOf: (request: object) => AbortSignal
 }
