@@ -73,7 +73,7 @@ describe("PostgreSQL", () => {
   it.effect("a table that stays missing is made only once for a request", () =>
     Effect.gen(function* () {
       const pool = failingAt({ INSERT: failure("42P01") })
-      expect((yield* Effect.flip(write(yield* storeOn(pool)))).reason).toBe("failed")
+      expect((yield* Effect.flip(write(yield* storeOn(pool, { schema: "public" })))).reason).toBe("failed")
       expect(pool.sent.join(" ")).toBe(
         "BEGIN INSERT ROLLBACK BEGIN SELECT CREATE CREATE CREATE COMMIT BEGIN INSERT ROLLBACK"
       )
@@ -104,7 +104,7 @@ describe("PostgreSQL", () => {
     Effect.gen(function* () {
       const stuck = Promise.withResolvers<void>()
       const pool = poolOf(() => pool.sent.length === 1 && stuck.promise)
-      const store = yield* storeOn(pool, { commandTimeout: 1000 })
+      const store = yield* storeOn(pool, { commandTimeout: 1000, schema: "public" })
       const first = yield* start(write(store))
       yield* turns
       const queued = yield* start(write(store))
@@ -122,7 +122,7 @@ describe("PostgreSQL", () => {
   it.effect("reads that come together share statements, 250 to each, with no transaction", () =>
     Effect.gen(function* () {
       const pool = failingAt({})
-      const store = yield* storeOn(pool)
+      const store = yield* storeOn(pool, { schema: "public" })
       for (const count of [250, 251]) {
         yield* Effect.all(Array(count).fill(store.readEntry(id)) as Array<Effect.Effect<void>>, { concurrency: count })
         expect(pool.sent.splice(0)).toEqual(Array(count - 249).fill("SELECT"))
