@@ -61,6 +61,15 @@ withRedis("a connection to one Redis", 1, ({ ports }) => {
       expect([tally(results), events]).toEqual([{ ok: 5000, RateLimitError: 15_000 }, []])
     })
 
+    it("a burst on a server that has loaded no scripts is no outage", async () => {
+      const { call, client, events } = await limiter()
+      await redis("SCRIPT", "FLUSH")
+      const inFull = vi.spyOn(client, "eval")
+      const results = await Promise.all(Array.from({ length: 20_000 }, call))
+      expect([tally(results), events]).toEqual([{ ok: 5000, RateLimitError: 15_000 }, []])
+      expect(inFull).toHaveBeenCalled()
+    })
+
     it.each(["late", "lost"])("a take whose answer is %s is refunded", async (fate) => {
       const time = await virtualTime()
       const { client, id, layer, link, used } = await setUp(library, time)
