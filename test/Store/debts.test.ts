@@ -76,6 +76,16 @@ const quotaOn = async (layer, direct) => {
   }
 }
 
+const survivesCut = (open) =>
+  it("dispose waits for a release whose connection has dropped", async () => {
+    const { direct, layer, link } = await open()
+    const spec = { name: `lock-${names++}`, lock: { shared: true, ttl: "1h" } }
+    const { policy } = policyOf(spec, layer)
+    await expect(policy.execute(() => (link.cut(), Promise.reject(new Error("no luck"))))).rejects.toThrow("no luck")
+    await policy.dispose()
+    expect((await policyOf(spec, direct).policy.lock.state()).held).toBe(false)
+  })
+
 describe("SQLite", () =>
   releases((commandTimeout) => {
     const path = newFile()
@@ -125,6 +135,23 @@ withPostgres("PostgreSQL", (server) => {
     }
   )
 
+  survivesCut(async () => {
+    const link = await linkOf(server().config.port)
+    return { link, layer: layerOn(poolOf({ port: link.port })), direct: layerOn(poolOf()) }
+  })
+
+  it("a report of cost survives a connection that has become read-only", async () => {
+    const pool = poolOf({ max: 1 })
+    const { left, policy } = await quotaOn(layerOn(pool), layerOn(poolOf()))
+    const job = async ({ reportCost }) => {
+      await pool.query("SET default_transaction_read_only = on")
+      reportCost({ tokens: 30 })
+    }
+    await policy.execute(job, { cost: { tokens: 10 } })
+    await policy.dispose()
+    expect(await left()).toBe(70)
+  })
+
   it("a report of cost whose answer is lost counts once", async () => {
     const pool = poolOf()
     let isArmed = false
@@ -168,6 +195,11 @@ withRedis("Redis", 1, ({ ports, servers }) =>
         await eventually(async () => expect(await left()).toBe(70), state === "running" ? 10_000 : 0)
       }
     )
+
+    survivesCut(async () => {
+      const link = await linkOf(ports()[0])
+      return { link, layer: layerOf(await clientOf(library, [link.port])), direct: await direct() }
+    })
 
     it("a report of cost whose answer is lost counts once", async () => {
       const link = await linkOf(ports()[0])

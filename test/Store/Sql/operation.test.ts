@@ -1,6 +1,8 @@
 /** Bad connections, large or refused values, backlogs and stalls, on real databases. */
 import { DatabaseSync } from "node:sqlite"
+import { PgClient } from "@effect/sql-pg"
 import BetterSqlite from "better-sqlite3"
+import { Layer } from "effect"
 import { Pool } from "pg"
 import { describe, expect, it, onTestFinished } from "vitest"
 import { sqlSchema, SqlStoreLayer } from "../../../src/Store/Sql/index.ts"
@@ -17,7 +19,7 @@ const write = (store, key, value) => store.writeEntry({ name: "p", key: String(k
 const read = async (store, key) => (await store.readEntry({ name: "p", key: String(key) })).value
 const keys = Array.from({ length: 12 }, (_, index) => index)
 
-/** `open` gives a client, a way to run a statement, and the length of each parameter that is sent. */
+/** `open` gives a client, a way to run a statement, and the bytes of each parameter that is sent. */
 const batches = (dialect, open) => {
   it("a batch is bounded in bytes, a limiter passes large writes, and a key's writes keep their order", async () => {
     const { client, sizes } = open()
@@ -34,6 +36,13 @@ const batches = (dialect, open) => {
     expect([order.at(-1), await read(store, 11)]).toEqual(["write", "last"])
     await write(store, "huge", "x".repeat(600_000))
     expect(await read(store, "huge")).toHaveLength(600_000)
+  })
+
+  it("a batch's bound counts bytes, and not characters", async () => {
+    const { client, sizes } = open()
+    const store = await storeOn(client, { prefix: "wide" })
+    await Promise.all(keys.map((key) => write(store, key, "語".repeat(40_000))))
+    expect(Math.max(...sizes)).toBeLessThan(260_000)
   })
 
   it("a value that is refused fails alone, and the rest of its batch counts once", async () => {
@@ -80,7 +89,10 @@ describe.each<any>([
       const statement = prepare(sql)
       for (const method of ["all", "run"]) {
         const send = statement[method].bind(statement)
-        statement[method] = (...values) => (sizes.push(...values.map((value) => String(value).length)), send(...values))
+        statement[method] = (...values) => (
+          sizes.push(...values.map((value) => Buffer.byteLength(String(value)))),
+          send(...values)
+        )
       }
       return statement
     }
@@ -90,15 +102,15 @@ describe.each<any>([
 
 withPostgres("PostgreSQL", (server) => {
   /** `after` sees each statement once it has been answered. */
-  const open = (changes = {}, after = (_: string): unknown => undefined) => {
+  const open = (changes = {}, after?: (sql: string) => unknown) => {
     const client = new Pool({ ...server().config, ...changes }).on("error", () => {})
     onTestFinished(() => client.end())
     const sizes: Array<number> = []
     client.on("connect", (connection: any) => {
       const send = connection.query.bind(connection)
       connection.query = (sql, values, callback) => {
-        sizes.push(...(values ?? []).map((value) => String(value).length))
-        return callback ? send(sql, values, callback) : send(sql, values).then((result) => (after(sql), result))
+        sizes.push(...(values ?? []).map((value) => Buffer.byteLength(String(value))))
+        return callback ? send(sql, values, callback) : send(sql, values).then((result) => (after?.(sql), result))
       }
     })
     return { client, sizes, query: async (sql) => (await client.query(sql)).rows }
@@ -118,6 +130,32 @@ withPostgres("PostgreSQL", (server) => {
     await expect(take(store, "silent")).rejects.toMatchObject({ reason: "timeout" })
     expect((await query("SELECT pg_backend_pid() AS pid"))[0].pid).not.toBe(pid)
     await eventually(() => take(store, "silent"))
+  })
+
+  it("connections that never open do not fill the app's pool", async () => {
+    const link = await linkOf(server().config.port)
+    const { client, query } = open({ port: link.port, max: 4, connectionTimeoutMillis: 20_000 })
+    onTestFinished(link.cut)
+    const store = await storeOn(client, { commandTimeout: 100 })
+    link.isMute = true
+    // A renewal is tried even in an outage.
+    for (const key of keys)
+      await expect(store.renew({ stage: "lock", name: "p", key: String(key), holder: "h" }, 1000)).rejects.toThrow(
+        "PostgreSQL"
+      )
+    link.isMute = false
+    expect(client.totalCount).toBeLessThan(4)
+    expect(await query("SELECT 1 AS one")).toEqual([{ one: 1 }])
+  })
+
+  it("a value that is refused fails alone through Effect's client", async () => {
+    for (const statement of sqlSchema({ dialect: "postgres", prefix: "service" }))
+      await open().query(statement.replace("state TEXT NOT NULL", "$& CHECK (state NOT LIKE '%poison%')"))
+    const { user: username, ...rest } = server().config
+    const layer = SqlStoreLayer({ prefix: "service", commandTimeout: "10s" })
+    const store = await storeOf(Layer.provide(layer, PgClient.layer({ ...rest, username })))
+    const writes = keys.map((key) => write(store, key, key === 5 ? "poison" : "v").catch(({ reason }) => reason))
+    expect(await Promise.all(writes)).toEqual(keys.map((key) => key !== 5 || "failed"))
   })
 
   it("a connection that has become read-only is dropped", async () => {
