@@ -62,12 +62,23 @@ withRedis("a connection to one Redis", 1, ({ ports }) => {
     })
 
     it("a burst on a server that has loaded no scripts is no outage", async () => {
-      const { call, client, events } = await limiter()
+      const client = await clientOf(library, ports())
+      const store = await storeOf(layerOf(client, { commandTimeout: 500 }))
       await redis("SCRIPT", "FLUSH")
-      const inFull = vi.spyOn(client, "eval")
-      const results = await Promise.all(Array.from({ length: 20_000 }, call))
-      expect([tally(results), events]).toEqual([{ ok: 5000, RateLimitError: 15_000 }, []])
-      expect(inFull).toHaveBeenCalled()
+      // Answers come in order, 20 ms apart, so for longer than the timeout they all say NOSCRIPT.
+      let last: Promise<unknown> = Promise.resolve()
+      for (const name of [method, "eval"]) {
+        const send = client[name].bind(client)
+        vi.spyOn(client, name).mockImplementation((...args) => {
+          const reply = send(...args)
+          last = Promise.allSettled([last, reply]).then(() => new Promise((resolve) => setTimeout(resolve, 20)))
+          return last.then(() => reply)
+        })
+      }
+      const ids = Array.from({ length: 40 }, newId)
+      const written = await Promise.all(ids.map((id) => store.writeEntry(id, "value", 60_000, Infinity)))
+      expect(written).toEqual(ids.map(() => true))
+      expect(client.eval.mock.calls.length).toBeGreaterThanOrEqual(40)
     })
 
     it.each(["late", "lost"])("a take whose answer is %s is refunded", async (fate) => {
