@@ -4,7 +4,7 @@ import { ABANDONED, type Signal } from "./drivers.ts"
 import { Refused } from "./errors.ts"
 
 const LARGEST_BATCH = 250
-/** A batch has no more text than this, unless one request alone has. */
+/** A batch has no more bytes of values than this, unless one request alone has. */
 const LARGEST_TEXT = 256_000
 
 /** The result of a request that must run again. It goes before all that came after it. */
@@ -19,7 +19,7 @@ export class Failed {
   }
 }
 
-/** Requests with one `id` keep their order. `size` is the length of the text that a request writes. */
+/** Requests with one `id` keep their order. `size` is the bytes of the value that a request writes. */
 export interface Sized {
   readonly id?: string
   readonly size?: number | undefined

@@ -15,6 +15,8 @@ import type { Cell } from "./transactions.ts"
 /** A lock's last token outlasts its leases by this long. After that, the clock has passed it. */
 const TOKEN_MS = 600_000
 
+const utf8 = new TextEncoder()
+
 type Stored = Versioned & { readonly until: number }
 
 /** Versions and tokens follow the clock in microseconds, so they also rise past a row that has gone. */
@@ -78,7 +80,7 @@ export const makeSqlStore = (
       urgency
     )
 
-  /** Corrects a charge. That must not happen twice, so it is sent again only if it failed before its row was read. */
+  /** Corrects a charge. That must not happen twice, so it is sent again only if it was refused, or failed before its row was read. */
   const correct = <A>(
     id: StoreId,
     limits: ReadonlyArray<QuotaLimit>,
@@ -89,7 +91,7 @@ export const makeSqlStore = (
       const onDoubt = (): unknown => mayBeMade || Effect.runFork(correct(id, limits, use))
       return onQuota(id, limits, (quota, now) => ((mayBeMade = true), use(quota, now)), {
         insists: true,
-        owed: "once",
+        owed: "again",
         onDoubt
       })
     })
@@ -193,7 +195,7 @@ export const makeSqlStore = (
       ),
     writeEntry: (id, value, keepMs, basedOn) =>
       change(idOf("cache", id), (cell, now) => writeText(cell, now, { value }, keepMs, basedOn).written, {
-        size: value?.length
+        size: utf8.encode(value).length
       }),
     writeCircuit: (id, value, keepMs, basedOn) =>
       change(idOf("circuit", id), (cell, now) => {

@@ -81,11 +81,14 @@ export class Connection<Request, Reply> {
   call<A>(command: Request & Urgency<Reply>, read: (reply: Reply) => A, resume: Resume<A>): void {
     if (command.owed === undefined) return this.send(command, read, resume)
     const debt = this.debts.open()
+    const { onDoubt } = command
+    // `onDoubt` may send the command again, which opens a debt of its own.
+    const watched = onDoubt ? { ...command, onDoubt: (reply?: Reply) => (onDoubt(reply), debt.end()) } : command
     const pay = (then?: Resume<A>): void =>
-      this.send(command, read, (exit, isInDoubt) => {
+      this.send(watched, read, (exit, isInDoubt) => {
         const isRefused = Exit.isFailure(exit) && (Cause.squash(exit.cause) as StoreError).reason === "failed"
         if (isRefused && command.owed === "again") debt.later(pay)
-        else debt.end()
+        else if (!isInDoubt || onDoubt === undefined) debt.end()
         then?.(exit, isInDoubt)
       })
     pay(resume)

@@ -24,7 +24,7 @@ export class Debts {
     let repeats = 0
     const debt: Debt = {
       later: (pay) => {
-        if (this.closed || repeats === MOST_REPEATS || this.unpaid.size > MOST_DEBTS) return debt.end()
+        if (this.closed || repeats === MOST_REPEATS || !this.unpaid.has(debt)) return debt.end()
         this.unpaid.set(debt, unrefTimeout(pay, Math.min(LONGEST_GAP_MS, FIRST_GAP_MS * 2 ** repeats++)))
       },
       end: () => {
@@ -32,7 +32,7 @@ export class Debts {
         if (this.unpaid.size === 0) this.onSettled?.()
       }
     }
-    this.unpaid.set(debt, undefined)
+    if (this.unpaid.size < MOST_DEBTS) this.unpaid.set(debt, undefined)
     return debt
   }
 
