@@ -129,7 +129,7 @@ withPostgres("PostgreSQL", (server) => {
     async (state) => {
       const link = await linkOf(server().config.port)
       const { left, policy, report } = await quotaOn(layerOn(poolOf({ port: link.port })), layerOn(poolOf()))
-      await report(link.cut)
+      await report(() => link.cut())
       if (state !== "running") await policy.dispose()
       await eventually(async () => expect(await left()).toBe(70), state === "running" ? 10_000 : 0)
     }
@@ -190,7 +190,7 @@ withRedis("Redis", 1, ({ ports, servers }) =>
       async (state) => {
         const link = await linkOf(ports()[0])
         const { left, policy, report } = await quotaOn(layerOf(await clientOf(library, [link.port])), await direct())
-        await report(link.cut)
+        await report(() => link.cut())
         if (state !== "running") await policy.dispose()
         await eventually(async () => expect(await left()).toBe(70), state === "running" ? 10_000 : 0)
       }

@@ -135,7 +135,7 @@ withPostgres("PostgreSQL", (server) => {
   it("connections that never open do not fill the app's pool", async () => {
     const link = await linkOf(server().config.port)
     const { client, query } = open({ port: link.port, max: 4, connectionTimeoutMillis: 20_000 })
-    onTestFinished(link.cut)
+    onTestFinished(() => link.cut())
     const store = await storeOn(client, { commandTimeout: 100 })
     link.isMute = true
     // A renewal is tried even in an outage.
