@@ -49,7 +49,7 @@ export const explained = (error: unknown, place: Place, isCreating: boolean): un
   const advice = isCreating
     ? `The table ${tableOf(place)} is missing, and could not be made. Run the statements of sqlSchema, or grant CREATE. `
     : isDenied(error)
-      ? `The store needs SELECT, INSERT, UPDATE and DELETE on ${tableOf(place)}, in a database that can be written. `
+      ? `The store needs SELECT, INSERT, UPDATE and DELETE on ${tableOf({ prefix: place.prefix })}, in a database that can be written. `
       : ""
   return new Refused(advice === "" ? said : `${advice}The database said: ${said}`, { cause: error })
 }

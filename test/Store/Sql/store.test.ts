@@ -304,7 +304,7 @@ withPostgres("PostgreSQL", (server) => {
     const message = async () => (await caught(policy.execute(() => 1))).message
     expect(await message()).toMatch(/"rights_state_v1" is missing.*sqlSchema.*permission denied/)
     for (const statement of sqlSchema({ dialect: "postgres", prefix: "rights" })) await query(statement)
-    expect(await message()).toContain('needs SELECT, INSERT, UPDATE and DELETE on "public"."rights_state_v1"')
+    expect(await message()).toContain('needs SELECT, INSERT, UPDATE and DELETE on "rights_state_v1"')
     await query("GRANT SELECT, INSERT, UPDATE, DELETE ON rights_state_v1 TO app")
     expect(await ask(policy)).toBe("ok")
   })
