@@ -11,11 +11,11 @@ import { nowOf } from "../../internal/time/time.ts"
 import type { Call } from "../../Resilience/policy.ts"
 import type { Source } from "../../Resilience/stream/flow.ts"
 import { redactAs } from "../../Telemetry/hub.ts"
-import type { Destination, HeaderChanges } from "./endpoints.ts"
+import type { Destination, TryChanges } from "./endpoints.ts"
 import type { Exchange } from "./exchange.ts"
 import type { HttpSettings, ReadOptions } from "./preset.ts"
 import { propagated } from "./propagate.ts"
-import { type Confined, confinedTo } from "./redirects.ts"
+import { confinedTo } from "./redirects.ts"
 import { mayAnswerAnother, watchRedirects } from "./redirectWatch.ts"
 import {
   hasNoBody,
@@ -27,14 +27,6 @@ import {
 } from "./rules.ts"
 import { streamed } from "./streaming.ts"
 import { codeOf, isNetworkError, neverLeft, type Redirects } from "./transportErrors.ts"
-
-/** What is changed in a request for one try. */
-export interface TryChanges {
-  /** Set if the try goes to an endpoint. */
-  readonly url: string | undefined
-  readonly headers: HeaderChanges
-  readonly confined: ReadonlyArray<Confined>
-}
 
 export interface Outgoing<Response> extends Repeatability {
   readonly options: ReadOptions | undefined

@@ -14,6 +14,20 @@ export type Endpoint =
 /** By name, in lower case. `null` removes the header. */
 export type HeaderChanges = ReadonlyArray<readonly [name: string, value: string | null]>
 
+/** A header, and the URLs that may be sent it. */
+export interface Confined {
+  readonly name: string
+  readonly allows: (url: URL) => boolean
+}
+
+/** What is changed in a request for one try. */
+export interface TryChanges {
+  /** Set if the try goes to an endpoint. */
+  readonly url: string | undefined
+  readonly headers: HeaderChanges
+  readonly confined: ReadonlyArray<Confined>
+}
+
 export interface Destination {
   /** Without a slash at the end. It is also the key of the endpoint's circuit. */
   readonly base: string

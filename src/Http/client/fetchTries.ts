@@ -1,7 +1,6 @@
 import { invalid } from "../../internal/options/invalid.ts"
 import type { TryContext } from "../../Resilience/client/attempt.ts"
-import type { TryChanges } from "./delivery.ts"
-import type { HeaderChanges } from "./endpoints.ts"
+import type { HeaderChanges, TryChanges } from "./endpoints.ts"
 import { asInit, isRequest, parseUrl, type PreparedRequest } from "./fetchRequest.ts"
 import { isResponse, noteTry } from "./fetchResponse.ts"
 import { type HttpSettings, interceptContext } from "./preset.ts"

@@ -19,8 +19,8 @@ import type { Exact } from "../../Layer/service.ts"
 import { Attempt } from "../../Resilience/client/attempt.ts"
 import type { Behind } from "../../Resilience/spec/types.ts"
 import { streamSource } from "../../Resilience/stream/effect.ts"
-import { deliver, type Outgoing, type TryChanges } from "./delivery.ts"
-import { type Destination, type Endpoint, pathWithin, routesOf } from "./endpoints.ts"
+import { deliver, type Outgoing } from "./delivery.ts"
+import { type Destination, type Endpoint, pathWithin, routesOf, type TryChanges } from "./endpoints.ts"
 import { Exchange, type ResponseAdapter } from "./exchange.ts"
 import {
   type HttpSpec,

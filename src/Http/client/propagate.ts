@@ -3,7 +3,7 @@ import { checked } from "../../internal/call/predicates.ts"
 import * as O from "../../internal/options/options.ts"
 import type { Priority } from "../../internal/options/priority.ts"
 import { PRIORITY, priorityText, TIME_LEFT, timeLeftText } from "../headers.ts"
-import type { TryChanges } from "./delivery.ts"
+import type { TryChanges } from "./endpoints.ts"
 
 type Chooser = (url: URL) => boolean
 

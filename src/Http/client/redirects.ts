@@ -2,15 +2,10 @@
  * `fetch` takes every header but a few through a redirect to another origin. So where a header is meant for some origins
  * only, we follow the redirects ourselves, by the Fetch standard's rules.
  */
+import type { Confined } from "./endpoints.ts"
 import { asInit, isRequest } from "./fetchRequest.ts"
 import { overriding, release } from "./fetchResponse.ts"
 import { isRedirect, turnsIntoGet } from "./rules.ts"
-
-/** A header, and the URLs that may be sent it. */
-export interface Confined {
-  readonly name: string
-  readonly allows: (url: URL) => boolean
-}
 
 const MOST_REDIRECTS = 20
 const ORIGIN_HEADERS = ["authorization", "cookie", "host", "proxy-authorization"]

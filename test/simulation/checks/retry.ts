@@ -63,6 +63,9 @@ export const retry: Record<string, Check> = {
     if (!log.steady("retry")?.skipExhausted || log.ever("hedge")) return
     for (const { call, event } of eventsOf(log, "RetryScheduled")) {
       const last = call?.tries.find(({ end }) => end?.failed && end.value === event.error)
+      // The call may move on to a key that it has not tried.
+      const tried = call?.tries.slice(0, call.tries.indexOf(last!) + 1).map(({ key }) => key)
+      if (call?.options.keys?.some((key) => !tried!.includes(key))) continue
       if (last && wasExhausted(log, last)) yield `try ${last.id} was repeated after ${show(event.error)}`
     }
   },
