@@ -78,6 +78,8 @@ export interface LeaseTurnReply {
   /** How many other processes are in the line, and the longest of their lags. */
   readonly rivals: number
   readonly rivalLagMs: number
+  /** How many of them are ahead of this one. Near the head of a line that moves, a process asks more often. */
+  readonly ahead?: number | undefined
 }
 
 /** One holder's claim on a bulkhead permit or a lock. */

@@ -8,8 +8,8 @@ import type { Command, RedisConnection } from "./command.ts"
 import { micros } from "./quotas.ts"
 
 const readGrant = (answer: string): Grant => {
-  const [held = 0, rivals = 0, lag = 0, ...fencingTokens] = answer.split(" ").map(Number)
-  return { held, rivals, rivalLagMs: lag / 1000, fencingTokens }
+  const [held = 0, rivals = 0, lag = 0, ahead = 0, ...fencingTokens] = answer.split(" ").map(Number)
+  return { held, rivals, ahead, rivalLagMs: lag / 1000, fencingTokens }
 }
 
 export class RedisLeases {

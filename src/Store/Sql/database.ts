@@ -83,19 +83,21 @@ export const transportOf = (driver: Driver, location: Location): Transport<SqlRe
 
   let [sweptAt, unswept] = [-Infinity, 0]
   const writingLane = (): Lane<Only<"Change">> => {
-    let [hasLost, locksUntil] = [false, -Infinity]
+    let [hasLost, hasWritten, locksUntil] = [false, true, -Infinity]
     return new Lane(patienceMs, async (requests, signal) => {
       const now = performance.now()
-      const sweeps = unswept >= SWEEP / 2 || now - sweptAt > SWEEP_GAP_MS
+      // A lock is a write. So once a batch has only been refused, the next one reads first.
+      const sweeps = unswept >= SWEEP / 2 || (hasWritten && now - sweptAt > SWEEP_GAP_MS)
       if (sweeps) [sweptAt, unswept] = [now, 0]
-      const locks = sweeps || hasLost || now < locksUntil || dialect === "sqlite"
+      const locks = sweeps || hasLost || (hasWritten && now < locksUntil) || dialect === "sqlite"
       const written = async (changes: ReadonlyArray<RowChange>): Promise<ReadonlyArray<unknown>> => {
-        const { added, results, swept } = await run(
+        const { added, changed, results, swept } = await run(
           (target) => (locks ? write(target, changes, sweeps) : writeUnlocked(target, changes)),
           signal
         )
         // A sweep that was full has left more to do, so the next batch sweeps too.
         unswept += swept === SWEEP ? SWEEP : added
+        hasWritten = changed > 0
         return results
       }
       const results = await apartIfRefused(requests, written)

@@ -74,8 +74,9 @@ export const makeSqlStore = (
             : state === undefined
               ? new Quota(limits, now)
               : Quota.from(state as SavedQuota)
-        Object.assign(cell, { state: quota, isChanged: true })
-        return use(quota, now)
+        const result = use(quota, now)
+        Object.assign(cell, { state: quota, isChanged: quota.isChanged })
+        return result
       },
       urgency
     )
@@ -108,8 +109,9 @@ export const makeSqlStore = (
           cell.state instanceof LeaseRow
             ? cell.state
             : new LeaseRow(cell.state as ConstructorParameters<typeof LeaseRow>[0])
-        Object.assign(cell, { state: row, isChanged: true })
-        return use(row, now)
+        const result = use(row, now)
+        Object.assign(cell, { state: row, isChanged: row.leases.isChanged })
+        return result
       },
       urgency
     )

@@ -174,7 +174,8 @@ export const applied = (
 export interface Written {
   /** One for each change. `AGAIN` says that it was not made. */
   readonly results: ReadonlyArray<unknown>
-  /** How many of the rows were new. */
+  /** How many rows were changed, and how many were new. */
+  readonly changed: number
   readonly added: number
   /** How many expired rows were deleted. */
   readonly swept?: number
@@ -186,7 +187,7 @@ function* locking(target: RowId, changes: ReadonlyArray<RowChange>, sweeps: bool
   const [results, changed] = applied(changes, rows, now)
   if (changed.length > 0) yield store(target, changed)
   const swept = sweeps ? (yield sweep(target, now)).length : 0
-  return { results, swept, added: ids.length - rows.filter(({ state }) => state !== "").length }
+  return { results, swept, changed: changed.length, added: ids.length - rows.filter(({ state }) => state !== "").length }
 }
 
 /** Applies all `changes` in one transaction. */

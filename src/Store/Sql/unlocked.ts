@@ -28,7 +28,7 @@ function* comparing(target: RowId, changes: ReadonlyArray<RowChange>): Program<W
     ids.join("\n")
   )
   const [results, changed] = applied(changes, rows, now)
-  if (changed.length === 0) return { results, added: 0 }
+  if (changed.length === 0) return { results, changed: 0, added: 0 }
   const written = yield [
     `INSERT INTO ${table} AS stored (id, state, keep_until, policy, changed_at)
      SELECT id, state, keep, policy, at
@@ -45,6 +45,7 @@ function* comparing(target: RowId, changes: ReadonlyArray<RowChange>): Program<W
   for (const { id } of written) lost.delete(id as string)
   return {
     results: results.map((result, index) => (lost.has(changes[index]!.id) ? AGAIN : result)),
+    changed: written.length,
     added: ids.length - rows.length
   }
 }
@@ -58,6 +59,6 @@ export function* writeUnlocked(target: RowId, changes: ReadonlyArray<RowChange>)
     return yield* comparing(target, changes)
   } catch (error) {
     if (!isConflict(error)) throw error
-    return { results: changes.map(() => AGAIN), added: 0 }
+    return { results: changes.map(() => AGAIN), changed: 0, added: 0 }
   }
 }

@@ -11,6 +11,7 @@ import type { StoreAccess } from "../access.ts"
 import type { LeaseTurnReply, StoreService } from "../index.ts"
 import type { StoreAnswer, KeyLine } from "../waiting/keyLine.ts"
 import { acquireTurnIn } from "../waiting/turns.ts"
+import { pollGap } from "../waiting/rules.ts"
 import type { StoreRequest } from "../waiting/waiters.ts"
 import { Lease, type LeaseKey, releaseAll } from "./lease.ts"
 
@@ -28,9 +29,6 @@ export interface LeaseTerms<E> extends Pick<
   /** Called when a lease that came too late for the call has been given back. */
   readonly onFreed: () => void
 }
-
-const LEAST_POLL_MS = 10
-const POLL_SPREAD_MS = 20
 
 /** One call's attempts to get a lease. */
 export class LeaseRequest<E> implements StoreRequest<E, LeaseRequest<E>> {
@@ -108,6 +106,8 @@ export class LeaseRequest<E> implements StoreRequest<E, LeaseRequest<E>> {
         (reply) => {
           line.rivals = reply.rivals
           line.rivalLagMs = reply.rivalLagMs
+          if (reply.ahead !== line.ahead || reply.fencingTokens.length > 0) line.movedAt = nowOf(env)
+          line.ahead = reply.ahead
           return reply
         }
       )
@@ -116,7 +116,7 @@ export class LeaseRequest<E> implements StoreRequest<E, LeaseRequest<E>> {
       for (const lease of leases)
         if (!offer(line, lease)) releaseAll(env, access, id, lease.holders).addObserver(() => line.askSoon())
       const isRefused = leases.length < sizes.length
-      const pollMs = isShared ? LEAST_POLL_MS + POLL_SPREAD_MS * randomOf(env) : Infinity
+      const pollMs = isShared ? pollGap(line, nowOf(env), randomOf(env)) : Infinity
       // A grant that fills the limit leaves nothing to ask for.
       const askInMs = isRefused || leases.length >= limit() ? pollMs : 0
       return { decided: leases.length, askInMs, turnInMs: 0, hasPlace: hasTurns && isRefused }

@@ -44,6 +44,8 @@ export interface SavedQuota {
 export class Quota {
   /** When it holds nothing any more. */
   until: number
+  /** Whether more than the passing of time has changed it. If not, a store need not write it back. */
+  isChanged = false
   private meter: Meters.Meter
   private limits: Limits
   private pausedUntil: number
@@ -74,12 +76,14 @@ export class Quota {
       Meters.adjust(this.meter, limits, this.booked, -action.cost, action.takenAt, this.booked - now)
     const waitMs = action._tag === "Take" || action._tag === "Check" ? this.waitFor(action.cost, this.line, now) : 0
     if (action._tag === "Take" && waitMs === 0) Meters.spend(this.meter, limits, now, action.cost)
+    this.isChanged ||= action._tag !== "Check" && waitMs === 0
     return this.reply(waitMs, now)
   }
 
   adjust(limits: Limits, changes: ReadonlyArray<number>, takenAt: number, now: number): QuotaTurnReply {
     this.open(limits, now)
     Meters.adjust(this.meter, limits, this.booked, changes, takenAt, this.booked - now)
+    this.isChanged = true
     return { ...this.reply(0, now), starts: changes.some((change) => change > 0) ? [this.booked] : [] }
   }
 
@@ -106,6 +110,7 @@ export class Quota {
       Meters.spend(this.meter, limits, this.booked, costs)
       worth += worthOf(limits, costs)
     }
+    this.isChanged ||= place !== undefined || starts.some((start) => start !== null)
     if (place !== undefined)
       this.line =
         waitMs === 0
@@ -135,7 +140,10 @@ export class Quota {
   private open(limits: Limits, now: number): void {
     // A time much further on comes from a clock that has since been set back.
     if (this.booked < now || this.booked > now + 2 * MOST_AHEAD_MS) this.booked = now
-    if (!isSame(this.limits, limits)) this.meter = Meters.migrate(this.meter, this.limits, limits, this.booked)
+    if (!isSame(this.limits, limits)) {
+      this.meter = Meters.migrate(this.meter, this.limits, limits, this.booked)
+      this.isChanged = true
+    }
     this.limits = limits
     this.line = liveIn(this.line, now)
   }

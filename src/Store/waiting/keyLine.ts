@@ -80,6 +80,9 @@ export class KeyLine<R> {
   /** The other processes in the store's line, and the longest of their lags. */
   rivals = 1
   rivalLagMs = 0
+  /** How many of them are ahead of this one, if the store says, and when that last changed. */
+  ahead: number | undefined
+  movedAt = -Infinity
   private asked: ReadonlyArray<Ticket<R>> = []
   private asksAgain = false
   private readonly onRemove: () => void

@@ -12,6 +12,8 @@ export type Line = ReadonlyArray<Place>
 
 /** How long a place outlasts the time at which its process should have asked again. */
 export const GRACE_MS = 1000
+/** A poll for a lease renews its place only if that gains this long, so that most polls write nothing. */
+export const RENEWAL_MS = 250
 /** Processes past this many wait behind the line, in no order. */
 export const LONGEST_LINE = 256
 /** While others wait, a turn takes this much time's worth of a quota, or one call if that is more. */
@@ -31,6 +33,12 @@ export const aheadOf = (line: Line, id: string | undefined): Line => {
 }
 
 export const without = (line: Line, id: string | undefined): Line => line.filter((place) => place.id !== id)
+
+/** Whether the `stored` place in a line for leases will do for the one that is `wanted`. */
+export const standsFor = (stored: Place | undefined, wanted: Place | undefined): boolean =>
+  stored === undefined || wanted === undefined
+    ? stored === wanted
+    : stored.wants[0] === wanted.wants[0] && wanted.until - stored.until < RENEWAL_MS
 
 /** Keeps a process's place, or if it `wasServed` sends it to the back. */
 export const withPlace = (line: Line, place: Place, wasServed: boolean): Line =>

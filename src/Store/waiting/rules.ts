@@ -33,3 +33,23 @@ export const isOutOfTime = (giveUpAt: number, now: number): boolean => now >= gi
 /** Whether the line's first call asks the store now. A call whose turn comes just as its time is up still asks. */
 export const isDue = ({ deadline, giveUpAt }: Patience, now: number, askAt: number): boolean =>
   now >= askAt - EPSILON && now <= giveUpAt + EPSILON && now < deadline
+
+const LEAST_POLL_MS = 10
+const POLL_SPREAD_MS = 20
+const QUICKEST_POLL_MS = 1
+/** The head of a line that has stood still for a time asks again after this share of that time. */
+const STILL_SHARE = 0.2
+
+/**
+ * How long a process waits before it asks for a lease again. A free lease stands idle until the head of the line asks,
+ * so a process asks sooner the nearer it is to the head, and the more lately the line has moved.
+ */
+export const pollGap = (
+  { ahead = Infinity, movedAt }: { readonly ahead: number | undefined; readonly movedAt: number },
+  now: number,
+  random: number
+): number =>
+  Math.min(
+    LEAST_POLL_MS + POLL_SPREAD_MS * random,
+    (ahead + 1) * Math.max(QUICKEST_POLL_MS, STILL_SHARE * (now - movedAt))
+  )

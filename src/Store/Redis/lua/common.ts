@@ -28,16 +28,16 @@ local function numbers(text)
   return list
 end
 
--- Gives the live places of the others, and how many of them are ahead of the place with this id.
+-- Gives the live places of the others, how many of them are ahead of the place with this id, and that place.
 local function readLine(text, id)
-  local others, ahead = {}, nil
+  local others, ahead, own = {}, nil, nil
   for each, expiry, lag, wants in string.gmatch(text or '', '(%S+) (%d+) (%d+) ([^;]+);') do
     if expiry + 0.0 > now then
-      if each == id then ahead = #others
-      else others[#others + 1] = { id = each, expiry = expiry + 0.0, lag = lag + 0.0, wants = wants } end
+      local place = { id = each, expiry = expiry + 0.0, lag = lag + 0.0, wants = wants }
+      if each == id then ahead, own = #others, place else others[#others + 1] = place end
     end
   end
-  return others, ahead or #others
+  return others, ahead or #others, own
 end
 
 -- Gives the text of the others' places, with this one, if any, after so many of them; and when the last of them lapses.

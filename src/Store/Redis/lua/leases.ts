@@ -1,8 +1,9 @@
+import { RENEWAL_MS } from "../../waiting/line.ts"
 import { KEEP, LINE, NOW } from "./common.ts"
 
 /**
  * KEYS: holders, token, line. ARGV: limit, ttl, the place or nothing, its lag; then each call's holders, with commas between.
- * Answer: how many are held, the others in the line, their longest lag, and a token for each of the first calls.
+ * Answer: how many are held, the others in the line, their longest lag, how many of them are ahead, and a token for each of the first calls.
  * The token follows the clock, so it also rises past a flush. A command that is sent again takes the same leases again.
  */
 export const acquire = `${NOW}${KEEP}${LINE}
@@ -18,8 +19,8 @@ for at = 5, #ARGV do
   calls[#calls + 1] = holders
 end
 
-local held, stored = call('ZCARD', KEYS[1]), call('GET', KEYS[3])
-local others, ahead = readLine(stored, place)
+local held = call('ZCARD', KEYS[1])
+local others, ahead, own = readLine(call('GET', KEYS[3]), place)
 local room, share, longestLag = limit - held, max(1, ceil((limit - held) / (#others + 1))), 0
 for n, other in ipairs(others) do
   if n <= ahead then room = room - max(place == '' and 1 or share, other.wants + 0.0) end
@@ -27,7 +28,7 @@ for n, other in ipairs(others) do
 end
 room = min(room, max(share, calls[1] and #calls[1] or 0))
 
-local reply, token = { '', whole(#others), whole(longestLag) }, nil
+local reply, token = { '', whole(#others), whole(longestLag), '' }, nil
 for _, holders in ipairs(calls) do
   if #holders > room or room < 1 then break end
   for _, holder in ipairs(holders) do call('ZADD', KEYS[1], whole(now + ttl), holder) end
@@ -40,14 +41,15 @@ if token then
   call('SET', KEYS[2], whole(token), 'PX', whole((ttl + token - now) / 1000 + 600000))
 end
 
-if place ~= '' then
-  local next = calls[#reply - 2]
-  local own = next and { id = place, expiry = now + lag + GRACE, lag = lag, wants = whole(#next) }
-  local line, expiry = writeLine(others, own, token and #others or ahead)
-  if line ~= '' then call('SET', KEYS[3], line, 'PX', whole(ceil((expiry - now) / 1000)))
-  elseif stored then call('DEL', KEYS[3]) end
+local next = place ~= '' and calls[#reply - 3]
+local wanted = next and { id = place, expiry = now + lag + GRACE, lag = lag, wants = whole(#next) }
+if token or not wanted then ahead = #others end
+local stands = own and wanted and not token and own.wants == wanted.wants and wanted.expiry - own.expiry < ${RENEWAL_MS * 1000}
+if (own or wanted) and not stands then
+  local line, expiry = writeLine(others, wanted, ahead)
+  if line ~= '' then call('SET', KEYS[3], line, 'PX', whole(ceil((expiry - now) / 1000))) else call('DEL', KEYS[3]) end
 end
-reply[1] = whole(held)
+reply[1], reply[4] = whole(held), whole(ahead)
 return table.concat(reply, ' ')
 `
 
