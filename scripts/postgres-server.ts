@@ -7,7 +7,8 @@ import { promisify } from "node:util"
 import { freePort } from "./redis-server.ts"
 
 const folders = [...process.env.PATH!.split(delimiter), ...globSync("/usr/lib/postgresql/*/bin")]
-const bin = folders.find((folder) => existsSync(join(folder, "initdb")))
+const tools = ["initdb", "pg_ctl", "pg_basebackup"]
+const bin = folders.find((folder) => tools.every((tool) => existsSync(join(folder, tool))))
 
 export const hasPostgres = bin !== undefined
 
@@ -20,9 +21,12 @@ export interface PostgresServer {
   /** Stops it as a crash would. It can be started again. */
   readonly kill: () => Promise<unknown>
   readonly stop: () => Promise<void>
+  /** Makes a standby a primary. */
+  readonly promote: () => Promise<unknown>
 }
 
-export const startPostgres = async (): Promise<PostgresServer> => {
+/** Given a `primary`, it is a standby that streams from that one. */
+export const startPostgres = async (primary?: PostgresServer): Promise<PostgresServer> => {
   const [port, dir] = [await freePort(), mkdtempSync(join(tmpdir(), "resilience-postgres-"))]
   const idOf = (flag: string): number => Number(execFileSync("id", [flag, "postgres"]))
   // It refuses to run as root.
@@ -40,12 +44,17 @@ export const startPostgres = async (): Promise<PostgresServer> => {
     rmSync(dir, { recursive: true, force: true })
   }
   process.once("exit", stopNow)
-  await run("initdb", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-sync")
+  if (primary === undefined) await run("initdb", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-sync")
+  else {
+    const source = `host=127.0.0.1 port=${primary.config.port} user=postgres`
+    await run("pg_basebackup", "-d", source, "--write-recovery-conf", "--checkpoint=fast", "--no-sync")
+  }
   await start()
   return {
     config: { host: "127.0.0.1", port, user: "postgres", database: "postgres" },
     start,
     kill: () => run("pg_ctl", "-m", "immediate", "-w", "stop"),
+    promote: () => run("pg_ctl", "-w", "promote"),
     stop: async () => {
       process.off("exit", stopNow)
       stopNow()
