@@ -58,7 +58,7 @@ class Member {
     child.on("close", (code, signal) => {
       if (signal !== "SIGKILL") this.crashes.push(`A process on ${this.args[0]} ended with ${code ?? signal}: ${said}`)
     })
-    if (!(await this.says("start"))) throw new Error(`A process on ${this.args[0]} did not start: ${said}`)
+    if (!(await this.says("start", 60_000))) throw new Error(`A process on ${this.args[0]} did not start: ${said}`)
   }
 
   /** Whether it came true in time. */
