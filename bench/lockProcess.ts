@@ -3,7 +3,7 @@ import { Redis } from "ioredis"
 import { Pool } from "pg"
 
 const { config, files, store } = JSON.parse(process.argv[2]!)
-const { Resilience }: typeof import("effect-resilience") = (await import(files["effect-resilience"]))
+const { Resilience }: typeof import("effect-resilience") = await import(files["effect-resilience"])
 const layer =
   store === "Redis"
     ? (await import(files["effect-resilience/redis"])).RedisStoreLayer({ client: new Redis(config) })

@@ -10,7 +10,7 @@ import { median, printRows, type Row, whole } from "./table.ts"
 
 const PROCESSES = 8
 const ROUND_MS = 2000
-const WARM_UP_ROUNDS = 2
+const WARM_UP_ROUNDS = 8
 const ROUNDS = 5
 
 const [redis, postgres] = await Promise.all([startRedis(), startPostgres()])

@@ -73,7 +73,7 @@ export class RedisLeases {
       keys: [key],
       args: [encode(holder)],
       insists,
-      owed: "again",
+      owed: true,
       onDoubt: insists ? onDoubt : undefined
     }
     this.connection.call(command, () => {}, resume)

@@ -121,17 +121,19 @@ export class RedisQuotas {
 
   private send(request: BatchedRequest): void {
     const { askers, limits, words } = request
-    const spends = words[0] === "Take" || words[0] === "Turn" || words[0] === "Adjust"
+    const owed = words[0] === "Adjust"
+    const spends = owed || words[0] === "Take" || words[0] === "Turn"
     const receipt = spends ? (this.freeReceipts.pop() ?? `r:${this.client}:${this.receipts++}`) : ""
-    const settled = (): void => {
-      if (spends) this.freeReceipts.push(receipt)
+    // What is owed is repeated after a refusal, and so keeps its receipt.
+    const settled = (isAnswered: boolean): void => {
+      if (spends && (isAnswered || !owed)) this.freeReceipts.push(receipt)
     }
     const args = [receipt, String(++this.serial), ...words]
     for (const { algorithm, burst, limit, per } of limits)
       args.push(algorithm[0]!, String(limit), micros(per), String(burst))
 
     const late = (parts: ReadonlyArray<string> | undefined): void => {
-      settled()
+      settled(parts !== undefined)
       askers.forEach(({ onLate }, index) => {
         const text = parts?.[index + 1]
         if (text !== undefined && !text.startsWith("-")) onLate?.(new QuotaScriptReply(Number(parts![0]) / 1000, text))
@@ -150,12 +152,12 @@ export class RedisQuotas {
       script: "quota",
       keys: askers.map(({ key }) => key),
       args,
-      insists: words[0] === "Adjust",
-      owed: words[0] === "Adjust" ? "once" : undefined,
+      insists: owed,
+      owed,
       onDoubt: spends ? onDoubt : undefined
     }
     this.connection.call(command, split, (exit, isInDoubt) => {
-      if (!isInDoubt) settled()
+      if (!isInDoubt) settled(Exit.isSuccess(exit))
       if (Exit.isSuccess(exit))
         return this.answers.add(
           () => this.deliver(request, exit.value),

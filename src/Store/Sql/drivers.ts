@@ -1,9 +1,11 @@
 /** Runs a program of statements on each kind of client, on a connection that nobody else uses meanwhile. */
 import * as Effect from "effect/Effect"
 import type * as SqlClient from "effect/sql/SqlClient"
+import type * as SqlConnection from "effect/sql/SqlConnection"
 import type { Env } from "../../internal/platform/env.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
+import { ABANDONED, isReadOnly } from "./errors.ts"
 import type { SqlDialect } from "./schema.ts"
 import type { Program, Rows, Statement } from "./transactions.ts"
 
@@ -29,8 +31,6 @@ export interface Signal {
 
 type Query = (statement: Statement) => PromiseLike<Rows>
 
-export const ABANDONED = new Error("Nobody waits for the transaction any more")
-
 const isEnding = ([sql]: Statement): boolean => /^(?:ROLLBACK|PRAGMA)/.test(sql)
 
 /** A transaction that has been given up is rolled back, so that a late one spends nothing. */
@@ -55,9 +55,6 @@ interface ConnectionPool {
   }>
 }
 
-/** After a failover, a connection may lead to a server that has become a standby. */
-const READ_ONLY = "25006"
-
 const onConnection = async <A>(
   connection: Awaited<ReturnType<ConnectionPool["connect"]>>,
   program: Program<A>,
@@ -81,7 +78,7 @@ const onConnection = async <A>(
       ({ rows }) => rows.splice(0),
       (error: unknown) => {
         const { code, severity } = error as { readonly code?: string; readonly severity?: string }
-        isBroken ||= sql === "ROLLBACK" || severity !== "ERROR" || code === READ_ONLY
+        isBroken ||= sql === "ROLLBACK" || severity !== "ERROR" || isReadOnly(error)
         // The server says why it ends a session, and pg then says only that the connection is gone.
         throw code === undefined ? (lost ?? error) : error
       }
@@ -162,7 +159,10 @@ export const client: O.Kind<Driver> = {
   }
 }
 
-/** A reserved connection is outside any transaction of the caller's. */
+/**
+ * A reserved connection is outside any transaction of the caller's. The client has no way to destroy one, but it drops a
+ * connection whose session has ended, or that does not answer once its statement is interrupted.
+ */
 export const viaService = (sql: SqlClient.SqlClient, env: Env): Driver => ({
   dialect: sql.onDialectOrElse({
     pg: (): SqlDialect => "postgres",
@@ -172,16 +172,21 @@ export const viaService = (sql: SqlClient.SqlClient, env: Env): Driver => ({
     }
   }),
   isBounded: sql.onDialectOrElse({ sqlite: () => true, orElse: () => false }),
-  run: (program, signal) => {
+  run: <A>(program: Program<A>, signal: Signal) => {
     const run = Effect.runPromiseWith(env.context)
-    return run(
-      Effect.scoped(
-        Effect.flatMap(sql.reserve, (connection) =>
-          Effect.promise(() =>
-            drive(program, ([text, ...values]) => run(connection.executeUnprepared(text, values, undefined)), signal)
-          )
-        )
-      )
+    const cut = new AbortController()
+    signal.cut = () => cut.abort()
+    const using = (connection: SqlConnection.Connection): Promise<A> => {
+      const query: Query = ([text, ...values]) =>
+        run(connection.executeUnprepared(text, values, undefined), text === "ROLLBACK" && cut.signal.aborted ? {} : cut)
+      return drive(program, query, signal).catch(async (error: unknown) => {
+        if (isReadOnly(error)) await query(["SELECT pg_terminate_backend(pg_backend_pid())"]).then(null, () => {})
+        throw error
+      })
+    }
+    const reserved = Effect.flatMap(sql.reserve, (connection) =>
+      Effect.uninterruptible(Effect.promise(() => using(connection)))
     )
+    return run(Effect.scoped(reserved), cut)
   }
 })

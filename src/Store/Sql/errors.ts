@@ -1,9 +1,10 @@
 /** What a database's errors mean. Effect's client wraps them, so each cause is looked at. */
-import { ABANDONED } from "./drivers.ts"
 import { type Place, tableOf } from "./schema.ts"
 
 /** The database is there, and has refused. */
 export class Refused extends Error {}
+
+export const ABANDONED = new Error("Nobody waits for the transaction any more")
 
 interface DatabaseError {
   readonly code?: unknown
@@ -32,6 +33,12 @@ export const isConflict = (error: unknown): boolean => says(error, /^40001$/)
 
 /** PostgreSQL has rolled back a transaction in which this process was silent for too long. */
 export const isIdleTimeout = (error: unknown): boolean => says(error, /^25P03$/)
+
+/** A statement has waited too long for a row that another session holds. */
+export const isLockTimeout = (error: unknown): boolean => says(error, /^55P03$/)
+
+/** After a failover, a connection may lead to a server that has become a standby. */
+export const isReadOnly = (error: unknown): boolean => says(error, /^25006$/)
 
 /** A value is too large, is not in the database's encoding, or breaks a constraint. */
 export const isBadValue = (error: unknown): boolean =>

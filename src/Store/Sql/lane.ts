@@ -1,7 +1,7 @@
 /** Runs requests in batches, one batch at a time. Those that come meanwhile share the next. */
 import { nextTurn, unrefTimeout } from "../../internal/time/unref.ts"
-import { ABANDONED, type Signal } from "./drivers.ts"
-import { Refused } from "./errors.ts"
+import type { Signal } from "./drivers.ts"
+import { ABANDONED, Refused } from "./errors.ts"
 
 const LARGEST_BATCH = 250
 /** A batch has no more bytes of values than this, unless one request alone has. */

@@ -60,7 +60,7 @@ export const makeSqlStore = (
   const onQuota = <A>(
     id: StoreId,
     limits: ReadonlyArray<QuotaLimit>,
-    use: (quota: Quota, now: number) => A,
+    use: (quota: Quota, now: number, cell: Cell) => A,
     urgency: Urgency<A>,
     afresh: boolean = false
   ): Effect.Effect<A, StoreError> =>
@@ -74,27 +74,35 @@ export const makeSqlStore = (
             : state === undefined
               ? new Quota(limits, now)
               : Quota.from(state as SavedQuota)
-        const result = use(quota, now)
+        const result = use(quota, now, cell)
         Object.assign(cell, { state: quota, isChanged: quota.isChanged })
         return result
       },
       urgency
     )
 
-  /** Corrects a charge. That must not happen twice, so it is sent again only if it was refused, or failed before its row was read. */
+  /** Calls `then` once it is certain that a transaction whose connection was lost has been rolled back. */
+  const ifRolledBack = (transaction: string, then: () => void): void => {
+    const onDoubt = (status: unknown): void => (status === undefined ? ifRolledBack(transaction, then) : read(status))
+    const read = (status: unknown): void => (status === "aborted" ? then() : undefined)
+    connection.call({ _tag: "Status", transaction, insists: true, owed: true, onDoubt }, read, () => {})
+  }
+
+  /** Corrects a charge. That must not happen twice, so it is sent again only if it surely was not made. */
   const correct = <A>(
     id: StoreId,
     limits: ReadonlyArray<QuotaLimit>,
     use: (quota: Quota, now: number) => A
   ): Effect.Effect<A, StoreError> =>
     Effect.suspend(() => {
-      let mayBeMade = false
-      const onDoubt = (): unknown => mayBeMade || Effect.runFork(correct(id, limits, use))
-      return onQuota(id, limits, (quota, now) => ((mayBeMade = true), use(quota, now)), {
-        insists: true,
-        owed: "again",
-        onDoubt
-      })
+      let madeIn: Cell | undefined
+      const again = (): void => void Effect.runFork(correct(id, limits, use))
+      const onDoubt = (reply: A | undefined): void => {
+        if (madeIn === undefined) again()
+        else if (reply === undefined && madeIn.transaction !== undefined) ifRolledBack(madeIn.transaction, again)
+      }
+      const urgency = { insists: true, owed: true, needsTransaction: true, onDoubt }
+      return onQuota(id, limits, (quota, now, cell) => ((madeIn = cell), use(quota, now)), urgency)
     })
 
   const onLeases = <A>(
@@ -121,7 +129,7 @@ export const makeSqlStore = (
     return Effect.asVoid(
       onLeases(id, ({ leases }) => (leases.release(id.holder), true), {
         insists,
-        owed: "again",
+        owed: true,
         onDoubt: insists ? onDoubt : undefined
       })
     )

@@ -7,8 +7,10 @@ export type Program<A> = Generator<Statement, A, Rows>
 
 export interface RowId extends Place {
   readonly dialect: SqlDialect
-  /** How long a transaction may wait for a lock, or hold one while its process is silent. */
+  /** How long a transaction may hold a lock while its process is silent. */
   readonly patienceMs: number
+  /** How long a statement may wait for a lock. Default: `patienceMs`. */
+  readonly lockWaitMs?: number
 }
 
 /** A row as a transaction has it. An operation sets `state` to change it. */
@@ -18,10 +20,14 @@ export interface Cell {
   isChanged: boolean
   /** For a circuit, the name that its watchers ask for. */
   policy: string | null
+  /** PostgreSQL's id of the transaction, if the row is locked in one. */
+  readonly transaction: string | undefined
 }
 
 export interface RowChange<A = unknown> {
   readonly id: string
+  /** Set if the database may have to be asked later whether the change was made. */
+  readonly needsTransaction?: boolean
   /** It may run again, if the transaction has to. */
   apply(cell: Cell, now: number): A
 }
@@ -113,16 +119,35 @@ export const readCircuits = (
   return atomically(target, false, select(target, "policy", where, JSON.stringify(policies), String(since)))
 }
 
+export const lockWaitOf = ({ patienceMs, lockWaitMs = patienceMs }: RowId): string => String(Math.ceil(lockWaitMs))
+
+/** Those of the rows that another session has locked. */
+export function* held(target: RowId, ids: ReadonlyArray<string>): Program<ReadonlyArray<unknown>> {
+  const all = `SELECT id FROM ${tableOf(target)} WHERE id IN (${listed("postgres")})`
+  const rows = yield [`${all} EXCEPT SELECT id FROM (${all} FOR UPDATE SKIP LOCKED) AS free`, JSON.stringify(ids)]
+  return rows.map(({ id }) => id)
+}
+
+/** A server that has taken over may not have reached that id, and then has not made the change either. */
+export function* statusOf(transaction: string): Program<unknown> {
+  const [{ status } = {}] = yield [
+    "SELECT CASE WHEN $1::text::bigint < txid_current() THEN txid_status($1::text::bigint) ELSE 'aborted' END AS status",
+    transaction
+  ]
+  return status
+}
+
 /** Every transaction locks its rows in the order of their ids, so none can deadlock. The time is read once all are held. */
 function* lock(target: RowId, ids: ReadonlyArray<string>): Program<readonly [Rows, number]> {
   if (target.dialect === "sqlite")
     return yield* select(target, "keep_until", `id IN (${listed("sqlite")})`, JSON.stringify(ids))
-  const settings = "set_config('lock_timeout', $2, true), set_config('idle_in_transaction_session_timeout', $2, true)"
+  const settings = "set_config('lock_timeout', $2, true), set_config('idle_in_transaction_session_timeout', $3, true)"
   const rows = yield [
     `INSERT INTO ${tableOf(target)} AS stored (id, state, keep_until)
      SELECT id, '', 0 FROM (SELECT ${settings}) AS settings, json_array_elements_text($1::text::json) AS wanted (id) ORDER BY id COLLATE "C"
-     ON CONFLICT (id) DO UPDATE SET keep_until = stored.keep_until RETURNING id, state, keep_until::text, policy, ${CLOCK.postgres} AS now`,
+     ON CONFLICT (id) DO UPDATE SET keep_until = stored.keep_until RETURNING id, state, keep_until::text, policy, txid_current()::text AS transaction, ${CLOCK.postgres} AS now`,
     JSON.stringify(ids),
+    lockWaitOf(target),
     String(Math.ceil(target.patienceMs))
   ]
   return [rows, Math.max(...rows.map(({ now }) => Number(now)))]
@@ -157,8 +182,12 @@ export const applied = (
   now: number
 ): readonly [results: ReadonlyArray<unknown>, changed: ReadonlyArray<{ readonly id: string }>] => {
   const stored = new Map(rows.map((row) => [row.id, row]))
+  const transaction = rows[0]?.transaction as string | undefined
   const cells = new Map<string, Cell>(
-    idsOf(changes).map((id) => [id, { state: stateIn(stored.get(id)?.state, now), isChanged: false, policy: null }])
+    idsOf(changes).map((id) => [
+      id,
+      { state: stateIn(stored.get(id)?.state, now), isChanged: false, policy: null, transaction }
+    ])
   )
   const results = changes.map((change) => change.apply(cells.get(change.id)!, now))
   const changed = [...cells].flatMap(([id, { isChanged, policy, state }]) => {
@@ -187,7 +216,12 @@ function* locking(target: RowId, changes: ReadonlyArray<RowChange>, sweeps: bool
   const [results, changed] = applied(changes, rows, now)
   if (changed.length > 0) yield store(target, changed)
   const swept = sweeps ? (yield sweep(target, now)).length : 0
-  return { results, swept, changed: changed.length, added: ids.length - rows.filter(({ state }) => state !== "").length }
+  return {
+    results,
+    swept,
+    changed: changed.length,
+    added: ids.length - rows.filter(({ state }) => state !== "").length
+  }
 }
 
 /** Applies all `changes` in one transaction. */

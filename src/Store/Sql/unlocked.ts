@@ -8,6 +8,7 @@ import {
   CLOCK,
   GIVEN,
   idsOf,
+  lockWaitOf,
   type Program,
   select,
   type RowId,
@@ -38,7 +39,7 @@ function* comparing(target: RowId, changes: ReadonlyArray<RowChange>): Program<W
      WHERE stored.xmin::text = $2::text::jsonb ->> stored.id RETURNING id`,
     JSON.stringify(changed),
     JSON.stringify(Object.fromEntries(rows.map(({ id, version }) => [id, version]))),
-    String(Math.ceil(target.patienceMs)),
+    lockWaitOf(target),
     String(now + FRESH_MS)
   ]
   const lost = new Set(changed.map(({ id }) => id))

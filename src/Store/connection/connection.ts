@@ -36,8 +36,8 @@ export interface Transport<Request, Reply> {
 export interface Urgency<Reply> {
   /** It is sent even while its server counts as down. */
   readonly insists?: boolean
-  /** It gives something back to the store, so shutdown waits for it. With `"again"`, it is also repeated while it is refused. */
-  readonly owed?: "once" | "again" | undefined
+  /** It gives something back to the store, so shutdown waits for it, and it is repeated while it is refused. */
+  readonly owed?: boolean
   /**
    * For a command that failed, but may have been carried out. Gets the reply if that comes after all. If it never will,
    * it gets undefined once the server is back.
@@ -79,17 +79,16 @@ export class Connection<Request, Reply> {
 
   /** Calls `resume` exactly once. */
   call<A>(command: Request & Urgency<Reply>, read: (reply: Reply) => A, resume: Resume<A>): void {
-    if (command.owed === undefined) return this.send(command, read, resume)
+    if (command.owed !== true) return this.send(command, read, resume)
     const debt = this.debts.open()
     const { onDoubt } = command
     // `onDoubt` may send the command again, which opens a debt of its own.
     const watched = onDoubt ? { ...command, onDoubt: (reply?: Reply) => (onDoubt(reply), debt.end()) } : command
     const pay = (then?: Resume<A>): void =>
       this.send(watched, read, (exit, isInDoubt) => {
-        const isRefused = Exit.isFailure(exit) && (Cause.squash(exit.cause) as StoreError).reason === "failed"
-        if (isRefused && command.owed === "again") debt.later(pay)
-        else if (!isInDoubt || onDoubt === undefined) debt.end()
         then?.(exit, isInDoubt)
+        if (Exit.isFailure(exit) && (Cause.squash(exit.cause) as StoreError).reason === "failed") debt.later(pay)
+        else if (!isInDoubt || onDoubt === undefined) debt.end()
       })
     pay(resume)
   }

@@ -61,7 +61,8 @@ export class Leases {
     for (const holder of served.flat()) holders.set(holder, now + ttlMs)
     const [rivals, next, until] = [without(line, place), calls[count], now + lagMs + GRACE_MS]
     const own = line.find(({ id }) => id === place)
-    const wanted = place === undefined || next === undefined ? undefined : { id: place, until, lagMs, wants: [next.length] }
+    const wanted =
+      place === undefined || next === undefined ? undefined : { id: place, until, lagMs, wants: [next.length] }
     this.line = line
     if (count > 0 || !standsFor(own, wanted)) {
       this.line = wanted === undefined ? rivals : withPlace(line, wanted, count > 0)

@@ -34,6 +34,13 @@ export const isOutOfTime = (giveUpAt: number, now: number): boolean => now >= gi
 export const isDue = ({ deadline, giveUpAt }: Patience, now: number, askAt: number): boolean =>
   now >= askAt - EPSILON && now <= giveUpAt + EPSILON && now < deadline
 
+/** Where a process stands in a store's line, and since when. `ahead` is undefined if the store does not say. */
+export interface Standing {
+  readonly ahead: number | undefined
+  readonly movedAt: number
+  readonly lagMs: number
+}
+
 const LEAST_POLL_MS = 10
 const POLL_SPREAD_MS = 20
 const QUICKEST_POLL_MS = 1
@@ -44,12 +51,7 @@ const STILL_SHARE = 0.2
  * How long a process waits before it asks for a lease again. A free lease stands idle until the head of the line asks,
  * so a process asks sooner the nearer it is to the head, and the more lately the line has moved.
  */
-export const pollGap = (
-  { ahead = Infinity, movedAt }: { readonly ahead: number | undefined; readonly movedAt: number },
-  now: number,
-  random: number
-): number =>
-  Math.min(
-    LEAST_POLL_MS + POLL_SPREAD_MS * random,
-    (ahead + 1) * Math.max(QUICKEST_POLL_MS, STILL_SHARE * (now - movedAt))
-  )
+export const pollGap = ({ ahead = Infinity, lagMs, movedAt }: Standing, now: number, random: number): number => {
+  const atHead = Math.max(QUICKEST_POLL_MS, STILL_SHARE * (now - movedAt))
+  return Math.min(LEAST_POLL_MS + POLL_SPREAD_MS * random, atHead + ahead * Math.max(atHead, lagMs))
+}

@@ -1,6 +1,8 @@
 /** How many of a sliding window's old calls one script removes, and how many it reads to answer one question. */
 const MOST_SWEPT = 1000
 const MOST_READ = 200
+/** On average, a refund moves this many of the log's calls. */
+const COMPACTED = 8
 
 /**
  * The arithmetic of Store/quotas/algorithms.ts. State is packed doubles, since reading and writing numbers as text would take most of
@@ -77,6 +79,18 @@ local function spend(key, m, time, cost)
   m.used, m.changed = m.used + cost, true
 end
 
+-- Closes the gaps that refunds have left among the latest calls. Older scripts need a log with no missing number.
+local function compact(key, m)
+  local to = max(m.head, m.tail - ${MOST_SWEPT})
+  for n = to, m.tail - 1 do
+    local at, spent = logged(key, m, n)
+    if spent > 0 and to < n then log(key, m, to, at, spent) end
+    if spent > 0 then to = to + 1 end
+  end
+  for n = to, m.tail - 1 do call('HDEL', key, m.id .. ':' .. whole(n)) end
+  m.tail = to
+end
+
 -- Gives how much of the cost it found in the calls of that time.
 local function unlog(key, m, cost, takenAt)
   local low, high, left = m.head, m.tail, cost
@@ -90,6 +104,8 @@ local function unlog(key, m, cost, takenAt)
     if spent > 0 then log(key, m, n, at, max(0, spent - left)) end
     left = max(0, left - spent)
   end
+  -- The clock's microseconds serve as chance.
+  if left < cost and now % min(m.tail - m.head, ${MOST_SWEPT}) < ${COMPACTED} then compact(key, m) end
   return cost - left
 end
 
