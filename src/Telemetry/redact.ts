@@ -1,4 +1,5 @@
 import { describeError, errorType } from "./json.ts"
+import { withClue } from "../internal/text/causes.ts"
 import { clip } from "../internal/text/text.ts"
 
 /** Gives what logs, spans and health show in place of a key, or of an error's name and message. */
@@ -12,11 +13,15 @@ export interface Redactor {
 
 const HIDDEN = "[redacted]"
 
-export const unredacted: Redactor = { key: (key) => clip(key, 200), error: describeError }
+export const unredacted: Redactor = {
+  key: (key) => clip(key, 200),
+  error: (error) => withClue(describeError(error), error)
+}
 
 export const redactorOf = (redact: boolean | Redact = false): Redactor => {
   if (redact === false) return unredacted
-  if (redact === true) return { key: (key) => key && HIDDEN, error: (error) => errorType(error) ?? HIDDEN }
+  if (redact === true)
+    return { key: (key) => key && HIDDEN, error: (error) => withClue(errorType(error) ?? HIDDEN, error) }
   const apply: Redact = (text, kind) => {
     try {
       const shown: unknown = redact(text, kind)
@@ -25,5 +30,8 @@ export const redactorOf = (redact: boolean | Redact = false): Redactor => {
       return HIDDEN
     }
   }
-  return { key: (key) => key && apply(key, "key"), error: (error) => apply(describeError(error, 10_000), "error") }
+  return {
+    key: (key) => key && apply(key, "key"),
+    error: (error) => apply(withClue(describeError(error, 10_000), error), "error")
+  }
 }

@@ -1,24 +1,12 @@
 /** The preset's rules, for the responses and errors of other HTTP clients and SDKs. */
 import { isRejection, isTimeout } from "../../internal/call/outcome.ts"
 import { retryAfterOf as ownWaitOf } from "../../internal/options/duration.ts"
+import { causesOf, type Loose, loose } from "../../internal/text/causes.ts"
 import { isFinalRejection } from "../../Resilience/stages/retry/rules.ts"
 import { forbidsRetry, type HeaderReader } from "../headers.ts"
 import { isTransientStatus } from "./rules.ts"
 import { isNetworkError } from "./transportErrors.ts"
 import { waitAskedBy } from "./waits.ts"
-
-type Loose = Readonly<Record<string, unknown>>
-
-const MOST_CAUSES = 8
-
-const loose = (value: unknown): Loose => (typeof value === "object" && value !== null ? (value as Loose) : {})
-
-/** The outcome and its causes, outermost first. */
-const chainOf = (outcome: unknown): ReadonlyArray<Loose> => {
-  const chain = [loose(outcome)]
-  while (chain.length < MOST_CAUSES && chain.at(-1)!.cause !== undefined) chain.push(loose(chain.at(-1)!.cause))
-  return chain
-}
 
 const readerOf =
   (headers: Loose): HeaderReader =>
@@ -74,13 +62,13 @@ const verdictOn = (value: Loose): boolean | undefined => {
  * Resilience.toPromise({ retry: { when: isTransient, retryAfter: retryAfterOf }, circuitBreaker: { when: isTransient } })
  */
 export const isTransient = (outcome: unknown): boolean =>
-  chainOf(outcome)
+  causesOf(outcome)
     .map(verdictOn)
     .find((verdict) => verdict !== undefined) ?? false
 
 /** The milliseconds that a response, or an SDK's error, asks its caller to wait. Undefined if it names no time. */
 export const retryAfterOf = (outcome: unknown): number | undefined => {
-  for (const value of chainOf(outcome)) {
+  for (const value of causesOf(outcome)) {
     if (isRejection(value)) return ownWaitOf(value)
     const answer = answerIn(value)
     const wait = answer && answer.status >= 400 ? waitAskedBy(answer.status, answer.header, Date.now()) : undefined

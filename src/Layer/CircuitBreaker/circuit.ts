@@ -1,3 +1,4 @@
+import * as Exit from "effect/Exit"
 import * as MutableRef from "effect/MutableRef"
 import * as Ref from "effect/Ref"
 import type { AnyExit, Env } from "../../internal/platform/env.ts"
@@ -5,7 +6,7 @@ import { failureIn, outcomeIn, type Verdict } from "../../internal/call/outcome.
 import { randomOf } from "../../internal/time/random.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import { hubOf, redacted } from "../../Telemetry/hub.ts"
-import type { RecentFailures } from "./failures.ts"
+import { badResult, type RecentFailures } from "./failures.ts"
 import { openForOf } from "./openFor.ts"
 import type { Settings } from "./options.ts"
 import { Liveness } from "./refusals.ts"
@@ -65,9 +66,9 @@ export class Circuit {
     return isDroppable(this.state, this, this.owner.settings, now, needsRoom)
   }
 
-  /** Has `lastFailure` be this error. */
-  failedWith(error: unknown): void {
-    this.owner.failures.note(this, redacted(error))
+  /** Has `lastFailure` tell of this outcome. */
+  failedWith(exit: AnyExit, env: Env): void {
+    this.owner.failures.note(this, Exit.isSuccess(exit) ? badResult(exit.value) : redacted(failureIn(exit, env)))
   }
 
   /** What `tick` would give. */
@@ -116,7 +117,7 @@ export class Circuit {
   /** Counts a call that the closed circuit admitted. */
   record(env: Env, now: number, verdict: Exclude<Verdict, "ignored">, ran: number, exit: AnyExit): void {
     this.usedAt = now
-    if (verdict !== "success") this.failedWith(failureIn(exit, env))
+    if (verdict !== "success") this.failedWith(exit, env)
     const reason = this.outcomes.record(this.owner.settings, now, verdict, isSlow(ran, this.owner.settings))
     if (reason !== undefined) this.owner.tripped(this, env, reason, this.trip(env, now, reason, outcomeIn(exit, env)))
   }

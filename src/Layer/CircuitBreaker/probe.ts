@@ -7,7 +7,7 @@ import { type AnyFiber, type Env, retain } from "../../internal/platform/env.ts"
 import { Frame, frameOf } from "../../internal/call/frame.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { holding, holdsAround } from "../../internal/call/holds.ts"
-import { errorOf, failureIn, isTimeout, type Judge, outcomeIn, verdictOf } from "../../internal/call/outcome.ts"
+import { errorOf, isTimeout, type Judge, outcomeIn, verdictOf } from "../../internal/call/outcome.ts"
 import { setDeadline } from "../../internal/time/stalls.ts"
 import { EPSILON, nowOf } from "../../internal/time/time.ts"
 import type { Cancellable } from "../../internal/time/timers.ts"
@@ -126,8 +126,9 @@ export const runProbe = <A, E, R, E2>(
       const outcome = probeOutcomeOf(verdict, latency, breaker.settings)
       if (outcome === undefined) return
       if (verdict === "success") circuit.liveness.served(latency)
-      if (Exit.isFailure(exit) && outcome !== "success" && circuit.epoch === epoch)
-        circuit.failedWith(failureIn(exit, fiber))
+      // A health check that answers false says less than the failure that opened the circuit.
+      if (verdict !== "success" && circuit.epoch === epoch && (causeOf === undefined || Exit.isFailure(exit)))
+        circuit.failedWith(exit, fiber)
       end(outcome, causeOf === undefined ? outcomeIn(exit, fiber) : causeOf())
     })
   }

@@ -8,7 +8,7 @@ import type { CircuitCounts } from "./trip.ts"
 export type CircuitState = CircuitCounts & {
   /** When it entered this state, in milliseconds since 1970. */
   readonly since: number
-  /** The error of the latest failure that was counted. */
+  /** The error of the latest failure that was counted. For a result, an error named `BadResult`, with any `status` or `code`. */
   readonly lastFailure: unknown
 } & (
     | { readonly _tag: "Closed"; readonly recovering: boolean }
