@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Schedule from "effect/Schedule"
-import { type Rejection, rejection, type RejectionClass } from "../Errors.ts"
+import { type Rejection, rejection, type RejectionClass, type StoreError } from "../Errors.ts"
 import { noteEnding } from "../internal/call/endings.ts"
 import { frameOf } from "../internal/call/frame.ts"
 import type { Ledger } from "../internal/call/ledger.ts"
@@ -71,6 +71,11 @@ export abstract class Engine<Settings, CallSettings, Failure> {
     return shared === true || store !== undefined
   }
 
+  /** The store's latest error, for as long as it has a store. */
+  get storeError(): StoreError | undefined {
+    return this.usesStore ? this.access.failure : undefined
+  }
+
   get part(): Measured["parts"][number] {
     return { stage: this.stage, isShared: this.usesStore, gauged: this }
   }
@@ -90,7 +95,7 @@ export abstract class Engine<Settings, CallSettings, Failure> {
 
   health(env: Env, options: object): StageHealth {
     // Reporting brings the state up to date, so it comes first.
-    const report = { ...this.report(env), storeError: this.access.failure, options }
+    const report = { ...this.report(env), storeError: this.storeError, options }
     return { report, degraded: this.isDegraded(env) }
   }
 
@@ -111,7 +116,7 @@ export abstract class Engine<Settings, CallSettings, Failure> {
 
   /** Whether health should say "degraded". */
   isDegraded(_env: Env): boolean {
-    return this.access.failure !== undefined
+    return this.storeError !== undefined
   }
 
   configure(settings: Settings, _env: Env): void {

@@ -4,6 +4,7 @@ import { MAX_NAMES } from "../internal/collections/keyTable.ts"
 import * as O from "../internal/options/options.ts"
 import { noStore } from "../Store/access.ts"
 import type { StoreService } from "../Store/index.ts"
+import { changesBetween } from "../Telemetry/changes.ts"
 import { hubOf } from "../Telemetry/hub.ts"
 import type { Definition, Engines } from "./definition.ts"
 import type { AnyEngine } from "./engine.ts"
@@ -85,13 +86,14 @@ export const registry = <E extends AnyEngine>(
   return {
     get,
     all: () => [...engines.values()],
-    reconfigure: (changes, env) => {
-      const next = checked(planOf(definition, changes, plan))
+    reconfigure: (given, env) => {
+      const next = checked(planOf(definition, given, plan))
       const updates = [...engines.values()].map((engine) => [engine, settingsOf(next, engine.name)] as const)
       plan = next
       for (const [engine, settings] of updates) {
+        const changes = changesBetween({ [engine.stage]: engine.settings }, { [engine.stage]: settings })
         engine.configure(settings, env)
-        hubOf(env)?.emit(env, { _tag: "Reconfigured", name: engine.name })
+        hubOf(env)?.emit(env, { _tag: "Reconfigured", name: engine.name, changes })
       }
     }
   }

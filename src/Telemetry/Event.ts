@@ -1,4 +1,5 @@
 import type { Rejection, StoreError } from "../Errors.ts"
+import type { OptionChange } from "./changes.ts"
 
 /** How a call or an attempt ended. `"rejected"` means refused by one of our policies. */
 export type Outcome = "success" | "failure" | "timeout" | "rejected" | "interrupted"
@@ -82,7 +83,7 @@ interface Payloads {
   ChaosInjected: {}
   StoreFailed: { readonly stage: StatefulStageName; readonly error: StoreError }
   StoreRecovered: { readonly stage: StatefulStageName }
-  Reconfigured: {}
+  Reconfigured: { readonly changes: ReadonlyArray<OptionChange> }
 }
 
 /** Every decision of every policy. Later releases may add members, so give a `switch` over it a default. */

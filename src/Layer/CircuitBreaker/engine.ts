@@ -85,7 +85,7 @@ export class CircuitBreakerEngine
   override refusesFor({ key = "" }: CircuitBreakerCall, env: Env): number {
     const now = nowOf(env)
     const state = this.table.entries.get(this.keyFor(key))?.stateAt(now)
-    if (this.settings.mode === "observe" || this.access.failure !== undefined) return 0
+    if (this.settings.mode === "observe" || this.storeError !== undefined) return 0
     return state?._tag === "Open" ? state.until - now : 0
   }
 

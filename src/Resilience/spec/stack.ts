@@ -10,6 +10,7 @@ import { isShared } from "../../Layer/registry.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { noStore } from "../../Store/access.ts"
 import { Store, type StoreService } from "../../Store/index.ts"
+import { changesBetween } from "../../Telemetry/changes.ts"
 import { hubOf, type Measured, type HealthSource, type StageHealth } from "../../Telemetry/hub.ts"
 import { type Json, toJson } from "../../Telemetry/json.ts"
 import { observe, type Observed } from "../../Telemetry/observe.ts"
@@ -92,6 +93,13 @@ export class Stack implements HealthSource {
     return this.plan.spec
   }
 
+  /** The spec, with each stage's defaults filled in. */
+  get inForce(): object {
+    const { spec, steps } = this.plan
+    const own = Object.entries(spec).filter(([key, value]) => key !== "name" && value !== false)
+    return Object.fromEntries([...own, ...steps.map(({ options, stage }) => [stage.name, options])])
+  }
+
   /** A stage that needs a `Store` from its callers. */
   get sharedStage(): string | undefined {
     return this.store === undefined ? sharedIn(this.plan) : undefined
@@ -117,6 +125,7 @@ export class Stack implements HealthSource {
   /** Puts a plan in force. `env` is absent only for the first. */
   adopt(plan: Plan, env: Env | undefined): void {
     const { name } = this
+    const before = env && this.inForce
     const { steps } = (this.plan = plan)
     for (const { settings, stage } of steps) {
       if (stage.stateful === undefined) continue
@@ -133,7 +142,7 @@ export class Stack implements HealthSource {
     this.runs = [runsOf(steps, this.observed, this.newLedger !== undefined)]
     if (env === undefined) return
     hubOf(env)?.track(env, this.measured)
-    hubOf(env)?.emit(env, { _tag: "Reconfigured", name })
+    hubOf(env)?.emit(env, { _tag: "Reconfigured", name, changes: changesBetween(before!, this.inForce) })
   }
 
   reconfigure(spec: unknown, env: Env): void {
