@@ -3,6 +3,7 @@ import * as Duration from "effect/Duration"
 import * as Schema from "effect/Schema"
 import { inspectWithCause, showCausesInJson } from "./internal/text/errorJson.ts"
 import { RejectionId } from "./internal/call/outcome.ts"
+import { recognizeCopies } from "./internal/platform/copies.ts"
 import { stackless } from "./internal/text/stackless.ts"
 
 export { InvalidOptionsError } from "./internal/options/invalid.ts"
@@ -80,6 +81,18 @@ for (const { prototype } of [
     [Symbol.for("nodejs.util.inspect.custom")]: { value: inspectWithCause, writable: true, configurable: true }
   })
 }
+
+for (const [name, type] of Object.entries({
+  CircuitOpenError,
+  BulkheadFullError,
+  RateLimitError,
+  ThrottledError,
+  LockError,
+  StoreError,
+  DisposedError,
+  TimeoutError
+}))
+  recognizeCopies(type, name)
 
 showCausesInJson(LockError)
 showCausesInJson(StoreError)

@@ -87,6 +87,7 @@ export type { WaitForOptions } from "./Resilience/waitFor.ts"
 export type { Outcome, ResilienceEvent } from "./Telemetry/Event.ts"
 export { TelemetryLayer, type TelemetryOptions } from "./Telemetry/index.ts"
 export type { Listener } from "./Telemetry/listener.ts"
+export type { MetricsOptions } from "./Telemetry/metrics/index.ts"
 export type { LogEntry } from "./Telemetry/logs.ts"
 export { EventsLayer } from "./Telemetry/subscribe.ts"
 

@@ -42,13 +42,21 @@ export type Spanner = <A, E, R>(self: Effect.Effect<A, E, R>, name: string, atte
 /** A receiver of our own making: quick, and it never throws. Users' listeners are wrapped to be one. */
 export interface Sink {
   readonly receive: (event: ResilienceEvent, env: Env, source: HealthSource | undefined) => void
-  /** Hears of each event that a slow listener lost. */
-  readonly dropped?: (event: ResilienceEvent, env: Env) => void
   readonly span?: Spanner
-  /** Hears of each policy that is used. Only metrics have it, and count an event once, however many hubs have them. */
-  readonly track?: (measured: Measured, env: Env) => void
   readonly redactor?: Redactor
 }
+
+/** It counts an event once, however many hubs have it. */
+export interface MetricsSink extends Sink {
+  /** Hears of each policy that is used. */
+  readonly track: (measured: Measured, env: Env) => void
+  /** Hears of each event that a slow listener lost. */
+  readonly dropped: (event: ResilienceEvent, env: Env) => void
+  /** Called as a hub takes it. Gives the function to call as it leaves. */
+  readonly attach: () => () => void
+}
+
+const isMetrics = (sink: Sink): sink is MetricsSink => "track" in sink
 
 const redactions = new WeakMap<object, unknown>()
 
@@ -65,7 +73,8 @@ export class Hub {
   private readonly parent: Hub | undefined
   private sinks: ReadonlyArray<Sink> = []
   private ownSpanner: Spanner | undefined
-  private metrics: Sink | undefined
+  private listeners: ReadonlyArray<Sink> = []
+  private ownMetrics: ReadonlyArray<MetricsSink> = []
 
   constructor(parent: Hub | undefined) {
     this.parent = parent
@@ -89,19 +98,31 @@ export class Hub {
 
   // The list is replaced, never changed, so a listener may unsubscribe while an event is being delivered.
   add(sink: Sink): () => void {
+    let detach = isMetrics(sink) ? sink.attach() : undefined
     this.replace([...this.sinks, sink])
-    return () => this.replace(this.sinks.filter((other) => other !== sink))
+    return () => {
+      this.replace(this.sinks.filter((other) => other !== sink))
+      detach?.()
+      detach = undefined
+    }
   }
 
   private replace(sinks: ReadonlyArray<Sink>): void {
     this.sinks = sinks
-    this.metrics = sinks.find((sink) => sink.track !== undefined)
+    this.listeners = sinks.filter((sink) => !isMetrics(sink))
+    this.ownMetrics = [...new Set(sinks.filter(isMetrics))]
     this.ownSpanner = sinks.find((sink) => sink.span !== undefined)?.span
   }
 
+  /** Its own, and those of the hubs around it. */
+  private get metrics(): ReadonlyArray<MetricsSink> {
+    const [own, outer] = [this.ownMetrics, this.parent?.metrics]
+    if (outer === undefined || outer.length === 0) return own
+    return own.length === 0 ? outer : [...new Set([...own, ...outer])]
+  }
+
   track(env: Env, measured: Measured): void {
-    if (this.metrics === undefined) this.parent?.track(env, measured)
-    else this.metrics.track!(measured, env)
+    for (const sink of this.metrics) sink.track(measured, env)
   }
 
   emit(env: Env, event: ResilienceEvent): void {
@@ -115,20 +136,25 @@ export class Hub {
   }
 
   /** `emit`, for an event whose error has already been through `redacted`. */
-  deliver(env: Env, event: ResilienceEvent, source?: HealthSource, isCounted: boolean = false): void {
-    const { sinks } = this
-    for (let i = 0; i < sinks.length; i++) {
-      const sink = sinks[i]!
-      if (sink.track === undefined || !isCounted) sink.receive(event, env, source)
-      isCounted ||= sink.track !== undefined
-    }
-    this.parent?.deliver(env, event, source, isCounted)
+  deliver(env: Env, event: ResilienceEvent, source?: HealthSource): void {
+    for (const sink of this.metrics) sink.receive(event, env, source)
+    this.tell(env, event, source)
   }
 
-  drop(event: ResilienceEvent, env: Env, isCounted: boolean = false): void {
+  private tell(env: Env, event: ResilienceEvent, source: HealthSource | undefined): void {
+    const { listeners } = this
+    for (let i = 0; i < listeners.length; i++) listeners[i]!.receive(event, env, source)
+    this.parent?.tell(env, event, source)
+  }
+
+  drop(event: ResilienceEvent, env: Env): void {
+    for (const sink of this.metrics) sink.dropped(event, env)
+    this.countDrop()
+  }
+
+  private countDrop(): void {
     this.dropped++
-    if (!isCounted) this.metrics?.dropped?.(event, env)
-    this.parent?.drop(event, env, isCounted || this.metrics !== undefined)
+    this.parent?.countDrop()
   }
 }
 

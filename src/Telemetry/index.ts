@@ -2,7 +2,7 @@ import type * as Layer from "effect/Layer"
 import * as O from "../internal/options/options.ts"
 import type { Sink } from "./hub.ts"
 import { type LogEntry, type LogOptions, logsSink } from "./logs.ts"
-import { metricsSink } from "./metrics.ts"
+import { metrics as metricsKind, type MetricsOptions, metricsSinks } from "./metrics/index.ts"
 import { type Redact, redactorOf } from "./redact.ts"
 import { Statistics } from "./statistics.ts"
 import { sinkLayer } from "./subscribe.ts"
@@ -10,7 +10,8 @@ import { type OpenTelemetryApi, type TraceOptions, tracesSink } from "./traces.t
 
 /** Which telemetry is on. What is left out is off. */
 export interface TelemetryOptions {
-  readonly metrics?: boolean | undefined
+  /** `true` is for Effect's registry, which `prometheusText` shows. */
+  readonly metrics?: boolean | MetricsOptions | undefined
   readonly traces?: boolean | TraceOptions | undefined
   readonly logs?: boolean | LogOptions | undefined
   /** Adds recent traffic to health reports. */
@@ -25,7 +26,7 @@ const openTelemetry = O.code<OpenTelemetryApi>(
 )
 
 export const telemetry: O.Kind<TelemetryOptions> = O.struct({
-  metrics: O.boolean,
+  metrics: metricsKind,
   traces: O.orBoolean(O.struct({ openTelemetry })),
   logs: O.orBoolean(
     O.struct({ logger: O.callback<(entry: LogEntry) => unknown>(), include: O.choice("changes", "decisions") })
@@ -43,7 +44,7 @@ export const sinksOf = ({
   redact,
   traces
 }: TelemetryOptions = everything): ReadonlyArray<Sink> => [
-  ...(metrics ? [metricsSink] : []),
+  ...(metrics ? metricsSinks(metrics) : []),
   ...(traces ? [tracesSink(traces === true ? {} : traces)] : []),
   ...(logs ? [logsSink(logs === true ? {} : logs)] : []),
   ...(health ? [new Statistics()] : []),

@@ -49,6 +49,7 @@ export class Runner {
   private readonly frame = new Frame(undefined)
   private readonly base: Services
   private readonly disposeListeners = new Set<(error: DisposedError) => void>()
+  private readonly endTelemetry: Effect.Effect<void>
   private services: Services | undefined
   private draining: { readonly done: Promise<void>; readonly end: () => void } | undefined
   private disposed: { readonly error: DisposedError; done?: Promise<void> } | undefined
@@ -58,7 +59,8 @@ export class Runner {
     this.layer = layer && new LazyServices(layer, this.base, this.scope)
     if (layer === undefined) this.services = withFrame(this.base, this.frame)
     if (onEvent !== undefined) this.hub.add(sinkOf(onEvent))
-    if (wanted) for (const sink of sinksOf(wanted === true ? undefined : wanted)) this.hub.add(sink)
+    const removers = wanted ? sinksOf(wanted === true ? undefined : wanted).map((sink) => this.hub.add(sink)) : []
+    this.endTelemetry = Effect.sync(() => removers.forEach((remove) => remove()))
   }
 
   /** While the client drains, it refuses a call unless that `isControl`, or is part of one that is running. */
@@ -129,7 +131,11 @@ export class Runner {
     building?.interruptUnsafe()
     const fibers = calls.map(({ fiber }) => fiber!).concat(building ?? [])
     return (disposed.done = Effect.runPromise(
-      Fiber.awaitAll(fibers).pipe(Effect.andThen(Effect.sync(then)), Effect.andThen(Scope.close(this.scope, Exit.void)))
+      Fiber.awaitAll(fibers).pipe(
+        Effect.andThen(Effect.sync(then)),
+        Effect.andThen(Scope.close(this.scope, Exit.void)),
+        Effect.ensuring(this.endTelemetry)
+      )
     ))
   }
 

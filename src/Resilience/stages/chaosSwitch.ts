@@ -1,5 +1,10 @@
+import { processWide } from "../../internal/platform/copies.ts"
+
 /** One switchboard for the whole process, since it has to reach every policy, however that was made. */
-export const switches = { all: undefined as boolean | undefined, named: new Map<string, boolean>() }
+export const switches = /* @__PURE__ */ processWide("chaos/1", () => ({
+  all: undefined as boolean | undefined,
+  named: new Map<string, boolean>()
+}))
 
 const set = (on: boolean | undefined, name: string | undefined): void => {
   if (name === undefined) {

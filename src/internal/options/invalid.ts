@@ -1,5 +1,6 @@
 import * as Duration from "effect/Duration"
 import * as Schema from "effect/Schema"
+import { recognizeCopies } from "../platform/copies.ts"
 import { abridge } from "../text/text.ts"
 
 /** An option is unknown, missing or out of range. Thrown where the option is written. */
@@ -12,6 +13,8 @@ export class InvalidOptionsError extends Schema.TaggedError<InvalidOptionsError>
   allowed: Schema.String,
   message: Schema.String
 }) {}
+
+recognizeCopies(InvalidOptionsError, "InvalidOptionsError")
 
 const SHOWN = 80
 

@@ -1,5 +1,6 @@
 /** Apart from the other errors, so that a bundle of `retry` alone has none of their Schemas. */
 import * as Schema from "effect/Schema"
+import { recognizeCopies } from "../platform/copies.ts"
 import { showCausesInJson } from "./errorJson.ts"
 
 /** What `retry` fails with when asked to `collectErrors`. Its `cause` is the last error. */
@@ -12,3 +13,4 @@ export class RetryError extends Schema.TaggedError<RetryError>()("RetryError", {
 }) {}
 
 showCausesInJson(RetryError)
+recognizeCopies(RetryError, "RetryError")

@@ -1,10 +1,8 @@
 /** Turns events into metrics. */
-import * as Metric from "effect/Metric"
-import type { Env } from "../internal/platform/env.ts"
-import { MAX_NAMES } from "../internal/collections/keyTable.ts"
-import type { ResilienceEvent } from "./Event.ts"
-import type { Sink } from "./hub.ts"
-import { PolicyMetrics } from "./meter.ts"
+import { MAX_NAMES } from "../../internal/collections/keyTable.ts"
+import type { ResilienceEvent } from "../Event.ts"
+import type { MetricsSink } from "../hub.ts"
+import { type Backend, PolicyMetrics } from "./meter.ts"
 
 const stateLabels = {
   CircuitOpened: "open",
@@ -61,24 +59,28 @@ const record = (meter: PolicyMetrics, event: ResilienceEvent): void => {
   }
 }
 
-/** By registry and not by client, so that clients with one name share its series, and the cap on names holds for all. */
-const meters = new WeakMap<Metric.MetricRegistry, Map<string, PolicyMetrics>>()
-
 const OTHER = "(other)"
 
-const meterOf = (name: string, env: Env): PolicyMetrics => {
-  const registry = env.getRef(Metric.MetricRegistry)
-  let named = meters.get(registry)
-  if (named === undefined) meters.set(registry, (named = new Map()))
-  let meter = named.get(name)
-  if (meter !== undefined) return meter
-  if (named.size >= MAX_NAMES && name !== OTHER) return meterOf(OTHER, env)
-  named.set(name, (meter = new PolicyMetrics(name, registry)))
-  return meter
-}
-
-export const metricsSink: Sink = {
-  track: (measured, env) => meterOf(measured.name, env).track(measured, env),
-  receive: (event, env) => (event._tag === "BulkheadChanged" ? undefined : record(meterOf(event.name, env), event)),
-  dropped: (event, env) => meterOf(event.name, env).record("events.dropped", 1)
+/** There is one for each backend, so that clients with one name share its series, and the cap on names holds for all. */
+export const sinkFor = (backend: Backend): MetricsSink => {
+  const meters = new Map<string, PolicyMetrics>()
+  const meterOf = (name: string): PolicyMetrics => {
+    let meter = meters.get(name)
+    if (meter !== undefined) return meter
+    if (meters.size >= MAX_NAMES && name !== OTHER) return meterOf(OTHER)
+    meters.set(name, (meter = new PolicyMetrics(name, backend)))
+    return meter
+  }
+  let users = 0
+  let detach: (() => void) | undefined
+  return {
+    track: (measured, env) => meterOf(measured.name).track(measured, env),
+    receive: (event) => (event._tag === "BulkheadChanged" ? undefined : record(meterOf(event.name), event)),
+    dropped: (event) => meterOf(event.name).record("events.dropped", 1),
+    attach: () => {
+      if (users === 0) detach = backend.attach?.()
+      users++
+      return () => void (--users === 0 && detach?.())
+    }
+  }
 }

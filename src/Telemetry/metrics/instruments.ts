@@ -1,5 +1,4 @@
 /** Which metrics there are, and which of them each stage has. */
-import * as Metric from "effect/Metric"
 import {
   BulkheadFullError,
   CircuitOpenError,
@@ -7,7 +6,7 @@ import {
   RateLimitError,
   StoreError,
   ThrottledError
-} from "../Errors.ts"
+} from "../../Errors.ts"
 
 type Instrument = readonly [type: "counter" | "gauge" | "histogram", description: string, ...labels: Array<string>]
 
@@ -43,18 +42,22 @@ export const instruments = {
 
 export type Name = keyof typeof instruments
 
-const boundaries = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, Infinity]
+export const names = Object.keys(instruments) as ReadonlyArray<Name>
 
-export const metricOf = (name: Name, policy: string, values: ReadonlyArray<string>): Metric.Metric<number, unknown> => {
-  const [type, description, ...labels] = instruments[name] as Instrument
-  const attributes = { policy, ...Object.fromEntries(labels.map((label, index) => [label, values[index]!])) }
-  const id = `resilience.${name}`
-  if (type === "histogram")
-    return Metric.histogram(id, { description, attributes: { ...attributes, unit: "s" }, boundaries })
-  return type === "gauge"
-    ? Metric.gauge(id, { description, attributes })
-    : Metric.counter(id, { description, attributes, incremental: true })
-}
+/** The upper bounds of the histograms' buckets, before the one that has no bound. */
+export const boundaries = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60]
+
+const suffixes = { counter: "_total", histogram: "_seconds", gauge: "" }
+
+export const prometheusName = (name: Name): string =>
+  `resilience_${name.replace(".", "_")}${suffixes[instruments[name][0]]}`
+
+export type Labels = Readonly<Record<string, string>>
+
+export const labelsOf = (name: Name, policy: string, values: ReadonlyArray<string>): Labels => ({
+  policy,
+  ...Object.fromEntries(instruments[name].slice(2).map((label, index) => [label, values[index]!]))
+})
 
 /** A metric's name, and the values of its own labels. */
 export type SeriesId = readonly [Name, ...Array<string>]
