@@ -27,14 +27,14 @@ export const planOf = <E extends AnyEngine>(
   const read = O.struct({ ...fields, overrides: O.dictionary(O.struct(fields)) }).read(options, stage)
   const { overrides: changed = {}, ...changes } = read as LayerSettings<unknown>["given"]
   const { overrides: before = {}, ...kept } = base?.given ?? {}
-  const common = O.overlay(kept, changes, displaces)
+  const common = O.overlay(kept, changes, fields, displaces)
   const overrides = new Map(Object.entries(before))
   for (const [name, override] of Object.entries(changed))
-    overrides.set(name, O.overlay(overrides.get(name) ?? {}, override, displaces))
+    overrides.set(name, O.overlay(overrides.get(name) ?? {}, override, fields, displaces))
   const named = new Map(
     [...overrides].map(([name, override]) => [
       name,
-      definition.settle(O.overlay(common, override, displaces), `${stage}.overrides.${name}`)
+      definition.settle(O.overlay(common, override, fields, displaces), `${stage}.overrides.${name}`)
     ])
   )
   const given = { ...common, overrides: Object.fromEntries(overrides) }

@@ -54,21 +54,28 @@ export type BackoffData =
 export const retries = O.integer(0, Infinity)
 const type = O.choice("exponential", "linear", "fibonacci", "constant", "immediate", "delays")
 const common = { type, retries, cap: O.delay, jitter: O.choice("none", "full", "equal", "decorrelated", "smooth") }
-const all = { ...common, base: O.delay, factor: O.amount(1), step: O.delay, delay: O.delay, delays: O.list(O.delay) }
+export const curveFields = {
+  ...common,
+  base: O.delay,
+  factor: O.amount(1),
+  step: O.delay,
+  delay: O.delay,
+  delays: O.list(O.delay)
+}
 
-export type Curve = O.Given<typeof all>
+export type Curve = O.Given<typeof curveFields>
 
 const byType: Readonly<Record<BackoffData["type"], O.Kind<Curve>>> = {
-  exponential: O.struct({ ...common, base: all.base, factor: all.factor }),
-  linear: O.struct({ ...common, base: all.base, step: all.step }),
-  fibonacci: O.struct({ ...common, base: all.base }),
-  constant: O.struct({ ...common, delay: all.delay }),
+  exponential: O.struct({ ...common, base: curveFields.base, factor: curveFields.factor }),
+  linear: O.struct({ ...common, base: curveFields.base, step: curveFields.step }),
+  fibonacci: O.struct({ ...common, base: curveFields.base }),
+  constant: O.struct({ ...common, delay: curveFields.delay }),
   immediate: O.struct({ type, retries }),
-  delays: O.struct({ type, retries, delays: all.delays })
+  delays: O.struct({ type, retries, delays: curveFields.delays })
 }
 
 export const curve: O.Kind<Curve> = {
-  shape: { _tag: "Struct", fields: all },
+  shape: { _tag: "Struct", fields: curveFields },
   read: (value, path) => {
     if (!O.isRecord(value))
       throw invalid(path, value, 'a Schedule, or data such as { type: "exponential", base: "1s" }')
@@ -137,6 +144,18 @@ export const scheduleOrCurve = O.either(
   O.code<AnySchedule>("a Schedule", Schedule.isSchedule),
   curve
 )
+
+const part = O.struct(curveFields)
+
+/** `scheduleOrCurve`, or without a `type` some options to lay over another backoff. Check the result with `wholeBackoff`. */
+export const backoffOrPart: O.Kind<AnySchedule | Curve> = {
+  shape: scheduleOrCurve.shape,
+  read: (value, path) => (O.isRecord(value) && value.type === undefined ? part : scheduleOrCurve).read(value, path)
+}
+
+/** Options that have found no backoff to change are laid over `usual`. */
+export const wholeBackoff = (given: AnySchedule | Curve, path: string, usual?: Curve): AnySchedule | Curve =>
+  O.isRecord(given) ? curve.read(given.type === undefined ? { ...usual, ...given } : given, path) : given
 
 export const toSchedule = (given: AnySchedule | Curve): AnySchedule =>
   Schedule.isSchedule(given) ? (given as AnySchedule) : fromCurve(given as Curve)

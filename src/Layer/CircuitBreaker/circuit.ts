@@ -68,7 +68,11 @@ export class Circuit {
 
   /** Has `lastFailure` tell of this outcome. */
   failedWith(exit: AnyExit, env: Env): void {
-    this.owner.failures.note(this, Exit.isSuccess(exit) ? badResult(exit.value) : redacted(failureIn(exit, env)))
+    this.noteFailure(Exit.isSuccess(exit) ? badResult(exit.value) : failureIn(exit, env))
+  }
+
+  noteFailure(error: unknown): void {
+    this.owner.failures.note(this, redacted(error))
   }
 
   /** What `tick` would give. */

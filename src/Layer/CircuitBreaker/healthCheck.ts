@@ -22,7 +22,7 @@ export const isHealthy = (check: HealthCheck, circuit: Circuit): Effect.Effect<b
     {
       onSuccess: (result) => result !== false,
       onFailure: (cause) => {
-        circuit.failedWith(Cause.squash(cause))
+        circuit.noteFailure(Cause.squash(cause))
         return false
       }
     }

@@ -5,7 +5,14 @@ import { invalid } from "../../internal/options/invalid.ts"
 import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/collections/keyTable.ts"
 import * as O from "../../internal/options/options.ts"
 import { type Judge, judgeFields } from "../../internal/call/outcome.ts"
-import { type AnySchedule, type BackoffData, type Curve, scheduleOrCurve } from "../../Schedule/curves.ts"
+import {
+  type AnySchedule,
+  type BackoffData,
+  backoffOrPart,
+  type Curve,
+  curveFields,
+  wholeBackoff
+} from "../../Schedule/curves.ts"
 import { onStoreError } from "../../Store/access.ts"
 import type { OnStoreError } from "../../Store/index.ts"
 import type { Target } from "../target.ts"
@@ -81,8 +88,9 @@ export const fields = {
   windowCalls: O.integer(1, 100_000),
   minimumCalls: O.integer(1),
   openFor: O.either(
-    (value) => Schedule.isSchedule(value) || (O.isRecord(value) && "type" in value),
-    scheduleOrCurve,
+    (value) =>
+      Schedule.isSchedule(value) || (O.isRecord(value) && Object.keys(value).some((key) => key in curveFields)),
+    backoffOrPart,
     O.wait
   ),
   probes: O.integer(1),
@@ -133,7 +141,7 @@ export interface Settings extends Omit<Given, "failureRate" | "window"> {
 }
 
 export const settle = (given: Given, path: string): Settings => {
-  const { probes = 1, slowCallDuration, slowCallRate, windowCalls } = given
+  const { openFor = DEFAULT_OPEN_MS, probes = 1, slowCallDuration, slowCallRate, windowCalls } = given
   const atMost = (
     key: "minimumCalls" | "failureCount" | "timeoutCount" | "successThreshold",
     bound: string,
@@ -157,7 +165,7 @@ export const settle = (given: Given, path: string): Settings => {
     failureRate: given.failureRate ?? (hasRule ? undefined : 0.5),
     window: windowCalls === undefined ? (given.window ?? 30_000) : undefined,
     minimumCalls: given.minimumCalls ?? Math.min(10, windowCalls ?? 10),
-    openFor: given.openFor ?? DEFAULT_OPEN_MS,
+    openFor: typeof openFor === "number" ? openFor : wholeBackoff(openFor, O.at(path, "openFor")),
     probes,
     successThreshold: given.successThreshold ?? probes,
     rampUp: given.rampUp ?? 0,

@@ -60,7 +60,7 @@ export const mergeStage = (stage: Stage, before: unknown, change: unknown): unkn
   if (change === true && before) return before
   if (!before || !change) return change
   if (stage.merge !== undefined) return stage.merge(before, change)
-  return O.isRecord(before) && O.isRecord(change) ? O.overlay(before, change) : change
+  return O.merged(stage.options.shape, before, change)
 }
 
 /** Lays `changes` over `base`, option by option. `false` removes a stage, and one named in `replace` starts afresh. */

@@ -65,7 +65,6 @@ export const fallbackStage = /* @__PURE__ */ stage({
   wraps: "call",
   options: fallbackKind,
   callOptions: {},
-  merge: (_before, change) => change,
   build: (options, { name }) => ({
     options,
     run: (self, call, fiber) => fallingBack(self, call, fiber, name, options.with, options)

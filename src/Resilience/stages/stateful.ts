@@ -54,7 +54,7 @@ export const statefulStage = <const Name extends string, E extends AnyEngine, F 
     protect,
     stateful: parts,
     options: parts.options ?? O.orBoolean(O.struct({ ...definition.fields, ...ownFields })),
-    merge: (before, change) => O.overlay(optionsIn(before), optionsIn(change), definition.displaces),
+    merge: (before, change) => O.overlay(optionsIn(before), optionsIn(change), definition.fields, definition.displaces),
     build: (given, context) => {
       const settings = definition.settle(pick(optionsIn(given), definition.fields), context.path)
       const written: Target & Judge = pick(optionsIn(given), ownFields)

@@ -36,8 +36,11 @@ const off = O.scalar({ _tag: "Boolean" }, "false", () => false as const)
 const inSpec: O.Kind<GivenTimeout | false> = O.either(isOff, off, O.either(isLongForm, O.struct(fields), O.limit))
 const inCall = O.either(isOff, off, O.limit)
 
+const longForm = (given: GivenTimeout): Exclude<GivenTimeout, number> =>
+  typeof given === "number" ? { duration: given } : given
+
 const merge = (before: GivenTimeout, change: GivenTimeout): GivenTimeout =>
-  typeof change === "number" ? change : { ...(typeof before === "number" ? { duration: before } : before), ...change }
+  typeof before === "number" && typeof change === "number" ? change : { ...longForm(before), ...longForm(change) }
 
 const build = (
   which: Which,

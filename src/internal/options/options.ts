@@ -71,11 +71,33 @@ export const amount = (min: number): Kind<number> =>
     return number >= min && number < Infinity ? number : undefined
   })
 
-const durationKind = (what: string, accepts: (millis: number) => boolean): Kind<number> =>
-  scalar({ _tag: "Duration" }, `${what}: a number of milliseconds, or text with a unit such as "5s"`, (value) => {
+/** "1.500ms" is 1.5 ms, but is 1,500 ms where thousands are written with a dot. */
+const doubtful = /(?<![\d.])[1-9]\d{0,2}\.\d{3}(?!\d)/
+const MOST_DOUBTS = 20
+const doubted = new Set<string>()
+
+const warnIfDoubtful = (text: string, millis: number, path: string): void => {
+  if (!doubtful.test(text) || doubted.has(text) || doubted.size === MOST_DOUBTS) return
+  doubted.add(text)
+  console.warn(`effect-resilience reads ${path} = "${text}" as ${millis} ms. Write thousands without a dot.`)
+}
+
+const durationKind = (what: string, accepts: (millis: number) => boolean): Kind<number> => ({
+  shape: { _tag: "Duration" },
+  read: (value, path) => {
     const millis = toMillis(value)
-    return millis !== undefined && accepts(millis) ? millis : undefined
-  })
+    if (millis !== undefined && accepts(millis)) {
+      if (typeof value === "string") warnIfDoubtful(value, millis, path)
+      return millis
+    }
+    const bare = typeof value === "string" && millis === undefined ? toNumber(value) : NaN
+    const forms =
+      bare > 0
+        ? `text needs a unit, such as "${bare}ms" or "${bare}s"`
+        : 'a number of milliseconds, or text with a unit such as "5s"'
+    throw invalid(path, value, `${what}: ${forms}`)
+  }
+})
 
 /** Zero to Infinity. */
 export const wait = durationKind("a duration", () => true)
@@ -178,14 +200,26 @@ export const required = <T>(value: T | undefined, path: string, allowed: string)
 
 export type Displacements = Readonly<Record<string, ReadonlyArray<string>>>
 
-/** Lays `changes` over `base`. An option that changes drops those that it `displaces`. */
-export const overlay = <T extends object>(base: T, changes: T, displaces: Displacements = {}): T => {
-  const kept: Record<string, unknown> = { ...(base as object) }
+export const membersOf = (shape: Shape): ReadonlyArray<Shape> =>
+  shape._tag === "Union" ? shape.members.flatMap(membersOf) : [shape]
+
+/** Lays one option's `change` over its value `before`. `true` only turns it on, and a backoff that names its `type` is whole. */
+export const merged = (shape: Shape | undefined, before: unknown, change: unknown): unknown => {
+  const inner = shape && membersOf(shape).find((member) => member._tag === "Struct")
+  if (inner === undefined || !isRecord(before)) return change
+  if (change === true) return before
+  return isRecord(change) && change.type === undefined ? overlay(before, change, inner.fields) : change
+}
+
+/** Lays `changes` over `base`, at any depth of `fields`. An option that changes drops those that it `displaces`. */
+export const overlay = <T extends object>(base: T, changes: T, fields: Fields, displaces: Displacements = {}): T => {
+  const [kept, laid]: [Record<string, unknown>, Record<string, unknown>] = [{ ...(base as object) }, {}]
   for (const [key, value] of Object.entries(changes)) {
+    laid[key] = merged(fields[key]?.shape, kept[key], value)
     if (value === undefined || value === kept[key] || !Object.hasOwn(displaces, key)) continue
     for (const rival of displaces[key]!) delete kept[rival]
   }
-  return { ...kept, ...changes }
+  return { ...kept, ...laid } as T
 }
 
 /** Runs code that reads options, with bad options as a typed failure. */

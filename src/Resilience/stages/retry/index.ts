@@ -4,23 +4,27 @@ import { DEFAULT_MAX_RETRY_AFTER } from "../../../internal/options/duration.ts"
 import * as O from "../../../internal/options/options.ts"
 import { RetryError } from "../../../internal/text/retryError.ts"
 import { DEFAULT_NAME } from "../../../Layer/target.ts"
-import { defaultCurve } from "../../../Schedule/curves.ts"
+import { backoffOrPart, defaultCurve, wholeBackoff } from "../../../Schedule/curves.ts"
 import { hubOf } from "../../../Telemetry/hub.ts"
 import { observe } from "../../../Telemetry/observe.ts"
 import { combinator, type PolicyFor, type PolicyInput } from "../../policy.ts"
 import { optionsIn, stage } from "../stage.ts"
 import { stateByName } from "../stageState.ts"
 import { Retrier } from "./engine.ts"
-import { retryFields, type RetryOptions } from "./options.ts"
+import { retryFields, type RetryOptions, type RetrySettings } from "./options.ts"
 import { retriesOf } from "./rules.ts"
 
 export const retryStage = /* @__PURE__ */ stage({
   name: "retry",
   wraps: "call",
-  options: O.orBoolean(O.struct(retryFields)),
+  options: O.orBoolean(O.struct({ ...retryFields, backoff: backoffOrPart })),
   callOptions: {},
-  build: (given, { name, refusedFor, state }) => {
-    const settings = optionsIn(given)
+  build: (given, { name, path, refusedFor, state }) => {
+    const { backoff: written, ...rest } = optionsIn(given)
+    const settings: RetrySettings = {
+      ...rest,
+      ...(written && { backoff: wholeBackoff(written, O.at(path, "backoff"), defaultCurve) })
+    }
     const { backoff = defaultCurve, maxRetryAfter = DEFAULT_MAX_RETRY_AFTER, whenResult } = settings
     const retrier = new Retrier(name, settings, state, { refusedFor })
     return {
