@@ -1,36 +1,20 @@
-import { DEFAULT_MAX_RETRY_AFTER, type DurationInput, toMillis } from "../../internal/options/duration.ts"
+import { DEFAULT_MAX_RETRY_AFTER, toMillis } from "../../internal/options/duration.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
 import { isRejection, isTimeout } from "../../internal/call/outcome.ts"
 import type { RefusalRules } from "../../Layer/CircuitBreaker/refusals.ts"
 import type { TryContext } from "../../Resilience/client/attempt.ts"
+import { httpFields, type HttpOptions } from "../../Resilience/spec/httpOptions.ts"
 import { callFields, mergeSpecs, type ReadSpec, specFields } from "../../Resilience/spec/options.ts"
 import type { CallOptions, Spec } from "../../Resilience/spec/types.ts"
 import { isFinalRejection } from "../../Resilience/stages/retry/rules.ts"
 import { limitOf } from "../../Resilience/stages/timeout.ts"
-import { chooserOf, propagate } from "./propagate.ts"
+import { chooserOf } from "./propagate.ts"
 import { isTransientStatus } from "./rules.ts"
 import { isNetworkError } from "./transportErrors.ts"
 
 /** Changes to an HTTP preset. A stage's options are laid over the preset's, and `false` removes the stage. */
-export interface HttpSpec<Response> extends Omit<Spec<Response>, "cache" | "singleFlight" | "lock"> {
-  /** Whether every request is safe to send twice, whatever its method. Default: only those whose method is. */
-  readonly idempotent?: boolean | undefined
-  /** Makes an origin's requests wait for the reset, once any of its responses says that a quota is spent. Default: false. */
-  readonly followQuota?: boolean | undefined
-  /** The origins that are sent each try's time left and priority, or a function that chooses URLs. Default: none. */
-  readonly propagate?: ReadonlyArray<string> | ((url: URL) => boolean) | undefined
-  /** Gives each request that is not idempotent an `Idempotency-Key`, so that it is repeated. The server must honour it. */
-  readonly idempotencyKey?: boolean | undefined
-  /** Makes a 429 pause the origin's rate limiter for all callers, for its `Retry-After` or else a second. */
-  readonly pauseOn429?: boolean | undefined
-  /** Statuses by which this server means that it did nothing. Any request that gets one is repeated, a POST too. */
-  readonly repeatOn?: ReadonlyArray<number> | undefined
-  /** Makes a call last until its body ends, with no total timeout unless one is given. */
-  readonly streaming?: boolean | undefined
-  /** With `streaming`, how long a body may be silent, or go unread at its start. Default: 1 minute. */
-  readonly idleTimeout?: DurationInput | undefined
-}
+export interface HttpSpec<Response> extends Omit<Spec<Response>, "cache" | "singleFlight" | "lock">, HttpOptions {}
 
 /** What `intercept` is told of its try. `Send` sends a request once, with no policy. */
 export interface InterceptContext<Send> extends Pick<TryContext, "attempt" | "timeLeftMs" | "reportCost"> {
@@ -49,18 +33,7 @@ export const interceptContext = <Send>(send: Send, context: TryContext): Interce
 })
 
 const { cache: _cache, lock: _lock, singleFlight: _singleFlight, ...stages } = specFields
-const httpSpec = O.struct({
-  ...stages,
-  idempotent: O.boolean,
-  followQuota: O.boolean,
-  intercept: O.callback<Intercept>(),
-  propagate,
-  idempotencyKey: O.boolean,
-  pauseOn429: O.boolean,
-  repeatOn: O.list(O.integer(400, 599)),
-  streaming: O.boolean,
-  idleTimeout: O.limit
-})
+const httpSpec = O.struct({ ...stages, ...httpFields, intercept: O.callback<Intercept>() })
 
 /** The options of one request. */
 export interface RequestOptions extends Omit<CallOptions, "cacheKey" | "keys" | "lockKey" | "refresh"> {

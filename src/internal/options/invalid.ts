@@ -68,7 +68,7 @@ export const unknownOption = (option: string, value: unknown, allowed: string): 
     allowed
   )
 
-const editDistance = (a: string, b: string): number => {
+export const editDistance = (a: string, b: string): number => {
   let row = Array.from({ length: b.length + 1 }, (_, index) => index)
   for (let i = 0; i < a.length; i++) {
     const next = [i + 1]

@@ -37,17 +37,26 @@ const checkDecoded = (text: string, firstLine: number): void => {
     )
 }
 
+/** Where the text first has something that is no value, in place of a value. `JSON.parse` gives no position for that. */
+const strayIn = (text: string): number => {
+  const token = /("[^"\\\n]*(?:\\.[^"\\\n]*)*"|-?\d[\d.eE+-]*|true|false|null|[[\]{}:,])[ \t\r\n]*/y
+  let [index, previous] = [(token.lastIndex = text.search(/[^ \t\r\n]/)), ":"]
+  for (let match; (match = token.exec(text)) !== null; [index, previous] = [token.lastIndex, match[1]!])
+    if (/^(?:[:,][\]}:,]|\[[}:,])$/.test(previous + match[1]!)) break
+  return Math.min(index, text.trimEnd().length)
+}
+
 export const jsonIn = (file: FileContents): unknown => {
   const text = textOf(file)
   checkDecoded(text, 1)
   try {
     return JSON.parse(text)
   } catch (error) {
-    const position = /position (\d+)/.exec((error as Error).message)?.[1]
+    const position = Number(/position (\d+)/.exec((error as Error).message)?.[1] ?? Infinity)
     throw refusal(
       text.trim() === ""
         ? "that is empty"
-        : `that is not JSON${position === undefined ? "" : `, at line ${lineAt(text, Number(position))}`}`,
+        : `that is not JSON, at line ${lineAt(text, Math.min(position, strayIn(text)))}`,
       "JSON, with straight double quotes and no comments or trailing commas"
     )
   }
@@ -60,8 +69,12 @@ const valueIn = (rest: string): string | undefined => {
   return end > 0 && /^\s*(?:#|$)/.test(rest.slice(end + 1)) ? rest.slice(1, end) : undefined
 }
 
-/** The variables of a `.env` file that are under `prefix`. The other lines belong to other readers. */
-export const variablesIn = (file: FileContents, prefix: string): Record<string, string> => {
+/** The variables of a `.env` file that are under `prefix`, and whose words are meant for us. The other lines belong to other readers. */
+export const variablesIn = (
+  file: FileContents,
+  prefix: string,
+  isMeant: (words: ReadonlyArray<string>) => boolean
+): Record<string, string> => {
   const start = prefix === "" || prefix.endsWith("_") ? prefix : `${prefix}_`
   const lines = textOf(file).split(/\r\n?|\n/)
   /** The last line of another variable's quoted value. */
@@ -81,7 +94,8 @@ export const variablesIn = (file: FileContents, prefix: string): Record<string, 
       if (index <= skipTo || line === "" || line.startsWith("#")) return []
       // A line in a shell's or Docker Compose's spelling is meant for us, and must not be passed over.
       const meant = line.replace(/^(?:set\s+|\$env:|-\s+)?["']?/i, "").toUpperCase()
-      if (!meant.startsWith(start.toUpperCase())) return skipValue(line, index)
+      const words = /^[\w.-]*/.exec(meant.slice(start.length))![0].split("_")
+      if (!meant.startsWith(start.toUpperCase()) || !isMeant(words)) return skipValue(line, index)
       const equals = line.startsWith(start) ? line.indexOf("=") : -1
       const value = equals < 0 ? undefined : valueIn(line.slice(equals + 1).trim())
       if (value === undefined)

@@ -1,10 +1,10 @@
 /** Turns configuration that is a set of paths, such as the environment, into the nested object that a `Shape` describes. */
 import * as ConfigProvider from "effect/ConfigProvider"
 import * as Effect from "effect/Effect"
-import { fold, invalid, unknownKey, unknownOption } from "../../../internal/options/invalid.ts"
-import { type Fields, isRecord, type Shape, toBoolean } from "../../../internal/options/options.ts"
+import { invalid, unknownKey, unknownOption } from "../../../internal/options/invalid.ts"
+import { isRecord, membersOf, type Shape, toBoolean } from "../../../internal/options/options.ts"
+import { fieldAt, type Path } from "./names.ts"
 
-type Path = ReadonlyArray<string>
 export type Leaf = readonly [Path, string]
 
 /** How many parts a variable's name may have, after the prefix. */
@@ -37,18 +37,6 @@ export const leavesUnder = (prefix: string): Effect.Effect<Array<Leaf>, ConfigPr
     )
   )
 
-const members = (shape: Shape): ReadonlyArray<Shape> =>
-  shape._tag === "Union" ? shape.members.flatMap(members) : [shape]
-
-/** The field that the words begin with, and how many words it takes. The longest wins: `WINDOW_CALLS` over `WINDOW`. */
-const fieldAt = (fields: Fields, words: Path): readonly [string, number] | undefined => {
-  for (let length = Math.min(words.length, 4); length > 0; length--) {
-    const name = Object.keys(fields).find((key) => fold(key) === fold(words.slice(0, length).join("")))
-    if (name !== undefined) return [name, length]
-  }
-  return undefined
-}
-
 const nameFrom = (words: Path): string => {
   const name = words.join("_")
   return name === name.toUpperCase() ? name.toLowerCase() : name
@@ -62,15 +50,17 @@ const place = (
   label: string,
   trail: Path
 ): readonly [ReadonlyArray<string | number>, unknown] => {
-  const options = members(shape)
+  const options = membersOf(shape)
   if (words.length === 0 && trail.length > 0 && options.every(({ _tag }) => _tag === "Struct" || _tag === "Dictionary"))
     throw unknownOption(label, value, `a setting inside ${trail.join(".")}`)
+  const isOpen = options.some(({ _tag }) => _tag === "Any")
+  // A fallback may be any text, but FALLBACK=off is a switch, as for every other stage.
+  if (words.length === 0 && isOpen && options.length > 1) return [[], toBoolean(value) ?? value.trim()]
   if (words.length === 0) return [[], options.some(({ _tag }) => _tag === "List") ? value.split(",") : value.trim()]
   const within = (key: string | number, inner: Shape, used: number): ReturnType<typeof place> => {
     const [path, placed] = place(inner, words.slice(used), value, label, [...trail, String(key)])
     return [[key, ...path], placed]
   }
-  const isOpen = options.some(({ _tag }) => _tag === "Any")
   for (const option of options) {
     if (option._tag === "Struct") {
       const field = fieldAt(option.fields, words)
@@ -97,26 +87,43 @@ const place = (
   throw unknownOption(label, value, `no option inside ${trail.join(".")}, which takes a single value`)
 }
 
-export const nest = (shape: Shape, leaves: ReadonlyArray<Leaf>, prefix: string): unknown => {
+type Node = Record<string | number, unknown>
+
+/** `baseAt` gives what the defaults have at a path. A list starts from that, so that one of its values can be set alone. */
+export const nest = (
+  shape: Shape,
+  leaves: ReadonlyArray<Leaf>,
+  prefix: string,
+  baseAt: (path: ReadonlyArray<string | number>) => unknown
+): unknown => {
   // No prototypes, since the names come from outside.
-  const root: Record<string | number, unknown> = Object.create(null)
+  const root: Node = Object.create(null)
+  const lists: Array<readonly [Array<unknown>, unknown]> = []
   for (const [words, text] of leaves) {
     const label = [prefix, ...words].filter(Boolean).join("_")
     if (words.length > MOST_WORDS) throw unknownOption(label, text, `a name of at most ${MOST_WORDS} parts`)
     const [path, value] = place(shape, words, text, label, [])
     const clash = (): Error =>
-      invalid(label, text, `only one setting of ${path.join(".") || "the prefix"}, and none of what contains it`)
-    if (path.length === 0) throw unknownOption(label, text, "a setting under the prefix")
+      invalid(label, text, `only one setting of ${path.join(".")}, and none of what contains it`)
+    if (value === true) {
+      if (baseAt(path)) continue
+      throw invalid(label, text, `a fallback in the defaults to switch on, or ${label}_WITH to give this text`)
+    }
     let parent = root
     path.slice(0, -1).forEach((key, depth) => {
       // RETRY=true says no more than RETRY_RETRIES=3 does.
-      if (parent[key] === undefined || toBoolean(parent[key]) === true)
-        parent[key] = typeof path[depth + 1] === "number" ? [] : Object.create(null)
+      if (parent[key] === undefined || toBoolean(parent[key]) === true) {
+        const node: unknown = (parent[key] = typeof path[depth + 1] === "number" ? [] : Object.create(null))
+        if (Array.isArray(node)) lists.push([node, baseAt(path.slice(0, depth + 1))])
+      }
       if (!isRecord(parent[key]) && !Array.isArray(parent[key])) throw clash()
-      parent = parent[key] as typeof root
+      parent = parent[key] as Node
     })
     if (parent[path.at(-1)!] !== undefined) throw clash()
     parent[path.at(-1)!] = value
   }
+  for (const [list, base] of lists)
+    for (const [index, item] of Array.isArray(base) ? base.entries() : [])
+      list[index] = isRecord(item) ? { ...item, ...(list[index] as object) } : (list[index] ?? item)
   return root
 }

@@ -8,24 +8,29 @@ import type { InvalidOptionsError } from "../../../Errors.ts"
 import { fold, invalid } from "../../../internal/options/invalid.ts"
 import * as O from "../../../internal/options/options.ts"
 import { configKind, type PoliciesConfig as Policies, specsOf } from "../policies.ts"
-import { mergeSpecs, type ReadSpec, specKind } from "../options.ts"
+import { httpFields, type HttpOptions } from "../httpOptions.ts"
+import { mergeSpecs, type ReadSpec, specFields } from "../options.ts"
 import type { Spec as SpecType } from "../types.ts"
 import { Stack } from "../stack.ts"
 import { isFile, jsonIn, variablesIn } from "./files.ts"
 import { leavesUnder, nest } from "./flat.ts"
+import { isMeant, type Path } from "./names.ts"
 import { jsonFormOf } from "./schema.ts"
 
 /** Reads configuration from outside the program. Values may be as people type them: `"3"`, `"50%"`, `"5 S"`, `"TRUE"`. */
-export interface Loader<T> {
+export interface Loader<T, Defaults = T> {
   /** Checks a plain object, or the bytes or text of a JSON file, and lays it over `defaults`. Throws `InvalidOptionsError`. */
-  readonly decode: (input: unknown, defaults?: T) => T
+  readonly decode: (input: unknown, defaults?: Defaults) => T
   /** Reads the values under `prefix` from Effect's `ConfigProvider`: by default the environment. */
-  readonly load: (prefix: string, defaults?: T) => Effect.Effect<T, InvalidOptionsError | ConfigProvider.SourceError>
+  readonly load: (
+    prefix: string,
+    defaults?: Defaults
+  ) => Effect.Effect<T, InvalidOptionsError | ConfigProvider.SourceError>
   /** Reads variables such as `USERS_RETRY_RETRIES=3` from `process.env`, or the bytes or text of a `.env` file. Throws `InvalidOptionsError`. */
   readonly fromEnv: (
     prefix: string,
     env: Readonly<Record<string, string | undefined>> | string | Uint8Array | ArrayBuffer,
-    defaults?: T
+    defaults?: Defaults
   ) => T
   /** `decode` as a Schema, for use inside your own. */
   readonly schema: Schema.Codec<T, unknown>
@@ -33,12 +38,21 @@ export interface Loader<T> {
   readonly jsonSchema: () => JsonSchema.JsonSchema
 }
 
+/** The environment cannot spell "userService" or "user-service" any other way than USER_SERVICE. */
+const keyIn = (known: object, given: string): string =>
+  Object.hasOwn(known, given) ? given : (Object.keys(known).find((key) => fold(key) === fold(given)) ?? given)
+
+const childOf = (parent: unknown, key: string | number): unknown =>
+  O.isRecord(parent) ? parent[keyIn(parent, String(key))] : undefined
+
 const loaderOf = <T, Read extends object>(
   kind: O.Kind<Read>,
   merge: (base: Read, changes: Read) => Read,
-  check: (value: Read) => unknown
-): Loader<T> => {
-  const decode = (given: unknown, defaults?: T): T => {
+  check: (value: Read) => unknown,
+  inForce: (defaults: Read) => object = (defaults) => defaults
+): Loader<T, unknown> => {
+  const isOurs = (words: Path): boolean => isMeant(kind.shape, words)
+  const decode = (given: unknown, defaults?: unknown): T => {
     const input = isFile(given) ? jsonIn(given) : given
     const read = kind.read(
       O.isRecord(input) && "$schema" in input
@@ -50,13 +64,18 @@ const loaderOf = <T, Read extends object>(
     check(merged)
     return merged as T & Read
   }
-  const load: Loader<T>["load"] = (prefix, defaults) =>
-    Effect.flatMap(leavesUnder(prefix), (leaves) =>
+  const load: Loader<T, unknown>["load"] = (prefix, defaults) =>
+    Effect.flatMap(leavesUnder(prefix), (all) =>
       O.reading(() => {
+        const leaves = all.filter(([words]) => isOurs(words))
         // An empty spec protects nothing, so a mistyped prefix must not pass for one.
         if (leaves.length === 0 && defaults === undefined)
           throw invalid(prefix, undefined, "at least one setting under this prefix, or defaults")
-        return decode(nest(kind.shape, leaves, prefix), defaults)
+        const base = defaults === undefined ? {} : inForce(kind.read(defaults, ""))
+        return decode(
+          nest(kind.shape, leaves, prefix, (path) => path.reduce(childOf, base)),
+          defaults
+        )
       })
     )
   return {
@@ -69,7 +88,10 @@ const loaderOf = <T, Read extends object>(
           ConfigProvider.ConfigProvider, // A byte-order mark stays on the first name with some .env parsers, which would hide that setting.
           ConfigProvider.fromEnvRecord(
             Object.fromEntries(
-              Object.entries(isFile(env) ? variablesIn(env, prefix) : env).map(([name, value]) => [name.trim(), value])
+              Object.entries(isFile(env) ? variablesIn(env, prefix, isOurs) : env).map(([name, value]) => [
+                name.trim(),
+                value
+              ])
             )
           )
         )
@@ -99,13 +121,13 @@ const loaderOf = <T, Read extends object>(
 export type Spec<A = unknown> = SpecType<A>
 
 /**
- * Reads a spec from configuration.
+ * Reads a spec from configuration. It may have the options of an HTTP client too.
  *
  * @example
  * Resilience.toPromise(Spec.fromEnv("USERS", process.env, { timeout: "2s" }))
  */
-export const Spec: Loader<Spec> = /* @__PURE__ */ loaderOf<Spec, ReadSpec>(
-  specKind,
+export const Spec: Loader<Spec, Spec & HttpOptions> = /* @__PURE__ */ loaderOf<Spec, ReadSpec>(
+  /* @__PURE__ */ O.struct({ ...specFields, ...httpFields }),
   mergeSpecs,
   (spec) => new Stack(spec)
 )
@@ -118,13 +140,12 @@ export const PoliciesConfig: Loader<PoliciesConfig> = /* @__PURE__ */ loaderOf(
   configKind,
   (base, changes) => {
     const policies = new Map(Object.entries(base.policies ?? {}))
-    const known = new Map([...policies.keys()].reverse().map((name) => [fold(name), name]))
     for (const [given, spec] of Object.entries(changes.policies ?? {})) {
-      // The environment cannot spell "userService" or "user-service" any other way than USER_SERVICE.
-      const name = Object.hasOwn(base.policies ?? {}, given) ? given : (known.get(fold(given)) ?? given)
+      const name = keyIn(base.policies ?? {}, given)
       policies.set(name, mergeSpecs(policies.get(name) ?? {}, spec))
     }
     return { defaults: mergeSpecs(base.defaults ?? {}, changes.defaults ?? {}), policies: Object.fromEntries(policies) }
   },
-  (config) => specsOf(config).forEach(([name, spec]) => new Stack(spec, `policies.${name}`))
+  (config) => specsOf(config).forEach(([name, spec]) => new Stack(spec, `policies.${name}`)),
+  ({ defaults, policies = {} }) => ({ defaults, policies: Object.fromEntries(specsOf({ defaults, policies })) })
 )
