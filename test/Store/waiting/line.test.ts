@@ -1,5 +1,13 @@
 import { expect, it } from "vitest"
-import { aheadFor, aheadOf, leasesDue, liveIn, LONGEST_LINE, withPlace } from "../../../src/Store/waiting/line.ts"
+import {
+  aheadFor,
+  aheadOf,
+  leasesDue,
+  liveIn,
+  LONGEST_LINE,
+  standsFor,
+  withPlace
+} from "../../../src/Store/waiting/line.ts"
 
 const place = (id, wants = 1, until = 100) => ({ id, until, lagMs: 0, wants: [wants] })
 const lineOf = (text) => text.split("").map((id) => place(id))
@@ -36,6 +44,21 @@ it.each([
   const line = withPlace(lineOf("abc"), place(id, 7), wasServed)
   expect([idsOf(line), line.find((each) => each.id === id)!.wants]).toEqual([expected, [7]])
 })
+
+it.each([
+  ["no place, and none wanted", undefined, undefined, true],
+  ["a newcomer", undefined, place("a"), false],
+  ["one that leaves", place("a"), undefined, false],
+  ["the same place", place("a"), place("a"), true],
+  ["another round trip", place("a"), { ...place("a"), lagMs: 7 }, true],
+  ["an earlier end", place("a"), place("a", 1, -900), true],
+  ["a gain of 249 ms", place("a"), place("a", 1, 349), true],
+  ["a gain of 250 ms", place("a"), place("a", 1, 350), false],
+  ["more leases", place("a"), place("a", 2), false],
+  ["fewer leases", place("a", 2), place("a"), false]
+])("whether the stored place will do: %s", (_, stored, wanted, expected) =>
+  expect(standsFor(stored, wanted)).toBe(expected)
+)
 
 it("a full line takes no newcomer, and loses nobody who is served", () => {
   const full = Array.from({ length: LONGEST_LINE }, (_, index) => place(String(index)))

@@ -53,6 +53,7 @@ export const expectAlike = async (client, seed, steps) => {
           granted: reply.fencingTokens?.length ?? reply.fencingToken !== undefined,
           held: reply.held,
           rivals: reply.rivals,
+          ahead: reply.ahead,
           starts: reply.starts?.length ? reply.starts.map((at) => at && number(at)) : undefined,
           times: reply.limits && [reply.now, reply.waitMs, reply.pausedForMs].map((time) => number(time)),
           limits: reply.limits?.map(({ resetAfterMs, used }, index) => [
