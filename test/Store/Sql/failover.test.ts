@@ -1,38 +1,14 @@
 /** A real standby is promoted, and the database's address moves to it. */
-import { PgClient } from "@effect/sql-pg"
-import { Effect, Layer, ManagedRuntime } from "effect"
-import { SqlClient } from "effect/sql/SqlClient"
-import { Client, Pool } from "pg"
+import { Client } from "pg"
 import { describe, expect, it, onTestFinished } from "vitest"
 import { type PostgresServer, startPostgres } from "../../../scripts/postgres-server.ts"
 import { slowLink } from "../../../scripts/slow-link.ts"
 import { Resilience } from "../../../src/index.ts"
-import { SqlStoreLayer } from "../../../src/Store/Sql/index.ts"
 import { eventually, tally } from "../../support/index.ts"
-import { withPostgres } from "./support.ts"
+import { postgresClients, withPostgres } from "./support.ts"
 
 const CONNECTIONS = 4
 const RECOVERY_MS = 10_000
-
-/** Each gives the store's layer, and a way for the app to query the same pool. Idle connections outlive the test. */
-const clients = {
-  pg: async (config) => {
-    const client = new Pool({ ...config, max: CONNECTIONS, idleTimeoutMillis: 0 }).on("error", () => {})
-    onTestFinished(() => client.end())
-    return { layer: SqlStoreLayer({ client }), query: async (text) => (await client.query(text)).rows }
-  },
-  "Effect's client": async ({ user: username, ...config }) => {
-    const runtime = ManagedRuntime.make(
-      PgClient.layer({ ...config, username, maxConnections: CONNECTIONS, idleTimeout: "1 hour" })
-    )
-    onTestFinished(() => runtime.dispose())
-    const sql = await runtime.runPromise(Effect.service(SqlClient))
-    return {
-      layer: Layer.provide(SqlStoreLayer(), Layer.succeed(SqlClient, sql)),
-      query: (text) => runtime.runPromise(sql.unsafe(text))
-    }
-  }
-}
 
 const admin = async ({ config }: PostgresServer, text) => {
   const client = new Client(config)
@@ -63,7 +39,7 @@ const failures = {
 }
 
 withPostgres("a failover of PostgreSQL", (server) =>
-  describe.each(Object.keys(clients))("with %s", (client) => {
+  describe.each(Object.keys(postgresClients))("with %s", (client) => {
     it.each(Object.keys(failures))("%s", async (failure) => {
       // A copy is quicker than a new database.
       const primary = await standbyOf(server())
@@ -71,7 +47,11 @@ withPostgres("a failover of PostgreSQL", (server) =>
       const standby = await standbyOf(primary)
       const address = await slowLink(primary.config.port, 0)
       onTestFinished(() => address.close())
-      const { layer, query } = await clients[client]({ ...primary.config, port: address.port })
+      const { layer, query } = await postgresClients[client](
+        { ...primary.config, port: address.port },
+        { commandTimeout: "2s" },
+        CONNECTIONS
+      )
       const lock = Resilience.toPromise({ name: "job", lock: { shared: true, ttl: "3s", maxWait: "5s" } }, { layer })
       const limiter = Resilience.toPromise(
         { name: "vendor", rateLimit: { limit: 5, per: "30 days", shared: true, onStoreError: "fail" } },
