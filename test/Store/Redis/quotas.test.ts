@@ -1,5 +1,5 @@
 import { expect, it } from "vitest"
-import { eventually } from "../../support/index.ts"
+import { eventually, seeded } from "../../support/index.ts"
 import { rule } from "../support.ts"
 import { clientOf, layerOf, onClock, policyOf, storeOf } from "./stores.ts"
 import { command } from "./support.ts"
@@ -56,6 +56,38 @@ withRedis("quotas in Redis", 1, ({ ports }) => {
       expect(await policy.execute(() => 1).catch((error) => error.reason)).toBe("limit")
     }
   )
+
+  it.each([
+    ["in order", 1],
+    ["that overlap", 4]
+  ])("a sliding log stays near its limit through 2,000 refunded calls %s, behind a live one", async (name, atOnce) => {
+    let now = 1e9
+    const random = seeded(atOnce)
+    const client = await clientOf("ioredis", ports())
+    const store = await storeOf(layerOf(onClock(client, () => now)))
+    const [id, limits] = [{ name: name.replace(" ", "-"), key: "" }, [rule("sliding-window", 5, HOUR)]]
+    const act = (action) => ((now += random.int(1, 5000) / 1000), store.quota(id, limits, action))
+    const pinnedAt = (await act(take)).now
+    const running: Array<number> = []
+    let largest = 0
+    for (let call = 0; call < 2000; call++) {
+      const reply = await act(take)
+      running.push(reply.now)
+      expect([reply.waitMs, reply.limits[0].used]).toEqual([0, 1 + running.length])
+      if (running.length < atOnce) continue
+      await act({ _tag: "Refund", cost: 1, takenAt: running.splice(random.int(0, atOnce - 1), 1)[0] })
+      largest = Math.max(largest, await client.hlen(keyOf(id.name)))
+    }
+    // Gaps are closed by chance.
+    expect(largest).toBeLessThan(60)
+
+    for (let left = 4 - running.length; left > 0; left--) expect((await act(take)).waitMs).toBe(0)
+    expect((await act(take)).waitMs).toBeCloseTo(pinnedAt + HOUR - now, 1)
+    now = pinnedAt + HOUR
+    expect(await act(take)).toMatchObject({ waitMs: 0, limits: [{ used: 5 }] })
+    now += 2 * HOUR
+    expect((await act(take)).limits[0].used).toBe(1)
+  })
 
   it("a process keeps one receipt for calls in turn, and those of processes that have gone are cleared", async () => {
     let now = 1e9
