@@ -88,7 +88,16 @@ const engines: Record<string, Engine> = {
   },
   client: { sources: ["Resilience/client/**/*.ts"], tests: ["Resilience/client/*", ...ACROSS] },
   // The fleet's tests are left out, since a mutant is not switched on in the processes that they start.
-  sql: { sources: ["Store/Sql/**/*.ts"], tests: ["Store/Sql/!(failover|fleet|store)", "Store/Sql/store"], postgres: true },
+  sql: {
+    sources: ["Store/Sql/**/*.ts"],
+    tests: [
+      "Store/Sql/!(failover|fleet|sessions|store)",
+      "Store/Sql/store",
+      "Store/{refusals,corrections}",
+      "Store/Sql/sessions"
+    ],
+    postgres: true
+  },
   admission: {
     sources: ["Http/server/{admission,answers,visit}.ts"],
     tests: ["Http/server/admission", "Http/server/{server,nodeMiddleware,deadlines}", "Http/server/loopGate"]
