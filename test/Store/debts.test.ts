@@ -12,7 +12,7 @@ import { newFile, withPostgres } from "./Sql/support.ts"
 const sleep = (millis) => new Promise((resolve) => setTimeout(resolve, millis))
 let names = 0
 
-/** `open` gives a store's `layer`, a `direct` one, and `block` and `refuse`, which each give the way to undo them. */
+/** `open` gives a store's `layer`, a `direct` one, and `block`, `stopWrites` and `refuse`, which each give the way to undo them. */
 const releases = (open) => {
   const setUp = async (commandTimeout = 10_000) => {
     const { direct, layer, ...faults } = await open(commandTimeout)
@@ -50,6 +50,14 @@ const releases = (open) => {
     const first = await Promise.race([policy.dispose().then(() => "disposed"), sleep(6000)])
     await undo()
     expect(first).toBe("disposed")
+  })
+
+  it("a release is repeated after the store could not write for several timeouts", async () => {
+    const { failAfter, isHeld } = await setUp(300)
+    const undo = await failAfter("stopWrites")
+    await sleep(1500)
+    await undo()
+    await eventually(async () => expect(await isHeld()).toBe(false), 10_000)
   })
 
   it.each(["running", "being disposed"])("a refused release is repeated by a policy that is %s", async (state) => {
@@ -95,6 +103,7 @@ describe("SQLite", () =>
       layer: SqlStoreLayer({ client, commandTimeout }),
       direct: SqlStoreLayer({ client: new DatabaseSync(path), commandTimeout: "10s" }),
       block: between("BEGIN IMMEDIATE", "COMMIT"),
+      stopWrites: between("BEGIN IMMEDIATE", "COMMIT"),
       refuse: between(
         "CREATE TRIGGER no BEFORE INSERT ON resilience_state_v1 BEGIN SELECT RAISE(ABORT, 'no'); END",
         "DROP TRIGGER no"
@@ -117,6 +126,7 @@ withPostgres("PostgreSQL", (server) => {
       layer: layerOn(poolOf(), commandTimeout),
       direct: layerOn(poolOf()),
       block: between("BEGIN; LOCK resilience_state_v1", "COMMIT"),
+      stopWrites: between("BEGIN; LOCK resilience_state_v1 IN EXCLUSIVE MODE", "COMMIT"),
       refuse: between(
         "ALTER TABLE resilience_state_v1 ADD CONSTRAINT never CHECK (false) NOT VALID",
         "ALTER TABLE resilience_state_v1 DROP CONSTRAINT never"
@@ -177,11 +187,13 @@ withRedis("Redis", 1, ({ ports, servers }) =>
   describe.each(libraries)("through %s", (library) => {
     const direct = async () => layerOf(await clientOf("ioredis", ports()))
     const acl = (rule) => command(ports()[0], "ACL", "SETUSER", "default", rule)
+    const replicas = (least) => command(ports()[0], "CONFIG", "SET", "min-replicas-to-write", least)
 
     releases(async (commandTimeout) => ({
       layer: layerOf(await clientOf(library, ports()), { commandTimeout }),
       direct: await direct(),
       block: () => (servers[0].signal("SIGSTOP"), () => servers[0].signal("SIGCONT")),
+      stopWrites: () => replicas(1).then(() => () => replicas(0)),
       refuse: () => acl("-eval").then(() => () => acl("+eval"))
     }))
 
