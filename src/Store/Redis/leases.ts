@@ -65,16 +65,13 @@ export class RedisLeases {
     insists: boolean,
     resume: (exit: Exit.Exit<void, StoreError>) => void
   ): void {
-    const onDoubt = (answer: string | undefined): void =>
-      answer === undefined ? this.end(key, holder, false, () => {}) : undefined
     const command: Command = {
       script: "release",
       isUrgent: true,
       keys: [key],
       args: [encode(holder)],
       insists,
-      owed: true,
-      onDoubt: insists ? onDoubt : undefined
+      owed: true
     }
     this.connection.call(command, () => {}, resume)
   }

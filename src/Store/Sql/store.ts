@@ -124,16 +124,8 @@ export const makeSqlStore = (
       urgency
     )
 
-  const release = (id: LeaseId, insists: boolean): Effect.Effect<void, StoreError> => {
-    const onDoubt = (reply: boolean | undefined): unknown => reply ?? Effect.runFork(release(id, false))
-    return Effect.asVoid(
-      onLeases(id, ({ leases }) => (leases.release(id.holder), true), {
-        insists,
-        owed: true,
-        onDoubt: insists ? onDoubt : undefined
-      })
-    )
-  }
+  const release = (id: LeaseId, insists: boolean): Effect.Effect<void, StoreError> =>
+    Effect.asVoid(onLeases(id, ({ leases }) => (leases.release(id.holder), true), { insists, owed: true }))
 
   const grant = (
     id: Omit<LeaseId, "holder">,

@@ -36,13 +36,13 @@ export interface Transport<Request, Reply> {
 export interface Urgency<Reply> {
   /** It is sent even while its server counts as down. */
   readonly insists?: boolean
-  /** It gives something back to the store, so shutdown waits for it, and it is repeated while it is refused. */
+  /** It gives something back to the store, so shutdown waits for it. It is repeated while it is refused or, with no `onDoubt`, unanswered. */
   readonly owed?: boolean
   /**
    * For a command that failed, but may have been carried out. Gets the reply if that comes after all. If it never will,
    * it gets undefined once the server is back.
    */
-  readonly onDoubt?: ((reply: Reply | undefined) => void) | undefined
+  readonly onDoubt?: ((reply: Reply | undefined, isRefused?: boolean) => void) | undefined
 }
 
 /** With `isInDoubt`, the command's `onDoubt` will be called. */
@@ -82,13 +82,17 @@ export class Connection<Request, Reply> {
     if (command.owed !== true) return this.send(command, read, resume)
     const debt = this.debts.open()
     const { onDoubt } = command
-    // `onDoubt` may send the command again, which opens a debt of its own.
-    const watched = onDoubt ? { ...command, onDoubt: (reply?: Reply) => (onDoubt(reply), debt.end()) } : command
+    const settle = (reply: Reply | undefined, isRefused?: boolean): void => {
+      if (isRefused === true || (reply === undefined && onDoubt === undefined)) return debt.later(pay)
+      // `onDoubt` may send the command again, which opens a debt of its own.
+      onDoubt?.(reply)
+      debt.end()
+    }
     const pay = (then?: Resume<A>): void =>
-      this.send(watched, read, (exit, isInDoubt) => {
+      this.send({ ...command, onDoubt: settle }, read, (exit, isInDoubt) => {
         then?.(exit, isInDoubt)
         if (Exit.isFailure(exit) && (Cause.squash(exit.cause) as StoreError).reason === "failed") debt.later(pay)
-        else if (!isInDoubt || onDoubt === undefined) debt.end()
+        else if (!isInDoubt) debt.end()
       })
     pay(resume)
   }
@@ -137,7 +141,8 @@ export class Connection<Request, Reply> {
       if (isRefused) server.answered(number)
       else server.fail(key, error)
       if (wasWaiting) resume(Exit.fail(error), !isRefused)
-      if (onDoubt !== undefined && !(wasWaiting && isRefused) && !this.closed) server.whenUp(() => onDoubt(undefined))
+      if (onDoubt !== undefined && !(wasWaiting && isRefused) && !this.closed)
+        server.whenUp(() => onDoubt(undefined, isRefused))
     }
     try {
       transport.send(command, onResent).then(onReply, onError)
