@@ -23,6 +23,12 @@ const lastFailureIn = (env: Env): unknown => {
   return !(input instanceof Error) ? undefined : isRejection(input) ? input.cause : input
 }
 
+/** What a control has asked of all keys, for those that come later. */
+export interface StandingOrders {
+  /** Carries the orders out on a key. Undefined if that has been done. */
+  reach(key: string, env: Env): Effect.Effect<void> | undefined
+}
+
 /** The state of one stage of one named policy. Layers, specs and the Promise client all run on these. */
 export abstract class Engine<Settings, CallSettings, Failure> {
   readonly name: string
@@ -31,6 +37,7 @@ export abstract class Engine<Settings, CallSettings, Failure> {
   settings: Settings
   /** Disposed, or configured away. Gauges and health leave it out. */
   retired = false
+  orders: StandingOrders | undefined
   private measured: (Measured & { readonly settings: Settings }) | undefined
 
   constructor(stage: StatefulStageName, name: string, settings: Settings, store: StoreService | undefined) {
@@ -50,6 +57,18 @@ export abstract class Engine<Settings, CallSettings, Failure> {
 
   /** `protect`, for a call whose key and predicates are as the user gave them. */
   enter<A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    given: CallSettings,
+    fiber: AnyFiber,
+    ledger?: Ledger
+  ): Effect.Effect<A, E | Failure, R> {
+    const reaching = this.orders?.reach((given as Target).key ?? "", fiber)
+    return reaching === undefined
+      ? this.admit(self, given, fiber, ledger)
+      : Effect.flatMap(reaching, () => this.admit(self, given, fiber, ledger))
+  }
+
+  private admit<A, E, R>(
     self: Effect.Effect<A, E, R>,
     given: CallSettings,
     fiber: AnyFiber,
@@ -88,6 +107,11 @@ export abstract class Engine<Settings, CallSettings, Failure> {
     if (this.measured?.settings !== settings) this.measured = { name, settings, parts: [this.part] }
     hub.track(env, this.measured!)
     return this
+  }
+
+  /** The keys that it has state for in this process. */
+  keys(): Iterable<string> {
+    return []
   }
 
   /** Its part of a health report, of bounded size. */

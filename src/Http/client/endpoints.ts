@@ -84,3 +84,19 @@ export const pathWithin = (routes: ReadonlyArray<Destination>, url: string): str
     .filter((base) => href.startsWith(base) && /^(?:[/?#]|$)/.test(href.slice(base.length)))
   return bases.length === 0 ? undefined : href.slice(Math.max(...bases.map((base) => base.length)))
 }
+
+/** Reads a control's key. A URL stands for its endpoint, or else its origin, unless requests have that very key. */
+export const keyFor = (
+  given: unknown,
+  known: () => ReadonlyArray<string>,
+  routes: ReadonlyArray<Destination> = []
+): unknown => {
+  const text = given instanceof URL ? given.href : given
+  if (typeof text !== "string" || !/^https?:\/\//i.test(text) || !URL.canParse(text) || known().includes(text))
+    return text
+  const { href, origin } = new URL(text)
+  const path = pathWithin(routes, href)
+  if (path !== undefined) return href.slice(0, href.length - path.length)
+  const [only, ...others] = routes.filter(({ base }) => new URL(base).origin === origin)
+  return only !== undefined && others.length === 0 ? only.base : origin
+}

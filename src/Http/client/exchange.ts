@@ -11,8 +11,8 @@ import { Stack } from "../../Resilience/spec/stack.ts"
 import { rateLimitStage } from "../../Resilience/stages/rateLimit.ts"
 import type { Source } from "../../Resilience/stream/flow.ts"
 import { forbidsRetry } from "../headers.ts"
-import type { Destination } from "./endpoints.ts"
-import { type HttpSettings, LONGEST_QUOTA_PAUSE_MS, type ReadOptions, settingsOf } from "./preset.ts"
+import { type Destination, keyFor } from "./endpoints.ts"
+import { type HttpSettings, limitsIn, LONGEST_QUOTA_PAUSE_MS, type ReadOptions, settingsOf } from "./preset.ts"
 import { isIdempotent, isRepeatable, type Repeatability } from "./rules.ts"
 import { quotaWait, waitAskedBy } from "./waits.ts"
 
@@ -32,7 +32,7 @@ export interface ResponseAdapter<Response extends { readonly status: number }> {
 /** What the requests of one HTTP client share: the preset's stages, and what their responses have said. */
 export class Exchange<Response extends { readonly status: number }> {
   readonly stack: Stack
-  settings: HttpSettings
+  private current: HttpSettings
   readonly routes: ReadonlyArray<Destination> | undefined
   /** The endpoints, as a call's options. */
   readonly among: Pick<Call, "keys" | "weights">
@@ -50,14 +50,25 @@ export class Exchange<Response extends { readonly status: number }> {
       keys: routes?.map(({ base }) => base),
       weights: isWeighted ? routes.map(({ weight = 1 }) => weight) : undefined
     }
-    this.settings = this.read(spec)
-    this.stack = new Stack(this.settings.spec)
+    this.current = this.read(spec)
+    const stack = (this.stack = new Stack(this.current.spec))
+    const known = (): ReadonlyArray<string> => [
+      ...(this.among.keys ?? []),
+      ...stack.activeEngines.flatMap((engine) => [...engine.keys()])
+    ]
+    stack.keySpace = { known, keyOf: (given) => keyFor(given, known, routes) }
+  }
+
+  /** A control may have changed the stack's spec since. */
+  get settings(): HttpSettings {
+    const { current, stack } = this
+    return current.spec === stack.spec ? current : (this.current = { ...current, ...limitsIn(stack.spec) })
   }
 
   reconfigure(spec: unknown, env: Env): void {
     const settings = this.read({ name: this.stack.name, ...(spec as object) })
     this.stack.change(settings.spec, env)
-    this.settings = settings
+    this.current = settings
   }
 
   needsKey(method: string, hasKey: boolean): boolean {

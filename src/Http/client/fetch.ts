@@ -6,6 +6,7 @@ import { attemptOf } from "../../Resilience/client/attempt.ts"
 import { lifecycleOf, promisedControls, runnerFor } from "../../Resilience/client/controls.ts"
 import { clientFields, type ClientOptions } from "../../Resilience/client/runner.ts"
 import type { SpecClient } from "../../Resilience/client/types.ts"
+import { keyedControlsOf } from "../../Resilience/spec/allKeys.ts"
 import { deliver } from "./delivery.ts"
 import { type Destination, type Endpoint, pathWithin, routesOf } from "./endpoints.ts"
 import { Exchange } from "./exchange.ts"
@@ -40,7 +41,7 @@ export interface ResilientInit extends RequestInit {
   readonly resilience?: RequestOptions | undefined
 }
 
-/** `fetch`, with the controls of a client. The key of each stage is the origin, or the endpoint. */
+/** `fetch`, with the controls of a client. The key of each stage is the origin, or the endpoint. With no `key`, a control acts on all. */
 export type ResilientFetch = ((input: RequestInfo | URL, init?: ResilientInit) => Promise<Response>) &
   typeof fetch &
   Pick<
@@ -122,7 +123,7 @@ const make = (spec: unknown, options: unknown, routes: ReadonlyArray<Destination
 
   return Object.assign(
     wrapper,
-    promisedControls(stack, runner),
+    promisedControls(stack, runner, keyedControlsOf(stack)),
     lifecycleOf(runner, () => [stack]),
     {
       reconfigure: (next: unknown) => runner.run(withEnv((env) => exchange.reconfigure(next, env)))

@@ -84,6 +84,15 @@ const PAUSE_WAIT_MS = 60_000
 /** A reset that is further off may be a mistake, and is looked at again after this long. */
 export const LONGEST_QUOTA_PAUSE_MS = 3_600_000
 
+export const limitsIn = (
+  spec: ReadSpec
+): Pick<HttpSettings, "spec" | "timeout" | "totalTimeout" | "maxRetryAfter"> => ({
+  spec,
+  timeout: spec.timeout ? limitOf(spec.timeout, "timeout").duration : Infinity,
+  totalTimeout: spec.totalTimeout ? limitOf(spec.totalTimeout, "totalTimeout").duration : Infinity,
+  maxRetryAfter: (typeof spec.retry === "object" ? spec.retry.maxRetryAfter : undefined) ?? DEFAULT_MAX_RETRY_AFTER
+})
+
 /** `endpoints` is how many there are to hedge across, if this is the hedging preset. */
 export const settingsOf = (input: unknown, reading: Reading, endpoints: number | undefined): HttpSettings => {
   const {
@@ -179,7 +188,7 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     ...(merged.circuitBreaker && { circuitBreaker: { retryAfter: refusalWait } })
   })
   return {
-    spec,
+    ...limitsIn(spec),
     idempotent,
     followQuota,
     intercept,
@@ -188,9 +197,6 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     pauseOn429,
     repeatOn,
     idleTimeout: streaming ? (idleTimeout ?? IDLE_MS) : undefined,
-    retryAfter: waitBy(merged.retry || merged.hedge),
-    timeout: spec.timeout ? limitOf(spec.timeout, "timeout").duration : Infinity,
-    totalTimeout: spec.totalTimeout ? limitOf(spec.totalTimeout, "totalTimeout").duration : Infinity,
-    maxRetryAfter: (typeof spec.retry === "object" ? spec.retry.maxRetryAfter : undefined) ?? DEFAULT_MAX_RETRY_AFTER
+    retryAfter: waitBy(merged.retry || merged.hedge)
   }
 }

@@ -1,9 +1,10 @@
 import { lifecycleOf, promisedControls, runnerFor } from "../../Resilience/client/controls.ts"
 import type { Runner } from "../../Resilience/client/runner.ts"
 import type { SpecClient } from "../../Resilience/client/types.ts"
+import { keyedControlsOf } from "../../Resilience/spec/allKeys.ts"
 import type { Admission } from "./admission.ts"
 
-/** What a limited handler or middleware has besides. The key of a client that is known by its address is `@` and that. */
+/** What a limited handler or middleware has besides. The key of a client that is known by its address is `@` and that. With no `key`, a control acts on all. */
 export interface LimitControls extends Pick<
   SpecClient,
   "rateLimiter" | "bulkhead" | "describe" | "health" | "onEvent" | "dispose" | typeof Symbol.asyncDispose
@@ -22,7 +23,7 @@ export const withControls = <F extends object>(
   return Object.assign(
     make(runner),
     { signalOf: admission.signalOf },
-    promisedControls(admission.stack, runner),
+    promisedControls(admission.stack, runner, keyedControlsOf(admission.stack)),
     lifecycleOf(runner, () => [admission.stack])
   ) as F & LimitControls
 }

@@ -30,6 +30,10 @@ export class BulkheadEngine extends Engine<Settings, BulkheadCall, Failure> {
     return { keys: this.local.keys, ...this.sums }
   }
 
+  override keys(): Iterable<string> {
+    return this.local.table.entries.keys()
+  }
+
   levels(): Levels {
     const { limit, queued, running } = this.sums
     return { "bulkhead.running": running, "bulkhead.queued": queued, "bulkhead.limit": limit }

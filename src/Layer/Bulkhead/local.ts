@@ -24,7 +24,7 @@ export class LocalPermits implements Totals {
   private readonly engine: LocalBulkhead
   /** The sum of the adaptive limits. */
   private readonly limits = { sum: 0 }
-  private readonly table = new KeyTable<Partition>(({ pacer, queue, running }, now, needsRoom) => {
+  readonly table = new KeyTable<Partition>(({ pacer, queue, running }, now, needsRoom) => {
     if (running > 0 || queue.size > 0) return false
     if (pacer !== undefined && !needsRoom && now - pacer.sampledAt < REMEMBER_MS) return false
     pacer?.retire()

@@ -71,6 +71,10 @@ export class CircuitBreakerEngine
     return reportOf(this.table.entries, this.notClosed, env)
   }
 
+  override keys(): Iterable<string> {
+    return Array.from(this.table.entries.values(), ({ key }) => key)
+  }
+
   levels(env: Env): Levels {
     const now = nowOf(env)
     const counts = { Closed: 0, Open: 0, HalfOpen: 0, Isolated: 0 }

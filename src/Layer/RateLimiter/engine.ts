@@ -47,6 +47,10 @@ export class RateLimiterEngine extends Engine<Settings, QuotaRequest, RateLimitE
     this.storeWaiters.wakeAll()
   }
 
+  override keys(): Iterable<string> {
+    return [...this.local.table.entries.keys(), ...this.lastKnown.keys]
+  }
+
   report(): object {
     const { keys, queued } = this.local.report()
     return { keys, queued: queued + this.storeWaiters.size }

@@ -22,7 +22,7 @@ export class LocalQuotas {
   private readonly engine: Engine<Settings, never, unknown>
   private readonly maxKeys: number | undefined
   private readonly lines = new Map<string, KeyQueue>()
-  private readonly table = new KeyTable<Meters.Meter>(
+  readonly table = new KeyTable<Meters.Meter>(
     (meter, now, _, key) =>
       Meters.isUnspent(meter, this.engine.settings.limits, now) && this.lineOf(key, now) === undefined
   )

@@ -29,6 +29,10 @@ export class ThrottleEngine extends Engine<Settings, ThrottleCall, ThrottledErro
     )
   }
 
+  override keys(): Iterable<string> {
+    return this.table.entries.keys()
+  }
+
   report(env: Env): object {
     return { keys: this.table.entries.size, ...this.stateOf("", env) }
   }

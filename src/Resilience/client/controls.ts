@@ -4,7 +4,7 @@ import * as O from "../../internal/options/options.ts"
 import { type AnyEffect, withEnv } from "../../internal/platform/env.ts"
 import { noStore } from "../../Store/access.ts"
 import { listener, sinkOf } from "../../Telemetry/listener.ts"
-import { controlsOf } from "../spec/controls.ts"
+import { type Controls, controlsOf } from "../spec/controls.ts"
 import { healthOf } from "../spec/health.ts"
 import type { Stack } from "../spec/stack.ts"
 import { clientFields, Runner } from "./runner.ts"
@@ -13,13 +13,17 @@ import type { Lifecycle } from "./types.ts"
 type Method = (...args: Array<unknown>) => AnyEffect
 
 /** What a spec adds to a client: each service's methods, returning promises. */
-export const promisedControls = (stack: Stack, runner: Runner): object => {
+export const promisedControls = (
+  stack: Stack,
+  runner: Runner,
+  controls: ReadonlyArray<Controls> = controlsOf(stack)
+): object => {
   const promised = (method: Method, isScoped: boolean): unknown =>
     isScoped
       ? async ({ signal: given, ...target }: { readonly signal?: AbortSignal } = {}) =>
           runner.holdScope(method(target) as Effect.Effect<unknown, unknown, Scope.Scope>, given)
       : async (...args: Array<unknown>) => runner.run(method(...args), undefined, true)
-  const handles = controlsOf(stack).map(({ methods, property, scoped }) => [
+  const handles = controls.map(({ methods, property, scoped }) => [
     property,
     Object.fromEntries(
       Object.entries(methods).map(([name, method]: [string, Method]) => [name, promised(method, scoped.includes(name))])

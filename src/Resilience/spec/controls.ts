@@ -12,6 +12,8 @@ export interface Controls {
   /** Where a policy or a client has them. */
   readonly property: string
   readonly methods: object
+  /** Throws while the stage is off. */
+  readonly engine: () => AnyEngine
   /** The names of those that hold something until their scope closes. */
   readonly scoped: ReadonlyArray<string>
 }
@@ -41,6 +43,7 @@ export const controlsOf = (stack: Stack): ReadonlyArray<Controls> =>
   statefulStages.flatMap((stage) => {
     const { controls, definition } = stage.stateful
     if (controls === undefined) return []
-    const methods = serviceOf(definition, enginesIn(stack, stage))
-    return { property: controls, methods, scoped: definition.scopedMethods ?? [] }
+    const engines = enginesIn(stack, stage)
+    const methods = serviceOf(definition, engines)
+    return { property: controls, methods, engine: () => engines.get(undefined), scoped: definition.scopedMethods ?? [] }
   })

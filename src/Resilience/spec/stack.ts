@@ -31,6 +31,12 @@ export interface Description {
   readonly stages: ReadonlyArray<{ readonly stage: StageName; readonly options: Json }>
 }
 
+/** The keys of a policy that one of its engines may not know, and the ways to write a key. */
+export interface KeySpace {
+  known(): Iterable<string>
+  keyOf(given: unknown): unknown
+}
+
 /** A plan as one function, for when nobody listens and for when somebody does. */
 interface Runs {
   readonly quiet: Run
@@ -70,6 +76,8 @@ export class Stack implements HealthSource {
   readonly name: string
   /** Undefined if the spec has no predicate and no `onDiscard`. */
   newLedger: ((env: Env) => Ledger) | undefined
+  /** Set for an HTTP client, whose keys are origins or endpoints. */
+  keySpace: KeySpace | undefined
   private readonly store: StoreService | undefined
   private readonly state: StageState = ownState()
   /** An engine outlives its stage's removal: its waiters drain, and adding the stage again finds its state. */
@@ -168,6 +176,11 @@ export class Stack implements HealthSource {
   /** Undefined while the stage is off. */
   engine<E extends AnyEngine>(stage: StatefulStage<string, E>): E | undefined {
     return this.spec[stage.name as StageName] ? (this.engines.get(stage) as E) : undefined
+  }
+
+  /** The engines of the stages that are on. */
+  get activeEngines(): ReadonlyArray<AnyEngine> {
+    return this.plan.steps.flatMap(({ stage }) => this.engines.get(stage) ?? [])
   }
 
   describe(): Description {
