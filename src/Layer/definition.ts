@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { AnyFiber, Env } from "../internal/platform/env.ts"
 import * as O from "../internal/options/options.ts"
+import { isShortKey } from "../internal/text/text.ts"
 import type { StoreService } from "../Store/index.ts"
 import type { AnyEngine } from "./engine.ts"
 import { requireKey, type Target, targetFields } from "./target.ts"
@@ -50,7 +51,8 @@ export const method = <
     return Effect.withFiber((fiber) => {
       const engine = engines.get(given.name)
       engine.tracked(fiber)
-      return body(engine, engine.keyFor(given.key ?? ""), fiber, given)
+      const { key = "" } = given
+      return body(engine, isShortKey(key) ? key : engine.keyFor(key), fiber, given)
     })
   }
 }

@@ -9,7 +9,7 @@ import { Otlp } from "effect/observability"
 import parsePrometheus from "parse-prometheus-text-format"
 import { resilientFetch } from "../../src/Http/client/fetch.ts"
 import { CircuitBreakerLayer, EventsLayer, Resilience, TelemetryLayer } from "../../src/index.ts"
-import { instruments } from "../../src/Telemetry/instruments.ts"
+import { instruments } from "../../src/Telemetry/metrics/instruments.ts"
 import { prometheusEffect, prometheusText } from "../../src/Telemetry/prometheus.ts"
 import { serve, statuses } from "../support/http.ts"
 import {

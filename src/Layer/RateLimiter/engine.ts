@@ -48,7 +48,7 @@ export class RateLimiterEngine extends Engine<Settings, QuotaRequest, RateLimitE
   }
 
   override keys(): Iterable<string> {
-    return [...this.local.table.entries.keys(), ...this.lastKnown.keys]
+    return [...this.local.own.table.entries.keys(), ...this.lastKnown.keys]
   }
 
   report(): object {

@@ -16,7 +16,7 @@ import { SHARED_METERS, slotOf } from "./rules.ts"
 /** A key that moves to a meter of its own takes along all that its shared one has spent, so it never gets more than its limit. */
 export class KeyedQuotas {
   private readonly engine: Engine<Settings, never, unknown>
-  private readonly own: LocalQuotas
+  readonly own: LocalQuotas
   /** Made when the first key finds no room. */
   private shared: LocalQuotas | undefined
   private seed = 0

@@ -50,7 +50,7 @@ class Orders implements StandingOrders {
     }
     return steps.length === 0
       ? undefined
-      : (Effect.forEach(steps, Effect.ignore, { discard: true }) as Effect.Effect<void>)
+      : (Effect.forEach(steps, (step) => Effect.ignore(step), { discard: true }) as Effect.Effect<void>)
   }
 }
 

@@ -93,7 +93,7 @@ const durationKind = (what: string, accepts: (millis: number) => boolean): Kind<
     const bare = typeof value === "string" && millis === undefined ? toNumber(value) : NaN
     const forms =
       bare > 0
-        ? `text needs a unit, such as "${bare}ms" or "${bare}s"`
+        ? `text with a unit, such as "${bare}ms" or "${bare}s"`
         : 'a number of milliseconds, or text with a unit such as "5s"'
     throw invalid(path, value, `${what}: ${forms}`)
   }

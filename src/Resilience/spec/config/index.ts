@@ -69,8 +69,12 @@ const loaderOf = <T, Read extends object>(
       O.reading(() => {
         const leaves = all.filter(([words]) => isOurs(words))
         // An empty spec protects nothing, so a mistyped prefix must not pass for one.
-        if (leaves.length === 0 && defaults === undefined)
-          throw invalid(prefix, undefined, "at least one setting under this prefix, or defaults")
+        if (leaves.length === 0 && defaults === undefined) {
+          const others = all.slice(0, 5).map(([words]) => [prefix, ...words].join("_"))
+          const hint =
+            others.length === 0 ? "" : `. These are under the prefix, and name no option: ${others.join(", ")}`
+          throw invalid(prefix, undefined, `at least one setting under this prefix, or defaults${hint}`)
+        }
         const base = defaults === undefined ? {} : inForce(kind.read(defaults, ""))
         return decode(
           nest(kind.shape, leaves, prefix, (path) => path.reduce(childOf, base)),
