@@ -19,6 +19,7 @@ const levels = {
     Resilience: 5,
     Http: 6,
     Testing: 6,
+    Admin: 7,
     "index.ts": 6
   },
   "src/internal": { platform: 0, text: 1, time: 2, options: 3, collections: 4, call: 5 }

@@ -29,7 +29,8 @@ export interface Definition<E extends AnyEngine, Methods> {
 export interface Engines<E> {
   get(name: string | undefined): E
   all(): ReadonlyArray<E>
-  reconfigure(changes: unknown, env: Env): void
+  /** Without `env`, it only checks the changes. */
+  reconfigure(changes: unknown, env: Env | undefined): void
 }
 
 /** Makes a method that checks its argument, finds the named engine and runs `body`. */

@@ -89,6 +89,7 @@ export const registry = <E extends AnyEngine>(
     reconfigure: (given, env) => {
       const next = checked(planOf(definition, given, plan))
       const updates = [...engines.values()].map((engine) => [engine, settingsOf(next, engine.name)] as const)
+      if (env === undefined) return
       plan = next
       for (const [engine, settings] of updates) {
         const changes = changesBetween({ [engine.stage]: engine.settings }, { [engine.stage]: settings })

@@ -5,7 +5,7 @@ import { nowOf } from "../internal/time/time.ts"
 import { WeakList } from "../internal/collections/weakList.ts"
 import { RollingWindow } from "../internal/collections/window.ts"
 import type { Outcome, ResilienceEvent } from "./Event.ts"
-import type { Sink, HealthSource } from "./hub.ts"
+import type { Hub, Sink, HealthSource } from "./hub.ts"
 
 /** A policy's calls in the last minute, and the latency of its last 1,000 to 2,000. */
 export interface Traffic {
@@ -70,3 +70,7 @@ export class Statistics implements Sink {
     }
   }
 }
+
+/** It goes by shape, since the hub may be another copy's. */
+export const statisticsIn = (hub: Hub | undefined): Statistics | undefined =>
+  hub?.find((sink) => ("trafficOf" in sink ? (sink as Statistics) : undefined))

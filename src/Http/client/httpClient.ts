@@ -17,6 +17,7 @@ import { uniqueId } from "../../internal/time/random.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import type { Exact } from "../../Layer/service.ts"
 import { Attempt } from "../../Resilience/client/attempt.ts"
+import { StacksId } from "../../Resilience/spec/stack.ts"
 import type { Behind } from "../../Resilience/spec/types.ts"
 import { streamSource } from "../../Resilience/stream/effect.ts"
 import { deliver, type Outgoing } from "./delivery.ts"
@@ -248,7 +249,8 @@ const make = <S>(spec: unknown, routes: ReadonlyArray<Destination> | undefined):
           : untilOpen((open) => outgoing(options, open))
       ) as Effect.Effect<Response, unknown, unknown>
     }
-    return HttpClient.makeWith(Effect.flatMap(send), client.preprocess)
+    const made = HttpClient.makeWith(Effect.flatMap(send), client.preprocess)
+    return Object.assign(made, { [StacksId]: { stacks: () => [exchange.stack] } })
   }) as ClientTransform<S>
 }
 

@@ -8,6 +8,7 @@ import * as Option from "effect/Option"
 import * as Result from "effect/Result"
 import * as O from "../../internal/options/options.ts"
 import type { Exact } from "../../Layer/service.ts"
+import { StacksId } from "../../Resilience/spec/stack.ts"
 import type { Behind } from "../../Resilience/spec/types.ts"
 import { SHOULD_RETRY } from "../headers.ts"
 import { Admission } from "./admission.ts"
@@ -91,5 +92,7 @@ export const limitRequests = <const S extends LimitSpec<ServerRequest, ServerRes
   app: Effect.Effect<ServerResponse, E, R>
 ) => Effect.Effect<ServerResponse, E, R | ServerRequest | Behind<S>["services"]>) => {
   const admission = new Admission(limitSpec.read(spec, ""))
-  return (app) => HttpServerRequest.HttpServerRequest.use((request) => limited(admission, request, app)) as never
+  const middleware = (app: App): App =>
+    HttpServerRequest.HttpServerRequest.use((request) => limited(admission, request, app))
+  return Object.assign(middleware, { [StacksId]: { stacks: () => [admission.stack] } }) as never
 }

@@ -1,3 +1,4 @@
+import * as Context from "effect/Context"
 import type { Env } from "../../internal/platform/env.ts"
 import { nowOf, wallOf } from "../../internal/time/time.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
@@ -37,7 +38,8 @@ export const viewOf = (circuit: Circuit, env: Env): CircuitState => {
   }
 }
 
-const LISTED = 10
+/** How many circuits a report lists. */
+export const ListedCircuits = Context.Reference<number>("effect-resilience/ListedCircuits", { defaultValue: () => 10 })
 
 /**
  * The counts by state, with the circuit that has no key and the few that have been in trouble longest. One that is idle
@@ -45,6 +47,7 @@ const LISTED = 10
  */
 export const reportOf = (circuits: ReadonlyMap<string, Circuit>, notClosed: ReadonlySet<Circuit>, env: Env): object => {
   const now = nowOf(env)
+  const most = env.getRef(ListedCircuits)
   const states = { Closed: 0, Open: 0, HalfOpen: 0, Isolated: 0 }
   const listed = new Set<Circuit>(circuits.has("") ? [circuits.get("")!] : [])
   for (const circuit of notClosed) {
@@ -53,7 +56,7 @@ export const reportOf = (circuits: ReadonlyMap<string, Circuit>, notClosed: Read
       continue
     }
     states[circuit.tick(env, now)._tag]++
-    if (listed.size < LISTED) listed.add(circuit)
+    if (listed.size < most) listed.add(circuit)
   }
   states.Closed = circuits.size - states.Open - states.HalfOpen - states.Isolated
   return {

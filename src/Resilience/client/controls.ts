@@ -6,7 +6,7 @@ import { noStore } from "../../Store/access.ts"
 import { listener, sinkOf } from "../../Telemetry/listener.ts"
 import { type Controls, controlsOf } from "../spec/controls.ts"
 import { healthOf } from "../spec/health.ts"
-import type { Stack } from "../spec/stack.ts"
+import { type Stack, StacksId } from "../spec/stack.ts"
 import { clientFields, Runner } from "./runner.ts"
 import type { Lifecycle } from "./types.ts"
 
@@ -52,8 +52,9 @@ export const lifecycleOf = (runner: Runner, stacks: () => ReadonlyArray<Stack>, 
         true
       ),
     dispose,
+    [StacksId]: { runner, stacks },
     [Symbol.asyncDispose ?? Symbol.for("Symbol.asyncDispose")]: dispose
-  } as Lifecycle
+  } as object as Lifecycle
 }
 
 const clientOptions = O.struct(clientFields)

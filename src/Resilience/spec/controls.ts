@@ -33,7 +33,8 @@ export const enginesIn = <E extends AnyEngine>(stack: Stack, stage: StatefulStag
     reconfigure: (changes, env) => {
       const { spec } = stack
       const options = mergeStage(stage, spec[stage.name as StageName], stage.options.read(changes, stage.name))
-      stack.change({ ...spec, [stage.name]: options }, env)
+      const plan = stack.prepare({ ...spec, [stage.name]: options }, "", env)
+      if (env !== undefined) stack.adopt(plan, env)
     }
   }
 }

@@ -4,7 +4,7 @@ import { type Env, withEnv } from "../../internal/platform/env.ts"
 import { type Json, toJson } from "../../Telemetry/json.ts"
 import { enginesOf } from "../../Layer/service.ts"
 import { CurrentHub, redactorIn, type HealthSource, type StageHealth } from "../../Telemetry/hub.ts"
-import { Statistics, type Traffic } from "../../Telemetry/statistics.ts"
+import { statisticsIn, type Traffic } from "../../Telemetry/statistics.ts"
 import { statefulStages } from "./options.ts"
 import { Policies, stacksIn } from "./policies.ts"
 
@@ -25,7 +25,7 @@ export interface Health {
 
 export const healthOf = (env: Env, own: ReadonlyArray<HealthSource>): Health => {
   const hub = env.getRef(CurrentHub)
-  const statistics = hub?.find((sink) => (sink instanceof Statistics ? sink : undefined))
+  const statistics = statisticsIn(hub)
   const named = Context.getOrUndefined(env.context, Policies)
   const stages = new Map<string, Record<string, StageHealth>>(statistics?.names().map((name) => [name, {}]))
   // Of two policies with one name, the one in trouble is shown.

@@ -37,6 +37,9 @@ export interface KeySpace {
   keyOf(given: unknown): unknown
 }
 
+/** The property by which the operator's page finds a client's or a policy's stacks. Another copy of the library can read it. */
+export const StacksId = Symbol.for("effect-resilience/Stacks")
+
 /** A plan as one function, for when nobody listens and for when somebody does. */
 interface Runs {
   readonly quiet: Run

@@ -9,7 +9,7 @@ import { applyPolicy, type Call, isCalledByEffectFn, noCall, takingCalls } from 
 import { withOwnTimeouts } from "../stages/timeout.ts"
 import { controlsOf } from "./controls.ts"
 import { readCall, specKind } from "./options.ts"
-import { type Description, Stack } from "./stack.ts"
+import { type Description, Stack, StacksId } from "./stack.ts"
 import type { AllHandles, Behind, CallOptions, ExactSpec, HandlesFor, Spec } from "./types.ts"
 
 /**
@@ -59,7 +59,8 @@ export const policyOf = <S = Spec>(stack: Stack): StandardPolicy<S> => {
     Object.fromEntries(controlsOf(stack).map(({ methods, property }) => [property, methods])),
     {
       reconfigure: (spec: Spec) => Effect.withFiber((fiber) => O.reading(() => stack.reconfigure(spec, fiber))),
-      describe: () => stack.describe()
+      describe: () => stack.describe(),
+      [StacksId]: { stacks: () => [stack] }
     }
   )
   stacks.set(policy, stack)

@@ -1,0 +1,154 @@
+/** What an operator can do. Every policy with the name is checked before any is changed. */
+import * as Effect from "effect/Effect"
+import { invalid, oneOf } from "../internal/options/invalid.ts"
+import * as O from "../internal/options/options.ts"
+import { type AnyEffect, type Env, withEnv } from "../internal/platform/env.ts"
+import type { CircuitBreakerEngine } from "../Layer/CircuitBreaker/engine.ts"
+import { circuitBreakerDefinition } from "../Layer/CircuitBreaker/index.ts"
+import type { CircuitState } from "../Layer/CircuitBreaker/view.ts"
+import { type Methods, overAllKeys } from "../Resilience/spec/allKeys.ts"
+import { type ReadSpec, stageFields } from "../Resilience/spec/options.ts"
+import { changesBetween, describeChanges, type OptionChange } from "../Telemetry/changes.ts"
+import { redactorIn } from "../Telemetry/hub.ts"
+import { type Operable, operablesOf } from "./policies.ts"
+import type { Source } from "./sources.ts"
+
+const action = O.choice("open", "reset", "observe", "enforce", "reconfigure")
+const common = { policy: O.text, action }
+const commands = {
+  open: O.struct({ ...common, key: O.text, openFor: O.limit }),
+  reset: O.struct({ ...common, key: O.text }),
+  observe: O.struct(common),
+  enforce: O.struct(common),
+  reconfigure: O.struct({ ...common, changes: O.struct(stageFields) })
+}
+
+interface Command {
+  readonly policy: string
+  readonly action: keyof typeof commands
+  readonly key?: string
+  readonly openFor?: number
+  /** Undefined for an action on circuits. */
+  readonly changes: ReadSpec | undefined
+}
+
+const commandIn = (body: unknown): Command => {
+  if (!O.isRecord(body)) throw invalid("", body ?? null, "an object with policy and action")
+  const chosen = action.read(body.action, "action")
+  const given: Partial<Command> = commands[chosen].read(body, "")
+  const policy = O.required(given.policy, "policy", "the name of a policy")
+  if (chosen === "observe" || chosen === "enforce")
+    return { policy, action: chosen, changes: { circuitBreaker: { mode: chosen } } }
+  const stages = Object.entries(given.changes ?? {})
+  if (chosen === "reconfigure" && stages.length === 0)
+    throw invalid("changes", given.changes, 'options by stage, such as { "bulkhead": { "concurrency": 20 } }')
+  for (const [stage, options] of stages)
+    if (typeof options === "boolean")
+      throw invalid(`changes.${stage}`, options, "options: only code adds or removes a stage")
+  return { ...given, policy, action: chosen, changes: given.changes }
+}
+
+const stagesOf = ({ changes }: Command): ReadonlyArray<string> => Object.keys(changes ?? { circuitBreaker: true })
+
+const changesFor = (policy: Operable, changes: ReadSpec): ReadSpec =>
+  Object.fromEntries(Object.entries(changes).filter(([stage]) => stage in policy.options()))
+
+/** A report may show a key redacted or cut short. Such a key stands for the circuits that are listed with it. */
+const keysMeant = (
+  { breaker, keySpace }: Operable,
+  { action: verb, key }: Command,
+  env: Env
+): ReadonlyArray<unknown> => {
+  if (key === undefined) return [undefined]
+  const { notClosed, table } = breaker as CircuitBreakerEngine
+  const own = (keySpace?.keyOf(key) ?? key) as string
+  if (table.entries.has(own)) return [own]
+  const show = redactorIn(env).key
+  const listed = [...notClosed].map((circuit) => circuit.key).filter((each) => show(each) === key)
+  return listed.length > 0 || verb === "reset" ? listed : [own]
+}
+
+/** Throws if the command is wrong for the policy. Gives whether the policy has anything for it to act on. */
+const check = (policy: Operable, command: Command, env: Env): boolean => {
+  if (command.changes === undefined) return keysMeant(policy, command, env).length > 0
+  policy.change(changesFor(policy, command.changes), undefined)
+  return true
+}
+
+const onCircuits = (
+  policy: Operable,
+  command: Command,
+  env: Env
+): Effect.Effect<ReadonlyArray<OptionChange>, unknown, unknown> => {
+  const breaker = policy.breaker as CircuitBreakerEngine
+  const own = circuitBreakerDefinition.methods({ get: () => breaker, all: () => [breaker], reconfigure: () => {} })
+  const methods = overAllKeys(own as object as Methods, () => breaker, policy.keySpace)
+  const keys = keysMeant(policy, command, env)
+  if (keys.length === 0) return Effect.succeed([])
+  const { action: verb, openFor } = command
+  const state = Effect.map(methods.state!({ key: keys[0] }), (now) => (now as CircuitState)._tag)
+  const act = (key: unknown): AnyEffect => methods[verb]!(verb === "open" ? { key, openFor } : { key })
+  return Effect.gen(function* () {
+    const from = yield* state
+    if (from === "Isolated" && command.key !== undefined)
+      return yield* Effect.fail(invalid("key", command.key, "a circuit that the app has not isolated"))
+    yield* Effect.forEach(keys, act, { discard: true })
+    return [{ option: "circuitBreaker.state", from, to: yield* state }]
+  })
+}
+
+const onOptions = (policy: Operable, changes: ReadSpec, env: Env): ReadonlyArray<OptionChange> => {
+  const before = policy.options()
+  policy.change(changesFor(policy, changes), env)
+  return changesBetween(before, policy.options())
+}
+
+/** The log line does not depend on telemetry, since an operator's change must always leave a trace. */
+const carryOut = (policy: Operable, command: Command): Effect.Effect<ReadonlyArray<OptionChange>, unknown, unknown> =>
+  Effect.withFiber((env) => {
+    const { action: verb, changes, key, openFor } = command
+    const done =
+      changes === undefined ? onCircuits(policy, command, env) : O.reading(() => onOptions(policy, changes, env))
+    const show = redactorIn(env).key
+    const log = (outcome: object): Effect.Effect<void> =>
+      Effect.annotateLogs(Effect.logWarning("An operator changed a policy"), {
+        policy: policy.name,
+        action: verb,
+        ...(key !== undefined && { key: show(key) }),
+        ...(openFor !== undefined && { openForMs: openFor }),
+        ...outcome
+      })
+    return Effect.tap(
+      Effect.tapError(done, (error) =>
+        (error as { readonly _tag?: unknown })._tag === "StoreError" ? log({ shared: false }) : Effect.void
+      ),
+      (made) => log({ changes: describeChanges(made, show) })
+    )
+  })
+
+/** Rejects with `InvalidOptionsError` if it has changed nothing. */
+export const perform = async (sources: ReadonlyArray<Source>, body: unknown): Promise<ReadonlyArray<OptionChange>> => {
+  const command = commandIn(body)
+  const found = await Promise.all(
+    sources.map((source) =>
+      source
+        .run(withEnv((env) => operablesOf(source, env).map((policy) => ({ policy, source }))))
+        // The report says why a source cannot run.
+        .catch(() => [])
+    )
+  )
+  const all = found.flat()
+  const named = all.filter(({ policy }) => policy.name === command.policy)
+  if (named.length === 0)
+    throw invalid("policy", command.policy, oneOf([...new Set(all.map(({ policy }) => policy.name))], command.policy))
+  const stages = stagesOf(command)
+  const missing = stages.find((stage) => !named.some(({ policy }) => stage in policy.options()))
+  if (missing !== undefined) throw invalid("policy", command.policy, `a policy with a ${missing} stage`)
+  const chosen = named.filter(({ policy }) => stages.some((stage) => stage in policy.options()))
+  const acts = await Promise.all(
+    chosen.map(({ policy, source }) => source.run(withEnv((env) => check(policy, command, env))))
+  )
+  if (!acts.includes(true)) throw invalid("key", command.key, "the key of a circuit that the policy has")
+  const made = await Promise.all(chosen.map(({ policy, source }) => source.run(carryOut(policy, command))))
+  return made.flat()
+}

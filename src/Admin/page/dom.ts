@@ -1,0 +1,35 @@
+/** The page's script, part 1: elements and numbers. A string always becomes a text node. */
+export const dom = `
+const byId = (id) => document.getElementById(id)
+
+const h = (tag, { onclick, ...attributes }, ...children) => {
+  const isSvg = tag === "svg" || tag === "path"
+  const element = isSvg ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag)
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value)
+  element.onclick = onclick ?? null
+  element.append(...children.flat(Infinity).filter(Boolean))
+  return element
+}
+
+// Changes only what differs, so that a refresh keeps the focus, the selection and the scroll position.
+const patch = (old, next) => {
+  if (old.nodeName !== next.nodeName) return old.replaceWith(next)
+  if (old.nodeType === Node.TEXT_NODE) return old.data === next.data || (old.data = next.data)
+  for (const name of old.getAttributeNames()) if (!next.hasAttribute(name)) old.removeAttribute(name)
+  for (const { name, value } of next.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value)
+  old.onclick = next.onclick
+  const [before, after] = [[...old.childNodes], [...next.childNodes]]
+  after.forEach((child, index) => (index < before.length ? patch(before[index], child) : old.append(child)))
+  for (const child of before.slice(after.length)) child.remove()
+}
+
+const count = (number) => Number(number).toLocaleString("en-US")
+const rounded = (number) => count(Number(number.toPrecision(3)))
+const duration = (given) => {
+  const ms = Number(given)
+  if (ms === Infinity) return "no limit"
+  const [size, unit] = ms < 1e3 ? [1, "ms"] : ms < 12e4 ? [1e3, "s"] : ms < 72e5 ? [6e4, "min"] : [36e5, "h"]
+  return rounded(ms / size) + " " + unit
+}
+const plural = (number, noun) => count(number) + " " + noun + (number === 1 ? "" : "s")
+`
