@@ -44,7 +44,7 @@ export const lifecycleOf = (runner: Runner, stacks: () => ReadonlyArray<Stack>, 
     return drain === undefined ? now() : runner.drain(drain).then(now)
   }
   return {
-    onEvent: (listen) => runner.hub.add(sinkOf(listener.read(listen, "onEvent"))),
+    onEvent: (listen: unknown) => runner.hub.add(sinkOf(listener.read(listen, "onEvent"))),
     health: () =>
       runner.run(
         withEnv((env) => healthOf(env, stacks())),

@@ -80,7 +80,7 @@ export const sinkFor = (backend: Backend): MetricsSink => {
     attach: () => {
       if (users === 0) detach = backend.attach?.()
       users++
-      return () => void (--users === 0 && detach?.())
+      return () => (--users === 0 ? detach?.() : undefined)
     }
   }
 }

@@ -79,6 +79,8 @@ const doubted = new Set<string>()
 const warnIfDoubtful = (text: string, millis: number, path: string): void => {
   if (!doubtful.test(text) || doubted.has(text) || doubted.size === MOST_DOUBTS) return
   doubted.add(text)
+  // Options are read outside any Effect, so there is no logger.
+  // oxlint-disable-next-line no-console
   console.warn(`effect-resilience reads ${path} = "${text}" as ${millis} ms. Write thousands without a dot.`)
 }
 
