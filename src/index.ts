@@ -59,7 +59,7 @@ export type { TryContext } from "./Resilience/client/attempt.ts"
 export type { StreamContext } from "./Resilience/client/stream.ts"
 export type { ClientStreamOptions } from "./Resilience/client/types.ts"
 export type { StreamOptions } from "./Resilience/stream/effect.ts"
-export { MemoryStoreLayer } from "./Store/memory.ts"
+export { MemoryStoreLayer } from "./Store/memoryLayer.ts"
 export { Throttle, ThrottleLayer, type ThrottleService } from "./Layer/Throttle/index.ts"
 export type { ThrottleCall, ThrottleOptions } from "./Layer/Throttle/options.ts"
 

@@ -1,9 +1,11 @@
 /** The one URL: the page, the report and the actions. */
 import * as Effect from "effect/Effect"
-import { CircuitOpenError, InvalidOptionsError, StoreError } from "../Errors.ts"
+import type { CircuitOpenError, StoreError } from "../Errors.ts"
 import type { HeaderReader } from "../Http/headers.ts"
 import { toEffect } from "../internal/call/thenable.ts"
+import { isInvalid } from "../internal/options/invalid.ts"
 import * as O from "../internal/options/options.ts"
+import { isError } from "../internal/text/errorClasses.ts"
 import { uniqueId } from "../internal/time/random.ts"
 import { perform } from "./actions.ts"
 import { isFromElsewhere, LARGEST_BODY, securityHeaders } from "./guards.ts"
@@ -46,9 +48,11 @@ const refusal = (status: number, error: string, headers?: Record<string, string>
   json(status, { error }, headers)
 
 const failure = (error: unknown): Response => {
-  if (error instanceof InvalidOptionsError) return refusal(400, error.message)
-  if (error instanceof CircuitOpenError) return refusal(409, "The policy has no room for another key")
-  if (error instanceof StoreError) return refusal(503, "The store has failed, so the change holds in this process only")
+  if (isInvalid(error)) return refusal(400, error.message)
+  if (isError<CircuitOpenError>("CircuitOpenError", error))
+    return refusal(409, "The policy has no room for another key")
+  if (isError<StoreError>("StoreError", error))
+    return refusal(503, "The store has failed, so the change holds in this process only")
   return crash(error)
 }
 

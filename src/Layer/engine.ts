@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Schedule from "effect/Schedule"
-import { type Rejection, rejection, type RejectionClass, type StoreError } from "../Errors.ts"
+import type { Rejection, StoreError } from "../Errors.ts"
 import { noteEnding } from "../internal/call/endings.ts"
 import { frameOf } from "../internal/call/frame.ts"
 import type { Ledger } from "../internal/call/ledger.ts"
@@ -13,6 +13,7 @@ import { StoreAccess } from "../Store/access.ts"
 import type { StoreService } from "../Store/index.ts"
 import type { StatefulStageName } from "../Telemetry/Event.ts"
 import { hubOf, type Measured, redacted, type StageHealth } from "../Telemetry/hub.ts"
+import { rejection, type RejectionOf } from "./rejection.ts"
 import type { Target } from "./target.ts"
 
 /** What the call's last try failed with, under our retry or under `Effect.retry`. */
@@ -156,16 +157,16 @@ export abstract class Engine<Settings, CallSettings, Failure> {
   }
 
   /** Reports a rejection and gives its error. */
-  rejected<T extends Rejection>(
+  rejected<Tag extends Rejection["_tag"]>(
     env: Env,
-    type: RejectionClass<T>,
+    tag: Tag,
     key: string,
-    reason: T["reason"],
+    reason: RejectionOf<Tag>["reason"],
     wait?: number,
     enforced: boolean = true
-  ): T {
+  ): RejectionOf<Tag> {
     const { name, stage } = this
-    const error = rejection(type, name, key || undefined, reason, wait)
+    const error = rejection(tag, name, key || undefined, reason, wait)
     const cause = lastFailureIn(env)
     if (cause !== undefined) setCause(error, redacted(cause))
     if (enforced) noteEnding(frameOf(env), "ended", error)
@@ -181,24 +182,24 @@ export abstract class Engine<Settings, CallSettings, Failure> {
     return error
   }
 
-  refuse<T extends Rejection>(
+  refuse<Tag extends Rejection["_tag"]>(
     env: Env,
-    type: RejectionClass<T>,
+    tag: Tag,
     key: string,
-    reason: T["reason"],
+    reason: RejectionOf<Tag>["reason"],
     wait?: number
-  ): Effect.Effect<never, T> {
-    return Effect.fail(this.rejected(env, type, key, reason, wait))
+  ): Effect.Effect<never, RejectionOf<Tag>> {
+    return Effect.fail(this.rejected(env, tag, key, reason, wait))
   }
 
   /** Refuses a call that could only wait for what its own caller holds. */
-  refuseNested<T extends Rejection>(
+  refuseNested<Tag extends Rejection["_tag"]>(
     env: Env,
-    type: RejectionClass<T>,
+    tag: Tag,
     key: string,
-    reason: T["reason"]
-  ): Effect.Effect<never, T> {
-    const error = this.rejected(env, type, key, reason)
+    reason: RejectionOf<Tag>["reason"]
+  ): Effect.Effect<never, RejectionOf<Tag>> {
+    const error = this.rejected(env, tag, key, reason)
     return Effect.fail(
       Object.assign(error, { message: `${error.message}, and waiting would deadlock with this call's own caller` })
     )

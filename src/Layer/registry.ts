@@ -1,5 +1,5 @@
 /** The engines of one layer, by name, and the options that each name gets. */
-import { invalid, InvalidOptionsError, oneOf } from "../internal/options/invalid.ts"
+import { invalid, type InvalidOptionsError, isInvalid, oneOf } from "../internal/options/invalid.ts"
 import { MAX_NAMES } from "../internal/collections/keyTable.ts"
 import * as O from "../internal/options/options.ts"
 import { noStore } from "../Store/access.ts"
@@ -41,7 +41,7 @@ export const planOf = <E extends AnyEngine>(
   try {
     return { given, named, defaults: definition.settle(common, stage) }
   } catch (error) {
-    if (named.size === 0 || !(error instanceof InvalidOptionsError) || error.value !== "undefined") throw error
+    if (named.size === 0 || !isInvalid(error) || error.value !== "undefined") throw error
     return { given, named, defaults: error }
   }
 }
@@ -61,7 +61,7 @@ export const registry = <E extends AnyEngine>(
   let plan = checked(first)
   const settingsOf = (from: LayerSettings<E["settings"]>, name: string): E["settings"] => {
     const settings = from.named.get(name) ?? from.defaults
-    if (!(settings instanceof InvalidOptionsError)) return settings
+    if (!isInvalid(settings)) return settings
     throw invalid(
       `${definition.stage}.name`,
       name,

@@ -1,10 +1,10 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import { InvalidOptionsError } from "../internal/options/invalid.ts"
+import { type InvalidOptionsError } from "../internal/options/invalid.ts"
 import * as O from "../internal/options/options.ts"
 import { withEnv } from "../internal/platform/env.ts"
-import { Store } from "../Store/index.ts"
+import { storeIn } from "../Store/access.ts"
 import { callReader, type Definition, type Engines } from "./definition.ts"
 import type { AnyEngine } from "./engine.ts"
 import { planOf, registry } from "./registry.ts"
@@ -43,7 +43,7 @@ export const makeService = <E extends AnyEngine, Service>(
   const plan = planOf(definition, options ?? {})
   const readCall = callReader(definition)
   return withEnv((env) => {
-    const engines = registry(definition, plan, Context.getOrUndefined(env.context, Store))
+    const engines = registry(definition, plan, storeIn(env))
     const protect = (self: Effect.Effect<unknown, unknown, unknown>, given: unknown): unknown => {
       const call = readCall(given)
       return Effect.withFiber((fiber) => engines.get(call.name).tracked(fiber).enter(self, call, fiber))

@@ -2,18 +2,24 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
-import { StoreError } from "../Errors.ts"
+import type { StoreError } from "../Errors.ts"
 import { detached } from "../internal/call/detached.ts"
 import type { Env } from "../internal/platform/env.ts"
 import { spawn } from "../internal/platform/fibers.ts"
 import { invalid } from "../internal/options/invalid.ts"
 import { choice } from "../internal/options/options.ts"
 import { failureOf } from "../internal/call/outcome.ts"
+import { makeError } from "../internal/text/errorClasses.ts"
 import { nowOf } from "../internal/time/time.ts"
 import type { StatefulStageName } from "../Telemetry/Event.ts"
 import { hubOf, redactorIn } from "../Telemetry/hub.ts"
 import { unredacted } from "../Telemetry/redact.ts"
-import { Store, type StoreService } from "./index.ts"
+import type { Store, StoreService } from "./index.ts"
+import { STORE_KEY } from "./provided.ts"
+
+const storeKey = /* @__PURE__ */ Context.Service<Store, StoreService>(STORE_KEY)
+
+export const storeIn = (env: Env): StoreService | undefined => Context.getOrUndefined(env.context, storeKey)
 
 export const onStoreError = choice("local", "allow", "fail")
 
@@ -25,7 +31,7 @@ export const noStore = (stage: string): Error =>
   )
 
 export const storeFailure = (message: string, cause?: unknown): StoreError =>
-  new StoreError({ reason: "failed", message, cause })
+  makeError<StoreError>("StoreError", { reason: "failed", message, cause })
 
 /** A failure after this long without any is a new outage, and is warned of again. */
 const QUIET_MS = 600_000
@@ -47,7 +53,7 @@ export class StoreAccess {
 
   /** The layer's store, or else the caller's. */
   storeOf(env: Env): StoreService {
-    const store = this.store ?? Context.getOrUndefined(env.context, Store)
+    const store = this.store ?? storeIn(env)
     if (store === undefined) throw noStore(this.stage)
     return store
   }

@@ -1,6 +1,8 @@
 import * as Context from "effect/Context"
 import type * as Effect from "effect/Effect"
+import * as Schema from "effect/Schema"
 import type { StoreError } from "../Errors.ts"
+import { provided, STORE_KEY } from "./provided.ts"
 
 /** Whose state is meant. Any text may occur in either part, and different ids must never share state. */
 export interface StoreId {
@@ -167,7 +169,12 @@ export interface StoreService {
 }
 
 /** Where policies with `shared: true` keep their state. `RedisStoreLayer` and `MemoryStoreLayer` provide it. */
-export class Store extends Context.Service<Store, StoreService>()("effect-resilience/Store") {}
+export class Store extends Context.Service<Store, StoreService>()(STORE_KEY) {}
+
+provided.jsonCodecOf = (schema) => {
+  const codec = Schema.toCodecJson(schema) as typeof schema
+  return { encode: Schema.encodeUnknownSync(codec), decode: Schema.decodeUnknownOption(codec) }
+}
 
 /** `Store` if the options may say `shared: true`, for any name. */
 export type StoreFor<Options> = Options extends { readonly shared?: infer Shared; readonly overrides?: infer Named }

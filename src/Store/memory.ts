@@ -1,18 +1,8 @@
-import * as Clock from "effect/Clock"
+import type * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import * as Layer from "effect/Layer"
 import { KeyTable } from "../internal/collections/keyTable.ts"
 import { monotonic } from "../internal/time/time.ts"
-import {
-  type CircuitUpdate,
-  type LeaseId,
-  type QuotaLimit,
-  Store,
-  type StoreId,
-  type StoreService,
-  type Turn,
-  type Versioned
-} from "./index.ts"
+import type { CircuitUpdate, LeaseId, QuotaLimit, StoreId, StoreService, Turn, Versioned } from "./index.ts"
 import { alone, type Grant, Leases } from "./leases/leases.ts"
 import { Quota } from "./quotas/quota.ts"
 
@@ -121,6 +111,3 @@ export const makeMemoryStore = (clock: Clock.Clock): StoreService => {
     }
   }
 }
-
-/** A `Store` in this process's memory, for running `shared: true` policies in tests and in development. */
-export const MemoryStoreLayer: Layer.Layer<Store> = Layer.effect(Store, Effect.map(Clock.Clock, makeMemoryStore))

@@ -6,7 +6,8 @@ import { failureOf, isRejection } from "../../internal/call/outcome.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import type { Priority } from "../../internal/options/priority.ts"
 import type { AnyEffect, AnyExit, AnyFiber, Env } from "../../internal/platform/env.ts"
-import { RetryError } from "../../internal/text/retryError.ts"
+import { isError } from "../../internal/text/errorClasses.ts"
+import type { RetryError } from "../../internal/text/retryError.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import type { Call } from "../../Resilience/policy.ts"
 import type { Source } from "../../Resilience/stream/flow.ts"
@@ -210,7 +211,7 @@ class Delivery<Response extends { readonly status: number }> {
     const { fiber, unread } = this
     const { adapter } = this.exchange
     const outcome = outcomeOf(exit)
-    const kept = adapter.responseIn(outcome instanceof RetryError ? outcome.cause : outcome)
+    const kept = adapter.responseIn(isError<RetryError>("RetryError", outcome) ? outcome.cause : outcome)
     const hasFailed = kept === undefined || isTransientStatus(kept.status)
     if (hasFailed && this.settings.propagatesTo !== undefined && (this.isPropagated || this.tries === 0))
       noteEnding(frameOf(fiber), "passed on", outcome)

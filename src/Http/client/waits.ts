@@ -1,30 +1,29 @@
 /** How long a response asks its client to wait. */
-import * as DateTime from "effect/DateTime"
-import * as Duration from "effect/Duration"
-import * as Headers from "effect/http/Headers"
-import * as Result from "effect/Result"
 import { toMillis } from "../../internal/options/duration.ts"
 import type { HeaderReader } from "../headers.ts"
 import { spentResets } from "../rateLimitField.ts"
 
-/** A date is measured from the response's own `Date`, if it has one, so that the two clocks need not agree. */
-const sentAt = (date: string | undefined, wall: number): number => {
-  const sent = Result.getOrUndefined(Headers.parseHttpDate(date ?? ""))
-  return sent === undefined ? wall : DateTime.toEpochMillis(sent)
+/** HTTP's three forms of a date. Effect's parser would bring Schema into the bundle. */
+const HTTP_DATE =
+  /^[A-Z][a-z]{2,8}(?:, (\d\d)[ -][A-Z][a-z]{2}[ -]\d\d(?:\d\d)? \d\d:\d\d:\d\d GMT| [A-Z][a-z]{2} ([ \d]\d) \d\d:\d\d:\d\d \d{4})$/
+
+const dateIn = (text: string = ""): number | undefined => {
+  const [date, day, lateDay] = HTTP_DATE.exec(text.trim()) ?? []
+  const parsed = new Date(date === undefined ? NaN : day === undefined ? `${date} GMT` : date)
+  // `Date` would read 31 February as a day in March.
+  return parsed.getUTCDate() === Number(day ?? lateDay) ? parsed.getTime() : undefined
 }
 
+/** A date is measured from the response's own `Date`, if it has one, so that the two clocks need not agree. */
 export const retryAfterMillis = (
   retryAfter: string | undefined,
   date: string | undefined,
   wall: number
 ): number | undefined => {
-  const parsed =
-    retryAfter === undefined || retryAfter.length > 100
-      ? undefined
-      : Result.getOrUndefined(Headers.parseRetryAfter(retryAfter))
-  if (parsed === undefined) return undefined
-  if (parsed._tag === "Duration") return Duration.toMillis(parsed.duration)
-  return Math.max(0, DateTime.toEpochMillis(parsed.dateTime) - sentAt(date, wall))
+  if (retryAfter === undefined || retryAfter.length > 100) return undefined
+  if (/^\s*\d+\s*$/.test(retryAfter)) return 1000 * Number(retryAfter)
+  const until = dateIn(retryAfter)
+  return until === undefined ? undefined : Math.max(0, until - (dateIn(date) ?? wall))
 }
 
 const numberIn = (text: string | undefined): number | undefined =>
@@ -58,7 +57,7 @@ const vendorFields = [
 export const quotaWait = (status: number, header: HeaderReader, wall: number): number | undefined => {
   const vendors = vendorFields.flatMap(([remaining, reset]) => {
     const left = numberIn(header(remaining)) ?? (status === 429 ? 0 : undefined)
-    return (left === 0 ? resetMillis(header(reset), sentAt(header("date"), wall)) : undefined) ?? []
+    return (left === 0 ? resetMillis(header(reset), dateIn(header("date")) ?? wall) : undefined) ?? []
   })
   const resets = [...vendors, ...spentResets(header("ratelimit")).map((seconds) => seconds * 1000)]
   return resets.length === 0 ? undefined : Math.max(...resets)

@@ -6,7 +6,7 @@
  * It measures the real loop, and so reads real time and not `Clock`.
  */
 import * as Effect from "effect/Effect"
-import { BulkheadFullError } from "../../Errors.ts"
+import type { BulkheadFullError } from "../../Errors.ts"
 import { Waiter } from "../../internal/call/waiter.ts"
 import { WaitQueue } from "../../internal/collections/waitQueue.ts"
 import { priorities, type Priority, rankOf } from "../../internal/options/priority.ts"
@@ -78,10 +78,10 @@ export class LoopGate extends Engine<
     const now = performance.now()
     this.arrivals++
     const busyFor = now - (this.busySince ?? this.follow(now))
-    if (queue.size >= MOST_PARKED) return this.refuse(fiber, BulkheadFullError, "", "full")
+    if (queue.size >= MOST_PARKED) return this.refuse(fiber, "BulkheadFullError", "", "full")
     const lag = this.lag?.read(now) ?? 0
     if (lag > STRAIN_MS) this.onStrain(fiber)
-    if (this.countsAllLag && lag > settings.limit) return this.refuse(fiber, BulkheadFullError, "", "shed")
+    if (this.countsAllLag && lag > settings.limit) return this.refuse(fiber, "BulkheadFullError", "", "shed")
     if (queue.size === 0 && busyFor < Math.min(BUSY_MS, settings.limit / 2)) return self
 
     const parked = new Parked(fiber)
@@ -130,7 +130,7 @@ export class LoopGate extends Engine<
   private shed(parked: Parked): void {
     this.wake(
       parked,
-      Effect.suspend(() => this.refuse(parked.fiber, BulkheadFullError, "", "max-wait"))
+      Effect.suspend(() => this.refuse(parked.fiber, "BulkheadFullError", "", "max-wait"))
     )
   }
 

@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect"
-import { BulkheadFullError, type StoreError } from "../../Errors.ts"
+import type { BulkheadFullError, StoreError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/platform/env.ts"
 import { StoreWaiters } from "../../Store/waiting/waiters.ts"
 import { hubOf, type Levels } from "../../Telemetry/hub.ts"
@@ -50,7 +50,7 @@ export class BulkheadEngine extends Engine<Settings, BulkheadCall, Failure> {
     fiber: AnyFiber
   ): Effect.Effect<A, E | Failure, R> {
     if ((call.permits ?? 1) > mostPermitsFor(this.settings))
-      return this.refuse(fiber, BulkheadFullError, call.key ?? "", "full")
+      return this.refuse(fiber, "BulkheadFullError", call.key ?? "", "full")
     return this.settings.shared ? protectShared(this, self, call, fiber) : this.local.protect(self, call, fiber)
   }
 

@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect"
-import { BulkheadFullError } from "../../Errors.ts"
+import type { BulkheadFullError } from "../../Errors.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { holding } from "../../internal/call/holds.ts"
 import { afterQueue } from "../../internal/call/waits.ts"
@@ -117,7 +117,7 @@ export class LocalPermits implements Totals {
     return guarded(
       Effect.suspend(() => {
         const partition = this.partitionOf(key, fiber)
-        if (partition === undefined) return this.engine.refuse(fiber, BulkheadFullError, key, "too-many-keys")
+        if (partition === undefined) return this.engine.refuse(fiber, "BulkheadFullError", key, "too-many-keys")
         const wait = partition.enter(permit)
         if (permit.partition !== undefined) this.engine.changed(fiber)
         return wait === undefined

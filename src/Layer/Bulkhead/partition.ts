@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect"
-import { BulkheadFullError } from "../../Errors.ts"
+import type { BulkheadFullError } from "../../Errors.ts"
 import { watchForDeadlock } from "../../internal/call/deadlocks.ts"
 import type { Env } from "../../internal/platform/env.ts"
 import { nowOf } from "../../internal/time/time.ts"
@@ -86,7 +86,7 @@ export class Partition {
     const isFull = arrival !== "queue" && displaced === undefined
     if (isFull || this.isTooLate(permit, now)) {
       pacer?.adaptive.shed(now, rank)
-      return engine.refuse(fiber, BulkheadFullError, key, isFull ? "full" : "deadline")
+      return engine.refuse(fiber, "BulkheadFullError", key, isFull ? "full" : "deadline")
     }
     if (displaced !== undefined) this.shed(displaced, "shed", now)
     this.enqueue(permit, now)
@@ -206,11 +206,11 @@ export class Partition {
 
   private expel(permit: Permit, reason: BulkheadFullError["reason"]): void {
     this.dequeue(permit)
-    permit.wake(Effect.suspend(() => this.engine.refuse(permit.fiber, BulkheadFullError, this.key, reason)))
+    permit.wake(Effect.suspend(() => this.engine.refuse(permit.fiber, "BulkheadFullError", this.key, reason)))
   }
 
   private refuseNested(permit: Permit): void {
     this.dequeue(permit)
-    permit.wake(Effect.suspend(() => this.engine.refuseNested(permit.fiber, BulkheadFullError, this.key, "full")))
+    permit.wake(Effect.suspend(() => this.engine.refuseNested(permit.fiber, "BulkheadFullError", this.key, "full")))
   }
 }

@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect"
-import { BulkheadFullError, type StoreError } from "../../Errors.ts"
+import type { BulkheadFullError, StoreError } from "../../Errors.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { afterQueue } from "../../internal/call/waits.ts"
 import { rankIn } from "../../internal/call/frame.ts"
@@ -47,10 +47,10 @@ export const protectShared = <A, E, R>(
     held: { owner: local, key, isHopeless: (stuck) => isDeadlocked(local.occupancyOf(key), stuck, permits) },
     refuse: (reason) =>
       reason === "nested"
-        ? engine.refuseNested(fiber, BulkheadFullError, key, "full")
+        ? engine.refuseNested(fiber, "BulkheadFullError", key, "full")
         : engine.refuse(
             fiber,
-            BulkheadFullError,
+            "BulkheadFullError",
             key,
             reason === "queue-full" || reason === "too-large" || maxWait === 0 ? "full" : reason
           ),

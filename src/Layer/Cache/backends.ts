@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect"
-import { StoreError } from "../../Errors.ts"
+import type { StoreError } from "../../Errors.ts"
 import type { Env } from "../../internal/platform/env.ts"
 import { NEVER } from "../../Telemetry/json.ts"
 import { isRecord } from "../../internal/options/options.ts"

@@ -1,11 +1,12 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
-import { StoreError } from "../../Errors.ts"
+import type { StoreError } from "../../Errors.ts"
 import { detached } from "../../internal/call/detached.ts"
 import type { Env } from "../../internal/platform/env.ts"
 import { spawn } from "../../internal/platform/fibers.ts"
 import { toEffect } from "../../internal/call/thenable.ts"
+import { makeError } from "../../internal/text/errorClasses.ts"
 import { type StoreAccess, storeFailure } from "../../Store/access.ts"
 import { type CacheBackend, isEntry, portable, staleByWall } from "./backends.ts"
 import type { CacheStore, Settings } from "./options.ts"
@@ -25,7 +26,10 @@ export const customBackend = (
           duration: settings.storeTimeout,
           orElse: () =>
             Effect.fail(
-              new StoreError({ reason: "timeout", message: "The cache's store did not answer within storeTimeout" })
+              makeError<StoreError>("StoreError", {
+                reason: "timeout",
+                message: "The cache's store did not answer within storeTimeout"
+              })
             )
         })
       )

@@ -1,5 +1,5 @@
 import type * as Effect from "effect/Effect"
-import * as Schema from "effect/Schema"
+import type * as Schema from "effect/Schema"
 import type { DurationInput } from "../../internal/options/duration.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import { DEFAULT_MAX_KEYS, maxKeys } from "../../internal/collections/keyTable.ts"
@@ -90,7 +90,8 @@ export interface CacheCall<A = unknown, E = unknown, Choice extends OnStoreError
   readonly onStoreError?: Choice | undefined
 }
 
-const codec = O.code<Codec>("a Schema", Schema.isSchema)
+// `Schema.isSchema` would bring Schema into every bundle.
+const codec = O.code<Codec>("a Schema", (value) => typeof (Object(value) as Partial<Codec>).ast === "object")
 
 const ttlOf = O.callback<(result: unknown) => DurationInput | undefined>()
 

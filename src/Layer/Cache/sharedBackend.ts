@@ -1,9 +1,9 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import * as Schema from "effect/Schema"
 import { isRecord } from "../../internal/options/options.ts"
 import { wallOf } from "../../internal/time/time.ts"
 import { type StoreAccess, storeFailure } from "../../Store/access.ts"
+import { type JsonCodec, provided } from "../../Store/provided.ts"
 import { type CacheBackend, isEntry, portable, staleByWall } from "./backends.ts"
 import type { CacheEntry, Codec, Settings } from "./options.ts"
 
@@ -25,7 +25,7 @@ function refuseLossyJson(this: Readonly<Record<string, unknown>>, key: string, v
 export const TOMBSTONE_MS = 600_000
 
 export const sharedBackend = (name: string, access: StoreAccess, settings: Settings): CacheBackend => {
-  const jsonCodec = (schema: Codec | undefined): Codec | undefined => schema && (Schema.toCodecJson(schema) as Codec)
+  const jsonCodec = (schema: Codec | undefined): JsonCodec | undefined => schema && provided.jsonCodecOf?.(schema)
   const [results, errors] = [jsonCodec(settings.schema), jsonCodec(settings.errorSchema)]
   const idOf = (key: string): { name: string; key: string } => ({
     name,
@@ -36,9 +36,7 @@ export const sharedBackend = (name: string, access: StoreAccess, settings: Setti
     if (!isEntry(entry)) return undefined
     const codec = entry.ok ? results : errors
     if (codec === undefined) return entry.ok ? entry : undefined
-    return Option.getOrUndefined(
-      Option.map(Schema.decodeUnknownOption(codec)(entry.value), (value) => ({ ...entry, value }))
-    )
+    return Option.getOrUndefined(Option.map(codec.decode(entry.value), (value) => ({ ...entry, value })))
   }
 
   return {
@@ -65,7 +63,7 @@ export const sharedBackend = (name: string, access: StoreAccess, settings: Setti
       const text = Effect.try({
         try: () =>
           JSON.stringify(
-            portable({ ...entry, ...guard, value: codec ? Schema.encodeUnknownSync(codec)(entry.value) : entry.value }),
+            portable({ ...entry, ...guard, value: codec ? codec.encode(entry.value) : entry.value }),
             refuseLossyJson
           ),
         catch: (cause) => storeFailure("The value cannot be encoded for the shared cache", cause)

@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect"
-import { CircuitOpenError, type StoreError } from "../../Errors.ts"
+import type { CircuitOpenError, StoreError } from "../../Errors.ts"
 import { detached } from "../../internal/call/detached.ts"
 import { ifRequestEnds, reclaim } from "../../internal/call/heartbeat.ts"
 import { Ledger } from "../../internal/call/ledger.ts"
@@ -139,7 +139,7 @@ export class CircuitBreakerEngine
     if (state._tag === "Closed") return undefined
     const enforced = this.settings.mode !== "observe"
     const wait = state._tag === "Open" ? state.until - now : undefined
-    const error = this.rejected(env, CircuitOpenError, circuit.key, refusalIn[state._tag], wait, enforced)
+    const error = this.rejected(env, "CircuitOpenError", circuit.key, refusalIn[state._tag], wait, enforced)
     return enforced ? error : undefined
   }
 
@@ -191,7 +191,7 @@ export class CircuitBreakerEngine
     wait?: number
   ): Effect.Effect<A, E | CircuitOpenError, R> {
     const enforced = this.settings.mode !== "observe"
-    const error = this.rejected(env, CircuitOpenError, key, reason, wait, enforced)
+    const error = this.rejected(env, "CircuitOpenError", key, reason, wait, enforced)
     if (reason === "half-open") slotRefusals.set(error, this.table.entries.get(key)!)
     return enforced ? Effect.fail(error) : self
   }

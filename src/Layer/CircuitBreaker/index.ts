@@ -2,7 +2,7 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
-import { CircuitOpenError, type InvalidOptionsError, type StoreError } from "../../Errors.ts"
+import type { CircuitOpenError, InvalidOptionsError, StoreError } from "../../Errors.ts"
 import type { DurationInput } from "../../internal/options/duration.ts"
 import { type AnyFiber, withEnv } from "../../internal/platform/env.ts"
 import { guarded } from "../../internal/call/guarded.ts"
@@ -74,7 +74,7 @@ const withCircuit = <A, E, R>(
     const now = nowOf(fiber)
     const circuit = breaker.circuitOf(key, fiber, now)
     circuit?.tick(fiber, now)
-    return circuit === undefined ? breaker.refuse(fiber, CircuitOpenError, key, "too-many-keys") : body(circuit, now)
+    return circuit === undefined ? breaker.refuse(fiber, "CircuitOpenError", key, "too-many-keys") : body(circuit, now)
   })
 
 const share = (

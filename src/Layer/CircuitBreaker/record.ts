@@ -1,12 +1,12 @@
 /** A shared circuit as it is stored, and the changes that a process can make to it. Times are the store's. */
 import * as Option from "effect/Option"
-import * as Schema from "effect/Schema"
+import * as S from "../../internal/options/stored.ts"
 import { NEVER } from "../../Telemetry/json.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Settings } from "./options.ts"
 import { afterProbe, IDLE_MS, type ProbeOutcome } from "./state.ts"
 
-export const TripReasonSchema = Schema.Literals([
+const tripReasons: ReadonlyArray<TripReason> = [
   "consecutiveFailures",
   "failureRate",
   "failureCount",
@@ -16,26 +16,39 @@ export const TripReasonSchema = Schema.Literals([
   "probeTimeout",
   "manual",
   "restored"
-])
+]
+
+export const tripReason = S.is("a trip's reason", (value) => tripReasons.includes(value))
 
 /** When each holder's claim lapses. */
-const Claims = Schema.Record(Schema.String, Schema.Finite)
+type Claims = Readonly<Record<string, number>>
 
-const Stored = Schema.Struct({
-  v: Schema.Literal(1),
+export interface CircuitRecord {
+  readonly v: 1
   /** When it last opened or closed. A probe counts only in the round that admitted it. */
-  round: Schema.Finite,
-  open: Schema.optionalKey(Schema.Struct({ until: Schema.Finite, reason: TripReasonSchema })),
-  trips: Schema.Int,
-  successes: Schema.Int,
-  failures: Schema.Int,
-  probes: Claims,
-  votes: Claims,
-  holds: Claims
-})
+  readonly round: number
+  readonly open?: { readonly until: number; readonly reason: TripReason }
+  readonly trips: number
+  readonly successes: number
+  readonly failures: number
+  readonly probes: Claims
+  readonly votes: Claims
+  readonly holds: Claims
+}
 
-export type CircuitRecord = typeof Stored.Type
-type Claims = typeof Claims.Type
+const claims = S.dictionary(S.finite)
+
+const faultIn = S.struct({
+  v: S.is("1", (value) => value === 1),
+  round: S.finite,
+  open: S.or(undefined, S.struct({ until: S.finite, reason: tripReason })),
+  trips: S.whole,
+  successes: S.whole,
+  failures: S.whole,
+  probes: claims,
+  votes: claims,
+  holds: claims
+})
 
 /** Gives the new record, or undefined to leave it as it is. */
 export type RecordChange = (record: CircuitRecord, now: number) => CircuitRecord | undefined
@@ -51,10 +64,13 @@ export const blank: CircuitRecord = {
   holds: {}
 }
 
-const decoder = Schema.decodeUnknownOption(Schema.fromJsonString(Stored))
+const parse = Option.liftThrowable((text: string): unknown => JSON.parse(text))
 
 /** What cannot be read counts as a closed circuit, and the next change overwrites it. */
-export const decode = (text: string | undefined): CircuitRecord => Option.getOrElse(decoder(text), () => blank)
+export const decode = (text: string | undefined): CircuitRecord => {
+  const stored = Option.getOrUndefined(parse(text ?? "null"))
+  return faultIn(stored, "") === undefined ? (stored as CircuitRecord) : blank
+}
 
 export const keepFor = (record: CircuitRecord, now: number): number =>
   Math.max(now, record.open?.until ?? 0, ...Object.values(record.votes), ...Object.values(record.holds)) - now + IDLE_MS

@@ -1,7 +1,7 @@
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { StoreError } from "../../Errors.ts"
+import type { StoreError } from "../../Errors.ts"
 import { detached } from "../../internal/call/detached.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { ownWait } from "../../internal/call/waits.ts"

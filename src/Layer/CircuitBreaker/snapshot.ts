@@ -1,14 +1,13 @@
-import * as Result from "effect/Result"
-import * as Schema from "effect/Schema"
+import * as S from "../../internal/options/stored.ts"
 import type { Env } from "../../internal/platform/env.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import { isRecord } from "../../internal/options/options.ts"
-import { clip, isShortKey } from "../../internal/text/text.ts"
+import { isShortKey } from "../../internal/text/text.ts"
 import { nowOf, wallOf } from "../../internal/time/time.ts"
 import type { TripReason } from "../../Telemetry/Event.ts"
 import type { Engines } from "../definition.ts"
 import type { CircuitBreakerEngine } from "./engine.ts"
-import { TripReasonSchema } from "./record.ts"
+import { tripReason } from "./record.ts"
 import { type CallGroup, type CircuitCounts, historyOf, OutcomeWindow, type PastCalls } from "./trip.ts"
 
 /** Every circuit of a service, as plain JSON. Isolations belong to their holders and are not part of it. */
@@ -32,12 +31,17 @@ export interface CircuitSnapshot {
   }>
 }
 
-const Count = Schema.Int.check(Schema.isGreaterThanOrEqualTo(0))
-
 const fit = ([, calls, failures, timeouts, slowCalls]: CallGroup): boolean =>
   failures <= calls && slowCalls <= calls && timeouts <= failures
 
-const Group = Schema.Tuple([Schema.Finite.check(Schema.isGreaterThanOrEqualTo(0)), Count, Count, Count, Count])
+const group = S.all(
+  S.list(S.finite),
+  S.is(
+    "an age and four counts",
+    ([ageMs, ...counts]: CallGroup) =>
+      ageMs >= 0 && counts.length === 4 && counts.every((each) => S.count(each, "") === undefined)
+  )
+)
 
 const isConsistent = (past: PastCalls): boolean => {
   const history = historyOf(past)
@@ -48,34 +52,32 @@ const isConsistent = (past: PastCalls): boolean => {
   )
 }
 
-const decode = Schema.decodeUnknownResult(
-  Schema.Struct({
-    savedAt: Schema.Finite,
-    circuits: Schema.Array(
-      Schema.Struct({
-        name: Schema.String,
-        key: Schema.String,
-        trips: Count,
-        counts: Schema.Struct({
-          calls: Count,
-          failures: Count,
-          timeouts: Count,
-          slowCalls: Count,
-          consecutiveFailures: Count
+const faultIn = S.struct({
+  savedAt: S.finite,
+  circuits: S.list(
+    S.all(
+      S.struct({
+        name: S.text,
+        key: S.text,
+        trips: S.count,
+        counts: S.struct({
+          calls: S.count,
+          failures: S.count,
+          timeouts: S.count,
+          slowCalls: S.count,
+          consecutiveFailures: S.count
         }),
-        recoveringSince: Schema.optionalKey(Schema.Finite),
-        history: Schema.optionalKey(Schema.Array(Group)),
-        open: Schema.optionalKey(Schema.Struct({ until: Schema.NullOr(Schema.Finite), reason: TripReasonSchema }))
-      }).check(
-        Schema.makeFilter(
-          ({ counts, history }) =>
-            isConsistent({ ...counts, history }) ||
-            "counts that fit within calls, and a history in order that adds up to them"
-        )
+        recoveringSince: S.or(undefined, S.finite),
+        history: S.or(undefined, S.list(group)),
+        open: S.or(undefined, S.struct({ until: S.or(null, S.finite), reason: tripReason }))
+      }),
+      S.is(
+        "counts that fit within calls, and a history in order that adds up to them",
+        ({ counts, history }: CircuitSnapshot["circuits"][number]) => isConsistent({ ...counts, history })
       )
     )
-  })
-)
+  )
+})
 
 export const save = (engines: Engines<CircuitBreakerEngine>, env: Env): CircuitSnapshot => {
   const now = nowOf(env)
@@ -107,10 +109,9 @@ export const restore = (engines: Engines<CircuitBreakerEngine>, env: Env, snapsh
     throw invalid("snapshot", snapshot, "the object that snapshot() gave; parse it first if it is JSON text")
   if (snapshot.version !== 1)
     throw invalid("snapshot.version", snapshot.version, "1; a later version needs a later release")
-  const decoded = decode(snapshot)
-  if (Result.isFailure(decoded))
-    throw invalid("snapshot", snapshot, `a version 1 snapshot: ${clip(decoded.failure.message, 300)}`)
-  const { circuits, savedAt } = decoded.success
+  const fault = faultIn(snapshot, "snapshot")
+  if (fault !== undefined) throw invalid("snapshot", snapshot, `a version 1 snapshot: ${fault}`)
+  const { circuits, savedAt } = snapshot as object as CircuitSnapshot
   const breakers = circuits.map(({ name }) => engines.get(name))
   const now = nowOf(env)
   // If this machine's clock is behind the saver's, a circuit must not stay open for the difference too.

@@ -1,7 +1,7 @@
 import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import { LockError } from "../../Errors.ts"
+import type { LockError } from "../../Errors.ts"
 import { Frame, outerFrame } from "../../internal/call/frame.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { holding } from "../../internal/call/holds.ts"
@@ -65,7 +65,7 @@ export class LockEngine extends Engine<Settings, LockRequest, LockError> {
     let counted: { readonly key: string; count: number } | undefined
     const enter = (): Effect.Effect<A, E | LockError, R> => {
       if (!users.has(key) && users.size >= this.settings.maxKeys)
-        return this.refuse(fiber, LockError, key, "too-many-keys")
+        return this.refuse(fiber, "LockError", key, "too-many-keys")
       counted = users.get(key) ?? { key, count: 0 }
       if (counted.count++ === 0) users.set(key, counted)
       const before = other.users.get(key)?.key
@@ -111,8 +111,8 @@ export class LockEngine extends Engine<Settings, LockRequest, LockError> {
       held: { owner: store, key: id },
       refuse: (reason) =>
         reason === "nested"
-          ? this.refuseNested(fiber, LockError, key, "held")
-          : this.refuse(fiber, LockError, key, reason === "deadline" || reason === "queue-full" ? reason : "held"),
+          ? this.refuseNested(fiber, "LockError", key, "held")
+          : this.refuse(fiber, "LockError", key, reason === "deadline" || reason === "queue-full" ? reason : "held"),
       waited: (millis) => this.waited(fiber, key, millis)
     })
     let held = false
@@ -130,14 +130,14 @@ export class LockEngine extends Engine<Settings, LockRequest, LockError> {
         ),
         fiber,
         new Frame(outerFrame(fiber)),
-        (stop) => lease.keep(fiber, () => stop({ reason: this.rejected(env, LockError, key, "lease-lost") }))
+        (stop) => lease.keep(fiber, () => stop({ reason: this.rejected(env, "LockError", key, "lease-lost") }))
       )
     }
     return guarded(
       Effect.suspend(() => {
         const turn = Effect.mapError(waiters.acquire(fiber, request), (cause) =>
           cause._tag === "StoreError"
-            ? Object.assign(this.rejected(fiber, LockError, key, "store-failed"), { cause })
+            ? Object.assign(this.rejected(fiber, "LockError", key, "store-failed"), { cause })
             : cause
         )
         return Effect.flatMap(turn, () => afterQueue(fiber, work))

@@ -1,7 +1,7 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
-import { LockError, type StoreError } from "../../Errors.ts"
+import type { LockError, StoreError } from "../../Errors.ts"
 import type { StoreFor } from "../../Store/index.ts"
 import { countLeases } from "../../Store/leases/lease.ts"
 import { type Definition, method } from "../definition.ts"

@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { RateLimitError, type StoreError } from "../../Errors.ts"
+import type { RateLimitError, StoreError } from "../../Errors.ts"
 import { detached } from "../../internal/call/detached.ts"
 import { guarded } from "../../internal/call/guarded.ts"
 import { errorOf, isRejection, verdictOf } from "../../internal/call/outcome.ts"
@@ -78,7 +78,7 @@ export class RateLimiterEngine extends Engine<Settings, QuotaRequest, RateLimitE
     const { limits, shared } = this.settings
     if (call.cost !== undefined) checkUnits(limits, cost, "cost")
     const charge = new Charge(this, limits, costsOf(limits, cost))
-    if (isTooHigh(limits, charge.estimate)) return this.refuse(fiber, RateLimitError, key, "cost-too-high")
+    if (isTooHigh(limits, charge.estimate)) return this.refuse(fiber, "RateLimitError", key, "cost-too-high")
     const plain = !shared && call.count !== "failures" && call.onReply === undefined
     if (plain && this.local.takeNow(key, fiber, charge)) return charged(fiber, self, charge)
     return this.request(self, call, new QuotaClaim(fiber, key, cost, rankIn(call.priority, fiber), charge))

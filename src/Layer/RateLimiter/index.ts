@@ -1,7 +1,7 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
-import { RateLimitError, type StoreError } from "../../Errors.ts"
+import type { RateLimitError, StoreError } from "../../Errors.ts"
 import type { DurationInput } from "../../internal/options/duration.ts"
 import * as O from "../../internal/options/options.ts"
 import type { Env } from "../../internal/platform/env.ts"
@@ -98,7 +98,7 @@ export const rateLimiterDefinition: Definition<RateLimiterEngine, RateLimiterMet
       return method(engines, "pause", {}, (limiter, key, env): Effect.Effect<void, StoreError | RateLimitError> => {
         const { name, settings } = limiter
         if (!settings.shared && !limiter.local.pause(key, nowOf(env), forMs)) {
-          return limiter.refuse(env, RateLimitError, key, "too-many-keys")
+          return limiter.refuse(env, "RateLimitError", key, "too-many-keys")
         }
         return Effect.map(settings.shared ? limiter.act(env, key, { _tag: "Pause", forMs }) : Effect.void, () => {
           limiter.storeWaiters.wakeFirst(key)

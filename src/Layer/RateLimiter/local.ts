@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect"
-import { RateLimitError } from "../../Errors.ts"
+import type { RateLimitError } from "../../Errors.ts"
 import { KeyTable } from "../../internal/collections/keyTable.ts"
 import { type AnyFiber, type Env, envOf } from "../../internal/platform/env.ts"
 import { EPSILON, nowOf } from "../../internal/time/time.ts"
@@ -75,7 +75,7 @@ export class LocalQuotas {
       return Effect.void
     }
     const meter = this.table.entries.get(key)
-    if (meter === undefined) return this.engine.refuse(fiber, RateLimitError, claim.key, "too-many-keys")
+    if (meter === undefined) return this.engine.refuse(fiber, "RateLimitError", claim.key, "too-many-keys")
 
     const line = this.lineOf(key, now) ?? new KeyQueue()
     const { deadline } = claim.frame
@@ -86,7 +86,7 @@ export class LocalQuotas {
     const overtakes = last !== undefined && last.lane < claim.rank
     const queued = line.size - Number(overtakes)
     const reason = refusalToQueue({ now, turn, deadline, pausedUntil: line.pausedUntil, queued }, settings)
-    if (reason !== undefined) return this.engine.refuse(fiber, RateLimitError, claim.key, reason, turn - now)
+    if (reason !== undefined) return this.engine.refuse(fiber, "RateLimitError", claim.key, reason, turn - now)
     if (overtakes && line.size >= settings.queue) this.expel(last, "queue-full")
     this.lines.set(key, line)
     line.join(claim, limits, turn)
@@ -213,7 +213,7 @@ export class LocalQuotas {
 
   /** The waiter reports its own rejection, so that listeners see its async context. */
   private turnAway(claim: QuotaClaim, reason: RateLimitError["reason"], wait?: number): void {
-    claim.wake(Effect.suspend(() => this.engine.refuse(claim.fiber, RateLimitError, claim.key, reason, wait)))
+    claim.wake(Effect.suspend(() => this.engine.refuse(claim.fiber, "RateLimitError", claim.key, reason, wait)))
   }
 
   /** Starts the waiters whose turn has come, and sets the timer for the next. The first was `due` at or before `now`. */

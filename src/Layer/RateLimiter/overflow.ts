@@ -1,6 +1,6 @@
 /** Where a key's quota is in this process: in a meter of its own, or past `maxKeys` in one that it shares. */
 import type * as Effect from "effect/Effect"
-import { RateLimitError } from "../../Errors.ts"
+import type { RateLimitError } from "../../Errors.ts"
 import type { Env } from "../../internal/platform/env.ts"
 import { randomOf } from "../../internal/time/random.ts"
 import { nowOf } from "../../internal/time/time.ts"
@@ -49,7 +49,7 @@ export class KeyedQuotas {
     const { fiber, key } = claim
     if (this.settle(key, nowOf(fiber))) return this.own.enter(claim)
     if (this.engine.settings.overflow === "reject")
-      return this.engine.refuse(fiber, RateLimitError, key, "too-many-keys")
+      return this.engine.refuse(fiber, "RateLimitError", key, "too-many-keys")
     if (this.shared === undefined) {
       this.shared = new LocalQuotas(this.engine, SHARED_METERS)
       this.seed = Math.floor(randomOf(fiber) * 2 ** 32)

@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { RateLimitError, type StoreError } from "../../Errors.ts"
+import type { RateLimitError, StoreError } from "../../Errors.ts"
 import { type Frame, frameOf } from "../../internal/call/frame.ts"
 import { type Env, envOf } from "../../internal/platform/env.ts"
 import { spawn } from "../../internal/platform/fibers.ts"
@@ -153,7 +153,7 @@ export class SharedTake implements StoreRequest<RateLimitError, SharedTake> {
   refuse(reason: WaitRefusal, wait: number | undefined): Effect.Effect<never, RateLimitError> {
     const other = reason === "too-large" ? "cost-too-high" : this.paused ? "paused" : "limit"
     const own = reason === "deadline" || reason === "queue-full" ? reason : reason === "shed" ? "queue-full" : other
-    return this.owner.refuse(this.claim.fiber, RateLimitError, this.key, own, wait)
+    return this.owner.refuse(this.claim.fiber, "RateLimitError", this.key, own, wait)
   }
 
   waited(millis: number): void {

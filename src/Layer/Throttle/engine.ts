@@ -1,5 +1,5 @@
 import type * as Effect from "effect/Effect"
-import { ThrottledError } from "../../Errors.ts"
+import type { ThrottledError } from "../../Errors.ts"
 import type { AnyFiber, Env } from "../../internal/platform/env.ts"
 import { measured } from "../../internal/call/measured.ts"
 import { KeyTable } from "../../internal/collections/keyTable.ts"
@@ -46,9 +46,9 @@ export class ThrottleEngine extends Engine<Settings, ThrottleCall, ThrottledErro
     const rank = rankIn(call.priority, fiber)
     const start = nowOf(fiber)
     const refusals = this.refusalsOf(key, start)
-    if (refusals === undefined) return this.refuse(fiber, ThrottledError, key, "too-many-keys")
+    if (refusals === undefined) return this.refuse(fiber, "ThrottledError", key, "too-many-keys")
     if (!refusals.admit(this.settings, start, rank, () => randomOf(fiber)))
-      return this.refuse(fiber, ThrottledError, key, "throttled")
+      return this.refuse(fiber, "ThrottledError", key, "throttled")
     return measured(fiber, self, (exit, ran, now) => {
       const verdict = verdictOf(exit, { whenResult: call.whenResult }, fiber, ran)
       if (verdict === "ignored") return

@@ -1,7 +1,7 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
-import { ThrottledError } from "../../Errors.ts"
+import type { ThrottledError } from "../../Errors.ts"
 import { type Definition, method } from "../definition.ts"
 import { layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import type { Target } from "../target.ts"

@@ -4,12 +4,13 @@ import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
-import { DisposedError } from "../../Errors.ts"
+import type { DisposedError } from "../../Errors.ts"
 import { Frame, withFrame } from "../../internal/call/frame.ts"
 import { tryBehind } from "../../internal/call/signal.ts"
 import { WaitQueue } from "../../internal/collections/waitQueue.ts"
 import * as O from "../../internal/options/options.ts"
 import { type AnyEffect, envOf } from "../../internal/platform/env.ts"
+import { makeError } from "../../internal/text/errorClasses.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import { setTimer } from "../../internal/time/timers.ts"
 import { CurrentHub, Hub } from "../../Telemetry/hub.ts"
@@ -37,7 +38,8 @@ export const clientFields = {
 
 type Services = Context.Context<never>
 
-const disposedError = (): DisposedError => new DisposedError({ message: "The resilience client was disposed" })
+const disposedError = (): DisposedError =>
+  makeError<DisposedError>("DisposedError", { message: "The resilience client was disposed" })
 
 /** Runs Effects behind promises, with services that last from one call to the next. */
 export class Runner {

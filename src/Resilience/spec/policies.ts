@@ -5,7 +5,8 @@ import type { InvalidOptionsError } from "../../Errors.ts"
 import { invalid, oneOf } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
 import { type AnyEffect, type Env, withEnv } from "../../internal/platform/env.ts"
-import { Store, type StoreService } from "../../Store/index.ts"
+import { storeIn } from "../../Store/access.ts"
+import type { Store, StoreService } from "../../Store/index.ts"
 import { combinator } from "../policy.ts"
 import { mergeSpecs, policyFields, readCall, type ReadSpec, stageNames } from "./options.ts"
 import { Stack } from "./stack.ts"
@@ -78,7 +79,7 @@ export class Policies extends Context.Service<Policies, PoliciesService>()("effe
   static readonly make = (config: PoliciesConfig): Effect.Effect<PoliciesService> => {
     // Built once now, so that bad options fail where they are written.
     registryOf(config, undefined)
-    return withEnv((env) => registryOf(config, Context.getOrUndefined(env.context, Store)))
+    return withEnv((env) => registryOf(config, storeIn(env)))
   }
 }
 

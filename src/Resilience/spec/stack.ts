@@ -1,4 +1,3 @@
-import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { Frame, frameOf, inFrame, outerFrame, withCaller } from "../../internal/call/frame.ts"
 import type { Ledger } from "../../internal/call/ledger.ts"
@@ -8,8 +7,8 @@ import type { AnyEffect, AnyFiber, Env } from "../../internal/platform/env.ts"
 import type { AnyEngine } from "../../Layer/engine.ts"
 import { isShared } from "../../Layer/registry.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
-import { noStore } from "../../Store/access.ts"
-import { Store, type StoreService } from "../../Store/index.ts"
+import { noStore, storeIn } from "../../Store/access.ts"
+import type { StoreService } from "../../Store/index.ts"
 import { changesBetween } from "../../Telemetry/changes.ts"
 import { hubOf, type Measured, type HealthSource, type StageHealth } from "../../Telemetry/hub.ts"
 import { type Json, toJson } from "../../Telemetry/json.ts"
@@ -128,7 +127,7 @@ export class Stack implements HealthSource {
     const plan = planFor(spec, path, { name, state }, (stage) => this.engines.get(stage)!)
     const shared = sharedIn(plan)
     if (env !== undefined && shared !== undefined && this.sharedStage === undefined) {
-      if ((this.store ?? Context.getOrUndefined(env.context, Store)) === undefined) throw noStore(O.at(path, shared))
+      if ((this.store ?? storeIn(env)) === undefined) throw noStore(O.at(path, shared))
     }
     return plan
   }

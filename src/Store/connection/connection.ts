@@ -1,8 +1,9 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { StoreError } from "../../Errors.ts"
+import type { StoreError } from "../../Errors.ts"
 import type { Env } from "../../internal/platform/env.ts"
+import { makeError } from "../../internal/text/errorClasses.ts"
 import { describeError } from "../../Telemetry/json.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import { setTimer, type Timer } from "../../internal/time/timers.ts"
@@ -110,7 +111,7 @@ export class Connection<Request, Reply> {
       key,
       () => number,
       () => {
-        const error = new StoreError({
+        const error = makeError<StoreError>("StoreError", {
           reason: "timeout",
           message: `${transport.label} did not answer within ${this.timeout} ms`
         })
@@ -202,4 +203,4 @@ export class Connection<Request, Reply> {
 }
 
 const failure = (label: string, reason: StoreError["reason"], cause: unknown): StoreError =>
-  new StoreError({ reason, message: `${label} failed: ${describeError(cause)}`, cause })
+  makeError<StoreError>("StoreError", { reason, message: `${label} failed: ${describeError(cause)}`, cause })

@@ -1,4 +1,5 @@
-import { StoreError } from "../../Errors.ts"
+import type { StoreError } from "../../Errors.ts"
+import { makeError } from "../../internal/text/errorClasses.ts"
 import { unrefTimeout } from "../../internal/time/unref.ts"
 
 const PROBE_GAP_MS = 100
@@ -53,7 +54,7 @@ export class Server {
 
   fail(key: string, cause: StoreError): void {
     if (this.outage !== undefined || this.closed) return
-    this.outage = new StoreError({
+    this.outage = makeError<StoreError>("StoreError", {
       reason: "unavailable",
       message: `${this.label} is unavailable (${cause.message})`,
       cause

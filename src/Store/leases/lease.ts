@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { StoreError } from "../../Errors.ts"
+import type { StoreError } from "../../Errors.ts"
 import { detached } from "../../internal/call/detached.ts"
 import type { AnyFiber, Env } from "../../internal/platform/env.ts"
 import { awaitEnd, spawn } from "../../internal/platform/fibers.ts"

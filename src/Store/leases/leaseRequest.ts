@@ -1,10 +1,11 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
-import { StoreError } from "../../Errors.ts"
+import type { StoreError } from "../../Errors.ts"
 import { detached } from "../../internal/call/detached.ts"
 import { ownWait } from "../../internal/call/waits.ts"
 import type { AnyFiber, Env } from "../../internal/platform/env.ts"
 import { spawn } from "../../internal/platform/fibers.ts"
+import { makeError } from "../../internal/text/errorClasses.ts"
 import { newHolder, randomOf } from "../../internal/time/random.ts"
 import { nowOf } from "../../internal/time/time.ts"
 import type { StoreAccess } from "../access.ts"
@@ -148,7 +149,12 @@ export class LeaseRequest<E> implements StoreRequest<E, LeaseRequest<E>> {
     const granted = access.use(env, (store) =>
       Effect.flatMap(send(store, calls), ({ fencingTokens }) =>
         fencingTokens.length > 0 && nowOf(env) >= askedAt + ttl
-          ? Effect.fail(new StoreError({ reason: "timeout", message: "The lease ran out before its grant arrived" }))
+          ? Effect.fail(
+              makeError<StoreError>("StoreError", {
+                reason: "timeout",
+                message: "The lease ran out before its grant arrived"
+              })
+            )
           : Effect.succeed(
               fencingTokens.map((token, index) => new Lease(access, id, ttl, calls[index]!, askedAt, token))
             )

@@ -1,12 +1,5 @@
 /** Which metrics there are, and which of them each stage has. */
-import {
-  BulkheadFullError,
-  CircuitOpenError,
-  LockError,
-  RateLimitError,
-  StoreError,
-  ThrottledError
-} from "../../Errors.ts"
+import { reasons } from "../../internal/text/reasons.ts"
 
 type Instrument = readonly [type: "counter" | "gauge" | "histogram", description: string, ...labels: Array<string>]
 
@@ -75,12 +68,11 @@ export const ofEveryPolicy = (): Array<SeriesId> => [
 
 /** The series that exist from a stage's first use, so that `rate` and `increase` see their first event. */
 export const ofStage = (stage: string, isShared: boolean): Array<SeriesId> => {
-  const refusals = ({ fields }: { fields: { reason: { literals: ReadonlyArray<string> } } }): Array<SeriesId> =>
-    each("rejections", fields.reason.literals, stage)
+  const refusals = (all: ReadonlyArray<string>): Array<SeriesId> => each("rejections", all, stage)
   const own: Readonly<Record<string, ReadonlyArray<SeriesId>>> = {
     fallback: [["fallbacks"]],
     cache: [...each("cache.reads", ["hit", "miss", "stale", "stale-if-error"]), ["cache.refresh_failures"]],
-    lock: [...refusals(LockError), ["lease.losses", stage]],
+    lock: [...refusals(reasons.LockError), ["lease.losses", stage]],
     totalTimeout: [["timeouts"]],
     retry: [
       ["retries"],
@@ -89,23 +81,23 @@ export const ofStage = (stage: string, isShared: boolean): Array<SeriesId> => {
     ],
     hedge: [["hedges"], ["hedge.wins"], ["budget.denials", stage]],
     balance: each("ejections", ["unanswered", "failing", "slow"]),
-    throttle: refusals(ThrottledError),
+    throttle: refusals(reasons.ThrottledError),
     circuitBreaker: [
-      ...refusals(CircuitOpenError),
-      ...each("observed_rejections", CircuitOpenError.fields.reason.literals),
+      ...refusals(reasons.CircuitOpenError),
+      ...each("observed_rejections", reasons.CircuitOpenError),
       ...each("circuit.transitions", ["open", "half-open", "isolated", "closed"]),
       ...each("circuit.state", ["open", "half-open", "isolated"])
     ],
     bulkhead: [
-      ...refusals(BulkheadFullError),
+      ...refusals(reasons.BulkheadFullError),
       ["bulkhead.running"],
       ["bulkhead.queued"],
       ["bulkhead.limit"],
       ...(isShared ? each("lease.losses", [stage]) : [])
     ],
-    rateLimit: refusals(RateLimitError),
+    rateLimit: refusals(reasons.RateLimitError),
     timeout: [["timeouts"]],
     chaos: [["chaos.injections"]]
   }
-  return [...(own[stage] ?? []), ...(isShared ? each("store.errors", StoreError.fields.reason.literals, stage) : [])]
+  return [...(own[stage] ?? []), ...(isShared ? each("store.errors", reasons.StoreError, stage) : [])]
 }

@@ -2,6 +2,7 @@ import * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
 import { predicate } from "../options/options.ts"
 import type { Env } from "../platform/env.ts"
+import { RejectionId } from "../text/errorClasses.ts"
 import { stopOf } from "./frame.ts"
 
 /** Which outcomes count as failures. */
@@ -20,9 +21,6 @@ export const chooses = <A>(whenResult: Judge<A>["whenResult"], result: A): boole
   whenResult !== undefined && result !== STREAM_ENDED && Boolean(whenResult(result))
 
 export const judgeFields = { when: predicate, whenResult: predicate }
-
-/** Marks the errors that our own policies make. It is registered so that two copies of the library agree. */
-export const RejectionId = Symbol.for("effect-resilience/Rejection")
 
 export const isRejection = (error: unknown): boolean =>
   typeof error === "object" && error !== null && RejectionId in error

@@ -2,7 +2,7 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { invalid, InvalidOptionsError } from "../options/invalid.ts"
+import { invalid, isInvalid } from "../options/invalid.ts"
 import type { AnyFiber } from "../platform/env.ts"
 import { asPromise, isThenable, toEffect } from "./thenable.ts"
 import { ownWait } from "./waits.ts"
@@ -16,8 +16,7 @@ const isPending = (given: unknown): boolean =>
 const AT_ONCE = "true or false at once, not a promise or an Effect. Only retry.when and retry.whenResult are awaited"
 
 /** Whether `error` says that a predicate gave a promise or an Effect to a stage that cannot wait. */
-export const isLateAnswer = (error: unknown): boolean =>
-  error instanceof InvalidOptionsError && error.allowed === AT_ONCE
+export const isLateAnswer = (error: unknown): boolean => isInvalid(error) && error.allowed === AT_ONCE
 
 const ignore = (): void => {}
 

@@ -1,20 +1,11 @@
 import * as Duration from "effect/Duration"
-import * as Schema from "effect/Schema"
-import { recognizeCopies } from "../platform/copies.ts"
+import { isError, makeError } from "../text/errorClasses.ts"
 import { abridge } from "../text/text.ts"
+import type { InvalidOptionsError } from "./invalidOptionsError.ts"
 
-/** An option is unknown, missing or out of range. Thrown where the option is written. */
-export class InvalidOptionsError extends Schema.TaggedError<InvalidOptionsError>()("InvalidOptionsError", {
-  /** The option's path, such as `retry.backoff.base`. */
-  option: Schema.String,
-  /** The value that was given, as text. Empty for an unknown option, unless it is a number or a boolean. */
-  value: Schema.String,
-  /** What would be accepted. */
-  allowed: Schema.String,
-  message: Schema.String
-}) {}
+export type { InvalidOptionsError }
 
-recognizeCopies(InvalidOptionsError, "InvalidOptionsError")
+export const isInvalid = (error: unknown): error is InvalidOptionsError => isError("InvalidOptionsError", error)
 
 const SHOWN = 80
 
@@ -51,7 +42,12 @@ const show = (value: unknown): string => {
 const errorAbout = (kind: string, path: string, shown: string | undefined, expected: string): InvalidOptionsError => {
   const [option, allowed] = [abridge(path, 200), abridge(expected, 1000)]
   const message = `${kind} option ${option || "(top level)"}${shown === undefined ? "" : ` = ${shown}`}: expected ${allowed}`
-  return new InvalidOptionsError({ option, allowed, message, value: shown ?? (kind === "Missing" ? "undefined" : "") })
+  return makeError<InvalidOptionsError>("InvalidOptionsError", {
+    option,
+    allowed,
+    message,
+    value: shown ?? (kind === "Missing" ? "undefined" : "")
+  })
 }
 
 export const invalid = (option: string, value: unknown, allowed: string): InvalidOptionsError =>

@@ -4,7 +4,7 @@
  */
 import * as Effect from "effect/Effect"
 import { toMillis } from "./duration.ts"
-import { fold, invalid, InvalidOptionsError, oneOf, unknownKey } from "./invalid.ts"
+import { fold, invalid, type InvalidOptionsError, isInvalid, oneOf, unknownKey } from "./invalid.ts"
 
 /** What an option looks like as data. `Code` is for functions and Schedules, which data cannot hold. */
 export type Shape =
@@ -230,6 +230,6 @@ export const reading = <A>(read: () => A): Effect.Effect<A, InvalidOptionsError>
     try {
       return Effect.succeed(read())
     } catch (error) {
-      return error instanceof InvalidOptionsError ? Effect.fail(error) : Effect.die(error)
+      return isInvalid(error) ? Effect.fail(error) : Effect.die(error)
     }
   })

@@ -9,16 +9,11 @@ export const processWide = <T>(name: string, make: () => T): T => {
   return value
 }
 
-/** Makes `instanceof` hold for another copy's errors of this class too. */
-export const recognizeCopies = (type: Function, name: string): void => {
-  const brand = Symbol.for(`effect-resilience/${name}`)
-  Reflect.defineProperty(type.prototype, brand, { value: true })
-  Reflect.defineProperty(type, Symbol.hasInstance, {
+/** Makes `instanceof` hold for all that `is` accepts, such as another copy's errors. Subclasses keep the usual test. */
+export const recognizeCopies = (type: Function, is: (value: unknown) => boolean): void =>
+  void Reflect.defineProperty(type, Symbol.hasInstance, {
     configurable: true,
-    value(this: Function, error: unknown): boolean {
-      return this === type
-        ? Object(error) === error && brand in (error as object)
-        : Object.prototype.isPrototypeOf.call(this.prototype, error as object)
+    value(this: Function, value: unknown): boolean {
+      return this === type ? is(value) : Function.prototype[Symbol.hasInstance].call(this, value)
     }
   })
-}

@@ -1,7 +1,5 @@
-/** Apart from the other errors, so that a bundle of `retry` alone has none of their Schemas. */
 import * as Schema from "effect/Schema"
-import { recognizeCopies } from "../platform/copies.ts"
-import { showCausesInJson } from "./errorJson.ts"
+import { useClass } from "./errorClasses.ts"
 
 /** What `retry` fails with when asked to `collectErrors`. Its `cause` is the last error. */
 export class RetryError extends Schema.TaggedError<RetryError>()("RetryError", {
@@ -12,5 +10,4 @@ export class RetryError extends Schema.TaggedError<RetryError>()("RetryError", {
   cause: Schema.Defect()
 }) {}
 
-showCausesInJson(RetryError)
-recognizeCopies(RetryError, "RetryError")
+useClass("RetryError", RetryError)

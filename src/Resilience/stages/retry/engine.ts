@@ -6,7 +6,8 @@ import { failureOf, isRejection, STREAM_ENDED } from "../../../internal/call/out
 import { answerOf, checked } from "../../../internal/call/predicates.ts"
 import { ownWait, pause } from "../../../internal/call/waits.ts"
 import type { AnyEffect, AnyFiber } from "../../../internal/platform/env.ts"
-import { RetryError } from "../../../internal/text/retryError.ts"
+import { makeError } from "../../../internal/text/errorClasses.ts"
+import type { RetryError } from "../../../internal/text/retryError.ts"
 import { randomOf } from "../../../internal/time/random.ts"
 import { nowOf } from "../../../internal/time/time.ts"
 import { type Hub, hubOf } from "../../../Telemetry/hub.ts"
@@ -112,7 +113,7 @@ export class Retrier {
       const [attempts, errors] = [progress.try.number, (progress.errors ??= [])]
       collect(errors, error)
       const message = `The call failed after ${attempts} attempt${attempts === 1 ? "" : "s"}`
-      done = Effect.failSync(() => new RetryError({ attempts, errors, cause: error, message }))
+      done = Effect.failSync(() => makeError<RetryError>("RetryError", { attempts, errors, cause: error, message }))
     }
     const decide = (isChosen: boolean): AnyEffect =>
       isChosen && !checked(unless, "retry.unless", call.ledger)?.(error) && call.mayRepeat?.(error) !== false
