@@ -8,8 +8,10 @@ import { circuitBreakerDefinition } from "../Layer/CircuitBreaker/index.ts"
 import type { CircuitState } from "../Layer/CircuitBreaker/view.ts"
 import { type Methods, overAllKeys } from "../Resilience/spec/allKeys.ts"
 import { type ReadSpec, stageFields } from "../Resilience/spec/options.ts"
-import { changesBetween, describeChanges, type OptionChange } from "../Telemetry/changes.ts"
-import { redactorIn } from "../Telemetry/hub.ts"
+import { changesBetween, type OptionChange } from "../Telemetry/changes.ts"
+import { fieldsOf } from "../Telemetry/fields.ts"
+import { hubOf, redactorIn } from "../Telemetry/hub.ts"
+import { OPERATED } from "../Telemetry/logs.ts"
 import { type Operable, operablesOf } from "./policies.ts"
 import type { Source } from "./sources.ts"
 
@@ -92,8 +94,11 @@ const onCircuits = (
     const from = yield* state
     if (from === "Isolated" && command.key !== undefined)
       return yield* Effect.fail(invalid("key", command.key, "a circuit that the app has not isolated"))
-    yield* Effect.forEach(keys, act, { discard: true })
-    return [{ option: "circuitBreaker.state", from, to: yield* state }]
+    // If the store fails, the change still holds in this process.
+    const exit = yield* Effect.exit(Effect.forEach(keys, act, { discard: true }))
+    const changes = [{ option: "circuitBreaker.state", from, to: yield* state }]
+    yield* record(command, changes)
+    return yield* Effect.as(exit, changes)
   })
 }
 
@@ -103,27 +108,29 @@ const onOptions = (policy: Operable, changes: ReadSpec, env: Env): ReadonlyArray
   return changesBetween(before, policy.options())
 }
 
-/** The log line does not depend on telemetry, since an operator's change must always leave a trace. */
+/** With logs off, the line goes to Effect's logger, since an operator's change must always leave a trace. */
+const record = (
+  { action: verb, key, openFor, policy }: Command,
+  changes: ReadonlyArray<OptionChange>
+): Effect.Effect<void> =>
+  Effect.withFiber((env) => {
+    const event = { _tag: "Operated", name: policy, action: verb, key, openForMs: openFor, changes } as const
+    const hub = hubOf(env)
+    hub?.emit(env, event)
+    return hub?.find((sink) => sink.isLog) === true
+      ? Effect.void
+      : Effect.annotateLogs(Effect.logWarning(OPERATED), fieldsOf(event, redactorIn(env)))
+  })
+
 const carryOut = (policy: Operable, command: Command): Effect.Effect<ReadonlyArray<OptionChange>, unknown, unknown> =>
   Effect.withFiber((env) => {
-    const { action: verb, changes, key, openFor } = command
-    const done =
-      changes === undefined ? onCircuits(policy, command, env) : O.reading(() => onOptions(policy, changes, env))
-    const show = redactorIn(env).key
-    const log = (outcome: object): Effect.Effect<void> =>
-      Effect.annotateLogs(Effect.logWarning("An operator changed a policy"), {
-        policy: policy.name,
-        action: verb,
-        ...(key !== undefined && { key: show(key) }),
-        ...(openFor !== undefined && { openForMs: openFor }),
-        ...outcome
-      })
-    return Effect.tap(
-      Effect.tapError(done, (error) =>
-        (error as { readonly _tag?: unknown })._tag === "StoreError" ? log({ shared: false }) : Effect.void
-      ),
-      (made) => log({ changes: describeChanges(made, show) })
-    )
+    const { changes } = command
+    return changes === undefined
+      ? onCircuits(policy, command, env)
+      : Effect.tap(
+          O.reading(() => onOptions(policy, changes, env)),
+          (made) => record(command, made)
+        )
   })
 
 /** Rejects with `InvalidOptionsError` if it has changed nothing. */

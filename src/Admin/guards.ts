@@ -13,7 +13,9 @@ export const isFromElsewhere = (header: HeaderReader, own: URL | undefined): boo
   if (origin === undefined) return false
   if (!URL.canParse(origin)) return true
   const { host, protocol } = new URL(origin)
-  return host !== (own?.host ?? header("host")?.toLowerCase()) || (own?.protocol === "https:" && protocol !== "https:")
+  // Next.js puts a host of its own in the URL.
+  const isOwnHost = host === header("host")?.toLowerCase() || host === own?.host
+  return !isOwnHost || (own?.protocol === "https:" && protocol !== "https:")
 }
 
 /** Undefined if the body is too large. The rest of it is then left unread. */

@@ -83,6 +83,12 @@ interface Payloads {
   ChaosInjected: {}
   StoreFailed: { readonly stage: StatefulStageName; readonly error: StoreError }
   StoreRecovered: { readonly stage: StatefulStageName }
+  /** An operator has made a change through `effect-resilience/admin`. */
+  Operated: {
+    readonly action: string
+    readonly changes: ReadonlyArray<OptionChange>
+    readonly openForMs?: number | undefined
+  }
   Reconfigured: { readonly changes: ReadonlyArray<OptionChange> }
 }
 

@@ -42,6 +42,7 @@ export type Spanner = <A, E, R>(self: Effect.Effect<A, E, R>, name: string, atte
 /** A receiver of our own making: quick, and it never throws. Users' listeners are wrapped to be one. */
 export interface Sink {
   readonly receive: (event: ResilienceEvent, env: Env, source: HealthSource | undefined) => void
+  readonly isLog?: boolean
   readonly span?: Spanner
   readonly redactor?: Redactor
 }

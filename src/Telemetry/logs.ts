@@ -21,6 +21,8 @@ export interface LogOptions {
   readonly include?: "changes" | "decisions" | undefined
 }
 
+export const OPERATED = "An operator changed a policy"
+
 type Lines = Partial<Record<ResilienceEvent["_tag"], readonly [LogEntry["level"], string]>>
 
 const changes: Lines = {
@@ -35,6 +37,7 @@ const changes: Lines = {
   StoreRecovered: ["info", "Store recovered"],
   LeaseLost: ["warn", "Lease lost"],
   CacheRefreshFailed: ["warn", "Cache refresh failed"],
+  Operated: ["warn", OPERATED],
   Reconfigured: ["info", "Policy reconfigured"]
 }
 
@@ -66,6 +69,7 @@ export const logsSink = ({ include, logger }: LogOptions): Sink => {
     return Effect.annotateLogs(level === "warn" ? Effect.logWarning(message) : Effect.logInfo(message), fields)
   }, true)
   return {
+    isLog: true,
     receive: (event, env) => {
       if (lines[event._tag] === undefined) return
       const now = nowOf(env)

@@ -17,6 +17,7 @@ const verdictOn = ({ stages, traffic }) => {
   if (stages.circuitBreaker && notClosed(stages.circuitBreaker) > 0) return [2, "circuit not closed"]
   if (stages.balance?.ejected > 0) return [2, "key ejected"]
   if ((traffic?.successRate ?? 1) < 0.95) return [1, "calls failing"]
+  if (traffic && traffic.fallbacks > 0.05 * traffic.calls.success) return [1, "falling back"]
   if (stages.circuitBreaker?.options.mode === "observe") return [1, "only observing"]
   return [0, "ok"]
 }
@@ -39,12 +40,12 @@ const changer = (policy, what, value, changesWith) =>
     body: (typed) => ({ policy, action: "reconfigure", changes: changesWith(typed.value) })
   })
 
-const circuitRow = (policy, scope, { key, lastFailure, reason, retryAfterMs, since, state }) => {
+const circuitRow = (policy, scope, isAmongKeys, { key, lastFailure, reason, retryAfterMs, since, state }) => {
   const left = retryAfterMs === undefined ? "" : retryAfterMs === "Infinity" ? ", until it is reset" : ", " + duration(Math.ceil(retryAfterMs / 1e3) * 1e3) + " left"
   const name = policy + (key ? " for " + key : "")
   return h("li", { class: "row" },
     h("span", { class: "text" },
-      key && [h("code", {}, key), " "],
+      key ? [h("code", {}, key), " "] : isAmongKeys && "With no key: ",
       h("b", { class: "bad" }, STATES[state] + left),
       h("div", { class: "soft" }, "Since " + new Date(since).toLocaleTimeString() + (reason ? ": " + (REASONS[reason] ?? reason) : "")),
       lastFailure && h("div", {}, h("code", {}, lastFailure))),
@@ -57,7 +58,7 @@ const circuitRow = (policy, scope, { key, lastFailure, reason, retryAfterMs, sin
 
 const breakerRows = (policy, stage) => {
   const { circuits, options, states } = stage
-  const [scope, listed] = [options.shared ? FLEET : ONLY_HERE, circuits.filter(({ state }) => state !== "Closed")]
+  const [scope, listed] = [options.shared ? FLEET : "This holds for the one process that answers.", circuits.filter(({ state }) => state !== "Closed")]
   const isObserving = options.mode === "observe"
   const counts = Object.entries(states).filter(([, number]) => number > 0).map(([state, number]) => count(number) + " " + STATES[state])
   return [
@@ -65,7 +66,7 @@ const breakerRows = (policy, stage) => {
       button("Open", "a circuit of " + policy, {
         question: "Open the circuit of " + policy + "?",
         scope: (isObserving ? "The breaker is observing, so calls still go through. " : "Calls fail at once while it is open. ") + scope,
-        fields: [{ name: "openFor", label: "For how long", value: "5 min" }, { name: "key", label: "Key or origin (empty for all)", value: "" }],
+        fields: [{ name: "openFor", label: "For how long", value: "5 min" }, { name: "key", label: "Key, or origin such as https://example.com (empty for all)", value: "" }],
         body: ({ key, openFor }) => ({ policy, action: "open", openFor, key: key || undefined })
       }),
       notClosed(stage) > 1 && button("Reset all", "circuits of " + policy, {
@@ -79,7 +80,7 @@ const breakerRows = (policy, stage) => {
         body: () => ({ policy, action: isObserving ? "enforce" : "observe" })
       })),
     h("ul", {},
-      listed.map((circuit) => circuitRow(policy, scope, circuit)),
+      listed.map((circuit) => circuitRow(policy, scope, stage.keys > 1, circuit)),
       notClosed(stage) > listed.length && h("li", { class: "row soft" }, "and " + count(notClosed(stage) - listed.length) + " more"))
   ]
 }
@@ -130,7 +131,7 @@ const cardOf = (policy) => {
   const [level, words] = verdictOn(policy)
   const tone = ["good", "warn", "bad"][level]
   const others = Object.keys(stages).filter((stage) => !(stage in stageRows))
-  return h("section", { class: tone, "aria-label": name },
+  return h("section", { tabindex: "-1", class: tone, "aria-label": name },
     h("div", { class: "head" }, h("h2", {}, name), h("span", { class: "tag " + tone }, words)),
     chartsOf(policy),
     Object.entries(stageRows).map(([stage, rowsOf]) => stages[stage] && h("div", {}, rowsOf(name, stages[stage], traffic))),

@@ -10,20 +10,21 @@ const chart = (figure, caption, label, paths) =>
   h("figure", {},
     h("b", {}, figure),
     h("figcaption", {}, caption),
-    h("svg", { viewBox: "0 0 60 30", preserveAspectRatio: "none", role: "img", "aria-label": label + " in the last five minutes" }, paths))
+    h("svg", { viewBox: "0 0 60 30", preserveAspectRatio: "none", role: "img", "aria-label": label + " in the last five minutes" }, paths),
+    h("small", { class: "soft", "aria-hidden": "true" }, label + ", 5 min"))
 
 const chartsOf = ({ history = [], traffic }) => {
   if (!traffic) return h("p", { class: "soft row" }, history.length > 0 ? "No calls have been counted yet" : "Traffic needs a TelemetryLayer, given with the program's Context")
-  const { calls, latencyMs, successRate } = traffic
+  const { calls, fallbacks, latencyMs, successRate } = traffic
   const [all, failed] = [history.map((step) => step.calls), history.map((step) => step.failed)]
   const means = history.map((step) => (step.timed > 0 ? step.ms / step.timed : 0))
   const served = history.map((step) => (step.calls > 0 ? 1 - step.failed / step.calls : 0))
   return h("div", { class: "charts" },
-    chart(count(Object.values(calls).reduce((sum, each) => sum + each)), "calls in the last minute", "Calls, and failures,", [
+    chart(count(Object.values(calls).reduce((sum, each) => sum + each)), "calls in the last minute", "Calls and failures", [
       bars(all, Math.max(...all), ""),
       bars(failed, Math.max(...all), "bad")
     ]),
-    chart(successRate === null ? "-" : Math.floor(1000 * successRate) / 10 + "%", "succeeded; " + count(calls.rejected) + " refused", "Success rate", [
+    chart(successRate === null ? "-" : Math.floor(1000 * successRate) / 10 + "%", "succeeded; " + (fallbacks > 0 ? count(fallbacks) + " by fallback" : count(calls.rejected) + " refused"), "Success rate", [
       bars(all.map((each) => Math.min(1, each)), 1, "bad"),
       bars(served, 1, "good")
     ]),

@@ -19,18 +19,20 @@ const say = (text, tone) => patch(byId("summary"), h("p", { id: "summary", role:
 const render = () => {
   if (report === undefined) return
   const [list, focused, wanted] = [byId("policies"), document.activeElement, byId("filter").value.toLowerCase()]
+  const card = focused.closest("section")
   const all = report.policies
     .map((policy, index) => ({ policy, id: policy.name + " " + report.policies.slice(0, index).filter(({ name }) => name === policy.name).length, level: verdictOn(policy)[0] }))
     .sort((a, b) => b.level - a.level || a.id.localeCompare(b.id))
   const listed = all.filter(({ policy }) => policy.name.toLowerCase().includes(wanted))
-  for (const [id, card] of shown) if (!listed.some((each) => each.id === id)) card.remove(), shown.delete(id)
+  for (const [id, old] of shown) if (!listed.some((each) => each.id === id)) old.remove(), shown.delete(id)
   listed.forEach(({ id, policy }, index) => {
     if (shown.has(id)) patch(shown.get(id), cardOf(policy))
     else shown.set(id, cardOf(policy))
     if (list.children[index] !== shown.get(id)) list.insertBefore(shown.get(id), list.children[index] ?? null)
   })
-  if (document.activeElement !== focused) focused.focus()
-  const troubled = all.filter(({ level }) => level === 2).length
+  if (document.activeElement !== focused) (focused.isConnected ? focused : card)?.focus()
+  byId("nothing").hidden = listed.length > 0
+  const troubled = all.filter(({ level }) => level > 0).length
   const total = all.length + (all.length === 1 ? " policy" : " policies")
   say(troubled > 0 ? troubled + " of " + total + " in trouble" : total + ", none in trouble", troubled > 0 ? "bad" : "good")
   document.title = troubled > 0 ? "(" + troubled + ") Resilience" : "Resilience"
@@ -43,7 +45,7 @@ const refresh = async () => {
     updatedAt = new Date()
     render()
   } catch (error) {
-    say("Not updated" + (updatedAt ? " since " + updatedAt.toLocaleTimeString() : "") + ": " + error.message, "bad")
+    say("Not updated" + (updatedAt ? " since " + updatedAt.toLocaleTimeString() : "") + ": " + (error.name === "TimeoutError" ? "the server does not answer" : error.message), "bad")
   }
 }
 
@@ -61,8 +63,9 @@ const ask = ({ body, fields = [], question, scope }) => {
     try {
       const command = body(Object.fromEntries(new FormData(form)))
       const { changes } = await call({ method: "POST", headers: { "content-type": "application/json" }, body: JSON.stringify(command) })
-      const made = changes.map(({ from, option, to }) => option + " from " + JSON.stringify(from) + " to " + JSON.stringify(to))
-      byId("notice").textContent = new Date().toLocaleTimeString() + ", " + command.policy + ": " + (made.join("; ") || "nothing differs")
+      const shownAs = (option, value) => (option.endsWith(".duration") ? duration(value) : JSON.stringify(value))
+      const made = changes.map(({ from, option, to }) => option + " from " + shownAs(option, from) + " to " + shownAs(option, to))
+      byId("notice").textContent = new Date().toLocaleTimeString() + ", " + command.policy + (command.key ? " for " + command.key : "") + ": " + (made.join("; ") || "nothing differs")
       dialog.close()
     } catch (error) {
       byId("refusal").textContent = error.message

@@ -85,15 +85,16 @@ export const pathWithin = (routes: ReadonlyArray<Destination>, url: string): str
   return bases.length === 0 ? undefined : href.slice(Math.max(...bases.map((base) => base.length)))
 }
 
-/** Reads a control's key. A URL stands for its endpoint, or else its origin, unless requests have that very key. */
+/** Reads a control's key. A URL stands for its endpoint, or else its origin, unless requests have that very key. So does a known host. */
 export const keyFor = (
   given: unknown,
   known: () => ReadonlyArray<string>,
   routes: ReadonlyArray<Destination> = []
 ): unknown => {
   const text = given instanceof URL ? given.href : given
-  if (typeof text !== "string" || !/^https?:\/\//i.test(text) || !URL.canParse(text) || known().includes(text))
-    return text
+  if (typeof text !== "string" || known().includes(text)) return text
+  if (!/^https?:\/\//i.test(text) || !URL.canParse(text))
+    return known().find((key) => URL.canParse(key) && new URL(key).host === text.toLowerCase()) ?? text
   const { href, origin } = new URL(text)
   const path = pathWithin(routes, href)
   if (path !== undefined) return href.slice(0, href.length - path.length)

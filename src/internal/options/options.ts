@@ -3,6 +3,7 @@
  * environment, and gives the spec its Schema.
  */
 import * as Effect from "effect/Effect"
+import * as Schedule from "effect/Schedule"
 import { toMillis } from "./duration.ts"
 import { fold, invalid, type InvalidOptionsError, isInvalid, oneOf, unknownKey } from "./invalid.ts"
 
@@ -208,6 +209,9 @@ export const membersOf = (shape: Shape): ReadonlyArray<Shape> =>
 /** Lays one option's `change` over its value `before`. `true` only turns it on, and a backoff that names its `type` is whole. */
 export const merged = (shape: Shape | undefined, before: unknown, change: unknown): unknown => {
   const inner = shape && membersOf(shape).find((member) => member._tag === "Struct")
+  const isPart = inner?.fields.type !== undefined && isRecord(change) && change.type === undefined
+  if (isPart && Schedule.isSchedule(before))
+    throw invalid("backoff", change, "a type too: the backoff in force is a Schedule, which has no options to change")
   if (inner === undefined || !isRecord(before)) return change
   if (change === true) return before
   return isRecord(change) && change.type === undefined ? overlay(before, change, inner.fields) : change

@@ -1,7 +1,7 @@
 /** Turns configuration that is a set of paths, such as the environment, into the nested object that a `Shape` describes. */
 import * as ConfigProvider from "effect/ConfigProvider"
 import * as Effect from "effect/Effect"
-import { invalid, unknownKey, unknownOption } from "../../../internal/options/invalid.ts"
+import { fold, invalid, isInvalid, unknownKey, unknownOption } from "../../../internal/options/invalid.ts"
 import { isRecord, membersOf, type Shape, toBoolean } from "../../../internal/options/options.ts"
 import { fieldAt, type Path } from "./names.ts"
 
@@ -105,6 +105,8 @@ export const nest = (
     const [path, value] = place(shape, words, text, label, [])
     const clash = (): Error =>
       invalid(label, text, `only one setting of ${path.join(".")}, and none of what contains it`)
+    if (path.at(-1) === "fallback" && baseAt(path) && /^(?:none|null|(?:dis|en)abled?|[01])$/i.test(String(value)))
+      throw invalid(label, text, `off or on, or ${label}_WITH to give this text`)
     if (value === true) {
       if (baseAt(path)) continue
       throw invalid(label, text, `a fallback in the defaults to switch on, or ${label}_WITH to give this text`)
@@ -126,4 +128,16 @@ export const nest = (
     for (const [index, item] of Array.isArray(base) ? base.entries() : [])
       list[index] = isRecord(item) ? { ...item, ...(list[index] as object) } : (list[index] ?? item)
   return root
+}
+
+/** Runs `read`. If an option is wrong, the message names the variable that set it. */
+export const namingVariables = <A>(read: () => A, leaves: ReadonlyArray<Leaf>, prefix: string): A => {
+  try {
+    return read()
+  } catch (error) {
+    if (!isInvalid(error)) throw error
+    const [words] = leaves.find(([each]) => fold(each.join("")) === fold(error.option.replace(/[.[\]]/g, ""))) ?? []
+    const variable = words && [prefix, ...words].filter(Boolean).join("_")
+    throw variable === undefined ? error : Object.assign(error, { message: `${error.message} (in ${variable})` })
+  }
 }

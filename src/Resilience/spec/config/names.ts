@@ -22,7 +22,8 @@ const fieldsIn = (shape: Shape): Fields =>
 /** Words that speak of a connection, as in `USERS_CACHE_URL`. */
 const CONNECTION = /^(?:ur[li]|host|port|addr|address|dsn|user|username|password|secret|token|path|dir|file|service)$/i
 /** What people write for an option without its stage, or for a stage. Other inner options' names, such as `key`, could be anything. */
-const SHORTHAND = /^(?:retries|backoff|concurrency|breaker|circuit|ratelimiter|limiter)$/
+const SHORTHAND =
+  /^(?:(?:max)?(?:retries|attempts|concurrency|concurrent)|backoff|breaker|circuit|ratelimiter|limiter|policy)$/
 
 const sorted = (text: string): string => Array.from(text).sort().join("")
 
