@@ -11,6 +11,7 @@ import { planOf, registry } from "./registry.ts"
 
 /** Options for all names, with `overrides` that change them by name. */
 export type WithOverrides<Options> = Options & {
+  /** For each name, the options that differ from these. Default: none. */
   readonly overrides?: Readonly<Record<string, Options>> | undefined
 }
 
@@ -64,13 +65,3 @@ export const layerOf = <Id, Service extends object, R>(
       })
     )
   ) as Layer.Layer<Id, never, R>
-
-/** No value has this type. Unlike `never`, it puts the wrong key into the compiler's message. */
-export interface UnknownOption<Key> {
-  readonly "~unknown option": Key
-}
-
-export type UnknownOptions<Given, Allowed> = { readonly [K in Exclude<keyof Given, keyof Allowed>]: UnknownOption<K> }
-
-/** Makes keys that `Allowed` lacks a type error, as they are for an object literal that is not inferred. */
-export type Exact<Given, Allowed> = Given & UnknownOptions<Given, Allowed>

@@ -4,7 +4,7 @@ import * as O from "../internal/options/options.ts"
 export interface Target {
   /** The configured policy. There are few, and they label metrics. Default: `"default"`. */
   readonly name?: string | undefined
-  /** The partition, such as a tenant or a host. There may be millions. */
+  /** The partition, such as a tenant or a host. There may be millions. Default: one partition. */
   readonly key?: string | undefined
 }
 

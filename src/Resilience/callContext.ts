@@ -11,7 +11,9 @@ import type { Call } from "./policy.ts"
 export interface CallContext {
   /** Aborted if the call is given up while the function runs. */
   readonly signal: AbortSignal
+  /** The call's `key`. */
   readonly key: string | undefined
+  /** The call's `data`. */
   readonly data: unknown
 }
 

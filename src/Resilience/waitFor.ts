@@ -19,15 +19,15 @@ import { combinator, type PolicyFor } from "./policy.ts"
 
 /** The options of `waitFor`. */
 export interface WaitForOptions<A = unknown> {
-  /** Labels events. */
+  /** Labels events. Default: `"default"`. */
   readonly name?: string | undefined
   /** Whether a result is the one waited for. Default: any truthy result. */
   readonly until?: ((result: A) => boolean) | undefined
-  /** How long to keep polling, in all. */
+  /** How long to keep polling, in all. Required. */
   readonly timeout: DurationInput
   /** The pause after each poll. Default: 100 ms. */
   readonly interval?: DurationInput | undefined
-  /** In place of `interval`. */
+  /** The pauses, in place of `interval`. Default: none. */
   readonly backoff?: Schedule.Schedule<unknown, A> | BackoffData | undefined
 }
 

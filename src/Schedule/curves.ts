@@ -12,24 +12,24 @@ import { type Jitter, spread } from "./jitter.ts"
 export type Backoff<Input = unknown> = Schedule.Schedule<Duration.Duration, Input>
 
 export interface RetriesOptions {
-  /** The tries after the first. Without it the backoff goes on forever. */
+  /** The tries after the first. Default: no limit, unless a retry stage sets one. */
   readonly retries?: number | undefined
 }
 
 export interface SpreadOptions extends RetriesOptions {
   /** No delay is longer. Default: 30 s, or the first delay if that is longer. */
   readonly cap?: DurationInput | undefined
-  /** Default: `"none"`. */
+  /** How to randomize the delays, so that clients do not retry together. Default: `"none"`. */
   readonly jitter?: Jitter | undefined
 }
 
 export interface FibonacciOptions extends SpreadOptions {
-  /** The first delay, before jitter. */
+  /** The first delay, before jitter. Required. */
   readonly base: DurationInput
 }
 
 export interface ExponentialOptions extends FibonacciOptions {
-  /** Default: 2. */
+  /** What each delay is multiplied by. Default: 2. */
   readonly factor?: number | undefined
 }
 
@@ -39,6 +39,7 @@ export interface LinearOptions extends FibonacciOptions {
 }
 
 export interface ConstantOptions extends SpreadOptions {
+  /** Every delay. Required. */
   readonly delay: DurationInput
 }
 

@@ -6,7 +6,9 @@ import { provided, STORE_KEY } from "./provided.ts"
 
 /** Whose state is meant. Any text may occur in either part, and different ids must never share state. */
 export interface StoreId {
+  /** The policy's name. */
   readonly name: string
+  /** The call's key; empty if it has none. */
   readonly key: string
 }
 
@@ -15,7 +17,9 @@ export type Algorithm = "token-bucket" | "leaky-bucket" | "fixed-window" | "slid
 
 /** One limit of a rate limiter, with its defaults filled in. */
 export interface QuotaLimit {
+  /** How the limit is counted. */
   readonly algorithm: Algorithm
+  /** What each period allows. */
   readonly limit: number
   /** In milliseconds. */
   readonly per: number
@@ -43,6 +47,7 @@ export interface QuotaReply {
   readonly now: number
   /** For `Take` and `Check`: zero if the cost fits, and otherwise the time until it would. */
   readonly waitMs: number
+  /** What is left of a pause. */
   readonly pausedForMs: number
   /** For each limit, what is spent and the time until nothing is. */
   readonly limits: ReadonlyArray<{ readonly used: number; readonly resetAfterMs: number }>
@@ -63,7 +68,9 @@ export interface Turn<Call> {
 
 /** A call that waits for a quota: its cost in each limit, and how long from now it may start. */
 export interface QuotaCall {
+  /** One for each limit. */
   readonly costs: ReadonlyArray<number>
+  /** How long from now it may start. */
   readonly patienceMs: number
 }
 
@@ -77,8 +84,9 @@ export interface QuotaTurnReply extends QuotaReply {
 export interface LeaseTurnReply {
   /** A token for each of the first calls. */
   readonly fencingTokens: ReadonlyArray<number>
-  /** How many other processes are in the line, and the longest of their lags. */
+  /** How many other processes are in the line. */
   readonly rivals: number
+  /** The longest of their round trips. */
   readonly rivalLagMs: number
   /** How many of them are ahead of this one. Near the head of a line that moves, a process asks more often. */
   readonly ahead?: number | undefined
@@ -86,24 +94,31 @@ export interface LeaseTurnReply {
 
 /** One holder's claim on a bulkhead permit or a lock. */
 export interface LeaseId extends StoreId {
+  /** The kind of lease. */
   readonly stage: "bulkhead" | "lock"
+  /** A name that no other holder has. */
   readonly holder: string
 }
 
 /** Stored text. Each write gives a higher version than any before it; 0 means that there is none. */
 export interface Versioned {
+  /** 0 if nothing is stored. */
   readonly version: number
+  /** Undefined if there is none, or it was removed. */
   readonly value: string | undefined
 }
 
 /** Circuits that have changed, or with the first update all of them, and the store's time in milliseconds. */
 export interface CircuitUpdate {
+  /** The store's time. */
   readonly now: number
+  /** Each with its key. */
   readonly circuits: ReadonlyArray<Versioned & { readonly key: string }>
 }
 
 /** What a store does. Each operation is atomic, uses the store's own clock, and answers or fails in bounded time. */
 export interface StoreService {
+  /** Carries out an action on a key's quota, in all its limits or in none. */
   readonly quota: (
     id: StoreId,
     limits: ReadonlyArray<QuotaLimit>,
@@ -119,6 +134,7 @@ export interface StoreService {
   readonly renew: (id: LeaseId, ttlMs: number) => Effect.Effect<boolean, StoreError>
   /** Ends this holder's lease, if it has one, and no other. */
   readonly release: (id: LeaseId) => Effect.Effect<void, StoreError>
+  /** Reads a cache entry, and its version. */
   readonly readEntry: (id: StoreId) => Effect.Effect<Versioned, StoreError>
   /** Writes a cache entry unless the stored version is above `basedOn`. No value leaves a version and nothing else. */
   readonly writeEntry: (

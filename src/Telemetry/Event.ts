@@ -30,8 +30,11 @@ export type StatefulStageName =
   | "singleFlight"
 
 interface Ended {
+  /** How it ended. */
   readonly outcome: Outcome
+  /** How long it took. */
   readonly durationMs: number
+  /** What it failed with. */
   readonly error?: unknown
 }
 

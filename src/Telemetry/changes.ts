@@ -3,8 +3,11 @@ import { type Json, toJson } from "./json.ts"
 
 /** One option that has changed. `from` or `to` is null if the option was not set. Durations are milliseconds. */
 export interface OptionChange {
+  /** Its path, such as `bulkhead.concurrency`. */
   readonly option: string
+  /** The old value. */
   readonly from: Json
+  /** The new value. */
   readonly to: Json
 }
 

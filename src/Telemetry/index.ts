@@ -10,13 +10,15 @@ import { type OpenTelemetryApi, type TraceOptions, tracesSink } from "./traces.t
 
 /** Which telemetry is on. What is left out is off. */
 export interface TelemetryOptions {
-  /** `true` is for Effect's registry, which `prometheusText` shows. */
+  /** Counts calls and decisions. `true` is for Effect's registry, which `prometheusText` shows. Default: off. */
   readonly metrics?: boolean | MetricsOptions | undefined
+  /** Makes a span for each call and each try. Default: off. */
   readonly traces?: boolean | TraceOptions | undefined
+  /** Logs changes of state, such as a circuit that opens. Default: off. */
   readonly logs?: boolean | LogOptions | undefined
-  /** Adds recent traffic to health reports. */
+  /** Adds recent traffic to health reports. Default: off. */
   readonly health?: boolean | undefined
-  /** Hides keys and error messages in logs, spans and health. A function gives the text to show in their place. */
+  /** Hides keys and error messages in logs, spans and health. A function gives the text to show in their place. Default: off. */
   readonly redact?: boolean | Redact | undefined
 }
 

@@ -8,14 +8,17 @@ import { sinkOf } from "./listener.ts"
 
 /** One line of the log. `fields` has the policy's name, the event's own fields, and `suppressed` if lines were left out. */
 export interface LogEntry {
+  /** `"warn"` is for trouble. */
   readonly level: "info" | "warn"
+  /** A fixed text for each kind of event. */
   readonly message: string
+  /** Flat values, fit for a structured log. */
   readonly fields: Readonly<Record<string, string | number | boolean>>
 }
 
 /** How `TelemetryLayer` logs. */
 export interface LogOptions {
-  /** In place of Effect's logger. It is treated as a listener, so it may be slow or fail. */
+  /** It gets each line. It is treated as a listener, so it may be slow or fail. Default: Effect's logger. */
   readonly logger?: ((entry: LogEntry) => unknown) | undefined
   /** `"decisions"` also logs retries, timeouts, rejections, fallbacks and hedges. Default: `"changes"`. */
   readonly include?: "changes" | "decisions" | undefined

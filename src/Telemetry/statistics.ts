@@ -9,11 +9,15 @@ import type { Hub, Sink, HealthSource } from "./hub.ts"
 
 /** A policy's calls in the last minute, and the latency of its last 1,000 to 2,000. */
 export interface Traffic {
+  /** The calls that have ended, by outcome. */
   readonly calls: Readonly<Record<Outcome, number>>
+  /** The retries that were scheduled. */
   readonly retries: number
+  /** The calls that a fallback answered. */
   readonly fallbacks: number
   /** Of the calls that were not interrupted; null if there were none. A fallback's answer is a success. */
   readonly successRate: number | null
+  /** Of the calls that were neither rejected nor interrupted; null if there were none. */
   readonly latencyMs: { readonly p50: number; readonly p95: number; readonly p99: number } | null
 }
 

@@ -35,7 +35,7 @@ interface OpenTelemetrySpan {
 
 /** How `TelemetryLayer` traces. */
 export interface TraceOptions {
-  /** Makes the spans through the OpenTelemetry API, under its active span, in place of Effect's tracer. */
+  /** The module `@opentelemetry/api`, to make the spans under its active span. Default: Effect's tracer. */
   readonly openTelemetry?: OpenTelemetryApi | undefined
 }
 

@@ -17,7 +17,7 @@ export class SimulatedError extends Schema.TaggedError<SimulatedError>()("Simula
 
 /** A server: workers that take calls from one queue. It finishes the work of callers who have left, as most servers do. */
 export interface DependencyModel {
-  /** Default: no limit. */
+  /** How many calls it works on at once. Default: no limit. */
   readonly workers?: number | undefined
   /** Calls past this many waiting are refused at once. Default: no limit. */
   readonly queue?: number | undefined
@@ -25,15 +25,17 @@ export interface DependencyModel {
   readonly latency?: DurationInput | undefined
   /** Makes that time log-normal, with this standard deviation of its logarithm. Default: 0, which is steady. */
   readonly sigma?: number | undefined
-  /** This share of calls takes `slowFactor` times as long. */
+  /** This share of calls takes `slowFactor` times as long. Default: 0. */
   readonly slowRate?: O.RateInput | undefined
+  /** How many times as long a slow call takes. Default: 1. */
   readonly slowFactor?: number | undefined
+  /** The share of calls that fail. Default: 0. */
   readonly errorRate?: O.RateInput | undefined
   /** The calls that are being worked on share this many processors, so each slows the others. Default: one each. */
   readonly cores?: number | undefined
   /** Each call beyond `cores` adds this share to all work, so that throughput falls under load. Default: 0. */
   readonly contention?: O.RateInput | undefined
-  /** Past `limit` calls in a period, the rest are refused with a retry-after. */
+  /** Past `limit` calls in a period, the rest are refused with a retry-after. Default: none. */
   readonly quota?: { readonly limit: number; readonly per: DurationInput } | undefined
   /** `"down"` refuses new calls at once, `"hung"` never answers them, and `"paused"` answers late. Default: `"none"`. */
   readonly outage?: "none" | "down" | "hung" | "paused" | undefined

@@ -32,7 +32,7 @@ export interface Simulation<Provided = never> {
   readonly policy?: SimulatedPolicy<Provided> | undefined
   /** It is built once for each client. */
   readonly layer?: Layer.Layer<Provided, unknown> | undefined
-  /** Default: 1. */
+  /** The same seed gives the same report. Default: 1. */
   readonly seed?: number | string | undefined
   /** For how long calls arrive. */
   readonly duration: DurationInput
@@ -42,6 +42,7 @@ export interface Simulation<Provided = never> {
   readonly bursts?: { readonly size: number; readonly every?: DurationInput | undefined } | undefined
   /** How many clients share the traffic equally, or a list of them. Default: 1. */
   readonly clients?: number | ReadonlyArray<SimulatedClient<Provided>> | undefined
+  /** The server that is called. Default: 10 ms a call, with no limit. */
   readonly dependency?: DependencyModel | undefined
   /** Each holds from `at` on. */
   readonly changes?:

@@ -2,6 +2,7 @@ import type { Priority } from "../internal/options/priority.ts"
 
 /** What happened in a span of time. A call is offered when it starts, and has its outcome when it ends. */
 export interface Figures {
+  /** The calls that arrived. */
   readonly offered: number
   /** The tries that reached the dependency. */
   readonly attempts: number
@@ -11,8 +12,11 @@ export interface Figures {
   readonly late: number
   /** The calls that got a result from something else, such as a fallback. */
   readonly substituted: number
+  /** The calls that ended in the dependency's error. */
   readonly failed: number
+  /** The calls that a timeout ended. */
   readonly timedOut: number
+  /** The calls that a policy refused. */
   readonly rejected: number
   /** `succeeded`, a second. */
   readonly goodput: number
@@ -24,6 +28,7 @@ export interface Figures {
 
 /** One interval of a simulation. */
 export interface Interval extends Figures {
+  /** When the interval began. */
   readonly startMs: number
   /** The calls a second that the dependency could finish, at the interval's start. */
   readonly capacity: number
@@ -37,15 +42,19 @@ export interface Interval extends Figures {
 
 /** The result of `simulate`. The totals include calls that ended after the arrivals had stopped. */
 export interface SimulationReport {
+  /** The whole run. */
   readonly total: Figures & {
     /** The calls that had not ended a minute after the arrivals had stopped. */
     readonly unfinished: number
     readonly circuitOpenings: number
   }
+  /** The whole run, for each priority that had calls. */
   readonly byPriority: Readonly<Partial<Record<Priority, Figures>>>
   /** For each client in order, with its `share` of all the calls that succeeded. */
   readonly byClient: ReadonlyArray<Figures & { readonly share: number }>
+  /** The length of each interval. */
   readonly intervalMs: number
+  /** The run, interval by interval. */
   readonly intervals: ReadonlyArray<Interval>
 }
 

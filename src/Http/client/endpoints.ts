@@ -5,9 +5,11 @@ import * as O from "../../internal/options/options.ts"
 export type Endpoint =
   | string
   | {
+      /** The base URL. Required. */
       readonly url: string
+      /** Its share of the first tries, against the other weights. Default: 1. */
       readonly weight?: number | undefined
-      /** Sent to this endpoint alone, in place of the request's own. `null` keeps a header from it. */
+      /** Sent to this endpoint alone, in place of the request's own. `null` keeps a header from it. Default: none. */
       readonly headers?: Readonly<Record<string, string | null>> | undefined
     }
 

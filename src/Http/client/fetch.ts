@@ -21,7 +21,7 @@ export { isTransient, retryAfterOf } from "./sdkErrors.ts"
 
 /** Changes to a `fetch` preset. Its `whenResult` predicates are given the `Response`. */
 export interface FetchSpec extends HttpSpec<Response> {
-  /** Makes each try, as to sign it afresh. It is given a `Request` of its own, and gives the response. */
+  /** Makes each try, as to sign it afresh. It is given a `Request` of its own, and gives the response. Default: none. */
   readonly intercept?:
     | ((
         request: Request,
@@ -38,6 +38,7 @@ export interface FetchOptions extends ClientOptions {
 
 /** `RequestInit`, with the options of this one request. */
 export interface ResilientInit extends RequestInit {
+  /** This request's own options, such as `priority` or `timeout`. Default: none. */
   readonly resilience?: RequestOptions | undefined
 }
 

@@ -15,7 +15,6 @@ import { type AnyEffect, type AnyFiber, withEnv } from "../../internal/platform/
 import { spawn } from "../../internal/platform/fibers.ts"
 import { uniqueId } from "../../internal/time/random.ts"
 import { nowOf } from "../../internal/time/time.ts"
-import type { Exact } from "../../Layer/service.ts"
 import { Attempt } from "../../Resilience/client/attempt.ts"
 import { StacksId } from "../../Resilience/spec/stack.ts"
 import type { Behind } from "../../Resilience/spec/types.ts"
@@ -33,13 +32,14 @@ import {
 } from "./preset.ts"
 import { confining } from "./redirects.ts"
 import { IDEMPOTENCY_KEY } from "./rules.ts"
+import type { Exact } from "../../Layer/exact.ts"
 
 type Request = HttpClientRequest.HttpClientRequest
 type Response = HttpClientResponse.HttpClientResponse
 
 /** Changes to an `HttpClient` preset. Its `whenResult` predicates are given the `HttpClientResponse`. */
 export interface HttpClientSpec extends HttpSpec<Response> {
-  /** Makes each try, as to sign it afresh. It may fail only as `send` does. */
+  /** Makes each try, as to sign it afresh. It may fail only as `send` does. Default: none. */
   readonly intercept?:
     | (<E, R>(
         request: Request,

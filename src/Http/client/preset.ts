@@ -18,6 +18,7 @@ export interface HttpSpec<Response> extends Omit<Spec<Response>, "cache" | "sing
 
 /** What `intercept` is told of its try. `Send` sends a request once, with no policy. */
 export interface InterceptContext<Send> extends Pick<TryContext, "attempt" | "timeLeftMs" | "reportCost"> {
+  /** Sends a request once, with no policy. */
   readonly send: Send
 }
 
@@ -37,7 +38,7 @@ const httpSpec = O.struct({ ...stages, ...httpFields, intercept: O.callback<Inte
 
 /** The options of one request. */
 export interface RequestOptions extends Omit<CallOptions, "cacheKey" | "keys" | "lockKey" | "refresh"> {
-  /** Whether it is safe to send twice, whatever its method. */
+  /** Whether it is safe to send twice, whatever its method. Default: as the spec says. */
   readonly idempotent?: boolean | undefined
 }
 

@@ -7,7 +7,6 @@ import * as HttpServerResponse from "effect/http/HttpServerResponse"
 import * as Option from "effect/Option"
 import * as Result from "effect/Result"
 import * as O from "../../internal/options/options.ts"
-import type { Exact } from "../../Layer/service.ts"
 import { StacksId } from "../../Resilience/spec/stack.ts"
 import type { Behind } from "../../Resilience/spec/types.ts"
 import { SHOULD_RETRY } from "../headers.ts"
@@ -15,6 +14,7 @@ import { Admission } from "./admission.ts"
 import type { Stamp } from "./answers.ts"
 import { limitFields, type LimitSpec } from "./options.ts"
 import type { Refusal } from "./responses.ts"
+import type { Exact } from "../../Layer/exact.ts"
 
 type ServerRequest = HttpServerRequest.HttpServerRequest
 type ServerResponse = HttpServerResponse.HttpServerResponse

@@ -13,18 +13,19 @@ type OfRequest<Request, T> = ((request: Request) => T | PromiseLike<T>) | undefi
 export interface LimitSpec<Request, Response> extends Pick<Spec<Response>, "name" | "rateLimit" | "bulkhead"> {
   /** Which client this is. Default, and where it gives undefined or null: the address. */
   readonly key?: OfRequest<Request, string | ReadonlyArray<string> | number | bigint | null | undefined>
+  /** What the request spends of its client's quota. Default: 1. */
   readonly cost?: OfRequest<Request, CallCost>
-  /** Default, and where it gives undefined: what a trusted caller says, or else `"normal"`. */
+  /** Higher priorities are shed last. Default, and where it gives undefined: what a trusted caller says, or else `"normal"`. */
   readonly priority?: OfRequest<Request, Priority | undefined>
   /** The request's deadline, queueing included. At its end the signal aborts, and an unanswered request gets 504. Default: none. */
   readonly timeout?: DurationInput | false | undefined
   /** The callers whose deadline and priority are read: `true` for all, or a function of the request. Default: none. */
   readonly trust?: boolean | OfRequest<Request, boolean>
-  /** Whose request this is. A full bulkhead is shared fairly among tenants. */
+  /** Whose request this is. A full bulkhead is shared fairly among tenants. Default: none. */
   readonly tenant?: OfRequest<Request, string | ReadonlyArray<string> | number | bigint | null | undefined>
-  /** Requests to leave alone, such as health checks. */
+  /** Requests to leave alone, such as health checks. Default: none. */
   readonly skip?: OfRequest<Request, boolean>
-  /** A refusal's body: text, an object to send as JSON, or a function that gives either of them or a `Response`. */
+  /** A refusal's body: text, an object to send as JSON, or a function that gives either of them or a `Response`. Default: the status's name, as text. */
   readonly refuse?:
     | string
     | Readonly<Record<string, unknown>>

@@ -9,9 +9,11 @@ import { agreed, type HeaderFields, seconds } from "./quotaFields.ts"
 export interface Refusal {
   /** 429, 503 or 504, unless `refuse` gave a `Response` with another. */
   readonly status: number
+  /** The headers to send, such as `Retry-After`. */
   readonly headers: Readonly<Record<string, string>>
   /** Every `Set-Cookie` of a `Response` that `refuse` gave. `headers` can hold only the last. */
   readonly cookies?: ReadonlyArray<string> | undefined
+  /** The body to send. */
   readonly body: string
   /** Why. Undefined if the client left before its turn, or the deadline has passed. */
   readonly error: RateLimitError | BulkheadFullError | StoreError | undefined

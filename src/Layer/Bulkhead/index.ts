@@ -7,18 +7,22 @@ import type { OnStoreError, StoreErrorFor, StoreFor } from "../../Store/index.ts
 import { countLeases } from "../../Store/leases/lease.ts"
 import { type Definition, method } from "../definition.ts"
 import { enterForScope } from "../scoped.ts"
-import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
+import { layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import type { Target } from "../target.ts"
 import { BulkheadEngine } from "./engine.ts"
 import { type BulkheadCall, type BulkheadOptions, callFields, fields, settle } from "./options.ts"
 import { queueSizeFor } from "./rules.ts"
+import type { Exact } from "../exact.ts"
 
 /** A bulkhead as it stands. When shared, `running` and `available` count all processes, and the queue is this one's. */
 export interface BulkheadState {
+  /** The permits in all. */
   readonly limit: number
+  /** The permits in use. */
   readonly running: number
   /** Free permits. */
   readonly available: number
+  /** The calls that wait for a permit. */
   readonly queued: number
   /** Free places in the queue. */
   readonly queueAvailable: number
@@ -26,6 +30,7 @@ export interface BulkheadState {
 
 /** Inspects and controls bulkheads. Only a shared one can fail with `StoreError`. */
 export interface BulkheadMethods {
+  /** The permits and the queue, as they are now. */
   readonly state: (target?: Target) => Effect.Effect<BulkheadState, StoreError>
   /** Takes a permit, waiting as a call would, and holds it until the scope closes. */
   readonly acquire: (

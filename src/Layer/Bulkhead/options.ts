@@ -16,12 +16,13 @@ export interface BulkheadOptions {
   readonly queue?: number | undefined
   /** How long a call may wait. Default: no limit. When adaptive and without `queue`, it follows the latency. */
   readonly maxWait?: DurationInput | undefined
-  /** The bounds of an adaptive limit. Defaults: 1 and 10,000. */
+  /** The lowest that an adaptive limit goes. Default: 1. */
   readonly minConcurrency?: number | undefined
+  /** The highest that an adaptive limit goes. Default: 10,000. */
   readonly maxConcurrency?: number | undefined
-  /** Default: 100,000. */
+  /** How many keys it keeps state for. Calls with further keys are refused. Default: 100,000. */
   readonly maxKeys?: number | undefined
-  /** Keeps the permits in the `Store`, as leases. */
+  /** Keeps the permits in the `Store`, as leases. Default: false. */
   readonly shared?: boolean | undefined
   /** How long a shared permit outlives a holder that has died. Default: 10 s. */
   readonly ttl?: DurationInput | undefined
@@ -35,11 +36,11 @@ export interface BulkheadCall<A = unknown, E = unknown, Choice extends OnStoreEr
   extends Target, Judge<A, E> {
   /** Higher priorities leave the queue first, and push lower ones out of a full one. Default: `"normal"`. */
   readonly priority?: Priority | undefined
-  /** Whose call this is. A full bulkhead is shared fairly among tenants, within each priority. */
+  /** Whose call this is. A full bulkhead is shared fairly among tenants, within each priority. Default: none. */
   readonly tenant?: string | undefined
   /** How many permits it takes. Default: 1. */
   readonly permits?: number | undefined
-  /** Default: `"local"`. */
+  /** What a shared policy does while its store fails: use this process's state, let calls through, or fail them. Default: `"local"`. */
   readonly onStoreError?: Choice | undefined
 }
 

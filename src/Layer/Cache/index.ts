@@ -5,11 +5,12 @@ import type { StoreError } from "../../Errors.ts"
 import { storeFailure } from "../../Store/access.ts"
 import type { OnStoreError, StoreErrorFor, StoreFor } from "../../Store/index.ts"
 import { type Definition, method } from "../definition.ts"
-import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
+import { layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import { requireKey, type Target } from "../target.ts"
 import type { Basis } from "./backends.ts"
 import { CacheEngine } from "./engine.ts"
 import { type CacheCall, type CacheOptions, callFields, checkCall, fields, settle } from "./options.ts"
+import type { Exact } from "../exact.ts"
 
 const byHand: Basis = { version: Infinity, hasEntry: true }
 
@@ -19,6 +20,7 @@ type Keyed = Target & { readonly key: string }
 export interface CacheMethods {
   /** How many entries are in memory, and how many runs are under way. */
   readonly state: (target?: Pick<Target, "name">) => Effect.Effect<{ readonly size: number; readonly running: number }>
+  /** Removes an entry. A run that is under way does not bring it back. */
   readonly invalidate: (target: Keyed) => Effect.Effect<void, StoreError>
   /** Stores `value` as a fresh result. */
   readonly set: (value: unknown, target: Keyed) => Effect.Effect<void, StoreError>

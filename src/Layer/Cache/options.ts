@@ -15,7 +15,9 @@ export interface CacheEntry {
   readonly v: 1
   /** False if `value` is an error that `when` chose to keep. */
   readonly ok: boolean
+  /** The result, or the error. */
   readonly value: unknown
+  /** When it goes stale, in milliseconds since 1970. */
   readonly freshUntil: number
 }
 
@@ -23,9 +25,11 @@ type Awaitable<A> = A | PromiseLike<A> | Effect.Effect<A, unknown>
 
 /** A place of your own for cache entries. A `Map` fits. Each method may return a value, a promise or an Effect. */
 export interface CacheStore {
+  /** Gives the entry that was set, or nothing. */
   get(key: string): Awaitable<CacheEntry | null | undefined>
   /** The entry is of no use after `keepMs`. */
   set(key: string, entry: CacheEntry, keepMs: number): unknown
+  /** Removes the entry, if there is one. */
   delete(key: string): unknown
 }
 
@@ -35,7 +39,7 @@ export type Codec = Schema.Codec<unknown, unknown>
 export interface CacheOptions {
   /** How long a result is fresh. Required. */
   readonly ttl?: DurationInput | undefined
-  /** This result's ttl. `undefined` means `ttl`, and 0 means that the result is not kept. */
+  /** This result's ttl. `undefined` means `ttl`, and 0 means that the result is not kept. Default: none. */
   ttlOf?(this: void, result: unknown): DurationInput | undefined
   /** Shortens each ttl by up to this share, so that entries made together do not expire together. Default: 0. */
   readonly ttlJitter?: O.RateInput | undefined
@@ -43,50 +47,51 @@ export interface CacheOptions {
   readonly errorTtl?: DurationInput | undefined
   /** How many entries memory holds. The least recently used goes first. Default: 1,000. */
   readonly capacity?: number | undefined
-  /** The most that the entries in memory may add up to. A larger result is not kept. */
+  /** The most that the entries in memory may add up to. A larger result is not kept. Default: no limit. */
   readonly maxSize?: number | undefined
   /** A result's size, in the unit of `maxSize`. Default: an estimate of its bytes. */
   sizeOf?(this: void, result: unknown): number
-  /** For this long after the ttl, a call gets the stale result at once and refreshes it in the background. */
+  /** For this long after the ttl, a call gets the stale result at once and refreshes it in the background. Default: 0. */
   readonly staleWhileRevalidate?: DurationInput | undefined
-  /** For this long after the ttl, a call that fails gets the stale result. */
+  /** For this long after the ttl, a call that fails gets the stale result. Default: 0. */
   readonly staleIfError?: DurationInput | undefined
-  /** With a result within `staleIfError`, a call waits this long for the load and then gets that result. The load goes on. */
+  /** With a result within `staleIfError`, a call waits this long for the load and then gets that result. The load goes on. Default: none. */
   readonly softTimeout?: DurationInput | undefined
   /** How long a load goes on after its last caller has left, so that its result is still kept. Default: 0. */
   readonly keepLoading?: DurationInput | undefined
-  /** Part of every key. Changing it leaves all entries behind. */
+  /** Part of every key. Changing it leaves all entries behind. Default: empty. */
   readonly version?: string | undefined
+  /** Keeps the entries in a store of your own. Default: memory. */
   readonly store?: CacheStore | undefined
   /** How long `store` may take. Default: 1 s. */
   readonly storeTimeout?: DurationInput | undefined
-  /** Keeps the entries in the `Store`. */
+  /** Keeps the entries in the `Store`. Default: false. */
   readonly shared?: boolean | undefined
-  /** Encodes shared results. Without it they must be plain JSON. */
+  /** Encodes shared results. Default: none, and they must be plain JSON. */
   readonly schema?: Codec | undefined
-  /** Encodes shared errors. Without it they are not kept. */
+  /** Encodes shared errors. Default: none, and they are not kept. */
   readonly errorSchema?: Codec | undefined
-  /** Default: 100,000. Past this many runs under way, stale results are not refreshed in the background. */
+  /** Past this many runs under way, stale results are not refreshed in the background. Default: 100,000. */
   readonly maxKeys?: number | undefined
 }
 
 /** The options of `Resilience.cache`. */
 export interface CacheCall<A = unknown, E = unknown, Choice extends OnStoreError = OnStoreError> extends Target {
-  /** Calls with the same name and key must be interchangeable. */
+  /** Calls with the same name and key must be interchangeable. Required. */
   readonly key: string
   /** Chooses errors to keep, such as "not found". By default none is kept. */
   readonly keepError?: ((error: E) => boolean) | undefined
   /** Chooses results to keep. By default all are, except those that another stage of the spec calls failures. */
   readonly keepResult?: ((result: A) => boolean) | undefined
-  /** Replaces the layer's `ttlOf`. */
+  /** This result's ttl. Default: the layer's `ttlOf`. */
   readonly ttlOf?: ((result: A) => DurationInput | undefined) | undefined
-  /** Another name for `keepError`. */
+  /** Another name for `keepError`. Default: none. */
   readonly when?: ((error: E) => boolean) | undefined
-  /** Another name for `keepResult`. */
+  /** Another name for `keepResult`. Default: all. */
   readonly whenResult?: ((result: A) => boolean) | undefined
-  /** Runs the call even if there is a fresh entry, and replaces it. */
+  /** Runs the call even if there is a fresh entry, and replaces it. Default: false. */
   readonly refresh?: boolean | undefined
-  /** Default: `"allow"`, which makes a broken store a miss. */
+  /** What to do while the store fails. Default: `"allow"`, which makes that a miss. */
   readonly onStoreError?: Choice | undefined
 }
 

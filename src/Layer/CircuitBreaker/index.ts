@@ -11,7 +11,7 @@ import { nowOf } from "../../internal/time/time.ts"
 import type { OnStoreError, StoreErrorFor, StoreFor } from "../../Store/index.ts"
 import { type Definition, method } from "../definition.ts"
 import { enterForScope } from "../scoped.ts"
-import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
+import { layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import type { Target } from "../target.ts"
 import { Circuit } from "./circuit.ts"
 import { CircuitBreakerEngine } from "./engine.ts"
@@ -27,13 +27,14 @@ import {
 import * as Record from "./record.ts"
 import { type CircuitSnapshot, restore, save } from "./snapshot.ts"
 import { type CircuitState, viewOf } from "./view.ts"
+import type { Exact } from "../exact.ts"
 
 /**
  * Inspects and controls circuits. Only a shared one can fail with `StoreError`, and the change then holds in this
  * process alone. `CircuitOpenError` here means that `maxKeys` are in use.
  */
 export interface CircuitBreakerMethods {
-  /** Also starts a `healthCheck` that is due. */
+  /** The circuit as it stands. Also starts a `healthCheck` that is due. */
   readonly state: (target?: Target) => Effect.Effect<CircuitState>
   /** Opens it as a trip would, for `openFor` if that is given. */
   readonly open: (
@@ -43,6 +44,7 @@ export interface CircuitBreakerMethods {
   readonly reset: (target?: Target) => Effect.Effect<void, StoreError | CircuitOpenError>
   /** Rejects all calls until the scope closes. The circuit closes when its last holder has let go. */
   readonly isolate: (target?: Target) => Effect.Effect<void, StoreError | CircuitOpenError, Scope.Scope>
+  /** Every circuit as plain JSON, for `restore`. */
   readonly snapshot: () => Effect.Effect<CircuitSnapshot>
   /** Takes what `snapshot` gave, in this release or an earlier one. Time since then counts toward each circuit's wait. */
   readonly restore: (snapshot: unknown) => Effect.Effect<void, InvalidOptionsError>

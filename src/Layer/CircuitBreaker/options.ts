@@ -24,20 +24,21 @@ export type HealthCheck =
 
 /** The options of `CircuitBreakerLayer`. It trips when any rule given is met; with none, at 50% failures. */
 export interface CircuitBreakerOptions {
-  /** Trips at this many failures in a row. */
+  /** Trips at this many failures in a row. Default: none. */
   readonly consecutiveFailures?: number | undefined
-  /** Trips when this share of the window's calls has failed. */
+  /** Trips when this share of the window's calls has failed. Default: 50%, if no other rule is given. */
   readonly failureRate?: O.RateInput | undefined
-  /** Trips at this many failures in the window. */
+  /** Trips at this many failures in the window. Default: none. */
   readonly failureCount?: number | undefined
-  /** Trips at this many timeouts in the window. */
+  /** Trips at this many timeouts in the window. Default: none. */
   readonly timeoutCount?: number | undefined
-  /** Trips when this share of the window's calls took `slowCallDuration` or longer. */
+  /** Trips when this share of the window's calls took `slowCallDuration` or longer. Default: none. */
   readonly slowCallRate?: O.RateInput | undefined
+  /** From this duration on, a call is slow. Required with `slowCallRate`. */
   readonly slowCallDuration?: DurationInput | undefined
   /** The window's length. Default: 30 s. */
   readonly window?: DurationInput | undefined
-  /** Makes the window the last so many calls instead. */
+  /** Makes the window the last so many calls instead. Default: none. */
   readonly windowCalls?: number | undefined
   /** The rates need this many calls in the window. Default: 10. */
   readonly minimumCalls?: number | undefined
@@ -50,17 +51,17 @@ export interface CircuitBreakerOptions {
   readonly probes?: number | undefined
   /** How many of them must succeed. Default: all. */
   readonly successThreshold?: number | undefined
-  /** Reopens if a probe takes longer. Without it, a probe that hangs gives up its slot after a minute. */
+  /** Reopens if a probe takes longer. Default: none, and a probe that hangs gives up its slot after a minute. */
   readonly probeTimeout?: DurationInput | undefined
-  /** Probes in place of real calls, within `probeTimeout` or else 10 s. */
+  /** Probes in place of real calls, within `probeTimeout` or else 10 s. Default: none. */
   readonly healthCheck?: HealthCheck | undefined
-  /** After closing, lets traffic back from a tenth to all of it over this time. */
+  /** After closing, lets traffic back from a tenth to all of it over this time. Default: 0. */
   readonly rampUp?: DurationInput | undefined
   /** `"observe"` counts and reports, but rejects nothing. Default: `"enforce"`. */
   readonly mode?: "enforce" | "observe" | undefined
-  /** Default: 100,000. */
+  /** How many keys it keeps state for. Calls with further keys are refused. Default: 100,000. */
   readonly maxKeys?: number | undefined
-  /** Shares the circuit's state through the `Store`. Each process still counts its own calls. */
+  /** Shares the circuit's state through the `Store`. Each process still counts its own calls. Default: false. */
   readonly shared?: boolean | undefined
   /** How many processes must trip before all do. Default: 1. */
   readonly quorum?: number | undefined
@@ -73,7 +74,7 @@ export interface CircuitBreakerCall<A = unknown, E = unknown, Choice extends OnS
   readonly otherErrors?: "ignore" | "success" | undefined
   /** How long a failure asks to wait, which makes it a refusal. Default: its `retryAfterMs` or `retryAfter`. */
   readonly retryAfter?: ((outcome: A | E) => DurationInput | undefined) | undefined
-  /** Default: `"local"`. */
+  /** What a shared policy does while its store fails: use this process's state, let calls through, or fail them. Default: `"local"`. */
   readonly onStoreError?: Choice | undefined
 }
 

@@ -12,9 +12,11 @@ import { type CallGroup, type CircuitCounts, historyOf, OutcomeWindow, type Past
 
 /** Every circuit of a service, as plain JSON. Isolations belong to their holders and are not part of it. */
 export interface CircuitSnapshot {
+  /** The version of this format. */
   readonly version: 1
   /** Milliseconds since 1970, as is `until`. */
   readonly savedAt: number
+  /** Each circuit, with its window. */
   readonly circuits: ReadonlyArray<{
     readonly name: string
     readonly key: string

@@ -6,10 +6,15 @@ import type { Settings } from "./options.ts"
 
 /** What a circuit's window holds. Timeouts count among the failures too. */
 export interface CircuitCounts {
+  /** The calls in the window. */
   readonly calls: number
+  /** Those that failed, timeouts included. */
   readonly failures: number
+  /** Those that timed out. */
   readonly timeouts: number
+  /** Those that took `slowCallDuration` or longer. */
   readonly slowCalls: number
+  /** The failures since the last success. */
   readonly consecutiveFailures: number
 }
 

@@ -5,10 +5,11 @@ import type { LockError, StoreError } from "../../Errors.ts"
 import type { StoreFor } from "../../Store/index.ts"
 import { countLeases } from "../../Store/leases/lease.ts"
 import { type Definition, method } from "../definition.ts"
-import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
+import { layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import type { Target } from "../target.ts"
 import { LockEngine } from "./engine.ts"
 import { callFields, fields, type LockCall, type LockOptions, settle } from "./options.ts"
+import type { Exact } from "../exact.ts"
 
 /** Inspects locks. Only a shared one can fail with `StoreError`. */
 export interface LockMethods {

@@ -14,9 +14,9 @@ interface Terms {
 export interface LockOptions extends Terms {
   /** How many calls may wait, for each key. Default: 10,000. */
   readonly queue?: number | undefined
-  /** Default: 100,000. */
+  /** How many keys it keeps state for. Calls with further keys are refused. Default: 100,000. */
   readonly maxKeys?: number | undefined
-  /** Keeps the locks in the `Store`. */
+  /** Keeps the locks in the `Store`. Default: false. */
   readonly shared?: boolean | undefined
 }
 

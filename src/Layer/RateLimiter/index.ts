@@ -10,7 +10,7 @@ import type { OnStoreError, QuotaReply, StoreErrorFor, StoreFor } from "../../St
 import { type Cost, fromUsage, wait } from "../../Store/quotas/meters.ts"
 import { hubOf } from "../../Telemetry/hub.ts"
 import { type Definition, method } from "../definition.ts"
-import { type Exact, layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
+import { layerOf, makeService, type Reconfigurable, type WithOverrides } from "../service.ts"
 import type { Target } from "../target.ts"
 import { checkUnits } from "./charge.ts"
 import { RateLimiterEngine } from "./engine.ts"
@@ -24,9 +24,11 @@ import {
   settle
 } from "./options.ts"
 import { costsOf, isTooHigh, type RateLimiterState, stateOf } from "./rules.ts"
+import type { Exact } from "../exact.ts"
 
 /** Inspects and controls rate limiters. Only a shared one can fail with `StoreError`. */
 export interface RateLimiterMethods {
+  /** What is left of the quota. Spends nothing. */
   readonly state: (target?: Target) => Effect.Effect<RateLimiterState, StoreError>
   /** Whether a call would run at once, and if not, when. Spends nothing. A cost that can never fit waits Infinity. */
   readonly check: (

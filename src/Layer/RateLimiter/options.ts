@@ -10,13 +10,15 @@ import type { Target } from "../target.ts"
 
 /** One limit: `limit` units of cost for each `per`. */
 export interface RateLimitRule {
+  /** How many calls, or units of cost, to allow in each period. Required. */
   readonly limit: number
+  /** The period. Required. */
   readonly per: DurationInput
-  /** Default: `"token-bucket"`. */
+  /** How the calls are spread over the period. Default: `"token-bucket"`. */
   readonly algorithm?: Algorithm | undefined
   /** How much a token bucket can save up. Default: `limit`. */
   readonly burst?: number | undefined
-  /** What it counts, such as `"tokens"`. It is then charged only a cost that names this unit. */
+  /** What it counts, such as `"tokens"`. It is then charged only a cost that names this unit. Default: calls. */
   readonly unit?: string | undefined
 }
 
@@ -27,30 +29,30 @@ export const callCost: O.Kind<CallCost> = O.either(O.isRecord, O.dictionary(O.am
 
 /** The options of `RateLimiterLayer`. Give `limit` and `per`, or `limits`. */
 export interface RateLimiterOptions extends Partial<RateLimitRule> {
-  /** Several limits. A call spends from all of them or from none. */
+  /** Several limits. A call spends from all of them or from none. Default: only `limit` and `per`. */
   readonly limits?: ReadonlyArray<RateLimitRule> | undefined
   /** How long a call may wait for its turn. Default: 0. */
   readonly maxWait?: DurationInput | undefined
   /** How many calls may wait, for each key. Default: 10,000. */
   readonly queue?: number | undefined
-  /** Default: 100,000. */
+  /** How many keys it keeps a quota for. `overflow` says what further keys get. Default: 100,000. */
   readonly maxKeys?: number | undefined
   /** Past `maxKeys`, new keys are refused, or share a fixed set of quotas. Default: `"reject"`; on a server, `"share"`. */
   readonly overflow?: "reject" | "share" | undefined
-  /** Keeps the quota in the `Store`. */
+  /** Keeps the quota in the `Store`. Default: false. */
   readonly shared?: boolean | undefined
 }
 
 /** The options of `Resilience.rateLimit`. */
 export interface RateLimitCall<A = unknown, E = unknown, Choice extends OnStoreError = OnStoreError>
   extends Target, Judge<A, E> {
-  /** Default: 1. */
+  /** What the call spends of the limit. Default: 1. */
   readonly cost?: CallCost | undefined
   /** Higher priorities leave the queue first, and push lower ones out of a full one. Default: `"normal"`. */
   readonly priority?: Priority | undefined
   /** With `"failures"`, a call gets its cost back unless it fails as `when` and `whenResult` choose. Default: `"calls"`. */
   readonly count?: "calls" | "failures" | undefined
-  /** Default: `"local"`. */
+  /** What a shared policy does while its store fails: use this process's state, let calls through, or fail them. Default: `"local"`. */
   readonly onStoreError?: Choice | undefined
 }
 

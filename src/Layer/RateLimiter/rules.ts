@@ -13,9 +13,11 @@ export interface RateLimiterState {
   readonly remaining: number
   /** The time until every limit is unspent again. */
   readonly resetAfterMs: number
+  /** What is left of a pause; 0 if there is none. */
   readonly pausedForMs: number
   /** The calls that wait in this process. */
   readonly queued: number
+  /** Each limit, in the order given. */
   readonly limits: ReadonlyArray<{
     readonly unit?: string
     readonly limit: number

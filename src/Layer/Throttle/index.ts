@@ -14,6 +14,7 @@ export interface ThrottleMethods {
   readonly state: (
     target?: Target
   ) => Effect.Effect<{ readonly requests: number; readonly accepts: number; readonly rejectionRate: number }>
+  /** Empties the window, so that nothing is held back. */
   readonly reset: (target?: Target) => Effect.Effect<void>
 }
 

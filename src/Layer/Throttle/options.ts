@@ -13,7 +13,7 @@ export interface ThrottleOptions {
   readonly window?: DurationInput | undefined
   /** Nothing is held back until the window has this many calls. Default: 10. */
   readonly minimumCalls?: number | undefined
-  /** Default: 100,000. */
+  /** How many keys it keeps state for. Calls with further keys are refused. Default: 100,000. */
   readonly maxKeys?: number | undefined
 }
 

@@ -8,8 +8,11 @@ import { rejectWithStack } from "./timeoutStack.ts"
 
 /** How far a batch has come. `total` is known for an array, a Set or a Map. */
 export interface BatchProgress {
+  /** The items that have ended, the failed included. */
   readonly completed: number
+  /** The items that have failed. */
   readonly failed: number
+  /** All items, if their number is known. */
   readonly total: number | undefined
 }
 
@@ -21,10 +24,11 @@ export interface BatchOptions<Item> {
   readonly concurrency?: number | undefined
   /** Goes on past failures, and gives results as `Promise.allSettled` does. By default the first failure aborts the rest. */
   readonly settle?: boolean | undefined
+  /** Aborts the whole batch. Default: none. */
   readonly signal?: AbortSignal | undefined
-  /** Called as each item ends. `completed` includes the failed. */
+  /** Called as each item ends. `completed` includes the failed. Default: none. */
   readonly onProgress?: ((progress: BatchProgress) => unknown) | undefined
-  /** Each item's key, cost and the like. A `signal` here aborts that item alone. */
+  /** Each item's key, cost and the like. A `signal` here aborts that item alone. Default: none. */
   readonly call?: ((item: Item, index: number) => ItemOptions) | undefined
 }
 

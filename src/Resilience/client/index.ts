@@ -6,7 +6,7 @@ import { applyPolicy, noCall } from "../policy.ts"
 import { callFields, specKind } from "../spec/options.ts"
 import { Stack } from "../spec/stack.ts"
 import { protectWith, stacks, type StandardPolicy } from "../spec/standard.ts"
-import type { ExactSpec, Spec } from "../spec/types.ts"
+import type { Spec } from "../spec/types.ts"
 import { waitFor, type WaitForOptions } from "../waitFor.ts"
 import { type AttemptContext, attemptOf } from "./attempt.ts"
 import { batchOptions, type BatchProgress, runBatch, signal, signalOfItem } from "./batch.ts"
@@ -16,6 +16,7 @@ import type { ClientOptions, Runner } from "./runner.ts"
 import { shapesOf } from "./shapes.ts"
 import { streamOf } from "./stream.ts"
 import type { Client, SpecClient } from "./types.ts"
+import type { Exact, InVariable } from "../../Layer/exact.ts"
 
 const BATCH_CONCURRENCY = 10
 
@@ -122,12 +123,16 @@ export const toPromise: {
     options?: ClientOptions<Provided>
   ): Client<Extra, Provided>
   <const S extends Spec, Provided = never>(
-    spec: ExactSpec<S> & { readonly call?: never },
+    spec: Exact<S, Spec> & { readonly call?: never },
     options?: ClientOptions<Provided>
   ): SpecClient<S, Provided>
-  // With four overloads, TypeScript reports only on the last. With three, it would first blame a spec for not being a policy.
+  <const S extends object, Provided = never>(
+    spec: InVariable<S, Spec> & { readonly call?: never },
+    options?: ClientOptions<Provided>
+  ): SpecClient<S, Provided>
+  // With over three overloads, TypeScript reports only on the last.
   <const S extends Spec, Provided = never>(
-    spec: ExactSpec<S> & { readonly call?: never },
+    spec: Exact<S, Spec> & { readonly call?: never },
     options?: ClientOptions<Provided>
   ): SpecClient<S, Provided>
 } = make as typeof toPromise

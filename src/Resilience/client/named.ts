@@ -13,6 +13,7 @@ type NamedClient<Provided> = Omit<SpecClient<Spec, Provided>, keyof Lifecycle | 
 export interface NamedClients<Provided = never> extends Lifecycle {
   /** Throws an `InvalidOptionsError` that lists the known names, if this is not one. */
   readonly get: (name: string) => NamedClient<Provided>
+  /** The names of all policies. */
   readonly names: () => ReadonlyArray<string>
   /** Replaces the whole configuration. Names that stay keep their state, and a bad configuration changes nothing. */
   readonly reconfigure: (config: PoliciesConfig) => Promise<void>

@@ -23,10 +23,11 @@ import { RunningCall } from "./runningCall.ts"
 
 /** The options of `Resilience.toPromise`. */
 export interface ClientOptions<Provided = never> {
-  /** Services for the policy, such as `RedisStoreLayer`. It is built at the first call, and again if that fails. */
+  /** Services for the policy, such as `RedisStoreLayer`. It is built at the first call, and again if that fails. Default: none. */
   readonly layer?: Layer.Layer<Provided, unknown> | undefined
+  /** Hears every event of the client's policies. Default: none. */
   readonly onEvent?: Listener | undefined
-  /** `true` switches on metrics, traces, logs and health. */
+  /** `true` switches on metrics, traces, logs and health. Default: off. */
   readonly telemetry?: boolean | TelemetryOptions | undefined
 }
 

@@ -14,14 +14,15 @@ import type { StreamContext } from "./stream.ts"
 
 /** The options of one call through the Promise client. */
 export interface ExecuteOptions extends CallOptions {
-  /** Aborting rejects the call with the signal's `reason`, wherever it is. */
+  /** Aborting rejects the call with the signal's `reason`, wherever it is. Default: none. */
   readonly signal?: AbortSignal | undefined
 }
 
 /** The options of a client's `stream`. */
 export interface ClientStreamOptions extends StreamOptions {
+  /** Aborting it ends the stream with the signal's `reason`. Default: none. */
   readonly signal?: AbortSignal | undefined
-  /** Retries a failure after the first item too. Each new try is given `last`, and must go on from there. */
+  /** Retries a failure after the first item too. Each new try is given `last`, and must go on from there. Default: false. */
   readonly resume?: boolean | undefined
 }
 
@@ -64,6 +65,7 @@ export interface MethodDecorator<Args extends Array<unknown>> {
 export interface Lifecycle extends AsyncDisposable {
   /** Adds a listener, and gives the function that removes it. */
   readonly onEvent: (listener: Listener) => () => void
+  /** The state of the client's policies, as plain JSON. */
   readonly health: () => Promise<Health>
   /** Rejects the calls under way, and all later ones, with `DisposedError`, and releases the layer. With `drain`, those under way first get that long. */
   readonly dispose: {
@@ -164,5 +166,6 @@ export interface SpecClient<S = Spec, Provided = never>
     HandlesFor<S, { readonly [K in keyof AllHandles]: Promised<AllHandles[K]> }> {
   /** Replaces the whole spec, and keeps circuits, permits, waiters and spent quota. A bad spec changes nothing. */
   readonly reconfigure: (spec: Spec) => Promise<void>
+  /** The stages, with the options in force. */
   readonly describe: () => Description
 }

@@ -14,6 +14,7 @@ export interface Health {
   readonly status: "ok" | "degraded"
   /** Events that slow listeners and streams have lost. */
   readonly droppedEvents: number
+  /** Each policy, by name. */
   readonly policies: ReadonlyArray<{
     readonly name: string
     /** Present once the policy has had a call with `health` telemetry on. */

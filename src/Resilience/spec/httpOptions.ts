@@ -9,13 +9,13 @@ export interface HttpOptions {
   readonly followQuota?: boolean | undefined
   /** The origins that are sent each try's time left and priority, or a function that chooses URLs. Default: none. */
   readonly propagate?: ReadonlyArray<string> | ((url: URL) => boolean) | undefined
-  /** Gives each request that is not idempotent an `Idempotency-Key`, so that it is repeated. The server must honour it. */
+  /** Gives each request that is not idempotent an `Idempotency-Key`, so that it is repeated. The server must honour it. Default: false. */
   readonly idempotencyKey?: boolean | undefined
-  /** Makes a 429 pause the origin's rate limiter for all callers, for its `Retry-After` or else a second. */
+  /** Makes a 429 pause the origin's rate limiter for all callers, for its `Retry-After` or else a second. Default: false. */
   readonly pauseOn429?: boolean | undefined
-  /** Statuses by which this server means that it did nothing. Any request that gets one is repeated, a POST too. */
+  /** Statuses by which this server means that it did nothing. Any request that gets one is repeated, a POST too. Default: none. */
   readonly repeatOn?: ReadonlyArray<number> | undefined
-  /** Makes a call last until its body ends, with no total timeout unless one is given. */
+  /** Makes a call last until its body ends, with no total timeout unless one is given. Default: false. */
   readonly streaming?: boolean | undefined
   /** With `streaming`, how long a body may be silent, or go unread at its start. Default: 1 minute. */
   readonly idleTimeout?: DurationInput | undefined

@@ -15,6 +15,7 @@ import type { Behind, CallOptions, Spec, StageName } from "./types.ts"
 
 /** Default stages, and the named policies that build on them. */
 export interface PoliciesConfig {
+  /** The stages that every policy starts from. Default: none. */
   readonly defaults?: Omit<Spec, "name"> | undefined
   /** A stage's options are laid over the defaults', unless `replace` names it. `false` removes a stage. */
   readonly policies: Readonly<
@@ -26,6 +27,7 @@ export interface PoliciesConfig {
 export interface PoliciesService {
   /** Throws an `InvalidOptionsError` that lists the known names, if this is not one. */
   readonly get: (name: string) => StandardPolicy
+  /** The names of all policies. */
   readonly names: () => ReadonlyArray<string>
   /** Replaces the whole configuration. Names that stay keep their state, and a bad configuration changes nothing. */
   readonly reconfigure: (config: PoliciesConfig) => Effect.Effect<void, InvalidOptionsError>

@@ -26,7 +26,9 @@ import type { CallOptions, StageName } from "./types.ts"
 
 /** A policy's stages, outermost first, with the options in force. Durations are milliseconds. It is plain JSON. */
 export interface Description {
+  /** The policy's name. */
   readonly name: string
+  /** The stages that are on, outermost first. */
   readonly stages: ReadonlyArray<{ readonly stage: StageName; readonly options: Json }>
 }
 

@@ -10,7 +10,8 @@ import { withOwnTimeouts } from "../stages/timeout.ts"
 import { controlsOf } from "./controls.ts"
 import { readCall, specKind } from "./options.ts"
 import { type Description, Stack, StacksId } from "./stack.ts"
-import type { AllHandles, Behind, CallOptions, ExactSpec, HandlesFor, Spec } from "./types.ts"
+import type { AllHandles, Behind, CallOptions, HandlesFor, Spec } from "./types.ts"
+import type { Exact, InVariable } from "../../Layer/exact.ts"
 
 /**
  * A direct call infers its `this`, and has its options checked. A policy that is handed to `Effect.fn` infers none, and
@@ -41,6 +42,7 @@ export interface StandardPolicy<S = Spec> extends HandlesFor<S, AllHandles> {
   >
   /** Replaces the whole spec, and keeps circuits, permits, waiters and spent quota. A bad spec changes nothing. */
   readonly reconfigure: (spec: Spec) => Effect.Effect<void, InvalidOptionsError>
+  /** The stages, with the options in force. */
   readonly describe: () => Description
   /** Never set: it carries the spec's type. */
   readonly "~spec"?: S
@@ -74,8 +76,10 @@ export const policyOf = <S = Spec>(stack: Stack): StandardPolicy<S> => {
  * const users = Resilience.standard({ timeout: "2s", retry: { retries: 3 }, circuitBreaker: true })
  * const user = users(fetchUser(id), { key: region })
  */
-export const standard = <const S extends Spec>(spec: ExactSpec<S>): StandardPolicy<S> =>
-  policyOf<S>(new Stack(specKind.read(spec, "")))
+export const standard: {
+  <const S extends Spec>(spec: Exact<S, Spec>): StandardPolicy<S>
+  <const S extends object>(spec: InVariable<S, Spec>): StandardPolicy<S>
+} = <S>(spec: unknown): StandardPolicy<S> => policyOf<S>(new Stack(specKind.read(spec, "")))
 
 /** Applies any policy with a call's options. */
 export const protectWith = (policy: (self: AnyEffect) => AnyEffect): ((self: AnyEffect, call: Call) => AnyEffect) => {

@@ -21,7 +21,8 @@ import type { LockMethods } from "../../Layer/Lock/index.ts"
 import type { LockOptions } from "../../Layer/Lock/options.ts"
 import type { RateLimiterMethods } from "../../Layer/RateLimiter/index.ts"
 import type { CallCost, RateLimitCall, RateLimiterOptions } from "../../Layer/RateLimiter/options.ts"
-import type { Reconfigurable, UnknownOption, UnknownOptions } from "../../Layer/service.ts"
+import type { Reconfigurable } from "../../Layer/service.ts"
+import type { Target } from "../../Layer/target.ts"
 import type { ThrottleMethods } from "../../Layer/Throttle/index.ts"
 import type { ThrottleCall, ThrottleOptions } from "../../Layer/Throttle/options.ts"
 import type { BackoffData } from "../../Schedule/curves.ts"
@@ -38,11 +39,14 @@ import type { TimeoutOptions } from "../stages/timeout.ts"
 type Callback<In, Out> = { call(value: In): Out }["call"]
 
 interface Predicates<A> {
+  /** Chooses the errors that this stage counts or acts on. Default: all, except our own rejections; a fallback replaces those too. */
   readonly when?: Callback<unknown, boolean> | undefined
+  /** Chooses results that this stage takes for failures, such as a 503 response. Default: none. */
   readonly whenResult?: Callback<A, boolean> | undefined
 }
 
 interface Hinted {
+  /** How long an error or a result asks to wait. Default: its `retryAfterMs` or `retryAfter`. */
   readonly retryAfter?: Callback<unknown, DurationInput | undefined> | undefined
 }
 
@@ -53,17 +57,25 @@ type StageInSpec<Options, A> = Omit<
   Predicates<A>
 
 type CacheStage<A> = Omit<StageInSpec<CacheOptions & Partial<CacheCall>, A>, "ttlOf"> & {
+  /** This result's ttl. `undefined` means `ttl`, and 0 means that the result is not kept. Default: none. */
   readonly ttlOf?: Callback<A, DurationInput | undefined> | undefined
+  /** Chooses results to keep. Default: all, except those that another stage calls failures. */
   readonly keepResult?: Callback<A, boolean> | undefined
+  /** Chooses errors to keep, such as "not found". Default: none. */
   readonly keepError?: Callback<unknown, boolean> | undefined
 }
 
 type RetryStage<A> = Omit<StageInSpec<RetryOptions, A>, keyof Predicates<A>> &
   Hinted & {
+    /** Chooses the errors to retry. It may be async. Default: all, except an open circuit, a full bulkhead and a throttle. */
     readonly when?: Callback<unknown, Decision> | undefined
+    /** Chooses results to retry, such as a 503 response. It may be async. Default: none. */
     readonly whenResult?: Callback<A, Decision> | undefined
+    /** Chooses errors not to retry. Default: none. */
     readonly unless?: Callback<unknown, boolean> | undefined
+    /** Awaited before each retry, such as to refresh a token. If it fails, so does the call. Default: none. */
     readonly beforeRetry?: Callback<RetryContext, unknown> | undefined
+    /** The waits between tries: a Schedule, or data. Default: 100 ms, doubling, with full jitter. */
     readonly backoff?: Schedule.Schedule<unknown, never> | BackoffData | undefined
   }
 
@@ -80,68 +92,68 @@ type Replacement = { call(outcome: unknown, context: CallContext): unknown }["ca
 export interface Spec<A = unknown> {
   /** Labels events and metrics, and names shared state. Default: `"default"`. */
   readonly name?: string | undefined
-  /** A function of the error, an Effect or a value; or `{ with, when, whenResult }` to choose what it replaces. */
+  /** Answers in place of a failure. It is a function of the error, an Effect or a value; or `{ with, when, whenResult }` to choose what it replaces. Default: off. */
   readonly fallback?: (Predicates<A> & { readonly with: Replacement | undefined }) | Replacement | undefined
+  /** Keeps results by `cacheKey`, and lets concurrent calls share a run. Default: off. */
   readonly cache?: CacheStage<A> | false | undefined
-  /** Lets concurrent calls with one `cacheKey` share a run. A cache does that already. */
+  /** Lets concurrent calls with one `cacheKey` share a run. A cache does that already. Default: off. */
   readonly singleFlight?: boolean | undefined
-  readonly lock?: (LockOptions & { readonly key?: string | undefined }) | boolean | undefined
-  /** For all tries and the waits between them. It does not bound the wait for a lock, which `lock.maxWait` does. */
+  /** Runs one call at a time for each `lockKey`. Default: off. */
+  readonly lock?: (LockOptions & Pick<Target, "key">) | boolean | undefined
+  /** The time for all tries and the waits between them. It does not bound the wait for a lock, which `lock.maxWait` does. Default: none. */
   readonly totalTimeout?: DurationInput | TimeoutOptions | false | undefined
+  /** Tries again after a failure. `true` is 3 retries, with a backoff. Default: off. */
   readonly retry?: RetryStage<A> | boolean | undefined
+  /** Starts another try while the first is slow, and takes the first answer. Default: off. */
   readonly hedge?: HedgeStage<A> | false | undefined
+  /** Holds calls back while the dependency refuses many. Default: off. */
   readonly throttle?: StageInSpec<ThrottleOptions & ThrottleCall, A> | boolean | undefined
+  /** Fails calls at once while the dependency keeps failing. `true` opens for 5 s when half the calls fail. Default: off. */
   readonly circuitBreaker?: (StageInSpec<CircuitBreakerOptions & CircuitBreakerCall, A> & Hinted) | boolean | undefined
+  /** Limits how many calls run at once. Default: off. */
   readonly bulkhead?: StageInSpec<BulkheadOptions & BulkheadCall, A> | false | undefined
+  /** Limits how many calls start in a period. Default: off. */
   readonly rateLimit?: StageInSpec<RateLimiterOptions & RateLimitCall, A> | false | undefined
-  /** For each try. */
+  /** The time for each try. Default: none. */
   readonly timeout?: DurationInput | TimeoutOptions | false | undefined
+  /** Injects delays and failures, for tests. Default: off. */
   readonly chaos?: Omit<ChaosOptions, "name"> | false | undefined
   /** Picks among a call's `keys` by their load and latency, and ejects those that fail or are slow. Default: in order. */
   readonly balance?: boolean | undefined
-  /** Gets each result that no caller will see, to free what it holds: one that is retried, beaten by a hedge, or too late. */
+  /** Gets each result that no caller will see, to free what it holds: one that is retried, beaten by a hedge, or too late. Default: none. */
   readonly onDiscard?: Callback<A, unknown> | undefined
 }
 
 /** What can differ from one call through a policy to the next. */
 export interface CallOptions {
-  /** Partitions the breaker, the bulkhead, the rate limiter and the throttle. */
+  /** Partitions the breaker, the bulkhead, the rate limiter and the throttle. Default: one partition. */
   readonly key?: string | undefined
-  /** In place of `key`: each try picks one of these. Keys that the call has tried, or that are in trouble, come last. */
+  /** In place of `key`: each try picks one of these. Keys that the call has tried, or that are in trouble, come last. Default: none. */
   readonly keys?: ReadonlyArray<string> | undefined
-  /** The whole identity of the result. Without it, a call is neither cached nor shared. */
+  /** The whole identity of the result. Default: none, and the call is neither cached nor shared. */
   readonly cacheKey?: string | undefined
   /** What to lock. Default: `key`. */
   readonly lockKey?: string | undefined
-  /** What the call spends of the rate limit. */
+  /** What the call spends of the rate limit. Default: 1. */
   readonly cost?: CallCost | undefined
+  /** Higher priorities leave queues first, and are shed last. Default: that of the request around it, or `"normal"`. */
   readonly priority?: Priority | undefined
-  /** Whose call this is. A full bulkhead is shared fairly among tenants, within each priority. */
+  /** Whose call this is. A full bulkhead is shared fairly among tenants, within each priority. Default: none. */
   readonly tenant?: string | undefined
-  /** Skips a fresh cache entry, and replaces it. */
+  /** Skips a fresh cache entry, and replaces it. Default: false. */
   readonly refresh?: boolean | undefined
   /** How many of the bulkhead's permits it takes. Default: 1. */
   readonly permits?: number | undefined
-  /** These replace the spec's for this call. */
+  /** The time for each try of this call. Default: the spec's. */
   readonly timeout?: DurationInput | false | undefined
+  /** The time for all tries of this call. Default: the spec's. */
   readonly totalTimeout?: DurationInput | false | undefined
-  /** Anything. It reaches `fallback`, `beforeRetry` and listeners, and never a log, span or metric. */
+  /** Anything. It reaches `fallback`, `beforeRetry` and listeners, and never a log, span or metric. Default: none. */
   readonly data?: unknown
 }
 
 /** The stages of a spec. */
 export type StageName = Exclude<keyof Spec, "name" | "balance" | "onDiscard">
-
-/** Makes an unknown stage, or an unknown option in one, a type error. */
-export type ExactSpec<S> = S & {
-  readonly [K in keyof S]: K extends "name" | "balance" | "onDiscard" | "fallback" | "timeout" | "totalTimeout"
-    ? unknown
-    : K extends keyof Spec
-      ? S[K] extends object
-        ? UnknownOptions<S[K], Extract<Spec[K], object>>
-        : unknown
-      : UnknownOption<K>
-}
 
 type Get<S, K> = S extends unknown ? (K extends keyof S ? S[K] : undefined) : never
 type On<S, K> = Exclude<Get<S, K>, false | undefined>
@@ -198,6 +210,7 @@ type AfterFallback<Fallback, E> = Fallback extends false | undefined
 export interface Behind<S, E = never> {
   /** What it can give besides the call's own result. */
   readonly result: ValueOf<FallbackOf<S>> | Injected<S, "result">
+  /** What it can fail with. */
   readonly error: AfterFallback<Get<S, "fallback">, Unhandled<S, E>> | ErrorOf<FallbackOf<S>>
   /** The `Store` if it says `shared: true`, and its fallback's services. */
   readonly services:
@@ -225,10 +238,16 @@ export interface AllHandles {
 
 /** The methods of each stage that has state. */
 export interface HandlesFor<S, All extends Record<keyof AllHandles, unknown>> {
+  /** Inspects, opens and resets circuits. */
   readonly circuitBreaker: IfStage<S, "circuitBreaker", All["circuitBreaker"]>
+  /** Inspects the permits, and takes one by hand. */
   readonly bulkhead: IfStage<S, "bulkhead", All["bulkhead"]>
+  /** Inspects, pauses and resets the quota. */
   readonly rateLimiter: IfStage<S, "rateLimit", All["rateLimiter"]>
+  /** Inspects and resets the throttle. */
   readonly throttle: IfStage<S, "throttle", All["throttle"]>
+  /** Reads, sets and removes entries. */
   readonly cache: IfStage<S, "cache", All["cache"]>
+  /** Inspects locks, and takes one by hand. */
   readonly lock: IfStage<S, "lock", All["lock"]>
 }

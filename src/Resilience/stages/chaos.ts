@@ -16,20 +16,21 @@ import { type StageState, stateByName } from "./stageState.ts"
 
 /** The options of `Resilience.chaos`. A chosen call gets `latency`, then `behavior`, then `error` or `result`. */
 export interface ChaosOptions<A = unknown, E = unknown> {
-  /** Labels events, and is what `Chaos.enable` takes. */
+  /** Labels events, and is what `Chaos.enable` takes. Default: `"default"`. */
   readonly name?: string | undefined
-  /** Default: false. */
+  /** Whether it disturbs calls. `Chaos.enable` and `Chaos.disable` override this. Default: false. */
   readonly enabled?: boolean | undefined
   /** The share of calls to disturb. Default: all. */
   readonly rate?: O.RateInput | undefined
   /** Makes the choice of calls repeatable. Default: Effect's `Random`. */
   readonly seed?: number | string | undefined
+  /** Delays the call by this long, or by a random time in this range. Default: none. */
   readonly latency?: DurationInput | { readonly min: DurationInput; readonly max: DurationInput } | undefined
-  /** Runs before the call. It may return a promise or an Effect. */
+  /** Runs before the call. It may return a promise or an Effect. Default: none. */
   readonly behavior?: (() => unknown) | undefined
-  /** Fails with this, or with what the function makes, in place of the call. */
+  /** Fails with this, or with what the function makes, in place of the call. Default: none. */
   readonly error?: (() => E) | E | undefined
-  /** Gives this, or what the function makes, in place of the call. */
+  /** Gives this, or what the function makes, in place of the call. Default: none. */
   readonly result?: (() => A) | A | undefined
 }
 

@@ -89,21 +89,28 @@ type Chosen<E, When> = [Guarded<When>] extends [never] ? E : E extends Guarded<W
 export type Unchosen<E, When> = Exclude<E, Guarded<When>>
 
 interface OnErrors {
+  /** Labels events. Default: `"default"`. */
   readonly name?: string | undefined
+  /** Chooses the errors to replace. Default: all. */
   readonly when?: undefined
+  /** Chooses results to replace. Default: none. */
   readonly whenResult?: undefined
 }
 
 interface OnChosenErrors<When> extends Omit<OnErrors, "when"> {
+  /** Chooses the errors to replace. Default: all. */
   readonly when: When
 }
 
 interface OnResults<A> extends Omit<OnErrors, "whenResult"> {
+  /** Chooses results to replace. Default: none. */
   readonly whenResult: (result: A) => boolean
 }
 
 interface OnBoth<A, When> extends Pick<OnErrors, "name"> {
+  /** Chooses the errors to replace. Default: all. */
   readonly when: When
+  /** Chooses results to replace. Default: none. */
   readonly whenResult: (result: A) => boolean
 }
 

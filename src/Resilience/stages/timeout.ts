@@ -11,8 +11,9 @@ import { type BuildContext, type BuiltStage, stage } from "./stage.ts"
 
 /** The long form of a timeout. */
 export interface TimeoutOptions {
+  /** How long the call may take. Required. */
   readonly duration: DurationInput
-  /** In the Promise client, waits for the function to settle once its signal is aborted, and only then rejects. */
+  /** In the Promise client, waits for the function to settle once its signal is aborted, and only then rejects. Default: false. */
   readonly cooperative?: boolean | undefined
 }
 

@@ -8,13 +8,13 @@ import type { DurationInput } from "../../internal/options/duration.ts"
 import * as O from "../../internal/options/options.ts"
 import type { AnyEffect, AnyFiber } from "../../internal/platform/env.ts"
 import { awaitEnd, spawn } from "../../internal/platform/fibers.ts"
-import type { Exact } from "../../Layer/service.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
 import { callFields } from "../spec/options.ts"
 import { protectWith, stacks, type StandardPolicy } from "../spec/standard.ts"
 import type { Behind, CallOptions } from "../spec/types.ts"
 import { Flow, type Source } from "./flow.ts"
 import { isSource } from "./source.ts"
+import type { Exact } from "../../Layer/exact.ts"
 
 /** The options of a stream's call. */
 export interface StreamOptions extends Omit<CallOptions, "cacheKey" | "refresh"> {

@@ -1,4 +1,4 @@
-/** The one table, and the ids of its rows. docs/sharing.md describes them. */
+/** The one table, and the ids of its rows. docs/reference/sharing.md describes them. */
 import { digest } from "../../internal/text/digest.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"

@@ -14,9 +14,9 @@ import { sinkFor } from "./sink.ts"
 
 /** Where metrics go, in place of Effect's registry. */
 export interface MetricsOptions {
-  /** Your prom-client registry. Our metrics leave it when the last policy that uses it is disposed. */
+  /** Your prom-client registry. Our metrics leave it when the last policy that uses it is disposed. Default: none. */
   readonly registry?: PrometheusRegistry | undefined
-  /** Your OpenTelemetry meter. */
+  /** Your OpenTelemetry meter. Default: none. */
   readonly meter?: OpenTelemetryMeter | undefined
 }
 

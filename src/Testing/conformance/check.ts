@@ -12,7 +12,9 @@ import {
 
 /** One thing that a store must do. `run` dies with an Error that says what was wrong. */
 export interface ConformanceCase {
+  /** What the case checks. */
   readonly name: string
+  /** It fails if the store breaks that rule. */
   readonly run: Effect.Effect<void, StoreError, Store>
 }
 

@@ -1,6 +1,6 @@
 /**
  * The adaptive limit's rules. The window is how many calls may be in flight, as a fraction. `timeout` is how long a try
- * may take, and Infinity if nothing bounds it. docs/overload.md explains how they work together.
+ * may take, and Infinity if nothing bounds it. docs/reference/overload.md explains how they work together.
  */
 import { LEAST_SERVED, type Observations } from "./estimates.ts"
 

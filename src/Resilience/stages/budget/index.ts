@@ -9,13 +9,13 @@ import { BudgetAccounts, type BudgetTerms } from "./accounts.ts"
 
 /** Limits retries or hedges to `ratio` of the first tries, plus `minimum`, in any `window`. */
 export interface BudgetOptions {
-  /** Default: 10%. */
+  /** The share of the first tries that may be repeated. Default: 10%. */
   readonly ratio?: O.RateInput | undefined
-  /** Default: 100. */
+  /** How many more are allowed in any `window`. Default: 100. */
   readonly minimum?: number | undefined
-  /** Default: 10 s. */
+  /** How far back tries count. Default: 10 s. */
   readonly window?: DurationInput | undefined
-  /** Gives each call `key` a budget of its own. */
+  /** Gives each call `key` a budget of its own. Default: false. */
   readonly perKey?: boolean | undefined
 }
 

@@ -5,9 +5,9 @@ import { budget, type BudgetInput } from "../budget/index.ts"
 
 /** The options of `Resilience.hedge`. `when` and `whenResult` choose the outcomes that are not an answer. */
 export interface HedgeOptions<A = unknown, E = unknown> extends Judge<A, E> {
-  /** Labels events, and picks the budget and the latencies. */
+  /** Labels events, and picks the budget and the latencies. Default: `"default"`. */
   readonly name?: string | undefined
-  /** How long to wait before each further try: a duration, or a quantile of recent latency such as `"p95"`. */
+  /** How long to wait before each further try: a duration, or a quantile of recent latency such as `"p95"`. Required. */
   readonly delay: DurationInput
   /** With a quantile, the delay until 20 calls have been seen. Default: only a failure starts another try. */
   readonly initialDelay?: DurationInput | undefined
@@ -15,6 +15,7 @@ export interface HedgeOptions<A = unknown, E = unknown> extends Judge<A, E> {
   readonly hedges?: number | undefined
   /** How long an error or a result asks to wait, which ends the hedging. Default: its `retryAfterMs` or `retryAfter`. */
   readonly retryAfter?: ((outcome: A | E) => DurationInput | undefined) | undefined
+  /** Limits hedges to a share of the first tries. `true` is 10%, plus 100 in 10 s. Default: no budget. */
   readonly budget?: BudgetInput | undefined
 }
 

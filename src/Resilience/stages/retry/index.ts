@@ -1,4 +1,5 @@
 import * as Effect from "effect/Effect"
+import * as Schedule from "effect/Schedule"
 import { Ledger } from "../../../internal/call/ledger.ts"
 import { DEFAULT_MAX_RETRY_AFTER } from "../../../internal/options/duration.ts"
 import * as O from "../../../internal/options/options.ts"
@@ -45,23 +46,29 @@ const options = O.struct({ name: O.text, ...retryFields })
 
 /**
  * Tries again after a typed error, or after a result that `whenResult` chooses. When it gives up, the caller gets the
- * last error or result. Without `when`, it stops at an open circuit, a full bulkhead and a throttle.
+ * last error or result. Without `when`, it stops at an open circuit, a full bulkhead and a throttle. A Schedule in place of
+ * the options is the `backoff`.
  *
  * @example
  * fetchUser(id).pipe(Resilience.retry({ retries: 5, when: (error) => error._tag === "Unavailable" }))
  */
 export const retry: {
-  <OnA = unknown, OnE = unknown>(options?: Plain<OnA, OnE>): PolicyFor<never, never, OnA, OnE>
+  <OnA = unknown, OnE = unknown>(
+    options?: Plain<OnA, OnE> | Schedule.Schedule<unknown, OnE>
+  ): PolicyFor<never, never, OnA, OnE>
   <OnA = unknown, OnE = unknown>(
     options: Collecting<OnA, OnE>
   ): <A extends OnA, E extends OnE, R>(self: PolicyInput<A, E, R, OnA, OnE>) => Effect.Effect<A, RetryErrorOf<E>, R>
-  <A, E, R>(self: Effect.Effect<A, E, R>, options?: Plain<NoInfer<A>, NoInfer<E>>): Effect.Effect<A, E, R>
+  <A, E, R>(
+    self: Effect.Effect<A, E, R>,
+    options?: Plain<NoInfer<A>, NoInfer<E>> | Schedule.Schedule<unknown, NoInfer<E>>
+  ): Effect.Effect<A, E, R>
   <A, E, R>(
     self: Effect.Effect<A, E, R>,
     options: Collecting<NoInfer<A>, NoInfer<E>>
   ): Effect.Effect<A, RetryErrorOf<E>, R>
 } = combinator((input: unknown) => {
-  const given = options.read(input ?? {}, "retry")
+  const given = options.read(Schedule.isSchedule(input) ? { backoff: input } : (input ?? {}), "retry")
   const name = given.name ?? DEFAULT_NAME
   const observed = { name, whenResult: given.whenResult }
   const measured = { name, parts: [{ stage: "retry" }] }

@@ -1,6 +1,6 @@
 /**
  * The store's operations, each one atomic script that answers with one string. Times inside are whole microseconds of
- * Redis's own clock, which a double holds exactly. `docs/sharing.md` describes what they store.
+ * Redis's own clock, which a double holds exactly. `docs/reference/sharing.md` describes what they store.
  */
 import { readCircuits, writeCircuit } from "./circuits.ts"
 import { NOW } from "./common.ts"
