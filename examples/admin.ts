@@ -4,7 +4,7 @@
  */
 import assert from "node:assert/strict"
 import { setTimeout as sleep } from "node:timers/promises"
-import { Resilience } from "effect-resilience"
+import { MemoryStoreLayer, Resilience } from "effect-resilience"
 import { adminMiddleware } from "effect-resilience/admin"
 import { resilientFetch } from "effect-resilience/fetch"
 import { prometheusContentType, prometheusText } from "effect-resilience/prometheus"
@@ -30,8 +30,13 @@ const payments = resilientFetch(
   options
 )
 const search = Resilience.toPromise(
-  { name: "search", timeout: "1s", bulkhead: { concurrency: 4, queue: 20 }, rateLimit: { limit: 30, per: "1s" } },
-  options
+  {
+    name: "search",
+    timeout: "1s",
+    bulkhead: { concurrency: 3, queue: 20 },
+    rateLimit: { limit: 30, per: "1s", shared: true }
+  },
+  { ...options, layer: MemoryStoreLayer }
 )
 const users = Resilience.toPromise(
   { name: "users", cache: { ttl: "5s" }, retry: true, circuitBreaker: true, timeout: "500ms" },
