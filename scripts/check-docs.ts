@@ -4,6 +4,7 @@
  */
 import { mkdirSync, rmSync } from "node:fs"
 import { compile } from "./docs/compile.ts"
+import { staleFigures } from "./docs/figures.ts"
 import { brokenLinks } from "./docs/links.ts"
 import { blocksOf, pages } from "./docs/pages.ts"
 import { run } from "./docs/run.ts"
@@ -25,6 +26,7 @@ rmSync(dir, { recursive: true, force: true })
 mkdirSync(dir)
 try {
   problems.push(...compile(typed, dir), ...(await run(runnable, dir)))
+  problems.push(...(await staleFigures(dir)))
 } finally {
   rmSync(dir, { recursive: true })
 }

@@ -10,8 +10,8 @@ import { printTable } from "../table.ts"
 import { compared, overload } from "./compared.ts"
 import { drawn } from "./drawn.ts"
 import { healthyServers } from "./healthy.ts"
-import type { Check, Scenario } from "./measures.ts"
-import { workloads } from "./workloads.ts"
+import { type Scenario, show, worstOf } from "./measures.ts"
+import { WORKLOAD_SEEDS, workloads } from "./workloads.ts"
 
 const { positionals, values: flags } = parseArgs({
   allowPositionals: true,
@@ -28,9 +28,6 @@ type Column = keyof Scenario["policies"]
 type Reports = Partial<Record<Column, SimulationReport>>
 
 const titles = { unprotected: "Unprotected", fixed: "Fixed", ours: "Self-tuning" }
-
-const show = (value: number, { unit }: Check): string =>
-  value === Infinity ? "never" : `${Number(value.toFixed({ x: 2, "%": 1, " s": 0, " ms": 0 }[unit]))}${unit}`
 
 const reportsOf = async ({ checks, policies, simulation }: Scenario, seed: number): Promise<Reports> => {
   const reports: Reports = {}
@@ -60,7 +57,10 @@ const run = async (
     for (const check of scenario.checks) {
       const { atLeast = -Infinity, atMost = Infinity } = check
       const worst = (column: Column): number =>
-        (atMost < Infinity ? Math.max : Math.min)(...runs.map((each) => check.of(each[column]!, each.unprotected!)))
+        worstOf(
+          runs.map((each) => check.of(each[column]!, each.unprotected!)),
+          check
+        )
       const isMet = worst("ours") >= atLeast && worst("ours") <= atMost
       if (!isMet) missed.add(scenario.name)
       const target = atMost < Infinity ? `≤ ${show(atMost, check)}` : `≥ ${show(atLeast, check)}`
@@ -102,7 +102,7 @@ if (flags.drawn !== undefined || flags.healthy !== undefined) {
 } else {
   const missed = [
     ...(await run(compared, 5, flags["only-ours"] ? ["ours"] : ["unprotected", "fixed", "ours"])),
-    ...(await run(workloads, flags.quick ? 1 : 3, ["ours"])),
+    ...(await run(workloads, flags.quick ? 1 : WORKLOAD_SEEDS, ["ours"])),
     ...(await run(healthyServers("ci", 10), 1, ["ours"]))
   ]
   if (!flags.quick && positionals.length === 0) await timeSimulator()

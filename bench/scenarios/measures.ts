@@ -25,6 +25,12 @@ export interface Scenario {
   readonly checks: ReadonlyArray<Check>
 }
 
+export const show = (value: number, { unit }: Check): string =>
+  value === Infinity ? "never" : `${Number(value.toFixed({ x: 2, "%": 1, " s": 0, " ms": 0 }[unit]))}${unit}`
+
+export const worstOf = (values: ReadonlyArray<number>, { atMost }: Check): number =>
+  atMost === undefined ? Math.min(...values) : Math.max(...values)
+
 const sum = (intervals: ReadonlyArray<Interval>, of: (interval: Interval) => number): number =>
   intervals.reduce((total, each) => total + of(each), 0)
 export const share = (

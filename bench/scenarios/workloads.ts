@@ -13,6 +13,8 @@ import {
   trafficFrom
 } from "./measures.ts"
 
+export const WORKLOAD_SEEDS = 3
+
 export const adaptive: Spec = { bulkhead: { concurrency: "adaptive" } }
 export const recommended: Spec = { retry: { budget: true }, throttle: true, ...adaptive }
 
