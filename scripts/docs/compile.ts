@@ -28,6 +28,11 @@ export const compile = (blocks: ReadonlyArray<Block>, dir: string): Array<string
   writeFileSync(join(dir, "tsconfig.json"), JSON.stringify(tsconfig))
   // Padded, so that an error's line is the page's.
   for (const block of blocks) writeFileSync(join(dir, `${nameOf(block)}.ts`), "\n".repeat(block.line) + block.code)
+  // A block that starts with a file's name, as in `// shop.ts`, can be imported by other blocks.
+  for (const { code } of blocks) {
+    const name = /^\/\/ (\w+\.ts)\n/.exec(code)?.[1]
+    if (name !== undefined) writeFileSync(join(dir, name), code)
+  }
   const { error, status, stderr, stdout } = spawnSync("node_modules/.bin/tsc", ["-p", dir], { encoding: "utf8" })
   return status === 0 ? [] : [error?.message ?? stdout + stderr]
 }
