@@ -4,16 +4,15 @@ import { invalid, oneOf } from "../internal/options/invalid.ts"
 import * as O from "../internal/options/options.ts"
 import { type AnyEffect, type Env, withEnv } from "../internal/platform/env.ts"
 import type { CircuitBreakerEngine } from "../Layer/CircuitBreaker/engine.ts"
-import { circuitBreakerDefinition } from "../Layer/CircuitBreaker/index.ts"
 import type { CircuitState } from "../Layer/CircuitBreaker/view.ts"
 import { type Methods, overAllKeys } from "../Resilience/spec/allKeys.ts"
 import { type ReadSpec, stageFields } from "../Resilience/spec/options.ts"
-import { changesBetween, type OptionChange } from "../Telemetry/changes.ts"
+import { changesBetween, type OptionChange, withKeysShown } from "../Telemetry/changes.ts"
 import { fieldsOf } from "../Telemetry/fields.ts"
 import { hubOf, redactorIn } from "../Telemetry/hub.ts"
 import { OPERATED } from "../Telemetry/logs.ts"
 import { type Operable, operablesOf } from "./policies.ts"
-import type { Source } from "./sources.ts"
+import { inTime, type Source } from "./sources.ts"
 
 const action = O.choice("open", "reset", "observe", "enforce", "reconfigure")
 const common = { policy: O.text, action }
@@ -62,12 +61,13 @@ const keysMeant = (
   env: Env
 ): ReadonlyArray<unknown> => {
   if (key === undefined) return [undefined]
-  const { notClosed, table } = breaker as CircuitBreakerEngine
+  const { notClosed, table, usesStore } = breaker as CircuitBreakerEngine
   const own = (keySpace?.keyOf(key) ?? key) as string
   if (table.entries.has(own)) return [own]
   const show = redactorIn(env).key
   const listed = [...notClosed].map((circuit) => circuit.key).filter((each) => show(each) === key)
-  return listed.length > 0 || verb === "reset" ? listed : [own]
+  // Another process may have opened a shared circuit that this one has not heard of.
+  return listed.length > 0 || (verb === "reset" && !usesStore) ? listed : [own]
 }
 
 /** Throws if the command is wrong for the policy. Gives whether the policy has anything for it to act on. */
@@ -82,9 +82,7 @@ const onCircuits = (
   command: Command,
   env: Env
 ): Effect.Effect<ReadonlyArray<OptionChange>, unknown, unknown> => {
-  const breaker = policy.breaker as CircuitBreakerEngine
-  const own = circuitBreakerDefinition.methods({ get: () => breaker, all: () => [breaker], reconfigure: () => {} })
-  const methods = overAllKeys(own as object as Methods, () => breaker, policy.keySpace)
+  const methods = policy.controls()
   const keys = keysMeant(policy, command, env)
   if (keys.length === 0) return Effect.succeed([])
   const { action: verb, openFor } = command
@@ -137,12 +135,17 @@ const carryOut = (policy: Operable, command: Command): Effect.Effect<ReadonlyArr
 export const perform = async (sources: ReadonlyArray<Source>, body: unknown): Promise<ReadonlyArray<OptionChange>> => {
   const command = commandIn(body)
   const found = await Promise.all(
-    sources.map((source) =>
-      source
-        .run(withEnv((env) => operablesOf(source, env).map((policy) => ({ policy, source }))))
-        // The report says why a source cannot run.
-        .catch(() => [])
-    )
+    sources
+      .filter((source) => !source.isDisposed())
+      .map((source) =>
+        inTime(source.run(withEnv((env) => operablesOf(source, env).map((policy) => ({ policy, source }))))).catch(
+          () => {
+            if (source.stacks().some(({ name }) => name === command.policy))
+              throw invalid("policy", command.policy, "a policy whose layer can be built")
+            return []
+          }
+        )
+      )
   )
   const all = found.flat()
   const named = all.filter(({ policy }) => policy.name === command.policy)
@@ -156,6 +159,14 @@ export const perform = async (sources: ReadonlyArray<Source>, body: unknown): Pr
     chosen.map(({ policy, source }) => source.run(withEnv((env) => check(policy, command, env))))
   )
   if (!acts.includes(true)) throw invalid("key", command.key, "the key of a circuit that the policy has")
-  const made = await Promise.all(chosen.map(({ policy, source }) => source.run(carryOut(policy, command))))
+  const made = await Promise.all(
+    chosen.map(({ policy, source }) =>
+      source.run(
+        Effect.flatMap(carryOut(policy, command), (changes) =>
+          withEnv((env) => withKeysShown(changes, redactorIn(env).key))
+        )
+      )
+    )
+  )
   return made.flat()
 }

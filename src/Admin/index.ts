@@ -60,7 +60,7 @@ const textOf = async (request: AdminRequest): Promise<string | undefined> => {
   }
   const text =
     body instanceof Uint8Array ? new TextDecoder().decode(body) : typeof body === "string" ? body : JSON.stringify(body)
-  return text.length > LARGEST_BODY ? undefined : text
+  return new TextEncoder().encode(text).length > LARGEST_BODY ? undefined : text
 }
 
 /**

@@ -1,8 +1,10 @@
 /** A source's policies, as an operator changes them. */
 import * as Context from "effect/Context"
 import type { Env } from "../internal/platform/env.ts"
+import { methodsOn } from "../Layer/definition.ts"
 import type { AnyEngine } from "../Layer/engine.ts"
 import { enginesOf } from "../Layer/service.ts"
+import { type Methods, overAllKeys } from "../Resilience/spec/allKeys.ts"
 import { mergeSpecs, type ReadSpec, statefulStages } from "../Resilience/spec/options.ts"
 import { Policies, stacksIn } from "../Resilience/spec/policies.ts"
 import type { KeySpace, Stack } from "../Resilience/spec/stack.ts"
@@ -14,6 +16,8 @@ import type { Source } from "./sources.ts"
 export interface Operable {
   readonly name: string
   readonly breaker: AnyEngine | undefined
+  /** The breaker's controls, over all keys. */
+  controls(): Methods
   readonly keySpace?: KeySpace | undefined
   /** By stage. */
   options(): object
@@ -21,10 +25,14 @@ export interface Operable {
   change(changes: ReadSpec, env: Env | undefined): void
 }
 
+const breakerIn = (stack: Stack): AnyEngine | undefined =>
+  stack.activeEngines.find(({ stage }) => stage === "circuitBreaker")
+
 const ofStack = (stack: Stack, around: Env): Operable => ({
   name: stack.name,
-  breaker: stack.activeEngines.find(({ stage }) => stage === "circuitBreaker"),
+  breaker: breakerIn(stack),
   keySpace: stack.keySpace,
+  controls: () => overAllKeys(stack.methodsOf("circuitBreaker") as Methods, () => breakerIn(stack)!, stack.keySpace),
   options: () => stack.inForce,
   change: (changes, env) => {
     const plan = stack.prepare(mergeSpecs(stack.spec, changes), "", around)
@@ -40,6 +48,7 @@ const inLayers = ({ context }: Env): ReadonlyArray<Operable> =>
     return engines.all().map((engine): Operable => ({
       name: engine.name,
       breaker: engine.stage === "circuitBreaker" ? engine : undefined,
+      controls: () => overAllKeys(methodsOn(stateful.definition, engine) as Methods, () => engine),
       options: () => ({ [engine.stage]: engine.settings }),
       change: (changes, env) => engines.reconfigure({ overrides: { [engine.name]: changes[engine.stage] } }, env)
     }))

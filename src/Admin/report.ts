@@ -7,7 +7,7 @@ import { type Health, healthOf } from "../Resilience/spec/health.ts"
 import { CurrentHub } from "../Telemetry/hub.ts"
 import { errorType } from "../Telemetry/json.ts"
 import { historyIn } from "./history.ts"
-import type { Source } from "./sources.ts"
+import { inTime, type Source } from "./sources.ts"
 
 const CIRCUITS_ON_PAGE = 100
 
@@ -41,9 +41,9 @@ export const reportOf = async (sources: ReadonlyArray<Source>, isForPage: boolea
     sources
       .filter((source) => !source.isDisposed())
       .map((source) =>
-        source
-          .run(isForPage ? forPage(source) : withEnv((env) => healthOf(env, source.stacks())))
-          .catch((error: unknown) => unavailable(source, error))
+        inTime(source.run(isForPage ? forPage(source) : withEnv((env) => healthOf(env, source.stacks())))).catch(
+          (error: unknown) => unavailable(source, error)
+        )
       )
   )
   return {

@@ -1,4 +1,5 @@
 /** The things that an operator's page can be given, behind one interface. */
+import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { invalid } from "../internal/options/invalid.ts"
@@ -22,7 +23,16 @@ interface Stacks {
 }
 
 const ALLOWED =
-  "a client, a fetch, a server limit, a standard policy, or the Context or ManagedRuntime of an Effect program"
+  "a client, a fetch, a server limit, a whole namedClients, a standard policy, or the Context or ManagedRuntime of an Effect program"
+
+const PATIENCE_MS = 3000
+
+/** A layer that is still being built must not hold up the other policies. This is real time, as the operator's is. */
+export const inTime = <A>(answer: Promise<A>): Promise<A> =>
+  new Promise((resolve, reject) => {
+    const timer = setTimeout(() => reject(new Cause.TimeoutError()), PATIENCE_MS)
+    void answer.then(resolve, reject).finally(() => clearTimeout(timer))
+  })
 
 const stacksOf = (given: unknown): Stacks | undefined => (Object(given) as { [StacksId]?: Stacks })[StacksId]
 
@@ -36,21 +46,22 @@ const ofClient = ({ stacks }: Stacks, runner: Runner): Source => {
 }
 
 const runnerOf = (program: unknown, path: string): Source["run"] => {
-  if (Context.isContext(program)) {
-    const hub = Context.get(program, CurrentHub)
-    if (hub !== undefined) historyIn(hub)
-    return Effect.runPromiseWith(program) as Source["run"]
-  }
   const runtime = Object(program) as { readonly runPromise?: Source["run"] }
   // It is not shown, since a misplaced object may hold a password.
-  if (typeof runtime.runPromise !== "function") throw invalid(path, `a ${typeof program}`, ALLOWED)
-  return (effect) => runtime.runPromise!(effect)
+  if (!Context.isContext(program) && typeof runtime.runPromise !== "function")
+    throw invalid(path, `(${typeof program})`, ALLOWED)
+  const run = (
+    Context.isContext(program) ? Effect.runPromiseWith(program) : runtime.runPromise!.bind(runtime)
+  ) as Source["run"]
+  // The report says why a layer cannot be built.
+  run(Effect.map(CurrentHub, (hub) => hub && historyIn(hub))).catch(() => {})
+  return run
 }
 
 /** A policy with no client of its own runs with the services of the first program. */
 export const sourcesOf = (policies: unknown): ReadonlyArray<Source> => {
   if (!Array.isArray(policies) || policies.length === 0)
-    throw invalid("policies", Array.isArray(policies) ? [] : `a ${typeof policies}`, `an array, each item ${ALLOWED}`)
+    throw invalid("policies", Array.isArray(policies) ? [] : `(${typeof policies})`, `an array, each item ${ALLOWED}`)
   const [clients, bare, runs] = [new Map<Runner, Source>(), [] as Array<Stacks>, [] as Array<Source["run"]>]
   for (const [index, each] of (policies as ReadonlyArray<unknown>).entries()) {
     const own = stacksOf(each)

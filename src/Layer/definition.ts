@@ -58,6 +58,10 @@ export const method = <
   }
 }
 
+/** A definition's methods, for one engine. */
+export const methodsOn = <E extends AnyEngine, Methods>(definition: Definition<E, Methods>, engine: E): Methods =>
+  definition.methods({ get: () => engine, all: () => [engine], reconfigure: () => {} })
+
 const noOptions: Target = {}
 
 export const callReader = (definition: Definition<AnyEngine, unknown>): ((options: unknown) => Target) => {

@@ -1,3 +1,5 @@
+import * as Clock from "effect/Clock"
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Schedule from "effect/Schedule"
 import type { Rejection, StoreError } from "../Errors.ts"
@@ -6,13 +8,14 @@ import { frameOf } from "../internal/call/frame.ts"
 import type { Ledger } from "../internal/call/ledger.ts"
 import { isRejection } from "../internal/call/outcome.ts"
 import { judging } from "../internal/call/predicates.ts"
-import type { AnyFiber, Env } from "../internal/platform/env.ts"
+import { type AnyFiber, type Env, envOf } from "../internal/platform/env.ts"
 import { setCause } from "../internal/text/errorJson.ts"
 import { LONGEST_KEY, shortKey } from "../internal/text/text.ts"
+import { clockOf } from "../internal/time/time.ts"
 import { StoreAccess } from "../Store/access.ts"
 import type { StoreService } from "../Store/index.ts"
 import type { StatefulStageName } from "../Telemetry/Event.ts"
-import { hubOf, type Measured, redacted, type StageHealth } from "../Telemetry/hub.ts"
+import { hubOf, type Levels, type Measured, redacted, type StageHealth } from "../Telemetry/hub.ts"
 import { rejection, type RejectionOf } from "./rejection.ts"
 import type { Target } from "./target.ts"
 
@@ -108,6 +111,16 @@ export abstract class Engine<Settings, CallSettings, Failure> {
     if (this.measured?.settings !== settings) this.measured = { name, settings, parts: [this.part] }
     hub.track(env, this.measured!)
     return this
+  }
+
+  /** What it adds to the gauges. It changes nothing. */
+  levels(_env: Env): Levels {
+    return {}
+  }
+
+  gauge(env: Env): () => Levels {
+    const clockOnly = envOf(Context.make(Clock.Clock, clockOf(env)))
+    return () => this.levels(clockOnly)
   }
 
   /** The keys that it has state for in this process. */

@@ -23,11 +23,19 @@ const between = (from: Json, to: Json, option: string): ReadonlyArray<OptionChan
 export const changesBetween = (before: object, after: object): ReadonlyArray<OptionChange> =>
   between(toJson(before), toJson(after), "")
 
-/** For a log line. `showKey` hides a stage's own `key`. */
-export const describeChanges = (changes: ReadonlyArray<OptionChange>, showKey: (key: string) => string): string => {
-  const shown = (option: string, value: Json): string =>
-    JSON.stringify(value, (name, each: unknown) =>
-      typeof each === "string" && (name || option.split(".").at(-1)) === "key" ? showKey(each) : each
-    )
-  return changes.map(({ from, option, to }) => `${option}: ${shown(option, from)} -> ${shown(option, to)}`).join(", ")
+/** `showKey` hides a stage's own `key`. */
+export const withKeysShown = (
+  changes: ReadonlyArray<OptionChange>,
+  showKey: (key: string) => string
+): ReadonlyArray<OptionChange> => {
+  const views = { key: (key: unknown) => (typeof key === "string" ? showKey(key) : null) }
+  return changes.map(({ from, option, to }) => {
+    const shown = (value: Json): Json => (option.endsWith(".key") ? views.key(value) : toJson(value, views))
+    return { option, from: shown(from), to: shown(to) }
+  })
 }
+
+export const describeChanges = (changes: ReadonlyArray<OptionChange>, showKey: (key: string) => string): string =>
+  withKeysShown(changes, showKey)
+    .map(({ from, option, to }) => `${option}: ${JSON.stringify(from)} -> ${JSON.stringify(to)}`)
+    .join(", ")

@@ -26,8 +26,8 @@ export type Levels = Partial<
 export interface Gauged {
   /** Disposed, or configured away. */
   readonly retired: boolean
-  /** Changes nothing. `env` has only the clock. */
-  levels?(env: Env): Levels
+  /** Gives a function that reads its levels, on the clock of `env`. The meter may be another copy's, with another clock. */
+  gauge(env: Env): () => Levels
 }
 
 /** A policy as metrics see it. Another set of stages is another object. */

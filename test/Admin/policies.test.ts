@@ -159,9 +159,9 @@ describe("what may be listed", () => {
     expect(namesIn(await operate([clients, clients]).report())).toEqual(["a", "b"])
   })
 
-  it("two clients of one namedClients are both shown", async () => {
+  it("one client of a namedClients is refused, with what to list", () => {
     const clients = Resilience.namedClients({ policies: { a: { retry: true }, b: { retry: true } } })
-    expect(namesIn(await operate([clients.get("a"), clients.get("b")]).report())).toEqual(["a", "b"])
+    expect(() => operate([clients.get("a")])).toThrow("a whole namedClients")
   })
 
   it.each<any>([[[]], [undefined], [[null]], [["secret"]], [[{ password: "secret" }]], [{ password: "secret" }]])(

@@ -23,7 +23,7 @@ const verdictOn = ({ stages, traffic }) => {
 }
 
 const button = (text, about, request) =>
-  h("button", { type: "button", "aria-label": text + " " + about, onclick: () => ask(request) }, text)
+  h("button", { type: "button", "data-id": about, "aria-label": text + " " + about, onclick: () => ask(request) }, text)
 
 const row = (label, text, { options, storeError }, ...buttons) => [
   h("div", { class: "row" },
@@ -43,7 +43,7 @@ const changer = (policy, what, value, changesWith) =>
 const circuitRow = (policy, scope, isAmongKeys, { key, lastFailure, reason, retryAfterMs, since, state }) => {
   const left = retryAfterMs === undefined ? "" : retryAfterMs === "Infinity" ? ", until it is reset" : ", " + duration(Math.ceil(retryAfterMs / 1e3) * 1e3) + " left"
   const name = policy + (key ? " for " + key : "")
-  return h("li", { class: "row" },
+  return h("li", { class: "row", "data-id": key },
     h("span", { class: "text" },
       key ? [h("code", {}, key), " "] : isAmongKeys && "With no key: ",
       h("b", { class: "bad" }, STATES[state] + left),
@@ -134,7 +134,7 @@ const cardOf = (policy) => {
   return h("section", { tabindex: "-1", class: tone, "aria-label": name },
     h("div", { class: "head" }, h("h2", {}, name), h("span", { class: "tag " + tone }, words)),
     chartsOf(policy),
-    Object.entries(stageRows).map(([stage, rowsOf]) => stages[stage] && h("div", {}, rowsOf(name, stages[stage], traffic))),
+    Object.entries(stageRows).map(([stage, rowsOf]) => stages[stage] && h("div", { "data-id": stage }, rowsOf(name, stages[stage], traffic))),
     others.length > 0 && row("Also", others.join(", "), {}))
 }
 `

@@ -13,14 +13,21 @@ const h = (tag, { onclick, ...attributes }, ...children) => {
 
 // Changes only what differs, so that a refresh keeps the focus, the selection and the scroll position.
 const patch = (old, next) => {
-  if (old.nodeName !== next.nodeName) return old.replaceWith(next)
   if (old.nodeType === Node.TEXT_NODE) return old.data === next.data || (old.data = next.data)
   for (const name of old.getAttributeNames()) if (!next.hasAttribute(name)) old.removeAttribute(name)
   for (const { name, value } of next.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value)
   old.onclick = next.onclick
-  const [before, after] = [[...old.childNodes], [...next.childNodes]]
-  after.forEach((child, index) => (index < before.length ? patch(before[index], child) : old.append(child)))
-  for (const child of before.slice(after.length)) child.remove()
+  // A button or a circuit's row is paired by its id, so that the focus never ends up on another action.
+  const unpaired = [...old.childNodes]
+  const pairs = [...next.childNodes].map((child) => {
+    const at = unpaired.findIndex((each) => each.nodeName === child.nodeName && each.dataset?.id === child.dataset?.id)
+    return [at < 0 ? undefined : unpaired.splice(at, 1)[0], child]
+  })
+  for (const child of unpaired) child.remove()
+  pairs.forEach(([kept, child], index) => {
+    if (kept) patch(kept, child)
+    if (old.childNodes[index] !== (kept ?? child)) old.insertBefore(kept ?? child, old.childNodes[index] ?? null)
+  })
 }
 
 const count = (number) => Number(number).toLocaleString("en-US")

@@ -34,7 +34,7 @@ export class BulkheadEngine extends Engine<Settings, BulkheadCall, Failure> {
     return this.local.table.entries.keys()
   }
 
-  levels(): Levels {
+  override levels(): Levels {
     const { limit, queued, running } = this.sums
     return { "bulkhead.running": running, "bulkhead.queued": queued, "bulkhead.limit": limit }
   }

@@ -14,7 +14,10 @@ import type { Exact } from "../exact.ts"
 
 const byHand: Basis = { version: Infinity, hasEntry: true }
 
-type Keyed = Target & { readonly key: string }
+type Keyed = Target & {
+  /** The entry's key. Required. */
+  readonly key: string
+}
 
 /** Inspects and controls caches. A run that is under way never undoes a change made here. */
 export interface CacheMethods {

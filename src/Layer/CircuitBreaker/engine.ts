@@ -75,7 +75,7 @@ export class CircuitBreakerEngine
     return Array.from(this.table.entries.values(), ({ key }) => key)
   }
 
-  levels(env: Env): Levels {
+  override levels(env: Env): Levels {
     const now = nowOf(env)
     const counts = { Closed: 0, Open: 0, HalfOpen: 0, Isolated: 0 }
     for (const circuit of this.notClosed) if (!circuit.droppable(now, false)) counts[circuit.stateAt(now)._tag]++

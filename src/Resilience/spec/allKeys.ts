@@ -144,10 +144,13 @@ export const overAllKeys = (methods: Methods, engineOf: () => AnyEngine, space?:
       const key = (space?.keyOf(target.key) ?? target.key) as Target["key"]
       // Made now, so that bad options throw where they are written.
       const single = on(key ?? "")
-      return Effect.withFiber((env) =>
-        key === undefined
-          ? onAll(name, args[0], on, env)
-          : Effect.andThen(engineOf().orders?.reach(key, env) ?? Effect.void, single)
+      if (key !== undefined)
+        return Effect.withFiber((env) => Effect.andThen(engineOf().orders?.reach(key, env) ?? Effect.void, single))
+      // A shared breaker knows the fleet's keys only once it has read its store.
+      const informed = Effect.suspend(() => (engineOf().stage === "circuitBreaker" ? methods.state!() : Effect.void))
+      return Effect.andThen(
+        informed,
+        Effect.withFiber((env) => onAll(name, args[0], on, env))
       )
     }
 

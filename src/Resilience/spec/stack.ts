@@ -4,6 +4,7 @@ import type { Ledger } from "../../internal/call/ledger.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import * as O from "../../internal/options/options.ts"
 import type { AnyEffect, AnyFiber, Env } from "../../internal/platform/env.ts"
+import { methodsOn } from "../../Layer/definition.ts"
 import type { AnyEngine } from "../../Layer/engine.ts"
 import { isShared } from "../../Layer/registry.ts"
 import { DEFAULT_NAME } from "../../Layer/target.ts"
@@ -185,6 +186,12 @@ export class Stack implements HealthSource {
   /** The engines of the stages that are on. */
   get activeEngines(): ReadonlyArray<AnyEngine> {
     return this.plan.steps.flatMap(({ stage }) => this.engines.get(stage) ?? [])
+  }
+
+  /** The controls of a stage that is on. They come from this copy of the library, whose clock the stage runs on. */
+  methodsOf(name: StageName): object {
+    const { stage } = this.plan.steps.find((step) => step.stage.name === name)!
+    return methodsOn(stage.stateful!.definition, this.engines.get(stage)!)
   }
 
   describe(): Description {

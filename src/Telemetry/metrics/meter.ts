@@ -1,8 +1,6 @@
 /** The series of one policy name in one place. */
-import * as Clock from "effect/Clock"
-import * as Context from "effect/Context"
 import { WeakList } from "../../internal/collections/weakList.ts"
-import { type Env, envOf } from "../../internal/platform/env.ts"
+import type { Env } from "../../internal/platform/env.ts"
 import type { Outcome } from "../Event.ts"
 import type { Gauged, Levels, Measured } from "../hub.ts"
 import { instruments, type Labels, labelsOf, type Name, ofEveryPolicy, ofStage } from "./instruments.ts"
@@ -29,7 +27,7 @@ export class PolicyMetrics {
   private readonly stages = new Set<string>()
   private readonly known = new WeakSet<Measured>()
   private readonly gauged = new WeakList<Gauged>()
-  private readonly clocks = new WeakMap<Gauged, Env>()
+  private readonly readers = new WeakMap<Gauged, () => Levels>()
   /** Those that every call touches. */
   private readonly usual: Readonly<Record<"calls" | "call" | "attempts" | "attempt", Series>>
 
@@ -54,9 +52,9 @@ export class PolicyMetrics {
       const kind = `${stage} ${isShared}`
       if (!this.stages.has(kind)) for (const id of ofStage(stage, isShared)) this.of(...id)
       this.stages.add(kind)
-      if (gauged?.levels === undefined) continue
+      if (gauged === undefined) continue
       this.gauged.add(gauged)
-      this.clocks.set(gauged, envOf(Context.make(Clock.Clock, env.getRef(Clock.Clock))))
+      this.readers.set(gauged, gauged.gauge(env))
     }
   }
 
@@ -77,7 +75,7 @@ export class PolicyMetrics {
   private sum(level: keyof Levels): number {
     return this.gauged
       .list()
-      .reduce((sum, each) => sum + (each.retired ? 0 : (each.levels!(this.clocks.get(each)!)[level] ?? 0)), 0)
+      .reduce((sum, each) => sum + (each.retired ? 0 : (this.readers.get(each)!()[level] ?? 0)), 0)
   }
 
   private of(name: Name, ...values: Array<string>): Series {

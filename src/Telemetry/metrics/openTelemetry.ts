@@ -24,6 +24,7 @@ export class OpenTelemetry implements Backend {
   private readonly meter: OpenTelemetryMeter
   private readonly recorders = new Map<Name, (value: number, labels: Labels) => void>()
   private readonly gauges: Array<readonly [Name, Labels, () => number]> = []
+  private attachment: object | undefined
 
   constructor(meter: OpenTelemetryMeter) {
     this.meter = meter
@@ -41,17 +42,18 @@ export class OpenTelemetry implements Backend {
   }
 
   attach(): () => void {
-    const removers = names
-      .filter((name) => instruments[name][0] === "gauge")
-      .map((name) => {
-        const gauge = this.meter.createObservableGauge(`resilience.${name}`, { description: instruments[name][1] })
-        const observer: Observer = (result) => {
-          for (const [of, labels, read] of this.gauges) if (of === name) result.observe(read(), labels)
-        }
-        gauge.addCallback(observer)
-        return () => gauge.removeCallback(observer)
-      })
-    return () => removers.forEach((remove) => remove())
+    const own = (this.attachment = {})
+    for (const name of names.filter((each) => instruments[each][0] === "gauge")) {
+      const gauge = this.meter.createObservableGauge(`resilience.${name}`, { description: instruments[name][1] })
+      const observer: Observer = (result) => {
+        for (const [of, labels, read] of this.gauges)
+          if (of === name) result.observe(this.attachment === undefined ? 0 : read(), labels)
+        // The SDK repeats a gauge's last value for ever, so the callback leaves only once it has said zero.
+        if (this.attachment !== own) gauge.removeCallback(observer)
+      }
+      gauge.addCallback(observer)
+    }
+    return () => void (this.attachment = undefined)
   }
 
   private recorderOf(name: Name): (value: number, labels: Labels) => void {

@@ -13,7 +13,7 @@ import { mergeSpecs, type ReadSpec, specFields } from "../options.ts"
 import type { Spec as SpecType } from "../types.ts"
 import { Stack } from "../stack.ts"
 import { isFile, jsonIn, variablesIn } from "./files.ts"
-import { leavesUnder, nest } from "./flat.ts"
+import { leavesUnder, namingVariables, nest } from "./flat.ts"
 import { isMeant, type Path } from "./names.ts"
 import { jsonFormOf } from "./schema.ts"
 
@@ -76,10 +76,8 @@ const loaderOf = <T, Read extends object>(
           throw invalid(prefix, undefined, `at least one setting under this prefix, or defaults${hint}`)
         }
         const base = defaults === undefined ? {} : inForce(kind.read(defaults, ""))
-        return decode(
-          nest(kind.shape, leaves, prefix, (path) => path.reduce(childOf, base)),
-          defaults
-        )
+        const nested = nest(kind.shape, leaves, prefix, (path) => path.reduce(childOf, base))
+        return namingVariables(() => decode(nested, defaults), leaves, prefix)
       })
     )
   return {

@@ -28,9 +28,10 @@ const SHORTHAND =
 const sorted = (text: string): string => Array.from(text).sort().join("")
 
 const isTypo = (typed: string, name: string): boolean => {
-  const isLong = name.length >= 7
-  if (Math.abs(typed.length - name.length) > 2 || (!isLong && typed[0] !== name[0])) return false
-  return editDistance(typed, name) <= (isLong ? 2 : 1) || sorted(typed) === sorted(name)
+  // A wrong first letter is likely to make another word, as in CALLBACK or EDGE.
+  const most = Number(name.length >= 7) + Number(typed[0] === name[0])
+  if (Math.abs(typed.length - name.length) > most) return false
+  return editDistance(typed, name) <= most || sorted(typed) === sorted(name)
 }
 
 /** Whether the words name an option, or look as if they were meant to. */
