@@ -1,15 +1,10 @@
 /**
- * Compares the built declarations with `api.txt`, or with `--write` updates it. The listing has each entry point's
- * names, then every declaration that they reach. A public name without a doc comment is an error.
+ * Compares the built declarations with `api.txt` and the API reference, or with `--write` updates both. The listing has each
+ * entry point's names, then every declaration that they reach. A public name without a doc comment is an error.
  */
 import { readFileSync, writeFileSync } from "node:fs"
 import { posix } from "node:path"
-
-interface Declaration {
-  readonly file: string
-  readonly text: string
-  readonly documented: boolean
-}
+import { type Declaration, referenceOf, undocumentedMembers } from "./docs/reference.ts"
 
 interface Module {
   readonly own: Map<string, Array<Declaration>>
@@ -28,6 +23,7 @@ const load = (file: string): Module => {
   const statements = readFileSync(file, "utf8").split(/^(?=\/\*\*|(?:import|export|declare|interface|type) )/m)
   statements.forEach((statement, index) => {
     const documented = statements[index - 1]?.startsWith("/**") ?? false
+    const doc = documented ? statements[index - 1]! : ""
     const text = statement.replace(/^\s*\/\*\*[^]*?\*\/\n/gm, "").trim()
     const [, verb, list, namespace, path] =
       /^(import|export) (?:type )?(?:\{([^}]*)\}|\* as (\w+))(?: from "([^"]+)")?;/.exec(text) ?? []
@@ -48,7 +44,10 @@ const load = (file: string): Module => {
     }
     const declared = /^(export )?(?:declare )?(?:abstract )?(?:const|class|interface|type|function) (\w+)/.exec(text)
     if (declared === null) return
-    module.own.set(declared[2]!, [...(module.own.get(declared[2]!) ?? []), { file, text, documented }])
+    module.own.set(declared[2]!, [
+      ...(module.own.get(declared[2]!) ?? []),
+      { name: declared[2]!, file, text, doc, source: statement }
+    ])
     if (declared[1] !== undefined) module.exported.add(declared[2]!)
   })
   return module
@@ -62,25 +61,25 @@ const resolve = (file: string, name: string): Array<Declaration> => {
 
 const reached = new Set<Declaration>()
 
-const namesOf = (file: string, prefix: string): Array<string> =>
+const namesOf = (file: string, prefix: string): Array<readonly [string, ReadonlyArray<Declaration>]> =>
   [...load(file).exported].sort().flatMap((name) => {
     const link = load(file).links.get(name)
     if (link?.[1] === "*") return namesOf(link[0], `${name}.`)
     const declarations = resolve(file, name)
-    if (declarations.length === 0 || !declarations.every(({ documented }) => documented))
-      undocumented.push(prefix + name)
+    if (declarations.length === 0 || !declarations.every(({ doc }) => doc !== "")) undocumented.push(prefix + name)
     for (const declaration of declarations) reached.add(declaration)
-    return [prefix + name]
+    return [[prefix + name, declarations] as const]
   })
 
 const { exports } = JSON.parse(readFileSync("package.json", "utf8")) as {
   exports: Record<string, { types?: { default: string } }>
 }
-const entries = Object.entries(exports).flatMap(([path, { types }]) =>
+const named = Object.entries(exports).flatMap(([path, { types }]) =>
   types === undefined
     ? []
-    : [`# effect-resilience${path.slice(1)}\n\n${namesOf(posix.normalize(types.default), "").join("\n")}`]
+    : [[`effect-resilience${path.slice(1)}`, namesOf(posix.normalize(types.default), "")] as const]
 )
+const entries = named.map(([entry, names]) => `# ${entry}\n\n${names.map(([name]) => name).join("\n")}`)
 
 for (const { file, text } of reached) {
   const code = text.replace(/"[^"]*"/g, "")
@@ -96,12 +95,16 @@ const declarations = [...reached].map(({ text }) => text.replace(/^(?:export )?(
 const listing = `${[...entries, "# Declarations", ...declarations].join("\n\n")}\n`
 const problems = [
   ...undocumented.map((name) => `${name} has no doc comment`),
+  ...undocumentedMembers(named).map((name) => `${name} has no doc comment`),
   ...declarations
     .filter((text) => /\bany\b/.test(text))
     .map((text) => `A public type has an any: ${text.split("\n")[0]}`)
 ]
-if (process.argv.includes("--write")) writeFileSync("api.txt", listing)
-else if (readFileSync("api.txt", "utf8") !== listing)
-  problems.push("The public API differs from api.txt. Run `npm run api`, and check that the change breaks no user.")
+const files = { "api.txt": listing, "docs/reference/api.md": referenceOf(named, [...reached]) }
+for (const [file, text] of Object.entries(files)) {
+  if (process.argv.includes("--write")) writeFileSync(file, text)
+  else if (readFileSync(file, "utf8") !== text)
+    problems.push(`The public API differs from ${file}. Run \`npm run api\`, and check that the change breaks no user.`)
+}
 if (problems.length > 0) throw new Error(problems.join("\n"))
 console.log(`api.txt matches the build: ${declarations.length} declarations`)

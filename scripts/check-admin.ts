@@ -198,8 +198,8 @@ await check("each limit's button changes that value alone", async () => {
   for (const [what, value, notice] of [
     ["concurrency", "8", "bulkhead.concurrency from 4 to 8"],
     ["number of retries", "0", "retry.retries from 2 to 0"],
-    ["timeout", "250 ms", "timeout.duration from 1000 to 250"],
-    ["total timeout", "5s", "totalTimeout.duration from 9000 to 5000"],
+    ["timeout", "250 ms", "timeout.duration from 1 s to 250 ms"],
+    ["total timeout", "5s", "totalTimeout.duration from 9 s to 5 s"],
     ["limit in 60 s", "600", "rateLimit.limits.1.limit from 500 to 600"],
     ["limit in 1 s", "40", "rateLimit.limits.0.limit from 30 to 40; rateLimit.limits.0.burst from 30 to 40"]
   ] as const) {

@@ -5,8 +5,8 @@ import { copyFileSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSy
 import { tmpdir } from "node:os"
 import { delimiter, join, resolve } from "node:path"
 import { pathToFileURL } from "node:url"
-import { gzipSync } from "node:zlib"
 import { buildSync, transformSync } from "esbuild"
+import { checkBundles } from "./package/bundles.ts"
 import { checkCommonJs } from "./package/commonjs.ts"
 
 const root = resolve(".")
@@ -159,15 +159,7 @@ assert.ok(
     file.startsWith("Layer/Cache")
   )
 )
-const retryAlone = buildSync({
-  stdin: { contents: 'export { retry } from "effect-resilience/Resilience"', resolveDir: apps[0] },
-  bundle: true,
-  minify: true,
-  format: "esm",
-  write: false
-})
-const retryBytes = gzipSync(retryAlone.outputFiles[0]!.contents).length
-assert.ok(retryBytes <= 43_500, `A bundle of retry alone has ${retryBytes} bytes`)
+checkBundles(apps[0]!)
 console.log("The root entry bundles for a browser, and Backoff alone brings no policy")
 
 // The bundler warns of any member of an effect module that this version lacks, also on paths that did not run above.

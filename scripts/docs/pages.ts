@@ -11,7 +11,7 @@ export interface Block {
 
 const fenced = /^```(.*)\n([^]*?)^```$/gm
 
-export const pages = ["README.md", ...globSync("docs/*.md").sort()]
+export const pages = ["README.md", ...globSync("docs/**/*.md").sort()]
 
 export const blocksOf = (page: string): Array<Block> => {
   const text = readFileSync(page, "utf8")

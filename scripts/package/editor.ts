@@ -11,8 +11,33 @@ const misspelt = {
     "Resilience.standard({ retry: { retires: 3 } })",
     "Resilience.retry({ retires: 3 })"
   ],
-  brust: ["RateLimiterLayer({ limit: 1, per: 1, brust: 1 })"]
+  brust: [
+    "RateLimiterLayer({ limit: 1, per: 1, brust: 1 })",
+    "RateLimiterLayer({ limits: [{ limit: 1, per: 1, brust: 1 }] })",
+    "Resilience.toPromise({ rateLimit: { limits: [{ limit: 1, per: 1, brust: 1 }] } })"
+  ],
+  cooperativ: ["Resilience.toPromise({ timeout: { duration: 1, cooperativ: true } })"],
+  observe: ['Resilience.toPromise({ circuitBreaker: { mode: "observ" } })'],
+  RetryStage: ["Resilience.toPromise({ retry: 3 })"]
 }
+
+const inVariable = '{ retry: { backoff: { type: "linear", base: "1s" } }, bulkhead: { concurrency: "adaptive" } }'
+const compiling = [
+  `${inVariable}; Resilience.toPromise(hovered).bulkhead.state(); Resilience.standard(hovered)(call)`,
+  "call.pipe(Resilience.retry(expBackoff))"
+]
+
+/** Each `^` stands before an option. */
+const documented = [
+  "Resilience.toPromise({ ^name: '', ^timeout: { ^duration: 1, ^cooperative: true }, ^balance: true })",
+  "Resilience.toPromise({ ^retry: { ^when: () => true, ^backoff: { type: 'linear', ^base: 1, ^jitter: 'full' } } })",
+  "Resilience.toPromise({ ^rateLimit: { ^limits: [{ ^limit: 1, ^per: 1 }] } }, { ^telemetry: { ^logs: true } })",
+  "Resilience.standard({ ^cache: { ^ttl: 1 }, ^hedge: { ^delay: 1, ^budget: { ^ratio: 0.1 } } })",
+  "CircuitBreakerLayer({ ^openFor: 1, ^overrides: { payments: { ^probes: 1 } } })",
+  "RateLimiterLayer({ ^limit: 1, ^per: 1, ^maxKeys: 1 })"
+]
+
+const staged = ["cache", "lock", "retry", "hedge", "throttle", "circuitBreaker", "bulkhead", "rateLimit", "chaos"]
 
 const hovers = [
   "Resilience.standard({ timeout: 1, circuitBreaker: true, retry: true })(call)",
@@ -21,7 +46,7 @@ const hovers = [
 ]
 
 const start = `import { type Effect, Stream } from "effect"
-import { RateLimiterLayer, Resilience } from "effect-resilience"
+import { CircuitBreakerLayer, expBackoff, RateLimiterLayer, Resilience } from "effect-resilience"
 declare const call: Effect.Effect<number, "gone">
 const hovered = `
 
@@ -56,5 +81,34 @@ export const checkEditor = (app: string): void => {
     assert.match(shown, /^const hovered: (?:Effect|Stream)\.\w+<number, [^<]*>$/)
     for (const error of ['"gone"', "TimeoutError", "CircuitOpenError"]) assert.ok(shown.includes(error), shown)
   }
-  console.log("Type errors start with the misspelt key, and hovers show the errors")
+  for (const code of compiling) {
+    write(code)
+    assert.deepEqual(service.getSemanticDiagnostics(file), [], code)
+  }
+
+  const assertDocumented = (option: string, parts: unknown): void =>
+    assert.match(
+      ts.displayPartsToString(parts),
+      /\w{2}.*\s(?:Default|By default|Required)/s,
+      `${option} lacks its meaning or its default`
+    )
+  for (const code of documented) {
+    write(code.replaceAll("^", ""))
+    for (const [earlier, { index }] of [...code.matchAll(/\^/g)].entries())
+      assertDocumented(
+        code.slice(index),
+        service.getQuickInfoAtPosition(file, start.length + index - earlier).documentation
+      )
+  }
+  // Completion lists every option of a stage.
+  for (const stage of staged) {
+    const code = `Resilience.toPromise({ ${stage}: { `
+    write(`${code} } })`)
+    const at = start.length + code.length
+    const { entries } = service.getCompletionsAtPosition(file, at, {})
+    assert.ok(entries.length > 4, stage)
+    for (const { name } of entries)
+      assertDocumented(`${stage}.${name}`, service.getCompletionEntryDetails(file, at, name).documentation)
+  }
+  console.log("Type errors start with the misspelt key, and hovers show the errors and each option's docs")
 }

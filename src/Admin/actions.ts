@@ -1,11 +1,11 @@
 /** What an operator can do. Every policy with the name is checked before any is changed. */
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import { invalid, oneOf } from "../internal/options/invalid.ts"
 import * as O from "../internal/options/options.ts"
 import { type AnyEffect, type Env, withEnv } from "../internal/platform/env.ts"
 import type { CircuitBreakerEngine } from "../Layer/CircuitBreaker/engine.ts"
 import type { CircuitState } from "../Layer/CircuitBreaker/view.ts"
-import { type Methods, overAllKeys } from "../Resilience/spec/allKeys.ts"
 import { type ReadSpec, stageFields } from "../Resilience/spec/options.ts"
 import { changesBetween, type OptionChange, withKeysShown } from "../Telemetry/changes.ts"
 import { fieldsOf } from "../Telemetry/fields.ts"
@@ -95,7 +95,7 @@ const onCircuits = (
     // If the store fails, the change still holds in this process.
     const exit = yield* Effect.exit(Effect.forEach(keys, act, { discard: true }))
     const changes = [{ option: "circuitBreaker.state", from, to: yield* state }]
-    yield* record(command, changes)
+    yield* record(command, changes, Exit.isFailure(exit) ? false : undefined)
     return yield* Effect.as(exit, changes)
   })
 }
@@ -109,10 +109,11 @@ const onOptions = (policy: Operable, changes: ReadSpec, env: Env): ReadonlyArray
 /** With logs off, the line goes to Effect's logger, since an operator's change must always leave a trace. */
 const record = (
   { action: verb, key, openFor, policy }: Command,
-  changes: ReadonlyArray<OptionChange>
+  changes: ReadonlyArray<OptionChange>,
+  shared?: false
 ): Effect.Effect<void> =>
   Effect.withFiber((env) => {
-    const event = { _tag: "Operated", name: policy, action: verb, key, openForMs: openFor, changes } as const
+    const event = { _tag: "Operated", name: policy, action: verb, key, openForMs: openFor, changes, shared } as const
     const hub = hubOf(env)
     hub?.emit(env, event)
     return hub?.find((sink) => sink.isLog) === true

@@ -91,6 +91,8 @@ interface Payloads {
     readonly action: string
     readonly changes: ReadonlyArray<OptionChange>
     readonly openForMs?: number | undefined
+    /** False if the store failed, so that the change holds in this process only. */
+    readonly shared?: false | undefined
   }
   Reconfigured: { readonly changes: ReadonlyArray<OptionChange> }
 }

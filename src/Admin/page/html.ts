@@ -25,7 +25,7 @@ export const page = (nonce: string): string => `<!doctype html>
 <main id="policies"></main>
 <p id="nothing" hidden>No policy has such a name.</p>
 <footer>
-  Traffic, queues and options are those of the one process that answered. A changed option lasts until that process restarts.
+  Figures cover the last minute, and charts the last five. Traffic, queues and options are those of the one process that answered. A changed option lasts until that process restarts.
   The circuits, permits and quota of a stage marked <span class="tag">fleet</span> are shared by all processes.
 </footer>
 <dialog id="dialog" aria-labelledby="question">

@@ -21,8 +21,8 @@ section.warn { border-left-color: var(--warn) }
 .soft, footer, figcaption, #scope { color: var(--soft) }
 #summary { font-weight: 600 }
 #notice:not(:empty) { margin-top: 12px; padding: 8px 12px; border: 1px solid var(--blue); border-radius: 6px; background: var(--card) }
-.charts { display: grid; grid-template-columns: repeat(3, 1fr); gap: 14px; margin: 10px 0 }
-figure { min-width: 0 }
+.charts { display: grid; grid-template-columns: repeat(3, 1fr); gap: 0 14px; margin: 10px 0 }
+figure { display: grid; grid-row: span 4; grid-template-rows: subgrid; min-width: 0 }
 figure b { font-size: 18px; font-variant-numeric: tabular-nums }
 figcaption { font-size: 12px }
 svg { display: block; width: 100%; height: 36px; margin-top: 4px; border-bottom: 1px solid var(--line); color: var(--blue) }

@@ -103,13 +103,16 @@ const durationKind = (what: string, accepts: (millis: number) => boolean): Kind<
 })
 
 /** Zero to Infinity. */
-export const wait = durationKind("a duration", () => true)
+export const wait = /* @__PURE__ */ durationKind("a duration", () => true)
 /** Zero or more, and finite. */
-export const delay = durationKind("a finite duration", (millis) => millis < Infinity)
+export const delay = /* @__PURE__ */ durationKind("a finite duration", (millis) => millis < Infinity)
 /** Above zero, up to Infinity. */
-export const limit = durationKind("a duration above zero", (millis) => millis > 0)
+export const limit = /* @__PURE__ */ durationKind("a duration above zero", (millis) => millis > 0)
 /** Above zero, and finite. */
-export const span = durationKind("a finite duration above zero", (millis) => millis > 0 && millis < Infinity)
+export const span = /* @__PURE__ */ durationKind(
+  "a finite duration above zero",
+  (millis) => millis > 0 && millis < Infinity
+)
 
 const rateKind = (range: string, accepts: (rate: number) => boolean): Kind<number> =>
   scalar({ _tag: "Rate" }, `a rate ${range}, such as 0.5 or "50%"`, (value) => {
@@ -118,11 +121,13 @@ const rateKind = (range: string, accepts: (rate: number) => boolean): Kind<numbe
     return rate <= 1 && accepts(rate) ? rate : undefined
   })
 
-export const rate = rateKind("from 0 to 1", (value) => value >= 0)
-export const positiveRate = rateKind("above 0 and at most 1", (value) => value > 0)
+export const rate = /* @__PURE__ */ rateKind("from 0 to 1", (value) => value >= 0)
+export const positiveRate = /* @__PURE__ */ rateKind("above 0 and at most 1", (value) => value > 0)
 
-export const boolean = scalar({ _tag: "Boolean" }, "true or false", toBoolean)
-export const text = scalar({ _tag: "Text" }, "a string", (value) => (typeof value === "string" ? value : undefined))
+export const boolean = /* @__PURE__ */ scalar({ _tag: "Boolean" }, "true or false", toBoolean)
+export const text = /* @__PURE__ */ scalar({ _tag: "Text" }, "a string", (value) =>
+  typeof value === "string" ? value : undefined
+)
 export const anything: Kind<unknown> = { shape: { _tag: "Any" }, read: (value) => value }
 
 export const choice = <const T extends string>(...values: ReadonlyArray<T>): Kind<T> => ({

@@ -29,9 +29,12 @@ const sorted = (text: string): string => Array.from(text).sort().join("")
 
 const isTypo = (typed: string, name: string): boolean => {
   // A wrong first letter is likely to make another word, as in CALLBACK or EDGE.
-  const most = Number(name.length >= 7) + Number(typed[0] === name[0])
-  if (Math.abs(typed.length - name.length) > most) return false
-  return editDistance(typed, name) <= most || sorted(typed) === sorted(name)
+  if (typed[0] !== name[0]) return name.length >= 7 && typed === name.slice(1)
+  const most = name.length >= 7 ? 2 : 1
+  return (
+    Math.abs(typed.length - name.length) <= most &&
+    (editDistance(typed, name) <= most || sorted(typed) === sorted(name))
+  )
 }
 
 /** Whether the words name an option, or look as if they were meant to. */
