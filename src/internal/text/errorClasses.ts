@@ -5,7 +5,6 @@
 import * as Data from "effect/Data"
 import { recognizeCopies } from "../platform/copies.ts"
 import { inspectWithCause, showCausesInJson } from "./errorJson.ts"
-import { reasons } from "./reasons.ts"
 
 interface Tagged {
   readonly _tag: string
@@ -13,6 +12,8 @@ interface Tagged {
 
 /** Marks the errors that our own policies make. It is registered so that two copies of the library agree. */
 export const RejectionId = Symbol.for("effect-resilience/Rejection")
+
+const OTHER_ERRORS = ["InvalidOptionsError", "RetryError", "DisposedError"]
 
 const classes = new Map<string, Function>()
 
@@ -25,7 +26,7 @@ export const isError = <T extends Tagged>(name: T["_tag"], value: unknown): valu
 export const useClass = (name: string, type: Function): Function => {
   Object.defineProperty(type.prototype, brandOf(name), { value: true })
   recognizeCopies(type, (value) => isError(name, value))
-  if (name in reasons)
+  if (!OTHER_ERRORS.includes(name))
     Object.defineProperties(type.prototype, {
       [RejectionId]: { value: true },
       [Symbol.for("nodejs.util.inspect.custom")]: { value: inspectWithCause, writable: true, configurable: true }
