@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { noteEnding } from "../../internal/call/endings.ts"
 import { type Frame, frameOf } from "../../internal/call/frame.ts"
-import { failureOf, isRejection } from "../../internal/call/outcome.ts"
+import { answerIn, isRejection } from "../../internal/call/outcome.ts"
 import { invalid } from "../../internal/options/invalid.ts"
 import type { Priority } from "../../internal/options/priority.ts"
 import type { AnyEffect, AnyExit, AnyFiber, Env } from "../../internal/platform/env.ts"
@@ -47,8 +47,6 @@ const changesFor = ({ base, headers = [] }: Destination, path: string): TryChang
   const own = headers.flatMap(([name, value]) => (value === null ? [] : name))
   return { url: base + path, headers, confined: confinedTo(base, own) }
 }
-
-const outcomeOf = (exit: AnyExit): unknown => (Exit.isSuccess(exit) ? exit.value : failureOf(exit.cause)?.error)
 
 /** A transport's error may quote the URL or hold the headers, so events get this in its place. */
 const redact = (error: unknown, status: number | undefined): void => {
@@ -142,7 +140,7 @@ class Delivery<Response extends { readonly status: number }> {
     }
     const ended = (exit: AnyExit): Effect.Effect<void> | undefined => {
       const redirects = stopWatching?.()
-      const outcome = outcomeOf(exit)
+      const outcome = answerIn(exit)
       const response = exchange.adapter.responseIn(outcome)
       if (Exit.isFailure(exit)) redact(outcome, response?.status)
       if (response !== undefined) {
@@ -210,7 +208,7 @@ class Delivery<Response extends { readonly status: number }> {
   private end(exit: AnyExit): undefined {
     const { fiber, unread } = this
     const { adapter } = this.exchange
-    const outcome = outcomeOf(exit)
+    const outcome = answerIn(exit)
     const kept = adapter.responseIn(isError<RetryError>("RetryError", outcome) ? outcome.cause : outcome)
     const hasFailed = kept === undefined || isTransientStatus(kept.status)
     if (hasFailed && this.settings.propagatesTo !== undefined && (this.isPropagated || this.tries === 0))

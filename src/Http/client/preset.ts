@@ -96,6 +96,7 @@ export const limitsIn = (
 
 /** `endpoints` is how many there are to hedge across, if this is the hedging preset. */
 export const settingsOf = (input: unknown, reading: Reading, endpoints: number | undefined): HttpSettings => {
+  const written = httpSpec.read(input ?? {}, "")
   const {
     idempotent,
     followQuota = false,
@@ -107,7 +108,7 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     streaming = false,
     idleTimeout,
     ...given
-  } = httpSpec.read(input ?? {}, "")
+  } = written
   if (idleTimeout !== undefined && !streaming)
     throw invalid("idleTimeout", idleTimeout, "streaming: true to go with it")
   const pauses = pauseOn429 || followQuota
@@ -189,7 +190,8 @@ export const settingsOf = (input: unknown, reading: Reading, endpoints: number |
     ...(merged.circuitBreaker && { circuitBreaker: { retryAfter: refusalWait } })
   })
   return {
-    ...limitsIn(spec),
+    // The stack is given the HTTP options too, so that it can report their changes.
+    ...limitsIn({ ...written, ...spec }),
     idempotent,
     followQuota,
     intercept,

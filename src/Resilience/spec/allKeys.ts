@@ -114,7 +114,9 @@ export const overAllKeys = (methods: Methods, engineOf: () => AnyEngine, space?:
     const engine = engineOf()
     const [orders, rank] = [ordersOf(engine), badness[`${engine.stage}.${name}`]]
     const known = [...new Set([...engine.keys(), ...(space?.known() ?? [])])]
-    const keys = known.length > 0 ? known : [""]
+    // The empty key may be a stand-in, which no call would ever probe. If calls do have it, the order reaches it then.
+    const chosen = name === "open" && known.length > 1 ? known.filter((key) => key !== "") : known
+    const keys = chosen.length > 0 ? chosen : [""]
     const onEach = (key: string): AnyEffect => Effect.andThen(orders.reach(key, env) ?? Effect.void, on(key))
     if (rank !== undefined)
       return Effect.map(Effect.forEach(keys, onEach, { concurrency: AT_ONCE }), (all) => worstOf(all, rank))

@@ -188,6 +188,25 @@ describe("resilientFetch", () => {
     expect((await other!.breaker.state())._tag).toBe("Open")
   })
 
+  it("is closed again after a second opening, though the first came before any request", async () => {
+    const { advance, client } = await world()
+    const { fetch, visit } = client()
+    for (let round = 0; round < 2; round++) {
+      await fetch.circuitBreaker.open()
+      await advance("1 minute")
+      expect(await visit(A)).toEqual([200])
+      expect((await fetch.health()).status).toBe("ok")
+    }
+  })
+
+  it("says which HTTP options a reconfiguration has changed", async () => {
+    const { fetch } = (await world()).client()
+    const changes: Array<unknown> = []
+    fetch.onEvent((event) => event._tag === "Reconfigured" && changes.push(event.changes))
+    await fetch.reconfigure({ ...plain, idempotencyKey: true })
+    expect(changes).toEqual([[{ option: "idempotencyKey", from: null, to: true }]])
+  })
+
   it("reconfigures its bulkhead for every origin, and keeps the rest", async () => {
     const { fetch, sent, visit } = (await world()).client({ bulkhead: { concurrency: 1, queue: 1 } })
     await visit(A)

@@ -6,7 +6,7 @@ import { noteEnding } from "../../../internal/call/endings.ts"
 import { Frame, outerFrame, stoppedBy, withFrame } from "../../../internal/call/frame.ts"
 import { guarded } from "../../../internal/call/guarded.ts"
 import { ranIn } from "../../../internal/call/measured.ts"
-import { errorOf, failureOf, isRejection } from "../../../internal/call/outcome.ts"
+import { answerIn, errorOf, isRejection } from "../../../internal/call/outcome.ts"
 import { judging } from "../../../internal/call/predicates.ts"
 import * as O from "../../../internal/options/options.ts"
 import type { AnyEffect, AnyFiber } from "../../../internal/platform/env.ts"
@@ -164,7 +164,7 @@ export class Hedger {
           left = 0
           continue
         }
-        const outcome = Exit.isSuccess(exit) ? exit.value : failureOf(exit.cause)?.error
+        const outcome = answerIn(exit)
         if (isAnswer(exit, options)) {
           if (Exit.isSuccess(exit)) latencies?.answered(ran, isHedge, wasHedged)
           if (isHedge) hubOf(fiber)?.emit(fiber, { _tag: "HedgeWon", name, key, attempt })
