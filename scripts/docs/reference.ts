@@ -36,13 +36,19 @@ const proseOf = (comment: string): string => {
   return [oneLine(prose!), ...examples.map((code) => `\`\`\`text\n${code.trim()}\n\`\`\``)].filter(Boolean).join("\n\n")
 }
 
+/** An optional member needs no `undefined`. */
+const typeOf = (name: string, text: string): string => {
+  const type = oneLine(text).replace(/\bO\./g, "")
+  return name.endsWith("?") && !type.startsWith("(this") ? type.replace(/ \| undefined$/, "") : type
+}
+
 /** The compiler indents a declaration's own members by four spaces. */
 const membersOf = ({ source }: Declaration): ReadonlyArray<Member> =>
   Array.from(
     source.matchAll(
       /^(?: {4}(\/\*\*(?:(?!\*\/)[^])*\*\/)\n)? {4}(?:static )?(?:readonly )?(\w+\??)(?:: |(?=[(<]))([^]*?);\n(?! {5}| {4}[})\]>])/gm
     ),
-    ([, doc = "", name, type]) => ({ name: name!, doc, type: oneLine(type!).replace(/ \| undefined$|\bO\./g, "") })
+    ([, doc = "", name, type]) => ({ name: name!, doc, type: typeOf(name!, type!) })
   ).filter(({ name }) => name !== "_tag")
 
 const codeIn = (text: string): string => (text.includes("`") ? `\`\` ${text} \`\`` : `\`${text}\``)
@@ -56,9 +62,13 @@ const bodyOf = (declaration: Declaration, all: ReadonlyArray<Declaration>): stri
     base.matchAll(/^ {4}(?:readonly )?(\w+): Schema\.(?:Literals<readonly \[(.*)\])?/gm),
     ([, field, values]) => (values === undefined ? `\`${field}\`` : `\`${field}\` (${values})`)
   )
-  const code = text.replace(/^(?:export )?(?:declare )?/, "").replace(/import\("[^"]+"\)\./g, "")
+  const code = text.replace(/^(?:export )?(?:declare )?/, "").replace(/import\("[^"]+"\)\.| extends \w+_base/g, "")
   const isListed = members.length > 0 && /^(?:interface|class) /.test(code)
-  const signature = isListed ? code.slice(0, code.search(/ \{\n/)) : code
+  // A name that only stands for another type is described by that type's members.
+  const target = /^type \w+(?:<[^>]*>)? = (\w+?)(?:Type)?(?:<\w+>)?;$/.exec(code)?.[1]
+  const meant = target && all.find((each) => each.name === name && each.text.startsWith("export interface"))
+  if (meant) return bodyOf(meant, all)
+  const signature = isListed ? oneLine(code.slice(0, code.search(/(?<=[\w>]) \{\n/))) : code
   return [
     proseOf(doc),
     fields.length > 0 ? `Fields: ${fields.join(", ")}.` : `\`\`\`text\n${signature}\n\`\`\``,
@@ -82,6 +92,24 @@ export const undocumentedMembers = (entries: Entries): ReadonlyArray<string> =>
       membersOf(declaration).flatMap(({ doc, name }) => (doc === "" ? `${declaration.name}.${name}` : []))
     )
 
+const MOST_WANTED = [
+  "Spec",
+  "CallOptions",
+  "Client",
+  "RetryOptions",
+  "BackoffData",
+  "SpreadOptions",
+  "CircuitBreakerOptions",
+  "CircuitBreakerMethods",
+  "BulkheadOptions",
+  "RateLimiterOptions",
+  "CacheOptions",
+  "HttpSpec",
+  "HttpOptions",
+  "LimitSpec",
+  "Payloads"
+]
+
 export const referenceOf = (entries: Entries, reached: ReadonlyArray<Declaration>): string => {
   const shown = new Map<Declaration, string>()
   const sections = entries.flatMap(([entry, names]) => {
@@ -98,6 +126,8 @@ export const referenceOf = (entries: Entries, reached: ReadonlyArray<Declaration
     .filter(
       (each) =>
         !shown.has(each) &&
+        !each.name.endsWith("_base") &&
+        ![...shown.values()].includes(each.name) &&
         (each.doc !== "" || membersOf(each).some(({ doc }) => doc !== "")) &&
         membersOf(each).length > 0
     )
@@ -105,6 +135,8 @@ export const referenceOf = (entries: Entries, reached: ReadonlyArray<Declaration
   return `${[
     "# API reference",
     "Every export, with its options and their defaults. `npm run api` makes this page from the doc comments, so edit those.",
+    `Entry points: ${entries.map(([entry]) => `[${entry}](#${entry.replace("/", "").toLowerCase()})`).join(", ")}.`,
+    `Most wanted: ${MOST_WANTED.map((name) => `[${name}](#${name.toLowerCase()})`).join(", ")}.`,
     ...sections,
     "## Parts of those types",
     "These are not exported. The types above are made of them.",

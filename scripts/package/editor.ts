@@ -9,7 +9,8 @@ const misspelt = {
     "Resilience.toPromise({ retry: { retires: 3 } })",
     "Resilience.toPromise({ timeout: 1, retry: { retires: 3, budget: true } })",
     "Resilience.standard({ retry: { retires: 3 } })",
-    "Resilience.retry({ retires: 3 })"
+    "Resilience.retry({ retires: 3 })",
+    "PoliciesLayer({ policies: { users: { retry: { retires: 3, budget: true } } } })"
   ],
   brust: [
     "RateLimiterLayer({ limit: 1, per: 1, brust: 1 })",
@@ -46,7 +47,7 @@ const hovers = [
 ]
 
 const start = `import { type Effect, Stream } from "effect"
-import { CircuitBreakerLayer, expBackoff, RateLimiterLayer, Resilience } from "effect-resilience"
+import { CircuitBreakerLayer, expBackoff, PoliciesLayer, RateLimiterLayer, Resilience } from "effect-resilience"
 declare const call: Effect.Effect<number, "gone">
 const hovered = `
 

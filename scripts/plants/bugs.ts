@@ -82,7 +82,7 @@ export const bugs: ReadonlyArray<Bug> = [
   bug("retry: tries once too often", "attempts > retriesOf(settings)", "attempts > retriesOf(settings) + 1"),
   bug(
     "retry: ignores Retry-After",
-    "call.route?.next(fiber).wait ?? waitAskedBy(outcome, call, options.retryAfter)",
+    "next?.wait ?? waitAskedBy(outcome, call, options.retryAfter)",
     "undefined",
     "retry/"
   ),
@@ -90,7 +90,7 @@ export const bugs: ReadonlyArray<Bug> = [
   bug("retry: brings back together all who were asked to wait", "hint > 0 && backoff.hasJitter", "false"),
   bug("retry: never counts a stream's tries afresh", "isGoodRun(stream.takeRunMs(), error)", "false"),
   bug("retry: repeats a stream's items", "stream?.hasItems === true && !stream.resumes", "false", "retry/"),
-  bug("retry: ignores skipExhausted", "progress.inside?.isExhausted(outcome) === true", "false"),
+  bug("retry: ignores skipExhausted", "progress.inside?.isExhausted(outcome, this) === true", "false"),
   bug("retry: skips what no retry has given up on", "this.outcomes.includes(outcome)", "true", "endings"),
   bug("retry: skips without being asked to", "skipExhausted === true", "true", "retry/"),
   bug("timeout: fires late", "expiresAt: now + duration", "expiresAt: now + duration + 1", "Layer/timed"),

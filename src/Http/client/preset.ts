@@ -14,7 +14,21 @@ import { isTransientStatus } from "./rules.ts"
 import { isNetworkError } from "./transportErrors.ts"
 
 /** Changes to an HTTP preset. A stage's options are laid over the preset's, and `false` removes the stage. */
-export interface HttpSpec<Response> extends Omit<Spec<Response>, "cache" | "singleFlight" | "lock">, HttpOptions {}
+export interface HttpSpec<Response> extends Omit<Spec<Response>, "cache" | "singleFlight" | "lock">, HttpOptions {
+  /** The time for all tries, the waits between them and the body. Default: 30 s, and none with `streaming`. */
+  readonly totalTimeout?: Spec<Response>["totalTimeout"]
+  /** The time for each try, until the response's headers. Default: 10 s. */
+  readonly timeout?: Spec<Response>["timeout"]
+  /**
+   * Repeats what is safe to repeat. `whenResult` is given the response, and `when` a network error. Default: 3 retries from
+   * 200 ms, within a budget, after a network error, a timeout, 408, 429 or most 5xx; off when hedging across endpoints.
+   */
+  readonly retry?: Spec<Response>["retry"]
+  /** A breaker for each origin. Default: on, counting network errors, timeouts, 408 and most 5xx. */
+  readonly circuitBreaker?: Spec<Response>["circuitBreaker"]
+  /** Limits the requests under way to each origin. Default: 256, with a queue of 4,096. */
+  readonly bulkhead?: Spec<Response>["bulkhead"]
+}
 
 /** What `intercept` is told of its try. `Send` sends a request once, with no policy. */
 export interface InterceptContext<Send> extends Pick<TryContext, "attempt" | "timeLeftMs" | "reportCost"> {

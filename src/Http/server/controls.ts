@@ -4,7 +4,7 @@ import type { SpecClient } from "../../Resilience/client/types.ts"
 import { keyedControlsOf } from "../../Resilience/spec/allKeys.ts"
 import type { Admission } from "./admission.ts"
 
-/** What a limited handler or middleware has besides. The key of a client that is known by its address is `@` and that. With no `key`, a control acts on all. */
+/** What a limited handler or middleware has besides. A client that is known by its address has a key such as `@203.0.113.7`. With no `key`, a control acts on all. */
 export interface LimitControls extends Pick<
   SpecClient,
   "rateLimiter" | "bulkhead" | "describe" | "health" | "onEvent" | "dispose" | typeof Symbol.asyncDispose

@@ -11,6 +11,10 @@ type OfRequest<Request, T> = ((request: Request) => T | PromiseLike<T>) | undefi
 
 /** Limits on incoming requests. The rate limit is for each client and comes first; the bulkhead is for all together. */
 export interface LimitSpec<Request, Response> extends Pick<Spec<Response>, "name" | "rateLimit" | "bulkhead"> {
+  /** The quota of each client. Default: off. */
+  readonly rateLimit?: Spec<Response>["rateLimit"]
+  /** Limits the requests under way, for all clients together. Default: off. */
+  readonly bulkhead?: Spec<Response>["bulkhead"]
   /** Which client this is. Default, and where it gives undefined or null: the address. */
   readonly key?: OfRequest<Request, string | ReadonlyArray<string> | number | bigint | null | undefined>
   /** What the request spends of its client's quota. Default: 1. */
@@ -37,7 +41,7 @@ export interface LimitSpec<Request, Response> extends Pick<Spec<Response>, "name
   readonly maxEventLoopDelay?: DurationInput | false | undefined
   /** How long a handler may keep its permit after its client has left. Default: 10 s. */
   readonly abandonAfter?: DurationInput | undefined
-  /** How many proxies of your own stand in front. Only then is `X-Forwarded-For` read. Default: the framework's word, or 0. */
+  /** How many proxies of your own stand in front. Only then is `X-Forwarded-For` read. Default: the address that the framework gives, such as Express's `request.ip`, or else 0. */
   readonly trustProxy?: number | undefined
 }
 

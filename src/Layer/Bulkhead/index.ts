@@ -32,7 +32,7 @@ export interface BulkheadState {
 export interface BulkheadMethods {
   /** The permits and the queue, as they are now. */
   readonly state: (target?: Target) => Effect.Effect<BulkheadState, StoreError>
-  /** Takes a permit, waiting as a call would, and holds it until the scope closes. */
+  /** Takes a permit, waiting as a call would, and holds it until the scope closes. A Promise client gives a function that releases it. */
   readonly acquire: (
     target?: Target & Pick<BulkheadCall, "priority" | "tenant">
   ) => Effect.Effect<void, BulkheadFullError, Scope.Scope>

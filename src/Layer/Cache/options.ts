@@ -13,7 +13,7 @@ import type { Target } from "../target.ts"
 export interface CacheEntry {
   /** The version of this format. */
   readonly v: 1
-  /** False if `value` is an error that `when` chose to keep. */
+  /** False if `value` is an error that `keepError` chose to keep. */
   readonly ok: boolean
   /** The result, or the error. */
   readonly value: unknown

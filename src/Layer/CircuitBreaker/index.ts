@@ -42,7 +42,7 @@ export interface CircuitBreakerMethods {
   ) => Effect.Effect<void, StoreError | CircuitOpenError>
   /** Closes it and empties its window. It does not end an isolation. */
   readonly reset: (target?: Target) => Effect.Effect<void, StoreError | CircuitOpenError>
-  /** Rejects all calls until the scope closes. The circuit closes when its last holder has let go. */
+  /** Rejects all calls until the scope closes; a Promise client gives a function that does so. The circuit closes when its last holder has let go. */
   readonly isolate: (target?: Target) => Effect.Effect<void, StoreError | CircuitOpenError, Scope.Scope>
   /** Every circuit as plain JSON, for `restore`. */
   readonly snapshot: () => Effect.Effect<CircuitSnapshot>

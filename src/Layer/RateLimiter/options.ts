@@ -22,7 +22,7 @@ export interface RateLimitRule {
   readonly unit?: string | undefined
 }
 
-/** A number for the limits that have no unit, or a number for each unit. With the second, those limits are charged 1. */
+/** A number for the limits that have no unit, or a number for each unit. With `{ tokens: 50 }`, a limit that has no unit is charged 1. */
 export type CallCost = number | Readonly<Record<string, number>>
 
 export const callCost: O.Kind<CallCost> = O.either(O.isRecord, O.dictionary(O.amount(0)), O.amount(0))

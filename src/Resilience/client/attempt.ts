@@ -18,7 +18,7 @@ import { CallFrame } from "./callFrame.ts"
 export interface AttemptContext {
   /**
    * Aborted when the try is given up: by a timeout, the caller's signal, a winning hedge, a lost lease or `dispose`.
-   * It follows the caller's signal after the result is out, too. A client call that is given it is inside this try.
+   * It follows the caller's signal after the result is out, too. Pass the signal to a nested client call, and that call gets this try's deadline.
    */
   readonly signal: AbortSignal
   /** Counts retries and hedges together, from 1. */

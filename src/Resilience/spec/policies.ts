@@ -7,6 +7,7 @@ import * as O from "../../internal/options/options.ts"
 import { type AnyEffect, type Env, withEnv } from "../../internal/platform/env.ts"
 import { storeIn } from "../../Store/access.ts"
 import type { Store, StoreService } from "../../Store/index.ts"
+import type { Exact } from "../../Layer/exact.ts"
 import { combinator } from "../policy.ts"
 import { mergeSpecs, policyFields, readCall, type ReadSpec, stageNames } from "./options.ts"
 import { Stack } from "./stack.ts"
@@ -94,7 +95,7 @@ type Sharing<S> = S extends object ? Extract<Behind<S>["services"], Store> : nev
  * PoliciesLayer({ defaults: { timeout: "2s", retry: true }, policies: { users: {}, payments: { retry: false } } })
  */
 export const PoliciesLayer = <const Config extends PoliciesConfig>(
-  config: Config
+  config: Exact<Config, PoliciesConfig>
 ): Layer.Layer<Policies, never, Sharing<Config["defaults"] | Config["policies"][keyof Config["policies"]]>> =>
   Layer.effect(
     Policies,

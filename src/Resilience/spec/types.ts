@@ -39,9 +39,9 @@ import type { TimeoutOptions } from "../stages/timeout.ts"
 type Callback<In, Out> = { call(value: In): Out }["call"]
 
 interface Predicates<A> {
-  /** Chooses the errors that this stage counts or acts on. Default: all, except our own rejections; a fallback replaces those too. */
+  /** Chooses the errors that count as failures in this stage. Default: all. */
   readonly when?: Callback<unknown, boolean> | undefined
-  /** Chooses results that this stage takes for failures, such as a 503 response. Default: none. */
+  /** Chooses results that this stage takes for failures, such as a 503 response. Default: none, except in the HTTP clients. */
   readonly whenResult?: Callback<A, boolean> | undefined
 }
 
@@ -69,13 +69,13 @@ type RetryStage<A> = Omit<StageInSpec<RetryOptions, A>, keyof Predicates<A>> &
   Hinted & {
     /** Chooses the errors to retry. It may be async. Default: all, except an open circuit, a full bulkhead and a throttle. */
     readonly when?: Callback<unknown, Decision> | undefined
-    /** Chooses results to retry, such as a 503 response. It may be async. Default: none. */
+    /** Chooses results to retry, such as a 503 response. It may be async. Default: none, except in the HTTP clients. */
     readonly whenResult?: Callback<A, Decision> | undefined
     /** Chooses errors not to retry. Default: none. */
     readonly unless?: Callback<unknown, boolean> | undefined
     /** Awaited before each retry, such as to refresh a token. If it fails, so does the call. Default: none. */
     readonly beforeRetry?: Callback<RetryContext, unknown> | undefined
-    /** The waits between tries: a Schedule, or data. Default: 100 ms, doubling, with full jitter. */
+    /** The waits between tries: a Schedule, or data. Default: 100 ms (in the HTTP clients 200 ms), doubling, with full jitter. */
     readonly backoff?: Schedule.Schedule<unknown, never> | BackoffData | undefined
   }
 
@@ -85,6 +85,11 @@ type Value = string | number | bigint | boolean | null | object
 
 type Replacement = { call(outcome: unknown, context: CallContext): unknown }["call"] | Value
 
+interface Replacing {
+  /** The answer: a function of the error, an Effect or a value. Required. */
+  readonly with: Replacement | undefined
+}
+
 /**
  * A whole policy as data. A stage that is absent or `false` is off, and one that is `true` has its defaults. The stages
  * run in this order, outermost first. `A` is what `whenResult` predicates are given.
@@ -93,7 +98,7 @@ export interface Spec<A = unknown> {
   /** Labels events and metrics, and names shared state. Default: `"default"`. */
   readonly name?: string | undefined
   /** Answers in place of a failure. It is a function of the error, an Effect or a value; or `{ with, when, whenResult }` to choose what it replaces. Default: off. */
-  readonly fallback?: (Predicates<A> & { readonly with: Replacement | undefined }) | Replacement | undefined
+  readonly fallback?: (Predicates<A> & Replacing) | Replacement | undefined
   /** Keeps results by `cacheKey`, and lets concurrent calls share a run. Default: off. */
   readonly cache?: CacheStage<A> | false | undefined
   /** Lets concurrent calls with one `cacheKey` share a run. A cache does that already. Default: off. */
@@ -206,7 +211,8 @@ type AfterFallback<Fallback, E> = Fallback extends false | undefined
     ? Unchosen<E, Fallback["when"]>
     : never
 
-/** What a spec makes of a call that fails with `E`. An editor would show the name of an alias in place of these types. */
+// An interface, since an editor would show the name of an alias in place of these types.
+/** What a spec makes of a call that fails with `E`. */
 export interface Behind<S, E = never> {
   /** What it can give besides the call's own result. */
   readonly result: ValueOf<FallbackOf<S>> | Injected<S, "result">
@@ -246,7 +252,7 @@ export interface HandlesFor<S, All extends Record<keyof AllHandles, unknown>> {
   readonly rateLimiter: IfStage<S, "rateLimit", All["rateLimiter"]>
   /** Inspects and resets the throttle. */
   readonly throttle: IfStage<S, "throttle", All["throttle"]>
-  /** Reads, sets and removes entries. */
+  /** Sets and removes entries. */
   readonly cache: IfStage<S, "cache", All["cache"]>
   /** Inspects locks, and takes one by hand. */
   readonly lock: IfStage<S, "lock", All["lock"]>
