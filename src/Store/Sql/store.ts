@@ -10,7 +10,7 @@ import { CircuitPoll } from "./circuitPoll.ts"
 import type { SqlRequest } from "./database.ts"
 import type { Sized } from "./lane.ts"
 import { idOf, partOf } from "./schema.ts"
-import type { Cell } from "./transactions.ts"
+import type { Cell, RowChange } from "./transactions.ts"
 
 /** A lock's last token outlasts its leases by this long. After that, the clock has passed it. */
 const TOKEN_MS = 600_000
@@ -51,7 +51,7 @@ export const makeSqlStore = (
   const change = <A>(
     id: string,
     apply: (cell: Cell, now: number) => A,
-    urgency?: Urgency<A> & Pick<Sized, "size">
+    urgency?: Urgency<A> & Pick<Sized, "size"> & Pick<RowChange, "isPolled">
   ): Effect.Effect<A, StoreError> =>
     Effect.callback((answer) =>
       connection.call({ _tag: "Change", id, apply, ...(urgency as Urgency<unknown>) }, (reply) => reply as A, answer)
@@ -121,7 +121,7 @@ export const makeSqlStore = (
         Object.assign(cell, { state: row, isChanged: row.leases.isChanged })
         return result
       },
-      urgency
+      { ...urgency, isPolled: true }
     )
 
   const release = (id: LeaseId, insists: boolean): Effect.Effect<void, StoreError> =>

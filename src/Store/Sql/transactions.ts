@@ -28,6 +28,8 @@ export interface RowChange<A = unknown> {
   readonly id: string
   /** Set if the database may have to be asked later whether the change was made. */
   readonly needsTransaction?: boolean
+  /** Set for a row that processes often read and seldom write. */
+  readonly isPolled?: boolean
   /** It may run again, if the transaction has to. */
   apply(cell: Cell, now: number): A
 }

@@ -12,8 +12,9 @@ type Results = Promise<ReadonlyArray<unknown>>
 
 /** Expired rows are swept by a transaction that is under way anyway: after this long, or half a sweep's worth of new rows. */
 const SWEEP_GAP_MS = 10_000
-/** Once other processes have changed a row between our read and our write this many times in a row, transactions take locks for this long. */
+/** A lock on a polled row makes the other processes lose their writes too. So such a row is locked only after this many losses in a row. */
 const MOST_LOSSES = 3
+/** Once another process has changed a row between our read and our write, transactions take locks for this long. */
 const CONTENDED_MS = 1000
 /** A batch waits for a row for this share of the timeout. Then the row's changes wait apart from the others. */
 const LOCK_WAIT_SHARE = 0.1
@@ -95,7 +96,8 @@ export class Writer {
       // A sweep that was full has left more to do, so the next batch sweeps too.
       this.unswept += swept === SWEEP ? SWEEP : added
       hasWritten = changed > 0
-      losses = results.includes(AGAIN) ? losses + 1 : 0
+      const lost = changes.filter((_, index) => results[index] === AGAIN)
+      losses = lost.length === 0 ? 0 : lost.every(({ isPolled }) => isPolled) ? losses + 1 : MOST_LOSSES
       if (losses >= MOST_LOSSES) locksUntil = performance.now() + CONTENDED_MS
       // A lock is a write. So after a batch of refusals, the next batch reads first.
       else if (!hasWritten) locksUntil = -Infinity
