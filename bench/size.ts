@@ -44,9 +44,10 @@ export const size = (): Array<Row> => {
   const peer = kilobytes('export * from "cockatiel"')
   const bundles = {
     "`toPromise`": 'export { toPromise } from "effect-resilience/Resilience"',
-    "`retry` alone": 'export { retry } from "effect-resilience/Resilience"',
     "`resilientFetch`": 'export { resilientFetch } from "effect-resilience/fetch"',
-    "`Backoff` alone": 'export * from "effect-resilience/Backoff"'
+    "`circuitBreaker`": 'export { circuitBreaker } from "effect-resilience/Resilience"',
+    "`retry`": 'export { retry } from "effect-resilience/Resilience"',
+    "`expBackoff`": 'export { expBackoff } from "effect-resilience"'
   }
   return [
     ...importTimes(),
