@@ -1,27 +1,18 @@
-/** Works the operator's page in headless Chromium: the one on PATH, or `CHROMIUM`. */
+/** Works the operator's page in headless Chromium. */
 import assert from "node:assert/strict"
-import { execFileSync } from "node:child_process"
 import { Layer, Logger } from "effect"
 import { MemoryStoreLayer, Resilience } from "effect-resilience"
 import { adminMiddleware } from "effect-resilience/admin"
 import { resilientFetch } from "effect-resilience/fetch"
-import { chromium, type Locator, type Page } from "playwright-core"
+import type { Locator, Page } from "playwright-core"
 import { serve } from "../examples/serve.ts"
+import { launchChromium } from "./chromium.ts"
 
 const HOSTILE = `"'></code><img src=/injected onerror=alert(1)><script>alert(2)</script>`
 const REFRESH_MS = 2000
 
 const provider = await serve((_, response) => response.writeHead(502).end())
-const browser = await chromium.launch({
-  executablePath: process.env.CHROMIUM ?? execFileSync("which", ["chromium"], { encoding: "utf8" }).trim(),
-  args: [
-    "--disable-gpu",
-    "--disable-quic",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync"
-  ]
-})
+const browser = await launchChromium()
 
 const makeShop = () => {
   const quiet = { layer: Logger.layer([]) }

@@ -1,10 +1,9 @@
-/** Runs the `fetch` wrapper from a bundle in headless Chromium: the one on PATH, or `CHROMIUM`. */
+/** Runs the `fetch` wrapper from a bundle in headless Chromium. */
 import assert from "node:assert/strict"
-import { execFileSync } from "node:child_process"
 import { text } from "node:stream/consumers"
 import { buildSync } from "esbuild"
-import { chromium } from "playwright-core"
 import { serve } from "../examples/serve.ts"
+import { launchChromium } from "./chromium.ts"
 
 const contents = `
 import { resilientFetch } from "effect-resilience/fetch"
@@ -54,16 +53,7 @@ const server = await serve((request, response) => {
     )
 })
 
-const browser = await chromium.launch({
-  executablePath: process.env.CHROMIUM ?? execFileSync("which", ["chromium"], { encoding: "utf8" }).trim(),
-  args: [
-    "--disable-gpu",
-    "--disable-quic",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync"
-  ]
-})
+const browser = await launchChromium()
 try {
   const page = await browser.newPage()
   await page.goto(server.url)
